@@ -1,0 +1,33 @@
+"""The error of a value, judged from the same value on the two levels below."""
+
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+LEVELS = 3
+
+_ROUNDING = 2e-14
+_SAFETY = 2.0
+_SLOWEST_RATIO = 0.9
+_FASTEST_RATIO = 0.05
+
+
+def estimate_errors(levels: Sequence[Mapping[str, Any]], xp: ModuleType) -> dict[str, Any]:
+    """Bound the error of the last of three levels, coarsest first, with NumPy or JAX as `xp`."""
+    return {name: _bound(*(level[name] for level in levels), xp) for name in levels[-1]}
+
+
+def _bound(coarse: Any, middle: Any, fine: Any, xp: ModuleType) -> Any:
+    last, before = _gap(fine, middle, xp), _gap(middle, coarse, xp)
+    rounding = _ROUNDING * xp.where(xp.isinf(fine), 0.0, abs(fine))
+    # Slow convergence leaves a geometric tail that is longer than the last change.
+    ratio = xp.minimum(last / (before + 10 * rounding + 1e-300), _SLOWEST_RATIO)
+    tail = last * xp.maximum(1.0, ratio / (1 - ratio))
+    # Two levels can agree by accident, so the change before still counts.
+    error = xp.maximum(_SAFETY * tail, _FASTEST_RATIO * before) + rounding
+    return xp.where(xp.isnan(error), xp.inf, error)
+
+
+def _gap(one: Any, other: Any, xp: ModuleType) -> Any:
+    """The distance, which is 0 between equal infinities."""
+    return xp.where(one == other, 0.0, abs(one - other))

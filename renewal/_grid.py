@@ -1,0 +1,85 @@
+"""The static sizes of a discretisation. Everything else about it moves with the parameters."""
+
+import dataclasses
+import math
+from itertools import zip_longest
+
+import jax
+
+from renewal._errors import InputError
+
+# Low levels raise the degree only, which is cheapest while the solution is smooth. High levels
+# also shorten the step, which is what helps near a kink.
+_STEP_FACTORS = (1, 1, 1, 1, 1, 1.5, 2, 3, 5, 8, 16, 32, 64)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Grid:
+    """A discretisation: base sizes that a model plans, and a level of refinement.
+
+    Equal grids share one compiled program, whatever the parameter values.
+
+    Attributes
+    ----------
+    level
+        From 0 to 12. Each level adds one to `order`; from 5 on it also adds time steps.
+    steps
+        Time steps up to the horizon, before the level's factor.
+    lags
+        Time steps that one transition can span, before the level's factor.
+    ticks
+        Points of the lattice that carries atoms in time, before the level's factor.
+    sizes
+        Further counts whose meaning the model defines, such as panels in state.
+    """
+
+    level: int = 3
+    steps: int = 0
+    lags: int = 0
+    ticks: int = 0
+    sizes: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.level not in range(len(_STEP_FACTORS)):
+            raise InputError(f"level = {self.level!r} must be from 0 to {len(_STEP_FACTORS) - 1}")
+
+    @property
+    def order(self) -> int:
+        """Polynomials per time step. Models scale their own degrees and rules with it."""
+        return self.level + 3
+
+    @property
+    def is_finest(self) -> bool:
+        """Whether no higher level exists."""
+        return self.level == len(_STEP_FACTORS) - 1
+
+    def scaled(self, count: int) -> int:
+        """A base count times this level's factor."""
+        return math.ceil(count * _STEP_FACTORS[self.level])
+
+    def refined(self, levels: int = 1) -> "Grid":
+        """The same grid some levels finer, or coarser for a negative number."""
+        return dataclasses.replace(self, level=self.level + levels)
+
+    def join(self, *others: "Grid") -> "Grid":
+        """The smallest grid that is at least as fine as each of these."""
+        grids = (self, *others)
+        steps = max(grid.steps for grid in grids)
+        # Lags count steps, so a grid whose step is shortened needs more of them.
+        lags = max(math.ceil(grid.lags * steps / max(grid.steps, 1)) for grid in grids)
+        return Grid(
+            level=max(grid.level for grid in grids),
+            steps=steps,
+            lags=min(steps, self.round_up(lags)),
+            ticks=max(grid.ticks for grid in grids),
+            sizes=tuple(map(max, zip_longest(*(grid.sizes for grid in grids), fillvalue=0))),
+        )
+
+    @staticmethod
+    def round_up(count: float) -> int:
+        """The next of 1, 2, 3, 4, 6, 8, 12, 16, …, so that nearby problems share a grid."""
+        if count <= 2:
+            return max(0, math.ceil(count))
+        power = 2 ** math.ceil(math.log2(count))
+        return 3 * power // 4 if count <= 3 * power // 4 else power

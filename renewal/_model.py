@@ -1,0 +1,45 @@
+"""What a model supplies, so that solving, sweeping and optimising are each written once."""
+
+import abc
+
+import jax
+
+from renewal._grid import Grid
+from renewal.parameters import Parameters
+
+
+class Model(Parameters):
+    """A pytree of parameters that can compute its results on a grid.
+
+    `renewal.solve` calls `evaluate` on successive levels of the grid from `plan`, and takes the
+    error from their differences. So every approximation in `evaluate`, quadrature and truncation
+    included, must improve with ``grid.level``: one that does not is invisible to the estimate.
+    """
+
+    @abc.abstractmethod
+    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+        """All results on one grid, in the order to show them. Pure and traceable.
+
+        Results that a caller does not ask for are removed by the compiler. A grid that is too
+        small for these parameters gives NaN, never a truncated value.
+        """
+
+    def plan(self) -> Grid:
+        """The base sizes for these parameters, which are NumPy arrays here, never traced.
+
+        It runs at each `solve`, so it should be quick. It raises `renewal.InputError` for a
+        problem past the size limit.
+        """
+        return Grid()
+
+    def fits(self, grid: Grid) -> bool:
+        """Whether evaluating on `grid` stays within the size limit. Refinement stops if not."""
+        return True
+
+    def undefined(self) -> dict[str, str]:
+        """Results that do not exist for these parameters, each with the reason. Never traced."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """Remarks to show beside the results, such as hypotheses that fail. Never traced."""
+        return []

@@ -1,0 +1,215 @@
+"""One driver for every model: evaluate on a ladder of grids until the error is small enough."""
+
+import dataclasses
+import math
+from collections import OrderedDict
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._errors import InputError, ToleranceError
+from renewal._estimate import LEVELS, estimate_errors
+from renewal._grid import Grid
+from renewal._model import Model
+from renewal._results import Result, Results
+
+DEFAULT_TOL = 1e-6
+
+
+class Solution(Results):
+    """A model's results, each with a bound on its error.
+
+    Attributes
+    ----------
+    model
+        The model that was solved.
+    grid
+        The grid of the values. Pass it to `solve` for a pure, traceable function.
+    converged
+        Whether every error met the tolerance; on a fixed grid, the default one.
+    notes
+        Remarks of the model, among them why a result does not exist.
+    """
+
+    model: Model
+    grid: Grid
+    converged: Any
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+def solve(
+    model: Model,
+    *,
+    tol: float | None = None,
+    rtol: float | None = None,
+    grid: Grid | None = None,
+    results: Sequence[str] | None = None,
+    strict: bool = True,
+) -> Solution:
+    """Compute a model's results, with error bounds.
+
+    Parameters
+    ----------
+    model
+        Any `Model`.
+    tol
+        Refine until ``error <= tol * max(1, |value|)``. The default is 1e-6.
+    rtol
+        Refine until ``error <= rtol * |value|`` as well, for results that are tiny.
+    grid
+        Alone, it fixes the grid: the call is then pure, and works under `jax.jit` and
+        `jax.vmap`. With `tol` or `rtol`, refinement starts from it.
+    results
+        The names to compute and to hold to the tolerance. The default is all.
+    strict
+        Raise if the tolerance is missed. Otherwise see `Solution.converged`.
+
+    Raises
+    ------
+    InputError
+        For a bad parameter. A bad traced value gives NaN instead.
+    ToleranceError
+        If refinement reaches the size limit first. It carries the best solution.
+    """
+    require_x64()
+    if not isinstance(model, Model):
+        raise InputError(f"solve needs a renewal.Model, not {model!r}")
+    names = None if results is None else (results,) if isinstance(results, str) else tuple(results)
+    goal = _Goal(DEFAULT_TOL if tol is None else tol, rtol)
+    known = concrete(model)
+    if known is not None:
+        known.check()
+    if grid is not None and grid.level < LEVELS - 1:
+        raise InputError(f"grid.level = {grid.level} must be at least 2 to estimate an error")
+    if grid is not None and tol is None and rtol is None:
+        return _on_fixed_grid(model, grid, names, goal)
+    if known is None:
+        raise InputError(
+            "under jit or vmap a tolerance cannot choose the grid. Choose it once outside, "
+            "grid = solve(model).grid, and call solve(model, grid=grid) inside"
+        )
+    with jax.core.eval_context():
+        solution = _refine(known, grid or goal.first_grid(known), names, goal)
+    if strict and not solution.converged:
+        raise ToleranceError(goal.explain(solution), solution)
+    if _is_traced(model):
+        values = evaluate(model, solution.grid, tuple(solution))
+        traced = {name: Result(values[name], result.error) for name, result in solution.items()}
+        return dataclasses.replace(solution, results=traced, model=model)
+    return solution
+
+
+def require_x64() -> None:
+    """Fail unless JAX computes in 64 bits; in 32, no error estimate here would hold."""
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError(
+            'renewal needs 64-bit floats. Call jax.config.update("jax_enable_x64", True) first'
+        )
+
+
+def concrete(model: Model) -> Model | None:
+    """The model with NumPy leaves, seen through `jax.grad`; None under `jit` or `vmap`."""
+    if _is_traced(model):
+        model = jax.lax.stop_gradient(model)
+    return None if _is_traced(model) else jax.tree.map(partial(np.asarray, dtype=float), model)
+
+
+@partial(jax.jit, static_argnames="names")
+def evaluate(
+    model: Model, grid: Grid, names: tuple[str, ...] | None = None
+) -> OrderedDict[str, jax.Array]:
+    """The values on one grid, compiled, without errors. NaN if a parameter is bad."""
+    values = model.evaluate(grid)
+    for name in names or ():
+        if name not in values:
+            raise InputError.unknown("result", name, values)
+    # A factor rather than a selection, so that gradients are NaN too.
+    poison = jnp.where(model.is_valid(), 1.0, jnp.nan)
+    return OrderedDict((name, poison * values[name]) for name in names or values)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Goal:
+    """The accuracy asked for."""
+
+    tol: float
+    rtol: float | None
+
+    def __post_init__(self) -> None:
+        for name, value in (("tol", self.tol), ("rtol", self.rtol)):
+            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+                raise InputError(f"{name} = {value!r} must be a finite number above 0")
+
+    def is_met(self, result: Result, xp: Any) -> Any:
+        size = abs(result.value)
+        allowed = self.tol * xp.maximum(1.0, size)
+        if self.rtol is not None:
+            allowed = xp.minimum(allowed, self.rtol * size)
+        return xp.all((result.error <= allowed) & xp.isfinite(result.error))
+
+    def first_grid(self, model: Model) -> Grid:
+        """The planned grid, raised to skip levels that could not meet a tight tolerance."""
+        grid = model.plan()
+        for _ in range(min(3, int(math.log10(DEFAULT_TOL / self.tol) / 1.5 + 1e-9))):
+            if not grid.is_finest and model.fits(grid.refined()):
+                grid = grid.refined()
+        return grid
+
+    def explain(self, solution: Solution) -> str:
+        missed = ", ".join(
+            f"{name} (error {np.max(result.error):.1e})"
+            for name, result in solution.items()
+            if not self.is_met(result, np)
+        )
+        asked = f"tol = {self.tol:g}" + (f", rtol = {self.rtol:g}" if self.rtol else "")
+        return f"the tolerance ({asked}) was not reached within the size limit for: {missed}"
+
+
+def _is_traced(model: Model) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model))
+
+
+def _on_fixed_grid(
+    model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
+) -> Solution:
+    frozen = jax.lax.stop_gradient(model)
+    values = evaluate(model, grid, names)
+    levels = [evaluate(frozen, grid.refined(-below), names) for below in range(LEVELS - 1, 0, -1)]
+    errors, converged = _judge([*levels, jax.lax.stop_gradient(values)], goal.tol)
+    results = {name: Result(value, errors[name]) for name, value in values.items()}
+    return Solution(results, model, grid, converged)
+
+
+@partial(jax.jit, static_argnames="tol")
+def _judge(levels: list[dict[str, jax.Array]], tol: float) -> tuple[dict[str, Any], jax.Array]:
+    errors = estimate_errors(levels, jnp)
+    met = [_Goal(tol, None).is_met(Result(levels[-1][name], errors[name]), jnp) for name in errors]
+    return errors, jnp.all(jnp.array(met))
+
+
+def _refine(model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal) -> Solution:
+    undefined = model.undefined()
+    notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
+    for name in names or ():
+        if name in undefined:
+            raise InputError(f"{name} does not exist here: {undefined[name]}")
+
+    def fetch(values: dict[str, jax.Array]) -> dict[str, Any]:
+        return {name: np.asarray(v)[()] for name, v in values.items() if name not in undefined}
+
+    pending = [evaluate(model, grid.refined(-below), names) for below in range(LEVELS - 1, -1, -1)]
+    levels = [fetch(values) for values in pending]
+    while True:
+        with np.errstate(all="ignore"):
+            errors = estimate_errors(levels[-LEVELS:], np)
+            found = {name: Result(value, errors[name][()]) for name, value in levels[-1].items()}
+            converged = all(goal.is_met(result, np) for result in found.values())
+        if converged or grid.is_finest or not model.fits(grid.refined()):
+            return Solution(found, model, grid, converged, notes)
+        grid = grid.refined()
+        levels.append(fetch(evaluate(model, grid, names)))

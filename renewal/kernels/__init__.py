@@ -1,0 +1,27 @@
+"""The numerical layer that models are written on.
+
+A model builds a `Kernel` in its `evaluate`, and passes it to `transient` for values at a time
+and to `LongRun` for the rest. Both are pure and traceable, and work on one grid;
+`renewal.solve` adds refinement and error bounds.
+"""
+
+from renewal.kernels._longrun import Decay, LongRun
+from renewal.kernels._mesh import Mesh
+from renewal.kernels._planning import fits_in_time, plan_time
+from renewal.kernels._quadrature import gauss
+from renewal.kernels._terms import Atom, Density, Flow, Kernel
+from renewal.kernels._transient import transient
+
+__all__ = [
+    "Atom",
+    "Decay",
+    "Density",
+    "Flow",
+    "Kernel",
+    "LongRun",
+    "Mesh",
+    "fits_in_time",
+    "gauss",
+    "plan_time",
+    "transient",
+]

@@ -1,0 +1,107 @@
+"""The kernel interface: what happens between one renewal and the next, from each node."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+
+class Flow(NamedTuple):
+    """What happens at one elapsed time: as masses in an `Atom`, as densities in a `Density`.
+
+    Each name in `reward` or `source` is one equation, one right-hand side of the same solve:
+
+        V(i, t) = source(i, t) + ∫₀ᵗ reward(i; ds) + ∫₀ᵗ Σⱼ move(i; ds, j) V(j, t − s).
+
+    Attributes
+    ----------
+    move
+        Weight on each node for the next renewal.
+    failure
+        Probability of ending in failure instead. It is given by itself, not as what `move`
+        lacks, so that rare failures keep their relative accuracy. Whatever `move` lacks belongs
+        here for the long-run functions.
+    reward
+        Amounts that accumulate: counts, costs, time spent down.
+    source
+        Values G(i, t) that hold at this time if no renewal has happened yet. Not in an `Atom`.
+    """
+
+    move: Any = None
+    failure: Any = None
+    reward: Mapping[str, Any] = MappingProxyType({})
+    source: Mapping[str, Any] = MappingProxyType({})
+
+
+class Atom(NamedTuple):
+    """A flow at exactly `time` ≥ 0 after the renewal. It belongs to that instant."""
+
+    time: Any
+    flow: Flow
+
+
+class Density(NamedTuple):
+    """A flow spread over the times from `start` up to, and without, ``start + length``.
+
+    Attributes
+    ----------
+    flow
+        A function of one number, the time since `start`. It must be smooth inside the span:
+        give a jump or a kink by ending one term and starting another.
+    length
+        Where the flow ends, or is negligible. Only a source may have the Python value
+        ``math.inf``.
+    start
+        Time after the renewal.
+    knots
+        Times since `start`, in any order, that cut the span into pieces on each of which a Gauss
+        rule of about ten points integrates the flow well. Those outside the span are ignored.
+    singular
+        Whether the flow may behave like a fractional power or a logarithm at `start`. A Python
+        bool.
+    """
+
+    flow: Callable[[jax.Array], Flow]
+    length: Any
+    start: Any = 0.0
+    knots: Any = ()
+    singular: bool = False
+
+
+Term = Atom | Density
+
+
+class Kernel(eqx.Module):
+    """A semi-Markov kernel on finitely many nodes, with its rewards and sources.
+
+    A node is a finite state or an interpolation node of a `Mesh` on a continuous one.
+    """
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of nodes."""
+
+    @abc.abstractmethod
+    def terms(self, node: jax.Array) -> Sequence[Term]:
+        """The terms from one node, whose index is traced.
+
+        Every node returns terms of the same form; give weight 0 to those that it does not use.
+        Times and knots may differ between nodes.
+        """
+
+    def restart(self) -> jax.Array | None:
+        """Weight on each node after a failure. None if failure ends the process."""
+        return None
+
+    def groups(self) -> np.ndarray:
+        """A label from 0 for each node, shared by the nodes of one mesh.
+
+        What can be reached from what is decided between groups, because the weights of single
+        interpolation nodes are not probabilities.
+        """
+        return np.arange(self.size)

@@ -1,0 +1,261 @@
+"""Declare a model's parameters once, for pytrees, study files, checks and the optimiser.
+
+Every number is a 64-bit leaf, whole numbers too, so a new value never recompiles. Keys are
+dotted paths, in which a number picks from a list: ``wear.rate``, ``inspection.0.value``.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._errors import InputError
+
+__all__ = ["Parameters", "Range", "Rule", "choice", "number"]
+
+
+class Rule(NamedTuple):
+    """A condition on parameters. `holds` may be an array; the message names its first False."""
+
+    key: str
+    holds: Any
+    demand: str
+
+
+class Range(NamedTuple):
+    """The values a key may take. An open end is itself not allowed."""
+
+    low: Any = -math.inf
+    high: Any = math.inf
+    open_low: bool = False
+    open_high: bool = True
+    whole: bool = False
+
+
+def number(
+    *,
+    above: float | None = None,
+    at_least: float = -math.inf,
+    at_most: float = math.inf,
+    infinite: bool = False,
+    whole: bool = False,
+    ndim: int | tuple[int, ...] = 0,
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a numeric field: its range, and its number of dimensions (or those allowed).
+
+    `infinite` admits +∞. A default of None makes the field optional.
+    """
+    limits = Range(
+        low=at_least if above is None else above,
+        high=at_most,
+        open_low=above is not None or math.isinf(at_least),
+        open_high=math.isinf(at_most) and not infinite,
+        whole=whole,
+    )
+    ndims = ndim if isinstance(ndim, tuple) else (ndim,)
+    metadata = {"range": limits, "ndims": ndims}
+    return eqx.field(default=default, converter=_as_numbers, metadata=metadata)
+
+
+def choice(*options: str, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is one of some words, in any letter case."""
+    return eqx.field(
+        default=default,
+        static=True,
+        converter=lambda word: word.strip().lower() if isinstance(word, str) else word,
+        metadata={"options": options},
+    )
+
+
+class Parameters(eqx.Module):
+    """An immutable pytree of checked parameters. Subclasses declare fields and `rules`."""
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            _check_form(field, getattr(self, field.name))
+        self.check()
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions that tie fields together. Write them with operators, so that they trace.
+
+        A fault of form, such as two lists of different lengths, raises `InputError` here.
+        """
+        return iter(())
+
+    def check(self) -> None:
+        """Raise `InputError` for the first broken rule among values that are not traced."""
+        with jax.ensure_compile_time_eval():
+            for rule in self._all_rules():
+                holds = rule.holds
+                if not isinstance(holds, jax.core.Tracer) and not np.all(np.asarray(holds)):
+                    raise InputError(self._explain(rule))
+
+    def is_valid(self) -> jax.Array:
+        """Whether every rule holds, as a traceable flag."""
+        return jnp.all(jnp.array([jnp.all(rule.holds) for rule in self._all_rules()], dtype=bool))
+
+    def keys(self) -> list[str]:
+        """The dotted keys of all numeric fields that are set."""
+        paths = (path for path, _ in jax.tree.leaves_with_path(self))
+        return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+
+    def get(self, key: str) -> Any:
+        """The value at a dotted key."""
+        value: Any = self
+        for part in key.split("."):
+            value = _child(value, part, partial(InputError.unknown, "key", key, self._known()))
+        return value
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> Self:
+        """A checked copy with some keys changed: ``replace({"wear.rate": 2}, delay=5)``.
+
+        The changes are checked together, so their order does not matter.
+        """
+        merged = {**(changes or {}), **fields}
+        for key in merged:
+            self.get(key)
+        return _replace(self, merged, "")
+
+    def range(self, key: str) -> Range:
+        """The values that a numeric key may take while the others stay as they are.
+
+        Override it where one key bounds another, as the failure level bounds a threshold.
+        """
+        self.get(key)
+        name, _, rest = key.partition(".")
+        field = next(field for field in dataclasses.fields(self) if field.name == name)
+        if "range" in field.metadata:
+            return field.metadata["range"]
+        value = getattr(self, name)
+        while isinstance(value, tuple) and rest:
+            index, _, rest = rest.partition(".")
+            value = value[int(index)]
+        if isinstance(value, Parameters) and rest:
+            return value.range(rest)
+        raise InputError(f"{key} is not a number. Numeric keys: {', '.join(self.keys())}")
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={value.tolist() if isinstance(value, np.ndarray) else value!r}"
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _known(self) -> list[str]:
+        return list(dict.fromkeys([*(f.name for f in dataclasses.fields(self)), *self.keys()]))
+
+    def _all_rules(self) -> Iterator[Rule]:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "range" in field.metadata and value is not None:
+                yield _range_rule(field.name, value, field.metadata["range"])
+            for prefix, part in _nested(field.name, value):
+                for rule in part._all_rules():
+                    yield rule._replace(key=f"{prefix}.{rule.key}")
+        yield from self.rules()
+
+    def _explain(self, rule: Rule) -> str:
+        key, holds = rule.key, np.asarray(rule.holds)
+        value = self.get(key)
+        if isinstance(value, jax.core.Tracer | Parameters | tuple) or value is None:
+            return f"{key} {rule.demand}"
+        if holds.ndim and holds.shape == np.shape(value)[: holds.ndim]:
+            index = tuple(np.argwhere(~holds)[0])
+            key, value = ".".join([key, *map(str, index)]), value[index]
+        return f"{key} = {np.asarray(value).tolist()!r} {rule.demand}"
+
+
+def _as_numbers(value: Any) -> Any:
+    """A 64-bit array, or the value unchanged for `_check_form` to refuse by name."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
+        return value.astype(np.float64)
+    leaves = jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return jnp.asarray(value, dtype=float)
+    if any(isinstance(leaf, bool) for leaf in leaves):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return value
+    return array.astype(np.float64) if array.dtype.kind in "iuf" else value
+
+
+def _check_form(field: dataclasses.Field, value: Any) -> None:
+    if "options" in field.metadata and value not in field.metadata["options"]:
+        raise InputError.unknown(field.name, value, field.metadata["options"])
+    if "ndims" in field.metadata and not (value is None and field.default is None):
+        ndims = field.metadata["ndims"]
+        numeric = isinstance(value, np.ndarray | jax.Array) and value.dtype.kind == "f"
+        if not numeric or value.ndim not in ndims or value.size == 0:
+            forms = ("a number", "a list of numbers", "a list of equally long rows of numbers")
+            shown = value.tolist() if isinstance(value, np.ndarray) else value
+            wanted = " or ".join(forms[ndim] for ndim in ndims)
+            raise InputError(f"{field.name} = {shown!r} must be {wanted}")
+    wanted_table = isinstance(field.type, type) and issubclass(field.type, Parameters)
+    if wanted_table and not isinstance(value, field.type):  # type: ignore[arg-type]
+        name = getattr(field.type, "__name__", "")
+        raise InputError(f"{field.name} = {value!r} must be a {name}")
+
+
+def _range_rule(name: str, value: Any, limits: Range) -> Rule:
+    holds = (value > limits.low if limits.open_low else value >= limits.low) & (
+        value < limits.high if limits.open_high else value <= limits.high
+    )
+    if limits.whole:
+        holds &= value == value.round()
+    words = []
+    if math.isfinite(limits.low):
+        words.append(f"{'above' if limits.open_low else 'at least'} {limits.low:g}")
+    if math.isfinite(limits.high):
+        words.append(f"at most {limits.high:g}")
+    kind = "whole " if limits.whole else "finite " if limits.open_high else ""
+    return Rule(name, holds, f"must be a {kind}number{', ' * bool(words)}{' and '.join(words)}")
+
+
+def _nested(key: str, value: Any) -> Iterator[tuple[str, Parameters]]:
+    if isinstance(value, Parameters):
+        yield key, value
+    elif isinstance(value, tuple):
+        for index, item in enumerate(value):
+            yield from _nested(f"{key}.{index}", item)
+
+
+def _child(value: Any, part: str, unknown: Callable[[], InputError]) -> Any:
+    if isinstance(value, Parameters):
+        if any(field.name == part for field in dataclasses.fields(value)):
+            return getattr(value, part)
+    elif isinstance(value, tuple) or getattr(value, "ndim", 0):  # noqa: SIM102
+        if part.isdecimal() and int(part) < len(value):
+            return value[int(part)]
+    raise unknown()
+
+
+def _replace(value: Any, changes: Mapping[str, Any], prefix: str) -> Any:
+    if "" in changes:
+        return changes[""]
+    below: dict[str, dict[str, Any]] = {}
+    for key, new in changes.items():
+        part, _, rest = key.partition(".")
+        below.setdefault(part, {})[rest] = new
+    if not isinstance(value, Parameters):
+        items = list(value)
+        for part, inner in below.items():
+            items[int(part)] = _replace(items[int(part)], inner, f"{prefix}{part}.")
+        return tuple(items) if isinstance(value, tuple) else items
+    fields = {
+        name: _replace(getattr(value, name), inner, f"{prefix}{name}.")
+        for name, inner in below.items()
+    }
+    try:
+        return dataclasses.replace(value, **fields)
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None

@@ -1,0 +1,84 @@
+"""Incomplete gamma functions that differentiate to any order in both arguments.
+
+JAX's own have no second derivative in the shape and give NaN at the edges. These are fixed sums
+with no loop, so every transformation applies to them. Both tails keep their relative accuracy.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from numpy.polynomial.legendre import leggauss
+
+__all__ = ["gamma_tails", "log_poisson"]
+
+_SERIES_BELOW = 2.0
+_TERMS = np.arange(1.0, 25.0)
+_SERIES = np.cumprod(-1 / _TERMS)
+_CUT = 37.0  # The integrand is dropped below exp(-_CUT).
+_NODES, _WEIGHTS = leggauss(32)
+# Taylor coefficients of log Γ(1 + a) / a, highest first: ζ(k)(-1)^k / k, and Euler's constant.
+_LOG_GAMMA = (0.2705808084277845, -0.4006856343865314, 0.8224670334241132, -0.5772156649015329)
+
+
+def log_poisson(count: ArrayLike, mean: ArrayLike) -> jax.Array:
+    """log(mean^count e^(-mean) / Γ(count + 1)), for real count > -1 and mean > 0.
+
+    It is also the log density at `mean` of a gamma law with shape ``count + 1`` and rate 1.
+    """
+    return count * jnp.log(mean) - mean - gammaln(jnp.add(count, 1.0))
+
+
+@jax.jit
+def gamma_tails(shape: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """P(X ≤ x) and P(X > x) for X of gamma law with rate 1 and shape ≥ 0.
+
+    A shape of 0 is the atom at 0. Derivatives are 0 where x ≤ 0 or x is infinite.
+
+    Examples
+    --------
+    >>> lower, upper = gamma_tails(1.0, 50.0)
+    >>> print(f"{upper:.6e}")
+    1.928750e-22
+    """
+    a, x = jnp.broadcast_arrays(jnp.asarray(shape, float), jnp.asarray(x, float))
+    edge = (x <= 0) | jnp.isposinf(x)
+    small = x < _SERIES_BELOW
+    log_lower = _log_lower_series(a, jnp.where(small & ~edge, x, 1.0))
+    upper_side = x >= a
+    tail = _tail_integral(a, jnp.where(small | edge, _SERIES_BELOW + a, x), upper_side | small)
+    lower = jnp.where(small, jnp.exp(log_lower), jnp.where(upper_side, 1 - tail, tail))
+    upper = jnp.where(small, -jnp.expm1(log_lower), jnp.where(upper_side, tail, 1 - tail))
+    reached = ((x > 0) | ((x == 0) & (a == 0))).astype(float)
+    return jnp.where(edge, reached, lower), jnp.where(edge, 1 - reached, upper)
+
+
+def _log_lower_series(a: jax.Array, x: jax.Array) -> jax.Array:
+    """In this form each term is of order a, so the upper tail of a tiny shape stays accurate."""
+    log_x = jnp.log(x)
+    terms = np.asarray(_TERMS).reshape(-1, *[1] * a.ndim)
+    series = jnp.sum(
+        _SERIES.reshape(terms.shape) * jnp.exp(terms * log_x[None]) / (a[None] + terms), 0
+    )
+    log_gamma = jnp.where(a < 1e-3, a * jnp.polyval(np.array(_LOG_GAMMA), a), gammaln(1 + a))
+    return a * log_x - log_gamma + jnp.log1p(a * series)
+
+
+def _tail_integral(a: jax.Array, x: jax.Array, upper_side: jax.Array) -> jax.Array:
+    """The tail away from the mean, as an integral over w in y = x e^(±w), which only decays."""
+    sign = jnp.where(upper_side, 1.0, -1.0)
+
+    def exponent(w: jax.Array, a: jax.Array, x: jax.Array) -> jax.Array:
+        return a * w - x * jnp.expm1(w)
+
+    # Where the exponent reaches the cut: from a bound on it, then by Newton steps.
+    a0, x0 = jax.lax.stop_gradient((a, x))
+    gap = jnp.abs(x0 - a0)
+    reach = 2 * _CUT / (gap + jnp.sqrt(gap**2 + 2 * _CUT * x0))
+    end = jnp.where(upper_side, jnp.log1p((_CUT + a0 * reach) / x0), -reach)
+    end -= (exponent(end, a0, x0) + _CUT) / (a0 - x0 * jnp.exp(end))
+    nodes = (_NODES.reshape(-1, *[1] * a.ndim) + 1) / 2
+    terms = jnp.exp(exponent(nodes * end[None], a[None], x[None]))
+    integral = sign * end / 2 * jnp.sum(_WEIGHTS.reshape(nodes.shape) * terms, 0)
+    return a * jnp.exp(log_poisson(a, x)) * integral
