@@ -2,11 +2,20 @@
 
 from collections import OrderedDict
 from collections.abc import ItemsView, Iterator, KeysView
-from typing import Any, NamedTuple
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
 from renewal._errors import InputError
+from renewal.display import Table, format_value
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+_MOST_ROWS_SHOWN = 60
 
 
 class Result(NamedTuple):
@@ -40,3 +49,91 @@ class Results(eqx.Module):
     def items(self) -> ItemsView[str, Result]:
         """The names with their results."""
         return self.results.items()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The values as NumPy arrays under their names, and the errors under ``NAME_error``."""
+        return {
+            name + suffix: np.array(part)
+            for name, result in self.items()
+            for suffix, part in zip(("", "_error"), result, strict=True)
+        }
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A data frame of `value` and `error`, indexed by the name of the result.
+
+        A result at several times has a row for each, and there is then a column `time`.
+        """
+        import pandas
+
+        times = self._times()
+        rows = [
+            {"result": name, "value": value, "error": error}
+            | ({"time": times[index[-1]]} if index and times is not None else {})
+            for name, index, value, error in self._entries()
+        ]
+        columns = ["result", *(["time"] if times is not None else []), "value", "error"]
+        return pandas.DataFrame(rows, columns=columns).set_index("result")
+
+    def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one result, or all, as points with error bars, and return the axes."""
+        from renewal._plot import plot_values
+
+        return plot_values(self, result, ax)
+
+    def __repr__(self) -> str:
+        if not self._holds_numbers():
+            return eqx.tree_pformat(self)
+        return "\n".join([str(shortened(self._table())), *self._remarks()])
+
+    def _repr_html_(self) -> str | None:
+        if not self._holds_numbers():
+            return None
+        remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
+        return shortened(self._table())._repr_html_() + remarks
+
+    def _table(self) -> Table:
+        return results_table(self, self._times())
+
+    def _remarks(self) -> list[str]:
+        missed = [] if np.all(getattr(self, "converged", True)) else ["the tolerance was missed"]
+        return [f"note: {note}" for note in (*missed, *getattr(self, "notes", ()))]
+
+    def _times(self) -> np.ndarray | None:
+        """The times along the last axis of the results that have one, where a model tells."""
+        times = getattr(getattr(self, "model", None), "time", None)
+        lengths = {np.shape(result.value)[1:] for result in self.results.values()}
+        in_one_row = lengths <= {()} and np.ndim(getattr(self, "converged", True)) == 0
+        return np.asarray(times) if np.ndim(times) == 1 and in_one_row else None
+
+    def _entries(self) -> Iterator[tuple[str, tuple[int, ...], float, float]]:
+        for name, result in self.items():
+            values, errors = np.broadcast_arrays(*map(np.asarray, result))
+            for index in np.ndindex(values.shape):
+                yield name, index, float(values[index]), float(errors[index])
+
+    def _holds_numbers(self) -> bool:
+        """False under a JAX transformation, or after a tree map that put other things in."""
+        try:
+            parts = [np.asarray(part) for result in self.results.values() for part in result]
+        except TypeError:
+            return False
+        return all(part.dtype.kind in "iuf" for part in parts)
+
+
+def results_table(results: Results, times: Any = None, error_title: str = "error") -> Table:
+    """A row for each result, and for each of `times` if that is a list."""
+    rows = []
+    for name, index, value, error in results._entries():
+        if len(index) == np.ndim(times) == 1:
+            name = f"{name} at {format_value(times[index[0]])}"
+        elif index:
+            name = f"{name}{list(index)}"
+        rows.append([name, format_value(value, error), f"{error:.1e}" if error else "0"])
+    return Table(["result", "value", error_title], rows)
+
+
+def shortened(table: Table) -> Table:
+    """A long table's first and last rows."""
+    if len(table.rows) <= _MOST_ROWS_SHOWN:
+        return table
+    return Table(table.header, [*table.rows[:10], ["..."] * len(table.header), *table.rows[-10:]])

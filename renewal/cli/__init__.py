@@ -1,0 +1,111 @@
+"""The `renewal` command. Each module in `commands` adds the function `command` under its name.
+
+Nothing here or at the top of a command's module imports JAX, so that help appears at once.
+"""
+
+import os
+import pkgutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import platformdirs
+import typer
+
+from renewal import InputError, ToleranceError, __version__
+from renewal.cli import commands
+from renewal.cli.output import print_error
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_FIRST_IN_HELP = ("solve", "simulate", "sweep", "optimize", "fit", "example", "compare")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, by default on the process's arguments, and give the exit status."""
+    try:
+        with warnings.catch_warnings():
+            # A damaged or full cache only costs a compilation.
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            status = _run(arguments)
+    except KeyboardInterrupt:
+        status = INTERRUPTED
+    if status == INTERRUPTED:
+        print_error("interrupted")
+        if arguments is None:
+            # Files are closed by now. A normal exit would wait for threads that are compiling.
+            os._exit(status)
+    return status
+
+
+def build_app() -> typer.Typer:
+    """The application, with every command found."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
+    app.callback()(_start)
+    found = {module.name for module in pkgutil.iter_modules(commands.__path__)}
+    for name in dict.fromkeys([*_FIRST_IN_HELP, *sorted(found)]):
+        if name in found and not name.startswith("_"):
+            app.command(name)(import_module(f"{commands.__name__}.{name}").command)
+    return app
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    try:
+        typer.main.get_command(build_app()).main(arguments, prog_name="renewal")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except InputError as error:
+        print_error(str(error))
+        return BAD_INPUT
+    except ToleranceError as error:
+        print_error(str(error))
+    except Exception as error:
+        if os.environ.get("RENEWAL_DEBUG"):
+            raise
+        print_error(f"{type(error).__name__}: {error}\nSet RENEWAL_DEBUG=1 to see where it arose.")
+    return FAILED
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"renewal {__version__}")
+        raise typer.Exit
+
+
+def _start(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Solve Markov renewal equations for maintenance models, with error bounds and gradients.
+
+    Start with `renewal example` and `renewal solve imperfect-repair`.
+    """
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+        return
+    # JAX reads these when it is first imported, here and in the workers of a local cluster.
+    os.environ["JAX_ENABLE_X64"] = "1"
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+
+
+def _cache_folder() -> str | None:
+    try:
+        folder = platformdirs.user_cache_path("renewal", appauthor=False)
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return str(folder)

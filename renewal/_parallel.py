@@ -1,0 +1,89 @@
+"""Run independent tasks on this machine's cores or on a Dask cluster, with the same results."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+import jax
+
+from renewal._errors import InputError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# Enough to keep all threads busy behind one slow task, and few enough to bound the memory.
+_TASKS_AHEAD_PER_THREAD = 8
+
+
+def map_tasks(
+    function: Callable[[Task], Outcome],
+    tasks: Iterable[Task],
+    *,
+    client: Any = None,
+    if_lost: Callable[[Task], Outcome] | None = None,
+) -> Iterator[Outcome]:
+    """Yield ``function(task)`` for each task in order, computing a bounded number ahead.
+
+    Parameters
+    ----------
+    client
+        A `dask.distributed.Client`. Without one, tasks run on a thread for each core.
+    if_lost
+        Stands in for a task that Dask gives up on, after it has killed several workers.
+        Without it, that is an error.
+    """
+    remaining = iter(tasks)
+    running: deque[tuple[Task, Any]] = deque()
+    with ExitStack() as stack:
+        executor = _threads() if client is None else _cluster(client)
+        submit, threads, lost = stack.enter_context(executor)
+        try:
+            while True:
+                for task in islice(remaining, _TASKS_AHEAD_PER_THREAD * threads - len(running)):
+                    running.append((task, submit(partial(_with_x64, function, task))))
+                if not running:
+                    return
+                task, future = running[0]
+                try:
+                    outcome = future.result()
+                except lost:
+                    if if_lost is None:
+                        raise
+                    outcome = if_lost(task)
+                running.popleft()
+                yield outcome
+        finally:
+            for _, future in running:
+                future.cancel()
+
+
+def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
+    # For this call only: the worker may be running the user's other work too.
+    with jax.enable_x64(True):
+        return function(task)
+
+
+@contextmanager
+def _threads() -> Iterator[tuple[Callable, int, tuple]]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(cores)
+    try:
+        yield pool.submit, cores or 1, ()
+    finally:
+        # Ctrl-C should not wait for a compilation to end.
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def _cluster(client: Any) -> Iterator[tuple[Callable, int, tuple]]:
+    if not hasattr(client, "nthreads"):
+        raise InputError(f"client = {client!r} must be a dask.distributed.Client")
+    from distributed import KilledWorker
+
+    threads = max(sum(client.nthreads().values()), 2)
+    yield partial(client.submit, key=None, pure=False), threads, (KilledWorker,)

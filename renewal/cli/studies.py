@@ -1,0 +1,123 @@
+"""Turn a study into a model, guided only by the model's field annotations."""
+
+import dataclasses
+import math
+import typing
+from collections.abc import Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import renewal
+from renewal import InputError, Model
+from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
+from renewal.models import MODEL_NAMES, model_class
+from renewal.parameters import Parameters
+
+
+class Study(NamedTuple):
+    """A model, the saved fit that its wear came from if any, and the files that were read."""
+
+    model: Model
+    fit: Any
+    inputs: tuple[Path, ...]
+
+
+def load_study(source: str, settings: Sequence[str] | None = None) -> Study:
+    """Read a study file or an example, and apply overrides of the form ``KEY=VALUE``."""
+    path = find_study(source)
+    study = read_study(path)
+    if isinstance(saved := _fit_name(study), str):
+        study["wear"]["fit"] = str(path.parent / Path(saved).expanduser())
+    for setting in settings or ():
+        key, text = split_setting("--set", setting, "KEY=VALUE, as in wear.rate=2")
+        if key == "wear.fit":
+            study["wear"] = {}
+        set_key(study, key, parse_value(text))
+    if "model" not in study:
+        raise InputError(f'{path} needs a line model = "NAME", one of: {", ".join(MODEL_NAMES)}')
+    kind = model_class(study.pop("model"))
+    if (saved := _fit_name(study)) is None:
+        return Study(_build(kind, study, ""), None, (path,))
+    fit = _load_fit(study["wear"])
+    return Study(_build(kind, study | {"wear": fit.wear}, ""), fit, (path, Path(saved)))
+
+
+def _fit_name(study: dict[str, Any]) -> Any:
+    return study["wear"].get("fit") if isinstance(study.get("wear"), dict) else None
+
+
+def _load_fit(wear: dict[str, Any]) -> Any:
+    from renewal.models.fitting import load_fit
+
+    if not isinstance(wear["fit"], str):
+        raise InputError(f"wear.fit = {wear['fit']!r} must be the name of a saved fit, in quotes")
+    if others := [f"wear.{key}" for key in wear if key != "fit"]:
+        raise InputError(f"wear.fit gives the whole wear. Remove it, or {' and '.join(others)}")
+    try:
+        return load_fit(Path(wear["fit"]))
+    except InputError as error:
+        raise InputError(f"wear.fit: {error}") from None
+
+
+def _build(kind: Any, table: dict[str, Any], prefix: str) -> Any:
+    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
+    for key in table:
+        if key not in fields:
+            raise _unknown_key(kind, key, prefix)
+    missing = [
+        prefix + name
+        for name, field in fields.items()
+        if name not in table and field.default is field.default_factory is dataclasses.MISSING
+    ]
+    if missing:
+        raise InputError(f"the study lacks {', '.join(missing)}. See `renewal example`")
+    values = {key: _convert(fields[key].type, item, prefix + key) for key, item in table.items()}
+    try:
+        return kind(**values)
+    except InputError as error:
+        if str(error).startswith("unknown "):
+            raise InputError(f"unknown {prefix}{str(error).removeprefix('unknown ')}") from None
+        raise InputError(f"{prefix}{error}") from None
+
+
+def _convert(annotation: Any, value: Any, key: str) -> Any:
+    if isinstance(value, str) and value.strip().lower().lstrip("+") in ("inf", "infinity"):
+        return math.inf
+    if isinstance(value, list):
+        items = [_convert(annotation, item, f"{key}.{at}") for at, item in enumerate(value)]
+        holds_tables = any(isinstance(item, Parameters | tuple) for item in items)
+        return tuple(items) if holds_tables else items
+    kind = _table_class(annotation)
+    if not isinstance(value, dict) or kind is None:
+        return value
+    if not issubclass(kind, renewal.laws.Law):
+        return _build(kind, value, f"{key}.")
+    if "law" not in value:
+        raise InputError(f'{key} needs a key law, as in {{ law = "exponential", rate = 1 }}')
+    try:
+        law = renewal.laws.law_class(value["law"])
+    except InputError as error:
+        raise InputError(f"{key}.law: {error}") from None
+    return _build(law, {name: item for name, item in value.items() if name != "law"}, f"{key}.")
+
+
+def _table_class(annotation: Any) -> type[Parameters] | None:
+    """The `Parameters` class that an annotation names, also inside a union or a tuple."""
+    if isinstance(annotation, type) and issubclass(annotation, Parameters):
+        return annotation
+    return next(filter(None, map(_table_class, typing.get_args(annotation))), None)
+
+
+def _unknown_key(kind: Any, key: str, prefix: str) -> InputError:
+    known = []
+    for field in dataclasses.fields(kind):
+        table = _table_class(field.type)
+        inner = [f"{field.name}.{one.name}" for one in dataclasses.fields(table)] if table else []
+        known += [field.name, *inner]
+    # Matched without the prefix, which all candidates share and would make any of them look near.
+    nearest = [name for name in known if name.endswith(f".{key}")]
+    nearest += get_close_matches(key, known, n=1)
+    hint = f" Did you mean '{prefix}{nearest[0]}'?" if nearest else ""
+    choices = ", ".join(prefix + field.name for field in dataclasses.fields(kind))
+    return InputError(f"unknown key '{prefix}{key}'.{hint} Choose from: {choices}")

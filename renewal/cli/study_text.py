@@ -1,0 +1,131 @@
+"""From a study file as people save it, and `--set` overrides, to nested dictionaries."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from renewal import InputError
+
+_FOLDER = Path(__file__).parent / "examples"
+EXAMPLES = {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
+SAMPLES = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
+
+_MOST_BYTES = 10_000_000
+# What word processors and web pages put in place of quotes, spaces and minus signs.
+_TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−–", '"""\'\'  --', "\u200b\ufeff\x1a")
+
+
+def find_study(source: str) -> Path:
+    """The file of that name, or else the example."""
+    path = Path(source)
+    try:
+        if path.exists() and not path.is_dir():
+            return path
+        if source.lower() in EXAMPLES:
+            return EXAMPLES[source.lower()]
+        reason = "it is a folder" if path.is_dir() else "there is no such file"
+    except OSError as error:
+        reason = str(error.strerror)
+    raise InputError(
+        f"cannot read {source}: {reason}; {InputError.unknown('example', source, EXAMPLES)}"
+    )
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file, with keys in lower case."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > _MOST_BYTES:
+        raise InputError(f"{path} is past the size limit for a study, {_MOST_BYTES // 10**6} MB")
+    text = re.sub(r"\r+\n|\r", "\n", _decode(data))
+    try:
+        return _lower_keys(_parse(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from None
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, a number in any spelling such as ``.5``, or else a bare word."""
+    try:
+        return _lower_keys(_parse(f"value = {text}")["value"])
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text.strip()
+
+
+def split_setting(option: str, setting: str, form: str) -> tuple[str, str]:
+    """The key, in lower case, and the text after its equals sign."""
+    key, _, text = setting.partition("=")
+    if not (all(key.strip().split(".")) and text.strip()):
+        raise InputError(f"{option} {setting} must have the form {form}")
+    return key.strip().lower(), text.strip()
+
+
+def set_key(study: dict[str, Any], key: str, value: Any) -> None:
+    """Put a value at a dotted key, in which a number picks from a list. "none" removes it."""
+    parts = key.split(".")
+    holder: Any = study
+    for depth, part in enumerate(parts):
+        above = ".".join(parts[:depth])
+        index: Any = part
+        if isinstance(holder, list):
+            if not (part.isdecimal() and int(part) < len(holder)):
+                raise InputError(f"{key}: {above} has entries 0 to {len(holder) - 1}, not {part}")
+            index = int(part)
+        elif not isinstance(holder, dict):
+            raise InputError(f"{key}: {above} = {holder!r} has no parts. Set {above} whole")
+        if depth < len(parts) - 1:
+            holder = holder.setdefault(index, {}) if isinstance(holder, dict) else holder[index]
+        elif not (isinstance(holder, dict) and str(value).lower() == "none"):
+            holder[index] = value
+        elif holder.pop(index, None) is None:
+            raise InputError(f"{key} = none removes a key, and the study has no {key}")
+
+
+def _decode(data: bytes) -> str:
+    try:
+        # JSON's detection suits any text that starts in ASCII: marks, and UTF-16 without one.
+        return data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        # Keys and values are ASCII, so the choice of code page can only alter comments.
+        return data.decode("cp1252", errors="replace")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(text.translate(_TYPOGRAPHY))
+
+
+def _culprit(text: str, error: Exception) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1])[:200]
+    shown = "".join(letter if letter.isprintable() else " " for letter in line).strip()
+    if re.search(r"=\s*-?\d+,\d+\s*(#|$)", shown):
+        return f"\n    {shown}\nWrite decimals with a point."
+    if re.search(r"=\s*[A-Za-z]", shown):
+        return f"\n    {shown}\nPut words in quotes."
+    return f"\n    {shown}"
+
+
+def _lower_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered: dict[str, Any] = {}
+    for key, item in value.items():
+        if key.strip().lower() in lowered:
+            raise InputError(f"{key} is given twice, in different letter case")
+        lowered[key.strip().lower()] = _lower_keys(item)
+    return lowered
