@@ -1,0 +1,72 @@
+"""Simulators, one module per model and named as the model's module.
+
+Each defines ``experiments(model) -> Iterable[Experiment]``. It gets checked parameters with NumPy
+leaves, and is written from the policy's rules: it uses none of the model's formulas.
+"""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Derived(NamedTuple):
+    """A result that is a smooth function of the means of some columns of samples.
+
+    Its standard error comes from the delta method.
+
+    Attributes
+    ----------
+    function
+        Takes the means. It must accept complex numbers, which is how it is differentiated.
+    columns
+        Arrays with one row per sample. The last is the divisor: if too few of its rows are
+        nonzero to trust the estimate, the result is left out, with a note.
+    """
+
+    function: Callable[..., Any]
+    columns: tuple[np.ndarray, ...]
+
+
+class Omitted(NamedTuple):
+    """Stands for a result that cannot be estimated. In any one batch, it leaves the result out."""
+
+    reason: str
+
+
+Samples = Mapping[str, np.ndarray | Derived | Omitted]
+
+
+class Experiment(NamedTuple):
+    """One way of drawing independent samples, such as paths up to a time, or renewal cycles.
+
+    Attributes
+    ----------
+    results
+        The names that it estimates, in the order to show them.
+    sample
+        ``sample(rng, count)`` gives `count` independent samples of each result. An array, of
+        shape ``(count, *time.shape)`` or ``(count,)``, is estimated by its mean. It must be
+        picklable, as a `functools.partial` of a module's function is.
+    events
+        Roughly how many steps one sample takes, for refusing work past the limit.
+    cause
+        The key and value that make `events` large, such as "time = 1e15", for that message.
+    width
+        Numbers held per sample and result, such as the count of times. Batches shrink with it.
+    share
+        Samples per path asked for. Below 1, it bounds the work where a sample is long.
+    """
+
+    results: tuple[str, ...]
+    sample: Callable[[np.random.Generator, int], Samples]
+    events: float = 1.0
+    cause: str = ""
+    width: int = 1
+    share: float = 1.0
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Derived:
+    """A ratio of means: over renewal cycles, the long-run rate of a reward."""
+    return Derived(operator.truediv, (numerator, denominator))

@@ -1,0 +1,186 @@
+"""One driver for every simulator: seeded batches, merged in a fixed order."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from importlib import import_module
+from itertools import islice
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from renewal import InputError, Model, Result, Results
+from renewal.validation._tally import Tally, estimate, merge, summarise
+from renewal.validation.simulators import Experiment, Omitted
+
+MOST_EVENTS = 1e11
+MOST_EVENTS_PER_PATH = 1e6
+
+_BATCH_SAMPLES = 10_000
+_BATCH_NUMBERS = 1_000_000
+_BATCHES_AT_ONCE = 256
+_FEWEST_SAMPLES = 200
+
+
+class Simulation(Results):
+    """Simulated results, each with its standard error.
+
+    Attributes
+    ----------
+    model, paths, seed
+        What was asked for. Together they fix every digit.
+    notes
+        Why a result is left out.
+    """
+
+    model: Model
+    paths: int = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+class _Batch(NamedTuple):
+    experiment: Experiment
+    number: int
+    size: int
+
+
+def simulate(
+    model: Model,
+    *,
+    paths: int = 100_000,
+    seed: int = 0,
+    results: Sequence[str] | None = None,
+    client: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Simulation:
+    """Estimate a model's results by exact simulation, with standard errors.
+
+    Parameters
+    ----------
+    model
+        A model of `renewal.models`.
+    paths
+        Independent paths for results at a time, and renewal cycles for long-run results.
+        Memory does not grow with it.
+    seed
+        Equal seeds give equal digits, on any number of threads or workers.
+    results
+        The names to estimate. The default is all that simulation can give; see
+        `Simulation.notes` for any that are left out.
+    client
+        A Dask client. Without one, the batches run on this machine's cores.
+    progress
+        Called with the batches done and their total.
+
+    Raises
+    ------
+    InputError
+        For a bad argument, or for work past 1e6 events a path or 1e11 in all.
+    """
+    paths, seed = _whole("paths", paths, 2), _whole("seed", seed, 0)
+    model = _with_numpy_leaves(model)
+    offered = _experiments(model)
+    names = _choose(offered, results)
+    experiments = [each for each in offered if set(each.results) & set(names)]
+    for experiment in experiments:
+        _check_work(experiment, paths)
+
+    total = sum(math.ceil(_samples(each, paths) / _batch_size(each)) for each in experiments)
+    tallies: dict[str, Tally | Omitted] = {}
+    for done, batch in enumerate(_run(_batches(experiments, paths), seed, client), start=1):
+        for name, tally in batch.items():
+            tallies[name] = merge(tallies[name], tally) if name in tallies else tally
+        if progress is not None:
+            progress(done, total)
+
+    estimates = {name: estimate(tallies[name]) for name in names}
+    found = {name: each for name, each in estimates.items() if isinstance(each, Result)}
+    notes = tuple(
+        f"{name} is left out: {each.reason}"
+        for name, each in estimates.items()
+        if isinstance(each, Omitted)
+    )
+    return Simulation(found, model, paths, seed, notes)
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < math.inf and value == int(value)):
+        raise InputError(f"{name} = {value!r} must be a whole number, at least {least}")
+    return int(value)
+
+
+def _with_numpy_leaves(model: Model) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"simulate needs a renewal.Model, not {model!r}")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        raise InputError("simulate cannot run under jit, vmap or grad. Use renewal.solve there")
+    model = jax.tree.map(partial(np.asarray, dtype=float), model)
+    model.check()
+    return model
+
+
+def _experiments(model: Model) -> list[Experiment]:
+    # A subclass may change the rules, which its parent's simulator would not follow.
+    match type(model).__module__.split("."):
+        case ["renewal", "models", module, *_]:
+            return list(import_module(f"renewal.validation.simulators.{module}").experiments(model))
+    raise InputError(f"{type(model).__name__} has no simulator; the models of renewal.models do")
+
+
+def _choose(experiments: list[Experiment], results: Sequence[str] | None) -> list[str]:
+    known = [name for experiment in experiments for name in experiment.results]
+    names = known if results is None else [results] if isinstance(results, str) else list(results)
+    for name in names:
+        if name not in known:
+            raise InputError.unknown("simulated result", name, known)
+    return names
+
+
+def _check_work(experiment: Experiment, paths: int) -> None:
+    if not experiment.events <= MOST_EVENTS_PER_PATH:
+        raise InputError(
+            f"{experiment.cause or 'this model'} needs about {experiment.events:.1e} events in "
+            f"each path, past the simulator's limit of {MOST_EVENTS_PER_PATH:.0e}. Shorten the "
+            "path, or use solve"
+        )
+    most = MOST_EVENTS / (max(experiment.events, 1.0) * experiment.share)
+    if paths > most:
+        raise InputError(
+            f"paths = {paths} is past the simulator's limit of {MOST_EVENTS:.0e} events in all. "
+            f"Ask for at most {int(most)}"
+        )
+
+
+def _samples(experiment: Experiment, paths: int) -> int:
+    return max(min(paths, _FEWEST_SAMPLES), math.ceil(paths * experiment.share))
+
+
+def _batch_size(experiment: Experiment) -> int:
+    return max(1, min(_BATCH_SAMPLES, _BATCH_NUMBERS // experiment.width))
+
+
+def _batches(experiments: list[Experiment], paths: int) -> Iterator[_Batch]:
+    for experiment in experiments:
+        samples, size = _samples(experiment, paths), _batch_size(experiment)
+        for number, first in enumerate(range(0, samples, size)):
+            yield _Batch(experiment, number, min(size, samples - first))
+
+
+def _run(batches: Iterator[_Batch], seed: int, client: Any) -> Iterator[dict[str, Tally | Omitted]]:
+    while some := list(islice(batches, _BATCHES_AT_ONCE)):
+        with ThreadPoolExecutor(2) as pool:
+            yield from pool.map(partial(_tally, seed), some)
+
+
+def _tally(seed: int, batch: _Batch) -> dict[str, Tally | Omitted]:
+    # Keyed by name, an experiment's stream does not depend on which others run.
+    key = (batch.number, *batch.experiment.results[0].encode())
+    rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+    samples = batch.experiment.sample(rng, batch.size)
+    return {name: summarise(samples[name]) for name in batch.experiment.results}
