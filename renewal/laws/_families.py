@@ -1,0 +1,264 @@
+"""The usual families, in closed form. Densities go through logarithms, for times near 0."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, ndtr
+from jax.typing import ArrayLike
+from scipy.special import log_ndtr
+
+from renewal._errors import InputError
+from renewal.kernels._terms import Atom, Density
+from renewal.laws._law import FlowAt, Law, weighted
+from renewal.laws._numeric import TAIL
+from renewal.parameters import Range, Rule, number
+from renewal.special import gamma_tails, log_poisson
+
+
+class Fixed(Law):
+    """A duration of exactly `value`."""
+
+    name: ClassVar[str] = "fixed"
+    value: jax.Array = number(at_least=0)
+
+    def support(self) -> tuple[Any, Any]:
+        return self.value, self.value
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        return jnp.zeros(jnp.shape(t))
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return jnp.where(jnp.asarray(t) >= self.value, 1.0, 0.0)
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return 1 - self.cdf(t)
+
+    def mean(self) -> jax.Array:
+        return jnp.asarray(self.value)
+
+    def is_instant(self) -> Any:
+        return self.value == 0
+
+    def terms(
+        self,
+        ending: FlowAt,
+        lasting: FlowAt | None = None,
+        *,
+        until: ArrayLike | None = None,
+        knots: ArrayLike | tuple[()] = (),
+        tail: float = TAIL,
+    ) -> list[Atom | Density]:
+        time = jnp.asarray(self.value)
+        flow = ending(time)._replace(source={})
+        if until is not None:
+            flow, time = weighted(flow, self.cdf(until)), jnp.where(until < time, until, time)
+        waiting = [] if lasting is None else [Density(lasting, time, knots=knots)]
+        return [Atom(time, flow), *waiting]
+
+
+class Uniform(Law):
+    """A duration spread evenly from `low` to `high`."""
+
+    name: ClassVar[str] = "uniform"
+    _singular: ClassVar[bool] = False
+    low: jax.Array = number(at_least=0)
+    high: jax.Array = number(above=0)
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule("high", self.high > self.low, 'must be above low; for one value use "fixed"')
+
+    def range(self, key: str) -> Range:
+        if key == "low":
+            return Range(0.0, self.high)
+        return Range(self.low, open_low=True) if key == "high" else super().range(key)
+
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        t = jnp.asarray(t)
+        return jnp.where((t >= self.low) & (t <= self.high), 1 / (self.high - self.low), 0.0)
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return self._share(jnp.asarray(t) - self.low)
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return self._share(self.high - jnp.asarray(t))
+
+    def mean(self) -> jax.Array:
+        return jnp.asarray(self.low + self.high) / 2
+
+    def _share(self, length: jax.Array) -> jax.Array:
+        width = self.high - self.low
+        return jnp.where(length > width, 1.0, jnp.where(length < 0, 0.0, length) / width)
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        return jnp.atleast_1d(self.high - self.low)
+
+
+class _Scaled(Law):
+    """A family whose unit of time is given as a scale or as its inverse."""
+
+    _: KW_ONLY
+    rate: jax.Array | None = number(above=0, default=None)
+    scale: jax.Array | None = number(above=0, default=None)
+
+    def rules(self) -> Iterator[Rule]:
+        if (self.rate is None) == (self.scale is None):
+            given = "neither is" if self.rate is None else "both are"
+            raise InputError(f"rate or scale: give exactly one (scale = 1 / rate); {given} given")
+        return super().rules()
+
+    @property
+    def _rate(self) -> Any:
+        return self.rate if self.scale is None else 1 / self.scale
+
+
+class Exponential(_Scaled):
+    """P(T > t) = exp(−rate · t). Give `rate` or `scale`, the mean, by keyword."""
+
+    name: ClassVar[str] = "exponential"
+    _singular: ClassVar[bool] = False
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        return jnp.where(jnp.asarray(t) < 0, 0.0, self._rate * self.survival(t))
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return -jnp.expm1(-self._hazard(t))
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return jnp.exp(-self._hazard(t))
+
+    def mean(self) -> jax.Array:
+        return 1 / jnp.asarray(self._rate)
+
+    def tail_rate(self) -> Any:
+        return self._rate
+
+    def _hazard(self, t: ArrayLike) -> jax.Array:
+        t = jnp.asarray(t, dtype=float)
+        return self._rate * jnp.where(t < 0, 0.0, jnp.minimum(t, 1e200))
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        # Nothing happens near 0 that would need knots.
+        return jnp.asarray(-log_ndtr(-scores[scores > 0])) / self._rate
+
+
+class Gamma(_Scaled):
+    """Density proportional to t^(shape − 1) exp(−rate · t). Give `rate` or `scale` by keyword."""
+
+    name: ClassVar[str] = "gamma"
+    shape: jax.Array = number(above=0)
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        inside, safe = _positive(t)
+        value = self._rate * jnp.exp(log_poisson(self.shape - 1, self._rate * safe))
+        return jnp.where(inside, value, _density_at_edge(t, self.shape, self._rate))
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return self._tails(t)[0]
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return self._tails(t)[1]
+
+    def mean(self) -> jax.Array:
+        return jnp.asarray(self.shape) / self._rate
+
+    def tail_rate(self) -> Any:
+        return self._rate
+
+    def _tails(self, t: ArrayLike) -> tuple[jax.Array, jax.Array]:
+        inside, safe = _positive(t)
+        return gamma_tails(self.shape, jnp.where(inside, self._rate * safe, jnp.asarray(t)))
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        # Chernoff's bound: at e^u times the mean, the tail is below exp(−shape (e^u − 1 − u)).
+        depth = np.where(scores == 0, 1e-9, scores**2 / 2) / self.shape
+        root = jnp.sqrt(2 * depth)
+        u = jnp.where(scores < 0, -depth - root, jnp.log1p(depth + root))
+        for _ in range(2):
+            u -= (jnp.expm1(u) - u - depth) / jnp.expm1(u)
+        return self.mean() * jnp.exp(u)
+
+
+class Weibull(_Scaled):
+    """P(T > t) = exp(−(t / scale)^shape). Give `scale` or `rate` by keyword."""
+
+    name: ClassVar[str] = "weibull"
+    shape: jax.Array = number(above=0)
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        inside, safe = _positive(t)
+        log_x = jnp.log(self._rate * safe)
+        value = self._rate * self.shape * jnp.exp((self.shape - 1) * log_x - self._hazard(safe))
+        return jnp.where(inside, value, _density_at_edge(t, self.shape, self._rate))
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return -jnp.expm1(-self._hazard(t))
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return jnp.exp(-self._hazard(t))
+
+    def mean(self) -> jax.Array:
+        return jnp.exp(gammaln(1 + 1 / self.shape)) / self._rate
+
+    def tail_rate(self) -> Any:
+        return jnp.where(self.shape > 1, jnp.inf, jnp.where(self.shape < 1, 0.0, self._rate))
+
+    def _hazard(self, t: ArrayLike) -> jax.Array:
+        inside, safe = _positive(t)
+        hazard = jnp.exp(jnp.minimum(self.shape * jnp.log(self._rate * safe), 100.0))
+        return jnp.where(inside, hazard, jnp.where(jnp.asarray(t) > 0, 1e3, 0.0))
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        return jnp.exp(np.log(-log_ndtr(-scores)) / self.shape) / self._rate
+
+
+class Lognormal(Law):
+    """A duration whose logarithm is normal, with mean `mu` and standard deviation `sigma`."""
+
+    name: ClassVar[str] = "lognormal"
+    mu: jax.Array = number()
+    sigma: jax.Array = number(above=0)
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        exponent = -(self._score(t) ** 2) / 2 - jnp.log(_positive(t)[1])
+        return jnp.exp(exponent) / (self.sigma * math.sqrt(2 * math.pi))
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return ndtr(self._score(t))
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return ndtr(-self._score(t))
+
+    def mean(self) -> jax.Array:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def tail_rate(self) -> Any:
+        return 0.0
+
+    def _score(self, t: ArrayLike) -> jax.Array:
+        inside, safe = _positive(t)
+        outside = jnp.where(jnp.asarray(t) > 0, 50.0, -50.0)
+        return jnp.where(inside, (jnp.log(safe) - self.mu) / self.sigma, outside)
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        return jnp.exp(self.mu + self.sigma * scores)
+
+
+def _positive(t: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """Where t is in (0, ∞), and t with 1 elsewhere, so that no derivative meets log 0."""
+    t = jnp.asarray(t, dtype=float)
+    inside = ~((t <= 0) | jnp.isposinf(t))
+    return inside, jnp.where(inside, t, 1.0)
+
+
+def _density_at_edge(t: ArrayLike, shape: jax.Array, rate: jax.Array) -> jax.Array:
+    """The limit of a density like t^(shape − 1) at t = 0, and 0 at any other t."""
+    limit = jnp.where(shape < 1, jnp.inf, jnp.where(shape == 1, rate, 0.0))
+    return jnp.where(jnp.asarray(t) == 0, limit, 0.0)

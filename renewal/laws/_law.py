@@ -1,0 +1,178 @@
+"""What every law of a duration T offers, derived from whichever function a subclass gives."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from renewal._errors import InputError
+from renewal.kernels._terms import Atom, Density, Flow
+from renewal.laws import _numeric
+from renewal.parameters import Parameters, Rule
+
+FlowAt = Callable[[jax.Array], Flow]
+
+_NAMED: dict[str, type["Law"]] = {}
+
+
+def law_class(name: str) -> type["Law"]:
+    """The subclass of `Law` that a study file's `law` key names, in any letter case."""
+    if (key := str(name).strip().lower()) not in _NAMED:
+        raise InputError.unknown("law", name, _NAMED)
+    return _NAMED[key]
+
+
+class Law(Parameters):
+    """The law of a duration T ≥ 0.
+
+    A subclass declares its parameters and one of `density`, `cdf` and `survival`, written with
+    `jax.numpy` for times inside `support`, where it must be smooth. The rest is derived. Build
+    atoms and kinks with `Mixture`.
+
+    Examples
+    --------
+    >>> from renewal.parameters import number
+    >>> class Rayleigh(Law):
+    ...     name = "rayleigh"
+    ...     mode: float = number(above=0)
+    ...
+    ...     def cdf(self, t):
+    ...         return -jnp.expm1(-((t / self.mode) ** 2) / 2)
+    >>> print(f"{jax.jit(Rayleigh.mean)(Rayleigh(1.0)):.10f}")
+    1.2533141373
+    """
+
+    name: ClassVar[str]
+    # Whether the density may be a fractional power, or worse, at the start of its support.
+    _singular: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" in vars(cls):
+            _NAMED[cls.name.lower()] = cls
+
+    def rules(self) -> Iterator[Rule]:
+        if not any(map(self._defines, ("density", "cdf", "survival"))):
+            raise InputError(f"law {type(self).__name__} must define density, cdf or survival")
+        return super().rules()
+
+    def support(self) -> tuple[Any, Any]:
+        """The least and the greatest duration; the Python values 0 and ``math.inf`` by default."""
+        return 0.0, math.inf
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        """The density at t. Atoms are not part of it."""
+        t = jnp.asarray(t, dtype=float)
+        rising = self.cdf if self._defines("cdf") else lambda s: -self.survival(s)
+        return jax.jvp(rising, (t,), (jnp.ones_like(t),))[1]
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        """P(T ≤ t)."""
+        return _numeric.mass(self, t, above=False)
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        """P(T > t), which keeps its relative accuracy far into the tail."""
+        return _numeric.mass(self, t, above=True)
+
+    def mean(self) -> jax.Array:
+        """E(T)."""
+        return _numeric.mean(self)
+
+    def tail_rate(self) -> Any:
+        """The β below which E(exp(βT)) is finite: 0 for a heavy tail, ∞ for a light one.
+
+        Unless a subclass gives it, it is judged from the density far out.
+        """
+        return _numeric.tail_rate(self)
+
+    def is_instant(self) -> Any:
+        """Whether T is 0 for certain."""
+        return False
+
+    def parts(self) -> list[tuple[Any, "Law"]]:
+        """The law as weighted laws, none of which is a mixture."""
+        return [(1.0, self)]
+
+    def terms(
+        self,
+        ending: FlowAt,
+        lasting: FlowAt | None = None,
+        *,
+        until: ArrayLike | None = None,
+        knots: ArrayLike | tuple[()] = (),
+        tail: float = _numeric.TAIL,
+    ) -> list[Atom | Density]:
+        """The terms of a kernel whose next event comes after this duration.
+
+        Parameters
+        ----------
+        ending
+            The flow if the duration ends at s. It is weighted by the law's density and atoms;
+            its sources are weighted by the density alone.
+        lasting
+            The flow at s while the duration lasts. It is weighted by P(T > s).
+        until
+            Leave out what comes later. An end at exactly this time is kept.
+        knots
+            Further times that cut the span, where the two flows vary faster than the law.
+        tail
+            The probability of the longest durations, which are left out. A Python number.
+        """
+        low, high = self.support()
+        cuts = _numeric.knots(self, tail)
+        length = cuts[-1] if _numeric.is_constant(high, math.inf) else high - low
+        if until is not None:
+            length = jnp.where(until < low + length, jnp.maximum(until - low, 0.0), length)
+        knots = jnp.asarray(knots, dtype=float)
+
+        def flow(since: jax.Array) -> Flow:
+            s = low + since
+            ends = weighted(ending(s), self.density(s))
+            return ends if lasting is None else _added(ends, weighted(lasting(s), self.survival(s)))
+
+        inner = jnp.concatenate([cuts[:-1], knots - low])
+        terms: list[Atom | Density] = [Density(flow, length, low, inner, self._singular)]
+        if lasting is not None and not _numeric.is_constant(low, 0.0):
+            wait = low if until is None else jnp.minimum(low, until)
+            terms.append(Density(lasting, wait, knots=knots))
+        return terms
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        """Rough quantiles at normal scores, counted from the start of the support."""
+        return _numeric.quantiles(self, scores)
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Law, method)
+
+
+def weighted(flow: Flow, weight: ArrayLike) -> Flow:
+    """Every part of a flow times a number."""
+
+    def scale(amount: Any) -> Any:
+        return None if amount is None else weight * jnp.asarray(amount, dtype=float)
+
+    return Flow(
+        scale(flow.move),
+        scale(flow.failure),
+        {name: scale(amount) for name, amount in flow.reward.items()},
+        {name: scale(amount) for name, amount in flow.source.items()},
+    )
+
+
+def _added(one: Flow, other: Flow) -> Flow:
+    def add(a: Any, b: Any) -> Any:
+        return b if a is None else a if b is None else a + b
+
+    def merge(a: Any, b: Any) -> dict[str, Any]:
+        return {name: add(a.get(name), b.get(name)) for name in {**a, **b}}
+
+    return Flow(
+        add(one.move, other.move),
+        add(one.failure, other.failure),
+        merge(one.reward, other.reward),
+        merge(one.source, other.source),
+    )

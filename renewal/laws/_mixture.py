@@ -1,0 +1,134 @@
+"""Mixtures of laws, and the choice of one law among many by a traced index."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from renewal._errors import InputError
+from renewal.kernels._terms import Atom, Density, Flow
+from renewal.laws._law import FlowAt, Law, weighted
+from renewal.parameters import Rule, number
+
+
+class Mixture(Law):
+    """A duration drawn from one of `components`, with the probabilities in `weights`.
+
+    The weights are divided by their sum, so the derivative in one of them is the effect of
+    raising it at the expense of all in proportion.
+    """
+
+    name: ClassVar[str] = "mixture"
+    weights: jax.Array = number(at_least=0, ndim=1)
+    components: tuple[Law, ...] = eqx.field(
+        converter=lambda laws: tuple(laws) if isinstance(laws, list) else laws
+    )
+
+    def rules(self) -> Iterator[Rule]:
+        if not isinstance(self.components, tuple):
+            raise InputError(f"components = {self.components!r} must be a list of laws")
+        for index, law in enumerate(self.components):
+            if not isinstance(law, Law):
+                raise InputError(f"components.{index} = {law!r} must be a law")
+        if len(self.weights) != len(self.components):
+            raise InputError(
+                f"weights has {len(self.weights)} entries and components has "
+                f"{len(self.components)}: give one weight for each component"
+            )
+        yield Rule("weights", abs(self.weights.sum() - 1) <= 1e-9, "must sum to 1")
+
+    def parts(self) -> list[tuple[Any, Law]]:
+        shares = self.weights / self.weights.sum()
+        return [
+            (shares[index] * weight, part)
+            for index, law in enumerate(self.components)
+            for weight, part in law.parts()
+        ]
+
+    def support(self) -> tuple[Any, Any]:
+        low = self._least(lambda law: law.support()[0])
+        return low, -self._least(lambda law: -law.support()[1])
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        return self._average(lambda law: law.density(t))
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return self._average(lambda law: law.cdf(t))
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return self._average(lambda law: law.survival(t))
+
+    def mean(self) -> jax.Array:
+        return self._average(lambda law: law.mean())
+
+    def tail_rate(self) -> Any:
+        return self._least(lambda law: law.tail_rate())
+
+    def is_instant(self) -> Any:
+        flags = ((weight == 0) | law.is_instant() for weight, law in self.parts())
+        return reduce(lambda one, other: one & other, flags)
+
+    def terms(
+        self, ending: FlowAt, lasting: FlowAt | None = None, **options: Any
+    ) -> list[Atom | Density]:
+        def share(flow: FlowAt, weight: jax.Array, s: jax.Array) -> Flow:
+            return weighted(flow(s), weight)
+
+        return [
+            term
+            for weight, law in self.parts()
+            for term in law.terms(
+                partial(share, ending, weight),
+                None if lasting is None else partial(share, lasting, weight),
+                **options,
+            )
+        ]
+
+    def _average(self, measure: Callable[[Law], jax.Array]) -> jax.Array:
+        return reduce(jnp.add, (weight * measure(law) for weight, law in self.parts()))
+
+    def _least(self, measure: Callable[[Law], Any]) -> jax.Array:
+        used = (jnp.where(weight > 0, measure(law), jnp.inf) for weight, law in self.parts())
+        return reduce(jnp.minimum, used)
+
+
+def select(laws: Sequence[Law], index: ArrayLike) -> Law:
+    """The law ``laws[index]`` for a traced index, such as a node of a kernel.
+
+    The result is a mixture with one component for each family in `laws`, of weight 0 where it is
+    not the one picked. So a kernel has as many terms for a hundred laws as for one of each family.
+    """
+    if len(laws) == 1:
+        return laws[0]
+    picked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stacked(laws))
+    weights, components = zip(*picked, strict=True)
+    return components[0] if len(components) == 1 else Mixture(jnp.stack(weights), components)
+
+
+def stacked(laws: Sequence[Law]) -> list[tuple[Any, Law]]:
+    """For each family, its weight in each law and its parameters along a new first axis."""
+    slots: dict[tuple[Any, int], dict[int, list[Any]]] = {}
+    for row, law in enumerate(laws):
+        seen: Counter[Any] = Counter()
+        for weight, part in law.parts():
+            leaves, family = jax.tree.flatten(part)
+            seen[family] += 1
+            slots.setdefault((family, seen[family]), {})[row] = [weight, *leaves]
+    families = []
+    for (family, _), rows in slots.items():
+        unused = [0.0, *next(iter(rows.values()))[1:]]
+        table = [rows.get(row, unused) for row in range(len(laws))]
+        weights, *leaves = (_stack(column) for column in zip(*table, strict=True))
+        families.append((weights, jax.tree.unflatten(family, leaves)))
+    return families
+
+
+def _stack(values: Sequence[Any]) -> Any:
+    traced = any(isinstance(value, jax.core.Tracer) for value in values)
+    return jnp.stack(values) if traced else np.array(values)

@@ -1,0 +1,104 @@
+"""Knots, tails and mean of a law from its density alone.
+
+Knots are rough quantiles at evenly spread normal scores. Between two of them any common density
+is smooth in the logarithm of time, whatever its scale and spread.
+"""
+
+import math
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.special import log_ndtr
+
+from renewal.kernels._quadrature import gauss
+
+if TYPE_CHECKING:
+    from renewal.laws._law import Law
+
+TAIL = 1e-19
+
+_SCORES = np.array([-9, -7, -5, -3, -1.5, 0, 1.5, 3, 5, 7, *range(9, 38, 3)], dtype=float)
+_FAR_TAIL = 1e-250
+_LOG_SPAN = 230.0  # Durations are sought between 1e-100 and 1e100.
+_SCAN = 8192
+_POINTS = 20
+
+
+def is_constant(value: Any, constant: float) -> bool:
+    """Whether `value` is this Python number, and so the same for all parameters."""
+    return isinstance(value, int | float) and value == constant
+
+
+def knots(law: "Law", tail: float) -> jax.Array:
+    """Increasing times since the start of the support. The last leaves out the mass `tail`."""
+    last = -NormalDist().inv_cdf(tail)
+    scores = np.append(_SCORES[last - 0.5 > _SCORES], last)
+    # Moving the knots changes no integral, so their derivatives would be wasted work.
+    found = jax.lax.stop_gradient(law)._quantiles(scores)
+    return jnp.clip(found, 1e-290, 1e150)
+
+
+def quantiles(law: "Law", scores: np.ndarray) -> jax.Array:
+    """Scan the density over all scales, then again over those that hold its mass."""
+    low, high = law.support()
+    top = jnp.minimum(jnp.log(high - low), _LOG_SPAN)
+    wanted = log_ndtr(-np.abs(scores))
+
+    def scan(span: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        edges = jnp.linspace(span[0], span[1], _SCAN + 1)
+        since = jnp.exp((edges[1:] + edges[:-1]) / 2)
+        # A formula may overflow where it has no mass left.
+        cells = law.density(low + since) * since
+        cells = jnp.where(jnp.isfinite(cells) & (cells > 0), cells, 0.0)
+        cells /= cells.sum()
+        below, above = jnp.log(jnp.cumsum(cells)), jnp.log(jnp.cumsum(cells[::-1]))
+        first = jnp.searchsorted(below, wanted, method="compare_all")
+        last = _SCAN - jnp.searchsorted(above, wanted, method="compare_all")
+        found = edges[jnp.where(scores < 0, first, last)]
+        held = jnp.stack([jnp.sum(below < -60) - 1, _SCAN + 1 - jnp.sum(above < -700)])
+        return edges[jnp.clip(held, 0, _SCAN)], found
+
+    _, found = jax.lax.scan(scan, jnp.stack([-_LOG_SPAN, top]), length=2)
+    return jnp.exp(found[-1])
+
+
+def mass(law: "Law", t: ArrayLike, *, above: bool) -> jax.Array:
+    """The probability on one side of t."""
+    edges, low = _edges(law), law.support()[0]
+
+    def one(t: jax.Array) -> jax.Array:
+        cut = jnp.clip(t - low, edges[0], edges[-1])
+        return _integral(law, jnp.where((edges > cut) == above, edges, cut), 0)
+
+    return jnp.vectorize(one)(jnp.asarray(t, dtype=float))
+
+
+def mean(law: "Law") -> jax.Array:
+    """The first moment."""
+    return _integral(law, _edges(law), 1)
+
+
+def tail_rate(law: "Law") -> Any:
+    """The slope of the log density far out, if it has settled; else where it is heading."""
+    low, high = law.support()
+    if not is_constant(high, math.inf):
+        return math.inf
+    times = low + law._quantiles(np.array([20.0, 25.0, 30.0]))
+    near, far = -jnp.diff(jnp.log(law.density(times))) / jnp.diff(times)
+    return jnp.where(far > 1.01 * near, jnp.inf, jnp.where(far > 0.99 * near, far, 0.0))
+
+
+def _edges(law: "Law") -> jax.Array:
+    low, high = law.support()
+    edges = knots(law, _FAR_TAIL)
+    return edges if is_constant(high, math.inf) else edges.at[-1].set(high - low)
+
+
+def _integral(law: "Law", edges: jax.Array, power: int) -> jax.Array:
+    since, weights = gauss(edges, _POINTS, graded=True)
+    t = law.support()[0] + since
+    return jnp.sum(weights * law.density(t) * t**power)
