@@ -1,0 +1,106 @@
+"""Standard errors and confidence intervals by the delta method: Var g(θ) ≈ g′ Cov(θ) g′ᵀ."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from renewal import InputError, Result, Results
+from renewal.display import Table, format_value
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Intervals(Results):
+    """Results whose `error` is the standard error that a fit leaves, with confidence intervals.
+
+    Attributes
+    ----------
+    limits
+        The ends of each interval; see `interval`.
+    confidence
+        The share of data sets for which an interval holds the true value.
+    """
+
+    limits: dict[str, tuple[Any, Any]]
+    confidence: float = eqx.field(static=True)
+
+    def interval(self, name: str) -> tuple[Any, Any]:
+        """The low and the high end for one result."""
+        if name not in self:
+            raise InputError.unknown("result", name, self)
+        return self.limits[name]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A data frame of `value`, `error`, `low` and `high`, indexed by the name of the result."""
+        low, high = self._ends()
+        return super().to_frame().assign(low=low, high=high)
+
+    def _table(self) -> Table:
+        errors = (error for *_, error in self._entries())
+        rows = [
+            [*row, f"{format_value(low, error)} to {format_value(high, error)}"]
+            for row, error, low, high in zip(
+                super()._table().rows, errors, *self._ends(), strict=True
+            )
+        ]
+        title = f"{100 * self.confidence:g}% interval"
+        return Table(["result", "value", "standard error", title], rows)
+
+    def _ends(self) -> np.ndarray:
+        return np.hstack([np.reshape(self.limits[name], (2, -1)) for name in self])
+
+
+class Linearised(NamedTuple):
+    """A value with its derivatives in (shape, rate) along a last axis, and the range it keeps to.
+
+    `scale` is where the interval is symmetric: "linear", "log" or "logit". On the last two it
+    stays in range and follows the skew of a small probability or a long life.
+    """
+
+    value: Any
+    slopes: Any
+    scale: str = "linear"
+    low: Any = -np.inf
+    high: Any = np.inf
+
+
+def delta_method(
+    quantities: Mapping[str, Linearised], covariance: np.ndarray, confidence: float
+) -> Intervals:
+    """The intervals of quantities that depend on two estimates with this covariance."""
+    check_confidence(confidence)
+    results, limits = {}, {}
+    for name, quantity in quantities.items():
+        value, slopes = np.asarray(quantity.value, float), np.asarray(quantity.slopes, float)
+        # Scaled, so that the square of a rare event's slope does not underflow.
+        size = np.abs(slopes).max(axis=-1)
+        with np.errstate(all="ignore"):
+            units = slopes / np.where(size > 0, size, 1.0)[..., None]
+            variance = np.einsum("...i,ij,...j", units, covariance, units)
+            error = np.where(np.isinf(value), 0.0, size * np.sqrt(np.maximum(variance, 0.0)))
+            reach = -ndtri((1 - confidence) / 2) * error
+            ends = (_shifted(value, sign * reach, quantity.scale) for sign in (-1, 1))
+            low, high = (np.clip(end, quantity.low, quantity.high)[()] for end in ends)
+        results[name], limits[name] = Result(value[()], error[()]), (low, high)
+    return Intervals(results, limits, confidence)
+
+
+def check_confidence(confidence: float) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise InputError(f"confidence = {confidence!r} must lie between 0 and 1, as 0.95 does")
+
+
+def _shifted(value: np.ndarray, shift: np.ndarray, scale: str) -> np.ndarray:
+    if scale == "log":
+        return np.where(value > 0, value * np.exp(shift / value), value + shift)
+    if scale == "logit":
+        # Nearer to 1 than this, the distance from it is mostly rounding.
+        inside = (value > 0) & (value < 1 - 1e-12)
+        return np.where(inside, expit(logit(value) + shift / (value * (1 - value))), value + shift)
+    return value + shift

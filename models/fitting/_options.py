@@ -1,0 +1,46 @@
+"""What a caller may say about the data, where they do not speak for themselves."""
+
+import dataclasses
+from typing import Any
+
+from renewal import InputError
+
+SECONDS = {
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+_CHOICES = {
+    "decreases": ("refuse", "replacement", "skip"),
+    "layout": ("long", "rows", "columns"),
+    "decimal": ("point", "comma"),
+    "dates": ("day-first", "month-first"),
+    "time_unit": tuple(SECONDS),
+}
+_SPELLINGS = {".": "point", ",": "comma"}
+
+
+@dataclasses.dataclass
+class Options:
+    """The options of `fit`, checked and in lower case. None leaves the choice to the reader."""
+
+    columns: dict[str, Any]
+    decreases: str
+    layout: str | None
+    decimal: str | None
+    dates: str | None
+    time_unit: str | None
+    encoding: str | None
+    sheet: str | None
+
+    def __post_init__(self) -> None:
+        self.columns = {role: given for role, given in self.columns.items() if given is not None}
+        for name, choices in _CHOICES.items():
+            if (given := getattr(self, name)) is not None or name == "decreases":
+                word = str(given).strip().lower()
+                if (word := _SPELLINGS.get(word, word)) not in choices:
+                    raise InputError.unknown(name, given, choices)
+                setattr(self, name, word)
