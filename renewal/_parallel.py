@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -26,7 +26,7 @@ def map_tasks(
     *,
     client: Any = None,
     if_lost: Callable[[Task], Outcome] | None = None,
-) -> Iterator[Outcome]:
+) -> Generator[Outcome, None, None]:
     """Yield ``function(task)`` for each task in order, computing a bounded number ahead.
 
     Parameters
@@ -34,8 +34,7 @@ def map_tasks(
     client
         A `dask.distributed.Client`. Without one, tasks run on a thread for each core.
     if_lost
-        Stands in for a task that Dask gives up on, after it has killed several workers.
-        Without it, that is an error.
+        Stands in for a task that kills each worker that runs it. Without it, that is an error.
     """
     remaining = iter(tasks)
     running: deque[tuple[Task, Any]] = deque()
@@ -52,9 +51,12 @@ def map_tasks(
                 try:
                     outcome = future.result()
                 except lost:
-                    if if_lost is None:
-                        raise
-                    outcome = if_lost(task)
+                    # Dask blames every task on a dead worker. Run alone, an innocent one passes.
+                    for _, other in running:
+                        other.exception()
+                    alone = submit(partial(_with_x64, function, task))
+                    is_lost = isinstance(alone.exception(), lost)
+                    outcome = if_lost(task) if is_lost and if_lost else alone.result()
                 running.popleft()
                 yield outcome
         finally:
@@ -86,4 +88,4 @@ def _cluster(client: Any) -> Iterator[tuple[Callable, int, tuple]]:
     from distributed import KilledWorker
 
     threads = max(sum(client.nthreads().values()), 2)
-    yield partial(client.submit, key=None, pure=False), threads, (KilledWorker,)
+    yield partial(client.submit, pure=False), threads, (KilledWorker,)

@@ -122,14 +122,23 @@ class Results(eqx.Module):
 
 def results_table(results: Results, times: Any = None, error_title: str = "error") -> Table:
     """A row for each result, and for each of `times` if that is a list."""
-    rows = []
-    for name, index, value, error in results._entries():
-        if len(index) == np.ndim(times) == 1:
-            name = f"{name} at {format_value(times[index[0]])}"
-        elif index:
-            name = f"{name}{list(index)}"
-        rows.append([name, format_value(value, error), f"{error:.1e}" if error else "0"])
+    rows = [
+        [entry_name(name, index, times), format_value(value, error), format_error(error)]
+        for name, index, value, error in results._entries()
+    ]
     return Table(["result", "value", error_title], rows)
+
+
+def entry_name(name: str, index: tuple[int, ...], times: Any) -> str:
+    """What to call one number of a result."""
+    if len(index) == np.ndim(times) == 1:
+        return f"{name} at {format_value(times[index[0]])}"
+    return f"{name}{list(index) or ''}"
+
+
+def format_error(error: float) -> str:
+    """An error, to two digits."""
+    return f"{error:.1e}" if error else "0"
 
 
 def shortened(table: Table) -> Table:

@@ -37,3 +37,8 @@ Scheduler = Annotated[
     str | None,
     Option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
 ]
+
+
+def distinct(names: list[str] | None) -> list[str] | None:
+    """The values of a repeatable option, in lower case and each once; None if there are none."""
+    return list(dict.fromkeys(name.strip().lower() for name in names or ())) or None

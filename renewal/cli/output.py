@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 
-from renewal.display import Table
+from renewal.display import Table, format_value
 
 if TYPE_CHECKING:
     from renewal import Results
@@ -20,9 +20,38 @@ def print_json(document: Mapping[str, Any]) -> None:
     print(json.dumps(_plain(document), allow_nan=False))
 
 
-def results_json(results: "Results") -> dict[str, dict[str, Any]]:
-    """The object under the "results" key. A command may add to each entry."""
-    return {name: {"value": r.value, "error": r.error} for name, r in results.items()}
+def results_json(results: "Results", spread: Any = None) -> dict[str, dict[str, Any]]:
+    """The object under the "results" key. `spread` holds the intervals that a fit gives."""
+    entries = {name: {"value": r.value, "error": r.error} for name, r in results.items()}
+    for name, entry in entries.items():
+        if spread is not None and name in spread:
+            import numpy as np
+
+            interval = np.stack(spread.interval(name), axis=-1)
+            entry |= {"standard_error": spread[name].error, "interval": interval}
+    return entries
+
+
+def results_table(
+    results: "Results", times: Any = None, *, spread: Any = None, error_title: str = "error"
+) -> Table:
+    """The table of results, with a row for each of `times` and any intervals from a fit."""
+    import numpy as np
+
+    from renewal import _results
+
+    table = _results.results_table(results, times, error_title)
+    if spread is None:
+        return table
+    rows = []
+    for row, (name, index, _, _) in zip(table.rows, results._entries(), strict=True):
+        interval = ""
+        if name in spread:
+            error = np.asarray(spread[name].error)[index]
+            ends = (format_value(np.asarray(end)[index], error) for end in spread.interval(name))
+            interval = " to ".join(ends)
+        rows.append([*row, interval])
+    return Table([*table.header, "95% interval from the fit"], rows)
 
 
 def print_table(table: Table) -> None:

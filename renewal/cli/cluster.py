@@ -1,0 +1,67 @@
+"""The Dask cluster that `--workers` starts or `--scheduler` joins."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from renewal import InputError
+from renewal.cli.output import print_notes
+
+_SECONDS_TO_CONNECT = 4
+_MOST_WORKERS_PER_CORE = 4
+
+
+@contextmanager
+def dask_client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A client for the block, or None without either option, in which case Dask is not needed."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("give --workers for a local cluster or --scheduler for yours, not both")
+    if scheduler is not None and not scheduler.strip():
+        raise InputError("--scheduler needs an address of the form tcp://HOST:PORT")
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--workers and --scheduler need Dask. In the project's folder, run: "
+            'pip install ".[dask]"'
+        ) from None
+    # Dask logs tracebacks for faults that it recovers from, or that are reported here.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    if workers is not None:
+        with local_cluster(workers) as cluster, distributed.Client(cluster) as client:
+            yield client
+        return
+    try:
+        client = distributed.Client(scheduler, timeout=_SECONDS_TO_CONNECT)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler {scheduler}: cannot reach a Dask scheduler there ({error}). "
+            "Check that it is running, and that the address has the form tcp://HOST:PORT"
+        ) from None
+    with client:
+        if not client.nthreads():
+            print_notes([f"the scheduler at {scheduler} has no workers yet; waiting for one"])
+        yield client
+
+
+def local_cluster(workers: int) -> Any:
+    """Processes of one thread each, with every port on the loopback interface."""
+    from distributed import LocalCluster
+
+    if workers > (most := _MOST_WORKERS_PER_CORE * max(os.cpu_count() or 1, 2)):
+        raise InputError(f"--workers {workers} must be at most {most} on this machine")
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        # Compiled programs cannot be spilled, so a worker paused for memory would never go on.
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    )

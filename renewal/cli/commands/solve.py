@@ -1,0 +1,81 @@
+"""`renewal solve`: the results of one study, with error bounds."""
+
+from typing import Annotated, Any
+
+import typer
+
+from renewal import ToleranceError
+from renewal.cli import options, output
+from renewal.display import Table, check_picture
+
+Gradient = Annotated[
+    list[str] | None,
+    typer.Option("--gradient", metavar="KEY", help="Differentiate in this key. Repeatable."),
+]
+
+
+def command(
+    source: options.Study,
+    settings: options.Set = None,
+    tol: options.Tol = None,
+    rtol: options.Rtol = None,
+    names: options.ResultNames = None,
+    gradient: Gradient = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute a study's results, each with a bound on its error."""
+    from renewal import solve
+    from renewal._plot import save_solution
+    from renewal.cli.gradients import check_differentiable, gradients
+    from renewal.cli.studies import load_study
+
+    study = load_study(source, settings)
+    keys = options.distinct(gradient) or []
+    for key in keys:
+        check_differentiable(study.model, key)
+    if plot is not None:
+        check_picture(plot, inputs=study.inputs)
+
+    missed = None
+    with output.progress("solving"):
+        try:
+            solution = solve(study.model, tol=tol, rtol=rtol, results=options.distinct(names))
+        except ToleranceError as error:
+            missed, solution = error, error.solution
+        slopes = gradients(solution, keys) if keys else {}
+        spread = None if study.fit is None else study.fit.intervals(solution)
+
+    notes = [*solution.notes, *(() if study.fit is None else study.fit.notes)]
+    if solution.sampled:
+        notes.append(f"sampled, so the error is a standard error: {', '.join(solution.sampled)}")
+    if as_json:
+        results = output.results_json(solution, spread)
+        for name, slope in slopes.items():
+            results[name]["gradient"] = slope
+        document = {"results": results, "converged": missed is None, "notes": notes}
+        output.print_json(document | ({} if spread is None else {"confidence": 0.95}))
+    else:
+        table = output.results_table(solution, getattr(study.model, "time", None), spread=spread)
+        output.print_table(_with_gradients(table, slopes, solution) if keys else table)
+    output.print_notes(notes)
+    if plot is not None:
+        with output.progress("plotting"):
+            save_solution(solution, plot)
+    if missed is not None:
+        raise missed
+
+
+def _with_gradients(table: Table, slopes: dict[str, dict[str, Any]], solution: Any) -> Table:
+    import numpy as np
+
+    rows, titles = [], []
+    for row, (name, index, _, _) in zip(table.rows, solution._entries(), strict=True):
+        cells = {
+            "d/d " + ".".join([key, *map(str, entry)]): f"{number + 0.0:.5g}"
+            for key, slope in slopes[name].items()
+            for entry, number in np.ndenumerate(slope[index])
+        }
+        rows.append([*row, *cells.values()])
+        titles = list(cells)
+    return Table([*table.header, *titles], rows)

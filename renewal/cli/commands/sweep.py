@@ -1,0 +1,142 @@
+"""`renewal sweep`: a study's results at every combination of some keys' values."""
+
+import itertools
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from renewal import InputError, ToleranceError
+from renewal.cli import options, output
+from renewal.cli.cluster import dask_client
+from renewal.cli.study_text import split_setting
+from renewal.display import check_picture
+from renewal.files import check_writable
+
+if TYPE_CHECKING:
+    from renewal import Sweep
+
+_FORM = "KEY=FIRST:LAST:COUNT or KEY=A,B,C"
+
+Over = Annotated[
+    list[str],
+    typer.Option(
+        "--over",
+        metavar="KEY=FIRST:LAST:COUNT",
+        help="Evenly spaced values of a key, or a list as in `repair=degradation,age`. Repeatable.",
+    ),
+]
+Resume = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Keep finished points in this file, and go on from it."),
+]
+
+
+def command(
+    source: options.Study,
+    over: Over,
+    settings: options.Set = None,
+    tol: options.Tol = None,
+    rtol: options.Rtol = None,
+    names: options.ResultNames = None,
+    csv: options.Csv = None,
+    plot: options.Plot = None,
+    resume: Resume = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+) -> None:
+    """Solve a study at every combination of some keys' values."""
+    from renewal import sweep
+    from renewal._plot import check_drawable, save_sweep
+    from renewal._sweep_result import remarks
+    from renewal.cli.studies import load_study
+
+    study = load_study(source, settings)
+    axes = _parse_axes(over)
+    outputs = [path for path in (csv, plot, resume) if path is not None]
+    for path in outputs:
+        check_writable(path, inputs=study.inputs)
+    for one, other in itertools.combinations(outputs, 2):
+        if one.resolve() == other.resolve():
+            raise InputError(f"--csv, --plot and --resume each need their own file, not {one}")
+    if plot is not None:
+        check_picture(plot)
+        check_drawable(axes)
+
+    with dask_client(workers, scheduler) as client, output.progress("solving") as report:
+        found = sweep(
+            study.model,
+            axes,
+            tol=tol,
+            rtol=rtol,
+            results=options.distinct(names),
+            client=client,
+            resume=resume,
+            progress=report,
+        )
+    # Files first: a reader that closes the pipe early, as `head` does, ends the command.
+    if csv is not None:
+        found.to_csv(csv)
+    if plot is not None and found.results:
+        save_sweep(found, plot)
+    if as_json:
+        output.print_json({"points": _points_json(found), "notes": found.notes})
+    else:
+        output.print_table(found._table())
+    output.print_notes(remarks(found))
+    if found.failures:
+        raise ToleranceError(f"{len(found.failures)} of {math.prod(found.shape)} points failed")
+
+
+def _parse_axes(over: list[str]) -> dict[str, Any]:
+    axes = {}
+    for setting in over:
+        key, text = split_setting("--over", setting, _FORM)
+        if key in axes:
+            raise InputError(f"--over {key} is given twice")
+        axes[key] = _parse_span(setting, text) if ":" in text else _parse_list(text)
+    return axes
+
+
+def _parse_span(setting: str, text: str) -> Any:
+    import numpy as np
+
+    from renewal._sweep import check_size
+
+    try:
+        first, last, count = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(f"--over {setting} must have the form {_FORM}") from None
+    if not math.isfinite(last - first):
+        raise InputError(f"--over {setting}: FIRST and LAST must be finite numbers")
+    if not (count.is_integer() and count >= 1):
+        raise InputError(f"--over {setting}: COUNT must be a whole number, at least 1")
+    check_size([int(count)])
+    # Rounded, so that 0:1:11 gives 0.3 as one would type it, not 0.30000000000000004.
+    inner = [float(f"{value:.15g}") for value in np.linspace(first, last, int(count))[1:-1]]
+    return [first, *inner, last][: int(count)]
+
+
+def _parse_list(text: str) -> list[Any]:
+    words = [word.strip(" \"'") for word in text.strip("[]").split(",")]
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        return words
+
+
+def _points_json(sweep: "Sweep") -> list[dict[str, Any]]:
+    import numpy as np
+
+    points = []
+    for index in np.ndindex(sweep.shape):
+        results = {
+            name: {"value": value[index], "error": error[index]}
+            for name, (value, error) in sweep.items()
+            if not np.isnan(error[index]).all()
+        }
+        failure = {"failure": sweep.failures[index]} if index in sweep.failures else {}
+        points.append({"at": sweep.point(index), "results": results} | failure)
+    return points

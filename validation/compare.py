@@ -1,0 +1,198 @@
+"""The eight figures of Castro & Mercier, section 5: Models I and II against the threshold.
+
+The paper simulates each point. Here the curves are solved, and simulation checks them.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from renewal import Result
+from renewal._sweep import gather, solve_points
+from renewal._sweep_result import remarks, write_csv
+from renewal.display import picture
+from renewal.models.imperfect_repair import Costs, ImperfectRepair
+from renewal.models.wear import GammaWear
+from renewal.validation import simulate
+
+PAPER = ImperfectRepair(
+    failure_level=10,
+    threshold=4,
+    delay=10,
+    efficiency=0.5,
+    time=75,
+    wear=GammaWear(shape=1.5, rate=3),
+    costs=Costs(corrective=100, preventive=60, repair=5, downtime=2),
+)
+REPAIRS = ("degradation", "age")
+
+# A right solver exceeds this at one of the 160 simulated points for about 1 seed in 1,000.
+MOST_STANDARD_ERRORS = 4.5
+
+_SIMULATED_THRESHOLDS = 10
+_AXIS_TITLES = {
+    "availability": "Availability",
+    "cost": "Expected cost",
+    "reliability": "Reliability",
+}
+_STYLES = (
+    ("Model I (degradation)", "#0072B2", "-", "o"),
+    ("Model II (age)", "#D55E00", "--", "s"),
+)
+
+
+class Case(NamedTuple):
+    """The keys that differ between the figures."""
+
+    efficiency: float
+    delay: float
+    time: float
+
+
+class Figure(NamedTuple):
+    """What one figure shows, and the largest gap between the models that the paper prints."""
+
+    number: int
+    result: str
+    case: Case
+    printed_gap: float | None = None
+
+
+FIGURES = (
+    Figure(1, "availability", Case(0.5, 10, 75)),
+    Figure(2, "cost", Case(0.5, 10, 75), 19.1295),
+    Figure(3, "availability", Case(0.75, 10, 75)),
+    Figure(4, "cost", Case(0.75, 10, 75), 10.14),
+    Figure(5, "availability", Case(0.75, 2, 75)),
+    Figure(6, "cost", Case(0.75, 2, 75), 255.7646),
+    Figure(7, "reliability", Case(0.75, 5, 20)),
+    Figure(8, "reliability", Case(0.75, 3, 10)),
+)
+
+
+class Curves(NamedTuple):
+    """One figure's numbers: a row for each model, and a column for each threshold.
+
+    `simulated` is NaN at the thresholds that were only solved.
+    """
+
+    figure: Figure
+    thresholds: np.ndarray
+    solved: Result
+    simulated: Result
+    paths: int
+
+    def largest_gap(self) -> tuple[float, float]:
+        """Model II less Model I where they differ most, and the threshold there."""
+        gaps = self.solved.value[1] - self.solved.value[0]
+        place = np.argmax(np.nan_to_num(abs(gaps)))
+        return float(gaps[place]), float(self.thresholds[place])
+
+    def z_scores(self) -> np.ndarray:
+        """Simulated less solved, in standard errors, at each simulated point."""
+        # A sample can miss an event of probability 3 / paths, and then shows no error for it.
+        event = PAPER.costs.corrective if self.figure.result == "cost" else 1.0
+        error = self.simulated.error + 3 * event / self.paths + self.solved.error
+        return ((self.simulated.value - self.solved.value) / error)[~np.isnan(self.simulated.value)]
+
+
+def compute_figures(
+    *, thresholds: int, paths: int, client: Any, progress: Callable[[int, int], None]
+) -> tuple[list[Curves], list[str]]:
+    """The curves of every figure, and why any point failed."""
+    levels = np.linspace(0, PAPER.failure_level, thresholds)
+    checked = np.unique(np.linspace(0, thresholds - 1, _SIMULATED_THRESHOLDS).round().astype(int))
+    cases = list(dict.fromkeys(figure.case for figure in FIGURES))
+    shape = (len(cases), len(REPAIRS), thresholds)
+    points = [
+        cases[case]._asdict() | {"repair": REPAIRS[repair], "threshold": levels[level]}
+        for case, repair, level in np.ndindex(shape)
+    ]
+    to_simulate = [index for index in range(len(points)) if index % thresholds in checked]
+    total = len(points) + len(to_simulate)
+
+    # All figures at once and with the same results, so that they share compiled programs.
+    names = tuple(_AXIS_TITLES)
+    outcomes = {}
+    with closing(solve_points(PAPER, points, {"tol": 1e-6, "results": names}, client)) as solving:
+        for index, outcome in solving:
+            outcomes[index] = outcome
+            progress(len(outcomes), total)
+    axes = {"case": np.arange(len(cases)), "repair": np.array(REPAIRS), "threshold": levels}
+    solved = gather(PAPER, axes, [outcomes[index] for index in range(len(points))])
+
+    simulated = {name: np.full((2, len(points)), np.nan) for name in names}
+    for done, index in enumerate(to_simulate, len(points) + 1):
+        model = PAPER.replace(points[index])
+        for name, result in simulate(
+            model, paths=paths, seed=index, results=names, client=client
+        ).items():
+            simulated[name][:, index] = result
+        progress(done, total)
+
+    def curves(figure: Figure) -> Curves:
+        case = cases.index(figure.case)
+        exact = Result(*(part[case] for part in solved[figure.result]))
+        sampled = Result(*simulated[figure.result].reshape(2, *shape)[:, case])
+        return Curves(figure, levels, exact, sampled, paths)
+
+    return list(map(curves, FIGURES)), list(remarks(solved)) if solved.failures else []
+
+
+def file_names() -> Iterator[str]:
+    """The files that `save_figures` writes."""
+    for figure in FIGURES:
+        yield from (f"figure-{figure.number}.{ending}" for ending in ("png", "pdf", "csv"))
+    yield "figures.png"
+
+
+def save_figures(figures: list[Curves], folder: Path) -> None:
+    """Write each figure as PNG, PDF and CSV, and all of them on one sheet."""
+    for curves in figures:
+        stem = folder / f"figure-{curves.figure.number}"
+        write_csv(stem.with_suffix(".csv"), _columns(curves))
+        for ending in (".png", ".pdf"):
+            with picture(stem.with_suffix(ending), (5.5, 3.8)) as canvas:
+                _draw(curves, canvas.subplots())
+    with picture(folder / "figures.png", (10, 13)) as canvas:
+        for curves, ax in zip(figures, canvas.subplots(4, 2).flat, strict=True):
+            _draw(curves, ax)
+
+
+def _columns(curves: Curves) -> dict[str, np.ndarray]:
+    columns = {"threshold": curves.thresholds}
+    for kind, result in (("", curves.solved), ("_simulated", curves.simulated)):
+        for row, repair in enumerate(REPAIRS):
+            name = f"{curves.figure.result}_{repair}{kind}"
+            columns |= {name: result.value[row], f"{name}_error": result.error[row]}
+    return columns
+
+
+def _draw(curves: Curves, ax: Any) -> None:
+    handles = []
+    for row, (_, colour, dashes, marker) in enumerate(_STYLES):
+        (line,) = ax.plot(curves.thresholds, curves.solved.value[row], dashes, color=colour)
+        dots = ax.errorbar(
+            curves.thresholds,
+            curves.simulated.value[row],
+            2 * curves.simulated.error[row],
+            fmt=marker,
+            color=colour,
+            markerfacecolor="none",
+            markersize=4 + 2 * row,
+            markeredgewidth=0.8,
+            elinewidth=0.8,
+            capsize=2,
+        )
+        handles += [line, dots]
+    labels = [text for name, *_ in _STYLES for text in (name, "simulated, ± 2 standard errors")]
+    ax.legend(handles, labels, frameon=False, fontsize="small")
+    number, result, (efficiency, delay, time), _ = curves.figure
+    ax.set_title(rf"Figure {number}: efficiency $\rho$ = {efficiency:g}, delay $\tau$ = {delay:g}")
+    ax.set(xlabel="Threshold $M$", ylabel=f"{_AXIS_TITLES[result]} at $t$ = {time:g}")
+    ax.ticklabel_format(useOffset=False)
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
