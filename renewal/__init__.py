@@ -43,7 +43,7 @@ _HOMES = {
     "sweep": "_sweep",
     "trade_off": "_optimize",
 }
-_SUBMODULES = ("files", "kernels", "laws", "models", "parameters", "special", "validation")
+_SUBMODULES = ("display", "files", "kernels", "laws", "models", "parameters", "special", "validation")
 
 __all__ = list(_HOMES)
 

@@ -21,7 +21,8 @@ class Model(Parameters):
         """All results on one grid, in the order to show them. Pure and traceable.
 
         Results that a caller does not ask for are removed by the compiler. A grid that is too
-        small for these parameters gives NaN, never a truncated value.
+        small for these parameters gives NaN, never a truncated value. A result that is sampled
+        comes with a second entry, named "NAME:standard_error".
         """
 
     def plan(self) -> Grid:

@@ -5,7 +5,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -18,7 +18,12 @@ from renewal._grid import Grid
 from renewal._model import Model
 from renewal._results import Result, Results
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 DEFAULT_TOL = 1e-6
+
+_SAMPLED = ":standard_error"
 
 
 class Solution(Results):
@@ -34,12 +39,33 @@ class Solution(Results):
         Whether every error met the tolerance; on a fixed grid, the default one.
     notes
         Remarks of the model, among them why a result does not exist.
+    sampled
+        The results that the model estimates by sampling. Their error is a standard error, and
+        is not held to the tolerance.
     """
 
     model: Model
     grid: Grid
     converged: Any
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    sampled: tuple[str, ...] = eqx.field(static=True, default=())
+    _asked: tuple[float, float | None, tuple[str, ...] | None] = eqx.field(
+        static=True, default=(DEFAULT_TOL, None, None)
+    )
+
+    def at(self, **changes: Any) -> "Solution":
+        """The same results at another `time` or `start`, to the same tolerance.
+
+        A list of times costs one march, not one for each.
+        """
+        tol, rtol, names = self._asked
+        return solve(self.model.replace(**changes), tol=tol, rtol=rtol, results=names)
+
+    def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> Any:
+        """Draw a result over time, or the results themselves if the model has no time."""
+        from renewal._plot import plot_solution
+
+        return plot_solution(self, result, ax)
 
 
 def solve(
@@ -130,7 +156,9 @@ def evaluate(
             raise InputError.unknown("result", name, values)
     # A factor rather than a selection, so that gradients are NaN too.
     poison = jnp.where(model.is_valid(), 1.0, jnp.nan)
-    return OrderedDict((name, poison * values[name]) for name in names or values)
+    wanted = [name for name in values if names is None or name.removesuffix(_SAMPLED) in names]
+    ordered = [*(names or ()), *wanted]
+    return OrderedDict((name, poison * values[name]) for name in dict.fromkeys(ordered))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,7 +192,7 @@ class _Goal:
         missed = ", ".join(
             f"{name} (error {np.max(result.error):.1e})"
             for name, result in solution.items()
-            if not self.is_met(result, np)
+            if name not in solution.sampled and not self.is_met(result, np)
         )
         asked = f"tol = {self.tol:g}" + (f", rtol = {self.rtol:g}" if self.rtol else "")
         return f"the tolerance ({asked}) was not reached within the size limit for: {missed}"
@@ -181,14 +209,33 @@ def _on_fixed_grid(
     values = evaluate(model, grid, names)
     levels = [evaluate(frozen, grid.refined(-below), names) for below in range(LEVELS - 1, 0, -1)]
     errors, converged = _judge([*levels, jax.lax.stop_gradient(values)], goal.tol)
-    results = {name: Result(value, errors[name]) for name, value in values.items()}
-    return Solution(results, model, grid, converged)
+    return _solution(values, errors, model, grid, converged, (), (goal.tol, None, names))
+
+
+def _solution(
+    values: dict[str, Any],
+    errors: dict[str, Any],
+    model: Model,
+    grid: Grid,
+    converged: Any,
+    notes: tuple[str, ...],
+    asked: tuple[float, float | None, tuple[str, ...] | None],
+) -> Solution:
+    results = {name: Result(v, errors[name]) for name, v in values.items() if _SAMPLED not in name}
+    sampled = tuple(name for name in results if name + _SAMPLED in values)
+    for name in sampled:
+        results[name] = Result(values[name], errors[name] + values[name + _SAMPLED])
+    return Solution(results, model, grid, converged, notes, sampled, asked)
 
 
 @partial(jax.jit, static_argnames="tol")
 def _judge(levels: list[dict[str, jax.Array]], tol: float) -> tuple[dict[str, Any], jax.Array]:
     errors = estimate_errors(levels, jnp)
-    met = [_Goal(tol, None).is_met(Result(levels[-1][name], errors[name]), jnp) for name in errors]
+    met = [
+        _Goal(tol, None).is_met(Result(levels[-1][name], errors[name]), jnp)
+        for name in errors
+        if _SAMPLED not in name
+    ]
     return errors, jnp.all(jnp.array(met))
 
 
@@ -208,8 +255,10 @@ def _refine(model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
         with np.errstate(all="ignore"):
             errors = estimate_errors(levels[-LEVELS:], np)
             found = {name: Result(value, errors[name][()]) for name, value in levels[-1].items()}
-            converged = all(goal.is_met(result, np) for result in found.values())
+            converged = all(goal.is_met(found[name], np) for name in found if _SAMPLED not in name)
         if converged or grid.is_finest or not model.fits(grid.refined()):
-            return Solution(found, model, grid, converged, notes)
+            errors = {name: result.error for name, result in found.items()}
+            asked = (goal.tol, goal.rtol, names)
+            return _solution(levels[-1], errors, model, grid, converged, notes, asked)
         grid = grid.refined()
         levels.append(fetch(evaluate(model, grid, names)))

@@ -57,7 +57,8 @@ class Mesh(eqx.Module):
         panel = jnp.sum(flat[:, None] >= self.edges[None, 1:-1], axis=1)
         low, width = self.edges[panel], jnp.diff(self.edges)[panel]
         place = (flat - low) / jnp.where(width > 0, width, 1.0)
-        place = jnp.where(place < 0, 0.0, jnp.where(place > 1, 1.0, place))
+        # The margin keeps the slope at an end, which rounding may overstep.
+        place = jnp.where(place < -1e-9, 0.0, jnp.where(place > 1 + 1e-9, 1.0, place))
         local = lagrange(place, _lobatto(self.degree))
         panels = self.edges.shape[0] - 1
         if panels == 1:

@@ -63,6 +63,9 @@ class Density(NamedTuple):
     singular
         Whether the flow may behave like a fractional power or a logarithm at `start`. A Python
         bool.
+    abrupt
+        Whether the flow is cut off at its end, as a uniform law is, rather than dying out. Time
+        steps are then aligned with the end too. A Python bool.
     """
 
     flow: Callable[[jax.Array], Flow]
@@ -70,6 +73,7 @@ class Density(NamedTuple):
     start: Any = 0.0
     knots: Any = ()
     singular: bool = False
+    abrupt: bool = False
 
 
 Term = Atom | Density

@@ -1,0 +1,212 @@
+"""Long-run values, from linear solves with the kernel's moments. No time grid is involved."""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jax.typing import ArrayLike
+
+from renewal._grid import Grid
+from renewal.kernels._perron import Samples, anchored, perron_root, tilted
+from renewal.kernels._sampling import columns, is_endless, rule, sample_flow, survey
+from renewal.kernels._terms import Atom, Kernel
+
+# A link below this cannot govern the decay before survival has underflowed.
+_FAINT = 1e-250
+
+
+class Decay(NamedTuple):
+    """How survival dies out.
+
+    Attributes
+    ----------
+    rate
+        The β at which ∫ e^(βs) q(ds), without failures, has spectral radius 1. It is infinite if
+        no state can be returned to.
+    right, left
+        The Perron vectors of that matrix, 0 where the start cannot reach. They are scaled so
+        that ``right[start] = 1`` and ``left · ∫ s e^(βs) q(ds) · right = 1``.
+    limits
+        The limit of e^(βt) V(start, t) for each source; its mean over a period for a lattice.
+    """
+
+    rate: jax.Array
+    right: jax.Array
+    left: jax.Array
+    limits: dict[str, jax.Array]
+
+
+class LongRun(eqx.Module):
+    """The long run of a kernel from one start. Build it with `of`."""
+
+    _samples: list[Samples]
+    _restart: jax.Array | None
+    _start: jax.Array
+    _groups: tuple[int, ...] = eqx.field(static=True)
+    _names: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, kernel: Kernel, grid: Grid, start: ArrayLike) -> "LongRun":
+        """Sample the kernel on its knots, for a process that begins at the node `start`."""
+        names = survey(kernel).names
+        layout = partial(columns, size=kernel.size, names=names)
+
+        def row(node: jax.Array) -> list[Samples]:
+            samples = []
+            for term in kernel.terms(node):
+                if isinstance(term, Atom):
+                    time = jnp.where(jnp.isinf(term.time), 0.0, term.time)[None]
+                    parts = jax.tree.map(lambda part: part[None], layout(term.flow))
+                elif is_endless(term):
+                    continue
+                else:
+                    nodes, weights, _ = rule(term, grid, term.length, jnp.zeros(0))
+                    time = term.start + nodes.ravel()
+                    parts = sample_flow(term, layout, nodes)
+                    parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
+                samples.append(Samples(time, *parts))
+            return samples
+
+        samples = jax.vmap(row)(jnp.arange(kernel.size))
+        groups = tuple(int(group) for group in kernel.groups())
+        return cls(samples, kernel.restart(), jnp.asarray(start).astype(int), groups, names)
+
+    def visits(self) -> jax.Array:
+        """Renewals per unit of time at each node. All are 0 if the process ends in failure."""
+        move, failure, duration = self._moments()
+        if self._restart is not None:
+            move, failure = move + jnp.outer(failure, self._restart), jnp.zeros_like(failure)
+        leads = self._leads_to(move)
+        reachable = leads[self._start]
+        closed = jnp.all(~leads | (leads.T & (failure == 0)[None, :]), axis=1) & reachable
+        # The rate of each closed class is the unknown of its first node, whose relative value is
+        # then fixed. Transient nodes average over the classes that they lead to.
+        first = jax.nn.one_hot(jnp.argmax(leads, axis=1), len(move), dtype=float)
+        scale = jax.lax.stop_gradient(jnp.max(duration))
+        rates = (closed * duration / scale)[:, None] * first
+        factors = lu_factor(_restrict(_generator(move, failure) + rates, reachable))
+        start = jax.nn.one_hot(self._start, len(move), dtype=float)
+        return lu_solve(factors, lu_solve(factors, start, trans=1) @ rates, trans=1) / scale
+
+    def stationary(self) -> jax.Array:
+        """The stationary law of the state at renewals, as weights on the nodes."""
+        visits = self.visits()
+        return visits / jnp.sum(visits)
+
+    def rates(self) -> dict[str, jax.Array]:
+        """Each reward per unit of time."""
+        return self._by_name(self.visits() @ self._integral("reward"))
+
+    def averages(self) -> dict[str, jax.Array]:
+        """The time average of each equation that has a source and no reward."""
+        return self._by_name(self.visits() @ self._integral("source"))
+
+    def time_to_failure(self) -> jax.Array:
+        """The mean time to the first failure; infinite if failure is not certain."""
+        return self._until_failure(self._moments()[2][:, None])[0]
+
+    def totals_until_failure(self) -> dict[str, jax.Array]:
+        """The expected amount of each reward up to the first failure, included."""
+        return self._by_name(self._until_failure(self._integral("reward")))
+
+    def decay(self) -> Decay:
+        """The rate at which the probability of no failure falls, with its Perron vectors."""
+        move, failure, duration = self._moments()
+        move = jnp.where(abs(move) > _FAINT, move, move - jax.lax.stop_gradient(move))
+        leads = self._leads_to(move)
+        reachable = leads[self._start]
+        returns = jnp.any(self._links(move) & leads.T, axis=1)
+        rate, right, left = perron_root(
+            [sample for sample in self._samples if sample.move is not None],
+            partial(_restrict, keep=reachable),
+            _generator(move, failure),
+            failure,
+            reachable,
+            _anchor(leads, reachable, failure),
+            guess=1 / jnp.max(duration * reachable),
+            exists=jnp.any(returns & reachable),
+        )
+        right, left = right / right[self._start], left * right[self._start]
+        limits = self._by_name(left @ self._integral("source", jnp.where(jnp.isinf(rate), 0, rate)))
+        return Decay(rate, right, left, limits)
+
+    def _by_name(self, values: jax.Array) -> dict[str, jax.Array]:
+        return dict(zip(self._names, values, strict=True))
+
+    def _integral(self, part: str, tilt: jax.Array | None = None) -> jax.Array:
+        width = len(self._groups) + 1 if part == "move" else len(self._names)
+        total = jnp.zeros((len(self._groups), width))
+        for sample in self._samples:
+            if (values := getattr(sample, part)) is not None:
+                factor = 1.0 if tilt is None else 1 + tilted(sample.time, tilt)[..., None]
+                total += jnp.sum(values * factor, axis=1)
+        return total
+
+    def _moments(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The chain's matrix without failures, the failures, and the mean time to either."""
+        total = self._integral("move")
+        duration = jnp.zeros(len(total))
+        for sample in self._samples:
+            if sample.move is not None:
+                duration += jnp.sum(sample.time * jnp.sum(sample.move, axis=2), axis=1)
+        return total[:, :-1], total[:, -1], duration
+
+    def _links(self, move: jax.Array) -> jax.Array:
+        groups = np.array(self._groups)
+        return self._group_links(move)[groups][:, groups]
+
+    def _group_links(self, move: jax.Array) -> jax.Array:
+        groups = np.array(self._groups)
+        member = (groups[:, None] == np.arange(groups.max() + 1)[None, :]).astype(np.float32)
+        return member.T @ (move != 0).astype(np.float32) @ member > 0
+
+    def _leads_to(self, move: jax.Array) -> jax.Array:
+        """Whether node j can be reached from node i, in any number of moves from 0."""
+        links = self._group_links(move)
+        closure = jax.lax.fori_loop(
+            0,
+            len(links).bit_length(),
+            lambda _, known: jnp.minimum(known @ known, 1),
+            (links | np.eye(len(links), dtype=bool)).astype(np.float32),
+        )
+        groups = np.array(self._groups)
+        return closure[groups][:, groups] > 0
+
+    def _until_failure(self, rewards: jax.Array) -> jax.Array:
+        move, failure, _ = self._moments()
+        leads = self._leads_to(move)
+        certain = jnp.all(jnp.any(leads & (failure > 0)[None, :], axis=1) | ~leads[self._start])
+        reachable = leads[self._start] & certain
+        generator = _generator(move, failure)
+        matrix, unfold = anchored(
+            _restrict(generator, reachable),
+            jnp.where(reachable, failure, 0.0) + ~certain,
+            reachable,
+            _anchor(leads, leads[self._start], failure),
+        )
+        totals = jax.vmap(unfold, 1, 1)(jnp.linalg.solve(matrix, rewards * reachable[:, None]))
+        # One more step from the start, whose total may be far below the anchor's.
+        onward = move[self._start].at[self._start].set(0.0) @ totals
+        leaving = jnp.where(certain, generator[self._start, self._start], 1.0)
+        return jnp.where(certain, (rewards[self._start] + onward) / leaving, jnp.inf)
+
+
+def _generator(move: jax.Array, failure: jax.Array) -> jax.Array:
+    """I − move, with the diagonal taken from what leaves, which involves no subtraction."""
+    others = move * ~np.eye(len(move), dtype=bool)
+    return jnp.diag(jnp.sum(others, axis=1) + failure) - others
+
+
+def _restrict(matrix: jax.Array, keep: jax.Array) -> jax.Array:
+    """The matrix with the rows of other nodes replaced by those of the identity."""
+    return jnp.where(keep[:, None], matrix, np.eye(len(matrix)))
+
+
+def _anchor(leads: jax.Array, reachable: jax.Array, failure: jax.Array) -> jax.Array:
+    """A node where the process lingers: reached from the most others, and then the safest."""
+    fed = jnp.sum(leads & reachable[:, None], axis=0)
+    return jnp.argmin(jnp.where(reachable & (fed == jnp.max(fed)), failure, jnp.inf))

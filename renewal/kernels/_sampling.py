@@ -1,0 +1,152 @@
+"""Turn a term into weighted samples in time, and its flow into one vector of columns."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._errors import InputError
+from renewal._grid import Grid
+from renewal.kernels._quadrature import gauss, legendre
+from renewal.kernels._terms import Atom, Density, Flow, Kernel
+
+# Times closer than this share of their scale are one instant: 3 × 0.1 is 0.3.
+SAME_INSTANT = 1e-12
+
+# Knots below a singular start, as logarithms. The pieces double in log width, which integrates
+# s^(a-1) at the same rate for every a > 0.
+_GRADING = np.exp(-np.array([1.5, 3.0, 4.5, 7.0, 12.0, 22.0, 42.0, 80.0]))
+
+
+class Columns(NamedTuple):
+    """A flow as arrays over a last axis; None for a part that the flow does not have.
+
+    `move` has one column per node and a last one for failure. `reward` and `source` have one
+    per equation.
+    """
+
+    move: Any
+    reward: Any
+    source: Any
+
+
+class Form(NamedTuple):
+    """What a kernel has: equations, atoms, and densities that move or reward."""
+
+    names: tuple[str, ...]
+    has_atoms: bool
+    has_densities: bool
+
+
+def survey(kernel: Kernel) -> Form:
+    """Find a kernel's form by tracing one row, which computes nothing."""
+    flows: list[tuple[bool, Flow]] = []
+
+    def trace(node: jax.Array, time: jax.Array) -> None:
+        for term in kernel.terms(node):
+            if isinstance(term, Atom):
+                if term.flow.source:
+                    raise InputError("an Atom cannot have a source; put it in a Density")
+                flows.append((True, term.flow))
+            else:
+                flows.append((False, term.flow(time)))
+                if is_endless(term) and _acts(flows[-1][1]):
+                    raise InputError("only a source may be endless; give this Density a length")
+
+    jax.eval_shape(trace, 0, 1.0)
+    return Form(
+        tuple(dict.fromkeys(name for _, flow in flows for name in (*flow.reward, *flow.source))),
+        any(atomic for atomic, _ in flows),
+        any(_acts(flow) for atomic, flow in flows if not atomic),
+    )
+
+
+def _acts(flow: Flow) -> bool:
+    return flow.move is not None or flow.failure is not None or bool(flow.reward)
+
+
+def columns(flow: Flow, size: int, names: Sequence[str]) -> Columns:
+    """Lay a flow out as arrays."""
+    move = None
+    if flow.move is not None or flow.failure is not None:
+        move = jnp.append(
+            jnp.zeros(size) if flow.move is None else flow.move,
+            0.0 if flow.failure is None else flow.failure,
+        )
+
+    def stack(part: Any) -> jax.Array | None:
+        return jnp.array([part.get(name, 0.0) for name in names], float) if part else None
+
+    return Columns(move, stack(flow.reward), stack(flow.source))
+
+
+def is_endless(term: Density) -> bool:
+    """Whether the term is a source that never ends."""
+    return isinstance(term.length, float) and math.isinf(term.length)
+
+
+def nearest_to_zero(scale: Any, grid: Grid) -> Any:
+    """The least time at which a flow is evaluated. It falls with the level, to be seen as error."""
+    return jax.lax.stop_gradient(scale) * math.exp(-130 - 8 * grid.level)
+
+
+def rule(
+    term: Density, grid: Grid, span: Any, cuts: jax.Array, step: Any = None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Nodes and weights on [0, span], in pieces, and how many of `cuts` lie before each piece."""
+    knots = jax.lax.stop_gradient(jnp.asarray(term.knots, float).ravel())
+    first: Any = 0.0
+    active = span > 0
+    if term.singular:
+        span = jnp.where(active, span, 1.0)
+        top = jax.lax.stop_gradient(span if step is None else jnp.minimum(span, step))
+        scale = jnp.min(knots, initial=jnp.inf, where=knots > 0).clip(max=top)
+        knots = jnp.concatenate([knots, scale * _GRADING, top * _GRADING[:3]])
+        first = nearest_to_zero(scale, grid)
+    inner = jnp.concatenate([cuts, knots])
+    order = jnp.argsort(inner)
+    inner = inner[order]
+    inner = jnp.where(inner <= first, first, jnp.where(inner >= span, span, inner))
+    edges = jnp.concatenate([jnp.full(1, first), inner, jnp.full(1, span)])
+    nodes, weights = gauss(edges, grid.order + 3, graded=term.singular)
+    passed = jnp.cumsum(jnp.concatenate([jnp.zeros(1, int), (order < len(cuts)).astype(int)]))
+    return nodes, weights * active if term.singular else weights, passed
+
+
+def sample_flow(term: Density, layout: Callable[[Flow], Columns], nodes: jax.Array) -> Columns:
+    """The flow at all nodes, along a first axis."""
+    return jax.vmap(lambda elapsed: layout(term.flow(elapsed)))(nodes.ravel())
+
+
+def cell_moments(
+    term: Density,
+    layout: Callable[[Flow], Columns],
+    grid: Grid,
+    *,
+    offset: Any,
+    step: Any,
+    cells: int,
+    limit: Any,
+    count: int,
+) -> Columns:
+    """Integrals of the flow against `count` Legendre polynomials on each of some cells.
+
+    The term starts `offset` into the cells and is followed for at most `limit`. Each part has
+    shape (cells + 1, count, columns); the extra cell gathers whatever lies beyond the others.
+    """
+    span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
+    cuts = step * np.arange(1.0, cells + 1) - offset
+    cuts = jnp.where(cuts < SAME_INSTANT * step, 0.0, cuts)
+    nodes, weights, cell = rule(term, grid, span, cuts, step)
+    place = jnp.clip((nodes + offset) / step - cell[:, None], -0.5, 1.5)
+    tests = legendre(place, count) * weights[..., None]
+    values = sample_flow(term, layout, nodes)
+
+    def integrate(part: jax.Array) -> jax.Array:
+        pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
+        return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=True)
+
+    return jax.tree.map(integrate, values)

@@ -1,0 +1,213 @@
+"""Values at a time: V(i, t) = G(i, t) + Σⱼ ∫ V(j, t − s) q(i; ds, j).
+
+The Galerkin solution is never read at the start itself. It is put into the right-hand side once
+more, where its error is nearly orthogonal to the kernel. That doubles the order, and a
+singularity away from t costs no accuracy. Sources and paths of atoms are not projected at all.
+"""
+
+from collections.abc import Callable, Collection
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from renewal._grid import Grid
+from renewal.kernels._galerkin import Atoms, Projection, project
+from renewal.kernels._lattice import Visits, visits
+from renewal.kernels._planning import tick_count
+from renewal.kernels._quadrature import legendre
+from renewal.kernels._sampling import (
+    SAME_INSTANT,
+    Columns,
+    cell_moments,
+    columns,
+    is_endless,
+    nearest_to_zero,
+    survey,
+)
+from renewal.kernels._terms import Atom, Density, Flow, Kernel
+
+_Layout = Callable[[Flow], Columns]
+
+
+def transient(
+    kernel: Kernel,
+    grid: Grid,
+    time: ArrayLike,
+    start: ArrayLike,
+    *,
+    until_failure: Collection[str] = (),
+) -> dict[str, jax.Array]:
+    """V(start, time) for each name in the kernel's rewards and sources.
+
+    Parameters
+    ----------
+    time
+        One time or a vector; one march serves them all.
+    start
+        The index of a node.
+    until_failure
+        The equations that stop at the first failure. The others go on from `Kernel.restart`.
+    """
+    time, start = jnp.asarray(time, float), jnp.asarray(start).astype(int)
+    horizon = jnp.where(jnp.max(time) > 0, jnp.max(time), 1.0)
+    form = survey(kernel)
+    layout = partial(columns, size=kernel.size, names=form.names)
+    restart = kernel.restart()
+    resumes = np.array([restart is not None and name not in until_failure for name in form.names])
+    atoms = _atoms(kernel, layout, len(form.names), horizon) if form.has_atoms else None
+    solved = project(kernel, grid, horizon, layout, atoms, resumes) if form.has_densities else None
+
+    paths = {}
+    if atoms is not None:
+        for resume in set(resumes):
+            moves = atoms.move[..., :-1]
+            if resume and restart is not None:
+                moves += atoms.move[..., -1:] * restart[None, None, :]
+            paths[resume] = visits(atoms.time, moves, start, horizon, tick_count(grid))
+
+    def value(time: jax.Array) -> jax.Array:
+        total = jnp.zeros(len(form.names))
+        if solved is not None:
+            total += _through_densities(kernel, grid, layout, solved, start, time)
+        if atoms is None:
+            return total + _source(kernel, grid, layout, horizon, start, time)
+        if solved is not None:
+            total -= _read_smooth(solved, start, time)
+
+        def on_arrival(node: jax.Array, left: jax.Array) -> jax.Array:
+            due = left >= atoms.time[:, node] - SAME_INSTANT * horizon
+            gained = due.astype(float) @ atoms.reward[:, node]
+            gained += _source(kernel, grid, layout, horizon, node, left)
+            return gained if solved is None else gained + _read_smooth(solved, node, left)
+
+        for resume, found in paths.items():
+            total += (resumes == resume) * _sum_over(found, on_arrival, time)
+        return total
+
+    # Sequential in batches, so that many times take no more memory than a few.
+    batch = None if atoms is not None else 32
+    values = jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
+    return {name: values[..., index] for index, name in enumerate(form.names)}
+
+
+def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) -> Atoms:
+    def row(node: jax.Array) -> Atoms:
+        found = [term for term in kernel.terms(node) if isinstance(term, Atom)]
+        parts = [layout(term.flow) for term in found]
+        time = jnp.array([term.time for term in found], float)
+        return Atoms(
+            jnp.where(time < 4 * horizon, time, 4 * horizon),
+            jnp.stack([jnp.zeros(kernel.size + 1) if p.move is None else p.move for p in parts]),
+            jnp.stack([jnp.zeros(equations) if p.reward is None else p.reward for p in parts]),
+        )
+
+    return jax.vmap(row, out_axes=1)(jnp.arange(kernel.size))
+
+
+def _source(
+    kernel: Kernel,
+    grid: Grid,
+    layout: _Layout,
+    horizon: jax.Array,
+    node: jax.Array,
+    time: jax.Array,
+) -> jax.Array:
+    """G(node, time), continuous from the right."""
+    slack, total = SAME_INSTANT * horizon, jnp.zeros(())
+    for term in kernel.terms(node):
+        if not isinstance(term, Density):
+            continue
+        elapsed = time - term.start
+        inside = (elapsed >= -slack) & (elapsed < term.length - slack)
+        # At the very start the flow may be singular, so stay beside it, keeping the derivative.
+        edge = nearest_to_zero(horizon, grid) + (elapsed - jax.lax.stop_gradient(elapsed))
+        anywhere = horizon if is_endless(term) else jnp.minimum(term.length / 2, horizon)
+        outside = jax.lax.stop_gradient(jnp.maximum(anywhere, slack))
+        part = layout(
+            term.flow(jnp.where(inside, jnp.where(elapsed > slack, elapsed, edge), outside))
+        )
+        if part.source is not None:
+            total += jnp.where(inside, part.source, 0.0)
+    return total
+
+
+def _step_before(time: jax.Array, step: jax.Array) -> jax.Array:
+    """The step that holds `time`, counting an edge to the step that it ends."""
+    return jnp.ceil(time / step - 1e-10).astype(int) - 1
+
+
+def _through_densities(
+    kernel: Kernel,
+    grid: Grid,
+    layout: _Layout,
+    solved: Projection,
+    node: jax.Array,
+    time: jax.Array,
+) -> jax.Array:
+    """The kernel's densities applied to the Galerkin solution, and their rewards."""
+    cells, total = grid.scaled(grid.lags) + 1, jnp.zeros(())
+    for term in kernel.terms(node):
+        if not isinstance(term, Density) or is_endless(term):
+            continue
+        left = time - term.start
+        last = _step_before(left, solved.step)
+        part = cell_moments(
+            term,
+            layout,
+            grid,
+            offset=(last + 1) * solved.step - left,
+            step=solved.step,
+            cells=cells,
+            limit=jnp.where(left > SAME_INSTANT * time, left, 0.0),
+            count=grid.order,
+        )
+        if part.move is not None:
+            # The solution is met backwards in time, which flips the odd polynomials.
+            met = solved.values[(last - np.arange(cells)).clip(0)]
+            signs = (-1.0) ** np.arange(grid.order)[None, :, None]
+            total += jnp.einsum("kbj,kjbe->e", part.move[:cells] * signs, met)
+        if part.reward is not None:
+            total += jnp.sum(part.reward[:, 0], axis=0)
+    return total
+
+
+def _read_smooth(solved: Projection, node: jax.Array, time: jax.Array) -> jax.Array:
+    steps, _, order, _ = solved.smooth.shape
+    index = _step_before(time, solved.step)
+    place = jnp.where(index >= 0, time / solved.step - index, 0.0)
+    value = legendre(place, order) @ solved.smooth[index.clip(0, steps - 1), node]
+    return jnp.where(index >= 0, value, 0.0)
+
+
+def _sum_over(found: Visits, function: Callable[..., jax.Array], time: jax.Array) -> jax.Array:
+    """The expected sum of function(node, time left) over the visits."""
+    nodes = jnp.arange(found.weight.shape[1])
+    on_all = partial(jax.vmap(jax.vmap(function, (None, 0)), (0, 1), 1), nodes)
+    left = time - found.time
+
+    def slope(left: jax.Array) -> jax.Array:
+        return jax.jvp(on_all, (left,), (jnp.ones_like(left),))[1]
+
+    still = jax.lax.stop_gradient(left)
+    curvature = jax.lax.stop_gradient(jax.jvp(slope, (still,), (jnp.ones_like(left),))[1])
+    return jnp.einsum("kn,kne->e", found.weight, on_all(left)) + _parting(found.spread, curvature)
+
+
+@jax.custom_jvp
+def _parting(spread: jax.Array, curvature: jax.Array) -> jax.Array:
+    """Zero, with the derivatives of spread × curvature / 2.
+
+    Visits that share a tick part when one atom moves. Only a Hessian sees that, and this way
+    plain values do not pay for the curvature.
+    """
+    return jnp.zeros(curvature.shape[-1])
+
+
+@_parting.defjvp
+def _parting_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # At a singular start there is no curvature to speak of, and it would magnify rounding.
+    curvature = jnp.where(abs(primals[1]) < 1e20, primals[1], 0.0)
+    return _parting(*primals), jnp.einsum("kn,kne->e", tangents[0], curvature) / 2
