@@ -2,11 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
-from itertools import islice
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +12,7 @@ import jax
 import numpy as np
 
 from renewal import InputError, Model, Result, Results
+from renewal._parallel import map_tasks
 from renewal.validation._tally import Tally, estimate, merge, summarise
 from renewal.validation.simulators import Experiment, Omitted
 
@@ -22,7 +21,6 @@ MOST_EVENTS_PER_PATH = 1e6
 
 _BATCH_SAMPLES = 10_000
 _BATCH_NUMBERS = 1_000_000
-_BATCHES_AT_ONCE = 256
 _FEWEST_SAMPLES = 200
 
 
@@ -34,7 +32,7 @@ class Simulation(Results):
     model, paths, seed
         What was asked for. Together they fix every digit.
     notes
-        Why a result is left out.
+        Why a result is left out, and which errors are 0.
     """
 
     model: Model
@@ -84,28 +82,38 @@ def simulate(
     """
     paths, seed = _whole("paths", paths, 2), _whole("seed", seed, 0)
     model = _with_numpy_leaves(model)
-    offered = _experiments(model)
-    names = _choose(offered, results)
-    experiments = [each for each in offered if set(each.results) & set(names)]
-    for experiment in experiments:
+    wanted = None if results is None else [results] if isinstance(results, str) else list(results)
+    experiments = []
+    for experiment in _choose(_experiments(model), wanted):
         _check_work(experiment, paths)
+        experiments.append(experiment)
 
     total = sum(math.ceil(_samples(each, paths) / _batch_size(each)) for each in experiments)
     tallies: dict[str, Tally | Omitted] = {}
-    for done, batch in enumerate(_run(_batches(experiments, paths), seed, client), start=1):
+    batches = map_tasks(partial(_tally, seed), _batches(experiments, paths), client=client)
+    for done, batch in enumerate(batches, start=1):
         for name, tally in batch.items():
             tallies[name] = merge(tallies[name], tally) if name in tallies else tally
         if progress is not None:
             progress(done, total)
 
-    estimates = {name: estimate(tallies[name]) for name in names}
+    estimates = {name: estimate(tallies[name]) for name in wanted or tallies}
     found = {name: each for name, each in estimates.items() if isinstance(each, Result)}
-    notes = tuple(
-        f"{name} is left out: {each.reason}"
-        for name, each in estimates.items()
-        if isinstance(each, Omitted)
-    )
-    return Simulation(found, model, paths, seed, notes)
+    return Simulation(found, model, paths, seed, tuple(_notes(estimates)))
+
+
+def _notes(estimates: dict[str, Result | Omitted]) -> Iterator[str]:
+    constant = []
+    for name, each in estimates.items():
+        if isinstance(each, Omitted):
+            yield f"{name} is left out: {each.reason}"
+        elif np.all(each.error == 0):
+            constant.append(name)
+    if constant:
+        yield (
+            f"every sample agreed on {', '.join(constant)}. An error of 0 says nothing of events "
+            "too rare to be seen"
+        )
 
 
 def _whole(name: str, value: Any, least: int) -> int:
@@ -125,21 +133,26 @@ def _with_numpy_leaves(model: Model) -> Model:
     return model
 
 
-def _experiments(model: Model) -> list[Experiment]:
+def _experiments(model: Model) -> Iterable[Experiment]:
     # A subclass may change the rules, which its parent's simulator would not follow.
     match type(model).__module__.split("."):
         case ["renewal", "models", module, *_]:
-            return list(import_module(f"renewal.validation.simulators.{module}").experiments(model))
+            return import_module(f"renewal.validation.simulators.{module}").experiments(model)
     raise InputError(f"{type(model).__name__} has no simulator; the models of renewal.models do")
 
 
-def _choose(experiments: list[Experiment], results: Sequence[str] | None) -> list[str]:
-    known = [name for experiment in experiments for name in experiment.results]
-    names = known if results is None else [results] if isinstance(results, str) else list(results)
-    for name in names:
+def _choose(offered: Iterable[Experiment], wanted: list[str] | None) -> Iterator[Experiment]:
+    """The experiments that are needed. It stops early, since preparing one may take a pilot run."""
+    known: list[str] = []
+    for experiment in offered:
+        known += experiment.results
+        if not wanted or set(wanted) & set(experiment.results):
+            yield experiment
+        if wanted and set(wanted) <= set(known):
+            return
+    for name in wanted or ():
         if name not in known:
             raise InputError.unknown("simulated result", name, known)
-    return names
 
 
 def _check_work(experiment: Experiment, paths: int) -> None:
@@ -170,12 +183,6 @@ def _batches(experiments: list[Experiment], paths: int) -> Iterator[_Batch]:
         samples, size = _samples(experiment, paths), _batch_size(experiment)
         for number, first in enumerate(range(0, samples, size)):
             yield _Batch(experiment, number, min(size, samples - first))
-
-
-def _run(batches: Iterator[_Batch], seed: int, client: Any) -> Iterator[dict[str, Tally | Omitted]]:
-    while some := list(islice(batches, _BATCHES_AT_ONCE)):
-        with ThreadPoolExecutor(2) as pool:
-            yield from pool.map(partial(_tally, seed), some)
 
 
 def _tally(seed: int, batch: _Batch) -> dict[str, Tally | Omitted]:

@@ -25,6 +25,27 @@ class Passage(NamedTuple):
     overshoot: np.ndarray
 
 
+class Visit(NamedTuple):
+    """What a team finds some time after an alarm. `excess` is the wear above the alarm level."""
+
+    alarm: Passage
+    excess: np.ndarray
+    failed: np.ndarray
+    downtime: np.ndarray
+
+
+def delayed_visit(
+    rng: np.random.Generator, margin: np.ndarray, clearance: float, delay: float
+) -> Visit:
+    """Follow paths from `margin` below an alarm level until `delay` after they pass it.
+
+    A path fails on reaching `clearance` above the alarm level.
+    """
+    alarm = first_passage(rng, margin)
+    gain, failure = passage_within(rng, delay, clearance - alarm.overshoot)
+    return Visit(alarm, alarm.overshoot + gain, failure < np.inf, np.maximum(delay - failure, 0.0))
+
+
 def first_passage(rng: np.random.Generator, level: np.ndarray) -> Passage:
     """The passage of a free path from 0 over each level of a vector. Level 0 is passed at once."""
     start, span, gain, left = np.zeros((4, len(level)))
