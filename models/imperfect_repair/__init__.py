@@ -1,0 +1,5 @@
+"""Imperfect delayed repair of gamma wear: Models I and II of Castro & Mercier."""
+
+from renewal.models.imperfect_repair._model import Costs, ImperfectRepair
+
+__all__ = ["Costs", "ImperfectRepair"]

@@ -1,0 +1,246 @@
+"""The kernels of Models I and II, from one maintenance to the next.
+
+Time is in units of 1 / shape and wear in units of 1 / rate, so results cannot depend on the
+user's units. The state is the margin m = M − wear. The nodes are a mesh in log m, then the new
+system, then the start.
+
+A cycle lasts S = r + τ, where r is the time of the alarm, and ends with the wear o above the
+threshold. It is a failure if o > d = L − M. Otherwise:
+
+- Model I lands at the margin ρm − (1 − ρ)o, and holds if that is positive.
+- Model II goes back to the wear at (1 − ρ)S. That is before the alarm, and holds, if S > τ / ρ.
+  The margin then is m Beta(ρS − τ + 1, (1 − ρ)S), reweighted by the chance that a cycle from
+  there raises its alarm at ρS − τ and does not fail.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal import Grid
+from renewal.kernels import Atom, Density, Flow, Kernel, Mesh, gauss
+from renewal.models.imperfect_repair._alarm import SlowFactor
+from renewal.models.imperfect_repair._rules import (
+    BetaRule,
+    Sizes,
+    latest_passage,
+    margin_mesh,
+    overshoot_knots,
+    time_knots,
+)
+from renewal.special import gamma_tails, log_poisson
+
+UNTIL_FAILURE = ("reliability", "failure_probability")
+
+
+class Standard(NamedTuple):
+    """The parameters in standard units."""
+
+    threshold: Any
+    room: Any  # from the threshold to the failure level
+    start_margin: Any
+    delay: Any
+    efficiency: Any
+
+
+class Outcomes(NamedTuple):
+    """Densities in r of the ways a cycle ends, over f_(r+1)(m), at the slow factor's nodes."""
+
+    failed: jax.Array
+    replaced: jax.Array  # in Model II, all that did not fail
+    landed: jax.Array | None  # on each mesh node; Model I only
+
+
+class RepairKernel(Kernel):
+    """Either model, tabulated for one grid."""
+
+    given: Standard
+    mesh: Mesh
+    margins: jax.Array
+    latest: jax.Array
+    alarms: Mesh
+    outcomes: Outcomes
+    tails: tuple[jax.Array, jax.Array]
+    shrunk: jax.Array | None
+    grid: Grid
+
+    def __init__(self, given: Standard, by_age: bool, grid: Grid) -> None:
+        threshold, room, _, delay, efficiency = given
+        threshold = jnp.where(threshold > 0, threshold, 1.0)
+        if by_age:
+            self.mesh = margin_mesh(threshold, None, grid)
+        else:
+            top = threshold * jnp.where(efficiency > 0.05, efficiency, 0.05)
+            self.mesh = margin_mesh(top, _kinks(room, efficiency), grid)
+        self.given, self.grid = given, grid
+        self.margins = jnp.append(
+            jnp.exp(self.mesh.nodes), jnp.array([given.threshold, given.start_margin])
+        )
+        margins = jnp.where(self.margins > 0, self.margins, 1.0)
+
+        # The decay rate weighs late alarms by as much as a cycle is unlikely to be survived.
+        survival = jax.lax.stop_gradient(gamma_tails(delay + 1, room)[0])
+        tilt = -jnp.log(jnp.maximum(survival, 1e-15))
+        self.latest = jax.lax.stop_gradient(latest_passage(threshold + tilt))
+        slow = SlowFactor(delay, self.latest, grid.order, Sizes(*grid.sizes).spread)
+        self.alarms = slow.alarms
+        mesh = None if by_age else self.mesh
+        self.outcomes = jax.vmap(lambda margin: _outcomes(margin, given, slow, mesh, grid))(margins)
+
+        lesser = jnp.outer(margins, BetaRule(grid).points)
+        self.tails = gamma_tails(delay, room + lesser)
+        self.shrunk = self.mesh.weights(jnp.log(lesser)) if by_age else None
+
+    @property
+    def size(self) -> int:
+        return self.mesh.size + 2
+
+    @property
+    def start(self) -> int:
+        """The node of the start."""
+        return self.size - 1
+
+    def restart(self) -> jax.Array:
+        return jnp.asarray(np.eye(self.size)[-2])
+
+    def groups(self) -> np.ndarray:
+        return np.append(np.zeros(self.mesh.size, int), [1, 2])
+
+    def terms(self, node: jax.Array) -> list[Atom | Density]:
+        _, room, _, delay, efficiency = self.given
+        grid, rule = self.grid, BetaRule(self.grid)
+        alarmed = self.margins[node] <= 0
+        margin = jnp.where(alarmed, 1.0, self.margins[node])
+        row = jax.tree.map(lambda table: table[node], self.outcomes)
+
+        def before_any_arrival(time: jax.Array) -> Flow:
+            return _flow(*gamma_tails(time, self.margins[node] + room))
+
+        def arrival(alarm: jax.Array) -> tuple[jax.Array, Flow]:
+            """Weights that read a table at this alarm, and the flow but for repairs."""
+            log_density = log_poisson(alarm, margin)
+            reading = self.alarms.weights(jnp.log1p(alarm)) * (~alarmed * jnp.exp(log_density))
+            # No alarm yet: the margin left is m Beta(1, r), and the delay must use it up.
+            waiting = rule.weights(jnp.ones(()), alarm, log_density + margin * rule.points)
+            up, down = (~alarmed * (waiting @ tail[node]) for tail in self.tails)
+            return reading, _flow(up, down, failed=reading @ row.failed)
+
+        def degradation_removed(alarm: jax.Array) -> Flow:
+            reading, flow = arrival(alarm)
+            return self._repair(flow, node, reading @ row.replaced, reading @ row.landed)
+
+        def too_early_to_hold(alarm: jax.Array) -> Flow:
+            reading, flow = arrival(alarm)
+            return self._repair(flow, node, reading @ row.replaced, None)
+
+        def age_removed(excess: jax.Array) -> Flow:
+            assert self.shrunk is not None
+            alarm = holds_from + excess
+            reading, flow = arrival(alarm)
+            shares = rule.weights(efficiency * excess + 1, (1 - efficiency) * (alarm + delay))
+            survives = self.outcomes.replaced[:-2] @ self.alarms.weights(
+                jnp.log1p(efficiency * excess)
+            )
+            landed = shares @ self.shrunk[node] * (survives / (jnp.max(survives) + 1e-300) + 1e-30)
+            # Far in the tail the rule sees no mass at all, and neither does `reading`.
+            landed *= reading @ row.replaced / (jnp.sum(landed) + 1e-100)
+            return self._repair(flow, node, 0.0, landed)
+
+        knots = time_knots(self.latest, grid)
+        first_knots = time_knots(jnp.minimum(delay, latest_passage(self.margins[-2] + room)), grid)
+        terms: list[Atom | Density] = [Density(before_any_arrival, delay, knots=first_knots)]
+        if self.shrunk is None:
+            terms.append(Density(degradation_removed, self.latest, delay, knots))
+        else:
+            can_hold = (1 - efficiency) * delay < efficiency * self.latest
+            holds_from = delay * (1 - efficiency) / jnp.where(can_hold, efficiency, 1.0)
+            holds_from = jnp.where(can_hold, holds_from, self.latest)
+            terms += [
+                Density(too_early_to_hold, holds_from, delay, knots),
+                Density(
+                    age_removed, self.latest - holds_from, delay + holds_from, knots - holds_from
+                ),
+            ]
+        if grid.ticks:
+            # With no margin the alarm is at once, and no repair can hold.
+            survived, failed = (alarmed * tail for tail in gamma_tails(delay, room))
+            flow = self._repair(_flow(None, None, failed), node, survived, None)
+            terms.append(Atom(delay, flow))
+        return terms
+
+    def _repair(self, flow: Flow, node: jax.Array, replaced: Any, landed: jax.Array | None) -> Flow:
+        """Add the repairs that do not hold, and where the others land."""
+        move, held = replaced * self.restart(), jnp.zeros(())
+        if landed is not None:
+            held = jnp.sum(landed)
+            # A perfect repair returns to the node that it left, which need not be on the mesh.
+            # Only derivatives then see the mesh, through a link too faint to carry any value.
+            margin = jnp.where(self.margins[node] > 0, self.margins[node], 1.0)
+            drift = landed - held * self.mesh.weights(jnp.log(margin))
+            perfect = self.given.efficiency == 1
+            landed = jnp.where(perfect, drift - jax.lax.stop_gradient(drift) + 1e-280, landed)
+            move += jnp.pad(landed, (0, 2)) + perfect * held * (np.arange(self.size) == node)
+        reward = {**flow.reward, "repairs": held, "preventive_replacements": replaced}
+        return flow._replace(move=move, reward=reward)
+
+
+def _flow(up: Any, down: Any, failed: Any = None) -> Flow:
+    """The flow of a system that is `up` or `down` within its cycle, and ends it `failed`."""
+    reward, source = {}, {}
+    if down is not None:
+        reward = {"downtime": down}
+        source = {"availability": up, "unavailability": down}
+        source |= {"reliability": up, "failure_probability": down}
+    if failed is not None:
+        reward |= {"corrective_replacements": failed, "failure_probability": failed}
+    return Flow(failure=failed, reward=reward, source=source)
+
+
+def _kinks(room: jax.Array, efficiency: jax.Array) -> jax.Array:
+    """Model I's rough margins: where every repair starts to hold, just above, and its preimage."""
+    efficiency = jnp.maximum(efficiency, 1e-6)
+    first = (1 - efficiency) * room / efficiency
+    return jnp.array([first, first * 1.12, first * (1 + 1 / efficiency)])
+
+
+def _outcomes(
+    margin: jax.Array, given: Standard, slow: SlowFactor, mesh: Mesh | None, grid: Grid
+) -> Outcomes:
+    """Integrate over the overshoot, for one margin. With a mesh, this is Model I."""
+    _, room, _, delay, efficiency = given
+    knots = overshoot_knots(margin, room, delay, grid)
+    first, last = knots[0], knots[-1]
+    marks = room[None]
+    if mesh is not None:
+        # Where the landing passes 0, nears it, and crosses each edge of the mesh.
+        perfect = efficiency == 1
+        near_zero = jnp.exp(mesh.edges[-1]).clip(max=efficiency * margin) * np.array(
+            [0.0, 0.1, 0.003]
+        )
+        landings = jnp.concatenate([near_zero, jnp.exp(mesh.edges[1:-1])])
+        crossings = (efficiency * margin - landings) / jnp.where(perfect, 1.0, 1 - efficiency)
+        marks = jnp.append(marks, jnp.where(perfect, last, crossings))
+    marks = jnp.where(marks <= first, first, jnp.where(marks >= last, last, marks))
+    edges = jnp.concatenate([marks, knots])
+    order = jnp.argsort(edges)
+    nodes, weights = gauss(edges[order], grid.order + 1, graded=True)
+
+    def past(mark: int) -> jax.Array:
+        """By position, not by value, so that a piece of no width has the right derivative."""
+        return jnp.repeat(jnp.cumsum(order == mark)[:-1] > 0, nodes.shape[1])
+
+    overshoot = nodes.ravel()
+    mass = (weights.ravel() * jnp.exp(log_poisson(delay, overshoot)))[:, None] * slow(
+        margin, overshoot
+    )
+    fails = past(0)
+    if mesh is None:
+        return Outcomes(fails.astype(float) @ mass, (~fails).astype(float) @ mass, None)
+    holds = ~fails & ~past(1)
+    landing = efficiency * margin - (1 - efficiency) * overshoot
+    landed = mesh.weights(jnp.log(jnp.where(holds & (landing > 0), landing, margin)))
+    shares = jnp.column_stack([fails, ~fails & ~holds, landed * holds[:, None]])
+    total = mass.T @ shares
+    return Outcomes(total[:, 0], total[:, 1], total[:, 2:])

@@ -1,0 +1,178 @@
+"""Parameters and results of the imperfect-repair model."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal import Grid, InputError, Model
+from renewal.kernels import LongRun, transient
+from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel, Standard
+from renewal.models.imperfect_repair._plan import fits, plan
+from renewal.models.wear import GammaWear
+from renewal.parameters import Parameters, Range, Rule, choice, number
+
+# The keys of `Costs` that each amount is charged at.
+_PRICES = {
+    "downtime": ("downtime",),
+    "repairs": ("repair",),
+    "preventive_replacements": ("repair", "preventive"),
+    "corrective_replacements": ("corrective",),
+}
+
+
+class Costs(Parameters):
+    """The cost of each action, and of downtime per unit of time."""
+
+    _: KW_ONLY
+    corrective: jax.Array = number(at_least=0, default=0.0)
+    preventive: jax.Array = number(at_least=0, default=0.0)
+    repair: jax.Array = number(at_least=0, default=0.0)
+    downtime: jax.Array = number(at_least=0, default=0.0)
+
+
+class ImperfectRepair(Model):
+    """Monitored gamma wear, repaired imperfectly by a team that arrives after a delay.
+
+    An alarm is raised when the wear passes the threshold. When the team arrives, a failed system
+    is replaced. A working one is repaired, and then replaced if it is still not below the
+    threshold.
+
+    Parameters
+    ----------
+    repair
+        What a repair removes a share of, counted from the last maintenance: "degradation"
+        (Model I) or "age" (Model II).
+    failure_level
+        L.
+    threshold
+        M, from 0 to L.
+    delay
+        τ, from the alarm to the arrival.
+    efficiency
+        ρ, the share removed.
+    wear
+        The gamma process.
+    costs
+        A repair that does not hold costs `repair` and `preventive` together.
+    start
+        The wear at time 0, at most M.
+    time
+        One time or a list. Without it, only long-run results are given.
+    """
+
+    _: KW_ONLY
+    repair: str = choice("degradation", "age", default="degradation")
+    failure_level: jax.Array = number(above=0)
+    threshold: jax.Array = number(at_least=0)
+    delay: jax.Array = number(at_least=0)
+    efficiency: jax.Array = number(at_least=0, at_most=1)
+    wear: GammaWear
+    costs: Costs = eqx.field(default_factory=Costs)
+    start: jax.Array = number(at_least=0, default=0.0)
+    time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+
+    def rules(self) -> Iterator[Rule]:
+        if self.wear.shape.ndim:
+            raise InputError("wear.shape must be one number in this model, not a list")
+        yield Rule(
+            "threshold", self.threshold <= self.failure_level, "must not exceed failure_level"
+        )
+        yield Rule("start", self.start <= self.threshold, "must not exceed threshold")
+        yield Rule(
+            "delay",
+            (self.delay > 0) | (self.threshold > 0),
+            "must be above 0 when threshold is 0: each replacement would raise the next alarm "
+            "at once, and time would never advance",
+        )
+        if self.repair == "age":
+            yield Rule(
+                "delay",
+                (self.delay > 0) | (self.efficiency == 0) | (self.efficiency == 1),
+                'must be above 0 when repair is "age" and 0 < efficiency < 1: every repair would '
+                "hold, and the margin below the threshold would shrink without end",
+            )
+
+    def range(self, key: str) -> Range:
+        if key == "threshold":
+            return Range(self.start, self.failure_level, open_high=False)
+        if key == "start":
+            return Range(0.0, self.threshold, open_high=False)
+        if key == "failure_level":
+            return Range(self.threshold)
+        return super().range(key)
+
+    def plan(self) -> Grid:
+        time = None if self.time is None else np.asarray(self.time * self.wear.shape)
+        return plan(self._standard(), self.repair == "age", time)
+
+    def fits(self, grid: Grid) -> bool:
+        return fits(grid, self.repair == "age")
+
+    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+        given, shape = self._standard(), self.wear.shape
+        kernel = RepairKernel(given, self.repair == "age", grid)
+        results = {}
+        if self.time is not None:
+            found = transient(
+                kernel, grid, self.time * shape, kernel.start, until_failure=UNTIL_FAILURE
+            )
+            results = _complements(found, "availability", "unavailability")
+            results |= _complements(found, "reliability", "failure_probability")
+            counts = {name: _positive(found[name]) for name in _PRICES}
+            counts["downtime"] /= shape
+            results |= {"cost": self._cost(counts), **counts}
+
+        long_run = LongRun.of(kernel, grid, kernel.start)
+        rates = long_run.rates()
+        rates |= {name: rates[name] * shape for name in _PRICES if name != "downtime"}
+        shares = _complements(long_run.averages(), "availability", "unavailability")
+        results |= {
+            "long_run_availability": shares["availability"],
+            "cost_rate": self._cost(rates),
+            "mttf": _time_to_failure(long_run) / shape,
+            "asymptotic_failure_rate": long_run.decay().rate * shape,
+        }
+        # An alarm at time 0 makes an atom, for which this grid must have been planned.
+        fit = jnp.where((given.start_margin > 0) | (grid.ticks > 0), 1.0, jnp.nan)
+        return {name: fit * value for name, value in results.items()}
+
+    def _standard(self) -> Standard:
+        rate = self.wear.inverse_scale
+        return Standard(
+            threshold=self.threshold * rate,
+            room=(self.failure_level - self.threshold) * rate,
+            start_margin=(self.threshold - self.start) * rate,
+            delay=self.delay * self.wear.shape,
+            efficiency=self.efficiency,
+        )
+
+    def _cost(self, amounts: dict[str, jax.Array]) -> jax.Array:
+        return sum(
+            (
+                amounts[name] * getattr(self.costs, price)
+                for name in _PRICES
+                for price in _PRICES[name]
+            ),
+            start=jnp.zeros(()),
+        )
+
+
+def _time_to_failure(long_run: LongRun) -> jax.Array:
+    """The kernel sees a failure when the team arrives, which is later by the time spent down."""
+    arrival = long_run.time_to_failure()
+    return arrival - jnp.where(jnp.isinf(arrival), 0.0, long_run.totals_until_failure()["downtime"])
+
+
+def _complements(found: dict[str, jax.Array], one: str, other: str) -> dict[str, jax.Array]:
+    """Two probabilities, each from its own equation, scaled to sum to 1: the smaller decides."""
+    total = _positive(found[one]) + _positive(found[other])
+    return {name: _positive(found[name]) / total for name in (one, other)}
+
+
+def _positive(value: jax.Array) -> jax.Array:
+    """Reflected rather than cut at 0, so that noise still differs from level to level."""
+    return jnp.where(value < 0, -value, value)
