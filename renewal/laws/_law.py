@@ -124,7 +124,8 @@ class Law(Parameters):
         """
         low, high = self.support()
         cuts = _numeric.knots(self, tail)
-        length = cuts[-1] if _numeric.is_constant(high, math.inf) else high - low
+        bounded = not _numeric.is_constant(high, math.inf)
+        length = high - low if bounded else cuts[-1]
         if until is not None:
             length = jnp.where(until < low + length, jnp.maximum(until - low, 0.0), length)
         knots = jnp.asarray(knots, dtype=float)
@@ -135,7 +136,7 @@ class Law(Parameters):
             return ends if lasting is None else _added(ends, weighted(lasting(s), self.survival(s)))
 
         inner = jnp.concatenate([cuts[:-1], knots - low])
-        terms: list[Atom | Density] = [Density(flow, length, low, inner, self._singular)]
+        terms: list[Atom | Density] = [Density(flow, length, low, inner, self._singular, bounded)]
         if lasting is not None and not _numeric.is_constant(low, 0.0):
             wait = low if until is None else jnp.minimum(low, until)
             terms.append(Density(lasting, wait, knots=knots))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 TAIL = 1e-19
 
 _SCORES = np.array([-9, -7, -5, -3, -1.5, 0, 1.5, 3, 5, 7, *range(9, 38, 3)], dtype=float)
+_GRADING = np.exp(-np.array([84.0, 42.0, 22.0, 12.0, 7.0, 3.0]))  # Below the score 1.5.
 _FAR_TAIL = 1e-250
 _LOG_SPAN = 230.0  # Durations are sought between 1e-100 and 1e100.
 _SCAN = 8192
@@ -39,7 +40,11 @@ def knots(law: "Law", tail: float) -> jax.Array:
     scores = np.append(_SCORES[last - 0.5 > _SCORES], last)
     # Moving the knots changes no integral, so their derivatives would be wasted work.
     found = jax.lax.stop_gradient(law)._quantiles(scores)
-    return jnp.clip(found, 1e-290, 1e150)
+    if len(found) == len(scores):
+        # The low quantiles of a skewed law lie too far apart for one Gauss rule between them.
+        floor = found[len(_GRADING)] * np.pad(_GRADING, (0, len(found) - len(_GRADING)))
+        found = jnp.maximum(found, floor)
+    return jnp.minimum(found, 1e150)
 
 
 def quantiles(law: "Law", scores: np.ndarray) -> jax.Array:
@@ -95,6 +100,7 @@ def tail_rate(law: "Law") -> Any:
 def _edges(law: "Law") -> jax.Array:
     low, high = law.support()
     edges = knots(law, _FAR_TAIL)
+    edges = jnp.concatenate([edges[0] * _GRADING, edges])
     return edges if is_constant(high, math.inf) else edges.at[-1].set(high - low)
 
 

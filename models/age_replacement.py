@@ -1,0 +1,129 @@
+"""Age replacement: a unit is replaced at failure or at the age a, whichever comes first.
+
+With F the law of a life, the mean cost up to t and its long-run rate are
+
+    C(t) = ∫_[0, min(a, t)] (c_f + C(t − s)) F(ds) + 1{a ≤ t} (1 − F(a)) (c_p + C(t − a)),
+    (c_f F(a) + c_p (1 − F(a))) / ∫₀ᵃ (1 − F(s)) ds.
+"""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from renewal import Grid, Model
+from renewal.kernels import (
+    Atom,
+    Density,
+    Flow,
+    Kernel,
+    LongRun,
+    fits_in_time,
+    plan_time,
+    transient,
+)
+from renewal.laws import Law, timing
+from renewal.parameters import Parameters, Rule, number
+
+# Heavy tails hold much of the mean life in very little of the probability.
+_LONG_RUN_TAIL = 1e-100
+
+
+class Costs(Parameters):
+    """The cost of a replacement at failure, and of one at the age limit."""
+
+    _: KW_ONLY
+    corrective: jax.Array = number(at_least=0, default=0.0)
+    preventive: jax.Array = number(at_least=0, default=0.0)
+
+
+class AgeReplacement(Model):
+    """A unit that is replaced at failure, or preventively at a given age.
+
+    Replacements at exactly `time` count. A life that ends at exactly `age` is a failure.
+
+    Parameters
+    ----------
+    lifetime
+        F.
+    age
+        a. Infinity means running to failure.
+    costs
+        c_f and c_p.
+    time
+        One time or a list. Without it, only long-run results are given.
+    """
+
+    _: KW_ONLY
+    lifetime: Law
+    age: jax.Array = number(above=0, infinite=True)
+    costs: Costs = eqx.field(default_factory=Costs)
+    time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule(
+            "lifetime",
+            self.lifetime.is_instant() ^ True,
+            "must not be 0 for certain: time would never advance",
+        )
+
+    def plan(self) -> Grid:
+        life, age = timing([self.lifetime]), float(self.age)
+        limit = [age] if age < life.reach else []
+        return plan_time(
+            self.time,
+            resolution=life.resolution,
+            reach=min(life.reach, age),
+            starts=[start for start in life.starts if start <= age] + limit,
+            atoms=[atom for atom in life.atoms if atom <= age] + limit,
+            nodes=1,
+        )
+
+    def fits(self, grid: Grid) -> bool:
+        return fits_in_time(grid, 1)
+
+    def kernel(self, **options: float) -> Kernel:
+        """One node, the new unit. The only option is the `tail` of `Law.terms`."""
+        return _Cycle(self.lifetime, self.age, **options)
+
+    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+        rates = LongRun.of(self.kernel(tail=_LONG_RUN_TAIL), grid, 0).rates()
+        long_run = {
+            "cost_rate": self._cost(rates),
+            "preventive_rate": rates["preventive"],
+            "corrective_rate": rates["corrective"],
+        }
+        if self.time is None:
+            return long_run
+        counts = transient(self.kernel(), grid, self.time, 0)
+        return {
+            "cost": self._cost(counts),
+            "preventive_replacements": counts["preventive"],
+            "corrective_replacements": counts["corrective"],
+            **long_run,
+        }
+
+    def _cost(self, counts: dict[str, jax.Array]) -> jax.Array:
+        costs = self.costs
+        return costs.preventive * counts["preventive"] + costs.corrective * counts["corrective"]
+
+
+class _Cycle(Kernel):
+    lifetime: Law
+    age: jax.Array
+    tail: float = eqx.field(static=True, default=1e-19)
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def terms(self, node: jax.Array) -> list[Atom | Density]:
+        failure = Flow(move=jnp.ones(1), reward={"corrective": 1.0})
+        failures = self.lifetime.terms(lambda _: failure, until=self.age, tail=self.tail)
+        spared = self.lifetime.survival(self.age)
+        spared = jnp.where(spared > self.tail, spared, 0.0)
+        # An age that no life reaches must not lengthen the cycle that the grid has to span.
+        time = jnp.where(spared > 0, self.age, 0.0)
+        return [*failures, Atom(time, Flow(move=spared[None], reward={"preventive": spared}))]

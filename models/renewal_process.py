@@ -1,0 +1,92 @@
+"""The renewal process: a unit is replaced by a new one at each failure.
+
+With F the law of a life and f its density, the renewal function M and its density m solve
+
+    M(t) = F(t) + ∫₀ᵗ M(t − s) F(ds),        m(t) = f(t) + ∫₀ᵗ m(t − s) F(ds).
+"""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY
+
+import jax
+import jax.numpy as jnp
+
+from renewal import Grid, InputError, Model
+from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time, plan_time, transient
+from renewal.laws import Law, select, timing
+from renewal.parameters import Rule, number
+
+
+class RenewalProcess(Model):
+    """Lives that follow one another, independent and of one law.
+
+    The results are `renewal_function`, the mean number of renewals up to and including `time`;
+    `renewal_density`, its slope; and the long-run `renewal_rate`.
+
+    Parameters
+    ----------
+    lifetime
+        F.
+    first_lifetime
+        The law of the first life, if it differs.
+    time
+        One time or a list. Without it, only the long-run rate is given.
+    """
+
+    _: KW_ONLY
+    lifetime: Law
+    first_lifetime: Law | None = None
+    time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+
+    def rules(self) -> Iterator[Rule]:
+        if not isinstance(self.first_lifetime, Law | None):
+            raise InputError(f"first_lifetime = {self.first_lifetime!r} must be a Law")
+        yield Rule(
+            "lifetime",
+            self.lifetime.is_instant() ^ True,
+            "must not be 0 for certain: time would never advance",
+        )
+
+    def plan(self) -> Grid:
+        return plan_time(self.time, nodes=len(self._lives), **timing(self._lives)._asdict())
+
+    def fits(self, grid: Grid) -> bool:
+        return fits_in_time(grid, len(self._lives))
+
+    def kernel(self) -> Kernel:
+        """Node 0 starts an ordinary life; the last node starts the first one."""
+        return _Lives(self._lives)
+
+    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+        long_run = {"renewal_rate": 1 / self.lifetime.mean()}
+        if self.time is None:
+            return long_run
+        values = transient(self.kernel(), grid, self.time, len(self._lives) - 1)
+        # The solver never evaluates a density at 0, where it may be infinite.
+        at_zero = self._lives[-1].density(0.0)
+        return {
+            "renewal_function": values["renewal_function"],
+            "renewal_density": jnp.where(self.time == 0, at_zero, values["renewal_density"]),
+            **long_run,
+        }
+
+    @property
+    def _lives(self) -> tuple[Law, ...]:
+        first = () if self.first_lifetime is None else (self.first_lifetime,)
+        return (self.lifetime, *first)
+
+
+class _Lives(Kernel):
+    laws: tuple[Law, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.laws)
+
+    def terms(self, node: jax.Array) -> list[Atom | Density]:
+        renewal = Flow(
+            move=jnp.eye(self.size)[0],
+            reward={"renewal_function": 1.0},
+            source={"renewal_density": 1.0},
+        )
+        return select(self.laws, node).terms(lambda _: renewal)

@@ -1,0 +1,113 @@
+"""The kernel of equations (1) to (3) of Mercier and Roussignol.
+
+Node i < m is "running from state i, with a new inspection interval". The further nodes are
+"stopped for maintenance". With them the convolution in (2) is done by the solver:
+
+    R_i(t) = R_i^ini(t) P(S_i > t) + Σ_j ∫ P_s(i, j) R_next(j)(t − s) ρ_i(ds),
+    R_stop(k)(t) = P(M_k > t) + Σ_j D(k, j) ∫ R_j(t − s) μ_kj(ds),
+
+where next(j) is j for a good state and stop(j) for a degraded one.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal.kernels import Atom, Density, Flow, Kernel
+from renewal.laws import Law, select
+from renewal.models.sequential_checking._chain import Chain
+
+
+class Stops(NamedTuple):
+    """The maintenance nodes.
+
+    Attributes
+    ----------
+    entry
+        From each degraded state, the probability of each stop.
+    restart
+        From each stop, the probability of each up-state.
+    law
+        For each stop, the index of its duration in `laws`.
+    """
+
+    entry: jax.Array
+    restart: jax.Array
+    law: jax.Array
+    laws: tuple[Law, ...]
+
+    @classmethod
+    def by_state(cls, restart: jax.Array, laws: tuple[Law, ...]) -> "Stops":
+        """One stop for each degraded state, which draws the restart at its end."""
+        return cls(jnp.eye(len(restart)), restart, jnp.arange(len(restart)), laws)
+
+    @classmethod
+    def by_pair(cls, restart: jax.Array, laws: tuple[Law, ...], count: int) -> "Stops":
+        """One stop for each of `count` entries of `restart`, the positive ones first."""
+        pairs = jnp.argsort(restart.ravel() == 0)[:count]
+        found, target = jnp.divmod(pairs, restart.shape[1])
+        chances = restart.ravel()[pairs] * jnp.where(jnp.sum(restart > 0) > count, jnp.nan, 1.0)
+        entry = jax.nn.one_hot(found, len(restart), dtype=float).T * chances[None, :]
+        return cls(entry, jax.nn.one_hot(target, restart.shape[1], dtype=float), pairs, laws)
+
+
+class Checking(Kernel):
+    """The maintained system, up to its first failure.
+
+    With `long_run` its equations are those of the asymptotic results, and else those at a time.
+    """
+
+    chain: Chain
+    inspection: tuple[Law, ...]
+    stops: Stops
+    tail: float = eqx.field(static=True)
+    long_run: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return sum(self.stops.restart.shape)
+
+    def terms(self, node: jax.Array) -> list[Atom | Density]:
+        count, states = self.stops.restart.shape
+        running = jnp.where(node < states, 1.0, 0.0)
+        return [
+            *self._run(jnp.minimum(node, states - 1), running),
+            *self._stop(jnp.clip(node - states, 0, count - 1), 1 - running),
+        ]
+
+    def _run(self, state: jax.Array, weight: jax.Array) -> list[Atom | Density]:
+        good = self.stops.restart.shape[1] - len(self.stops.entry)
+
+        def inspected(time: jax.Array) -> Flow:
+            row = weight * self.chain.row(state, time)
+            up, failed = row[:-1], row[-1]
+            stopped = up[good:] @ self.stops.entry
+            move = jnp.concatenate([up[:good], jnp.zeros_like(up[good:]), stopped])
+            counts = {"inspections": up.sum(), "maintenances": up[good:].sum()}
+            # A failure is booked when the inspection was due. Nothing follows it, and the time
+            # lived is counted apart, so no result depends on the difference.
+            return Flow(move, failed, counts if self.long_run else {"failure_probability": failed})
+
+        def waiting(time: jax.Array) -> Flow:
+            row = weight * self.chain.row(state, time)
+            alive = self._alive(row[:-1].sum())
+            if self.long_run:
+                return alive
+            failing = {"failure_probability": row[-1], "density": row[:-1] @ self.chain.exits}
+            return Flow(source={**alive.source, **failing})
+
+        # Each rate of the chain has its own time scale, and each gets a knot.
+        knots = self.chain.step * 2.0 ** np.arange(len(self.chain.squares))
+        return select(self.inspection, state).terms(inspected, waiting, knots=knots, tail=self.tail)
+
+    def _stop(self, stop: jax.Array, weight: jax.Array) -> list[Atom | Density]:
+        done = Flow(move=jnp.pad(weight * self.stops.restart[stop], (0, len(self.stops.restart))))
+        law = select(self.stops.laws, self.stops.law[stop])
+        return law.terms(lambda _: done, lambda _: self._alive(weight), tail=self.tail)
+
+    def _alive(self, chance: jax.Array) -> Flow:
+        lived = {"time_lived": chance} if self.long_run else {}
+        return Flow(reward=lived, source={"reliability": chance})

@@ -1,0 +1,222 @@
+"""The results of sequential checking, and the grid that they need."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal import Grid, InputError, Model, solve
+from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time, transient
+from renewal.laws import select, timing
+from renewal.models.sequential_checking import _unmaintained
+from renewal.models.sequential_checking._chain import Chain, doublings, failure_rates
+from renewal.models.sequential_checking._hypotheses import Finding, Structure
+from renewal.models.sequential_checking._kernel import Checking, Stops
+from renewal.models.sequential_checking._system import System
+
+# Durations are cut where 10^-digits of them is left. A reliability of 1e-50 may consist of just
+# such rare durations, so small systems follow them further.
+_TAIL_DIGITS = (16, 40, 100, 250)
+_SMALL_BLOCKS = 4e6
+_ALL_PAIRS = 48
+
+
+class Perron(NamedTuple):
+    """The quantities of Theorem 2, with one entry for each up-state.
+
+    Entries are 0 for states that the start cannot reach.
+
+    Attributes
+    ----------
+    rate
+        β₀.
+    right, left
+        η and ξ, scaled so that η is 1 at the start and ξ · η = 1.
+    constants
+        L_i, the limit of exp(β₀t) R_i(t).
+    """
+
+    rate: jax.Array
+    right: jax.Array
+    left: jax.Array
+    constants: jax.Array
+
+
+class _Sizes(NamedTuple):
+    """The meaning of `Grid.sizes`."""
+
+    stops: int
+    long_run_doublings: int
+    doublings: int
+    tail_digits: int
+
+
+class SequentialChecking(System, Model):
+    """A Markov system that is inspected, and stopped for maintenance when found degraded.
+
+    It is followed up to its first failure. It cannot fail during maintenance.
+
+    Parameters
+    ----------
+    generator
+        The rates among the m up-states. What a row lacks to sum to 0 is its failure rate.
+    good_states
+        q. The states from 0 to q − 1 are good, and the others degraded.
+    restart
+        D: for each degraded state, the probabilities of the state after its maintenance.
+    inspection
+        ρ: the law of the time to the next inspection, for each up-state or one for all.
+    maintenance
+        μ: the law of a stop's duration, for each entry of `restart`, each row, or one for all.
+    start
+        The state at time 0.
+    time
+        One time or a list. Without it, only long-run results are given.
+    """
+
+    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+        generator, start = jnp.asarray(self.generator), jnp.asarray(self.start).astype(int)
+        results = {}
+        if self.time is not None:
+            kernel = self._kernel(grid, long_run=False)
+            values = transient(kernel, grid, self.time, start)
+            alone = jnp.vectorize(lambda time: kernel.chain.row(start, time)[:-1].sum())
+            results = {
+                "reliability": values["reliability"],
+                "failure_probability": values["failure_probability"],
+                "failure_rate": values["density"] / values["reliability"],
+                "unmaintained_reliability": alone(self.time),
+            }
+        long_run = LongRun.of(self.kernel(grid), grid, start)
+        decay, totals = long_run.decay(), long_run.totals_until_failure()
+        exists = self._exists(decay.rate)
+        return results | {
+            "asymptotic_failure_rate": exists * decay.rate,
+            "asymptotic_constant": exists * decay.limits["reliability"],
+            "mttf": totals["time_lived"],
+            "inspection_rate": totals["inspections"] / totals["time_lived"],
+            "maintenance_rate": totals["maintenances"] / totals["time_lived"],
+            "unmaintained_asymptotic_failure_rate": _unmaintained.decay_rate(
+                generator, start, grid
+            ),
+            "unmaintained_mttf": _unmaintained.mean_life(generator, start, grid),
+        }
+
+    def kernel(self, grid: Grid) -> Kernel:
+        """The kernel of the long-run results. Its first nodes are the up-states."""
+        return self._kernel(grid, long_run=True)
+
+    def perron(self, grid: Grid | None = None) -> Perron:
+        """β₀ with both Perron vectors and every L_i.
+
+        With a `grid` the call is pure and traceable. Without, it finds one on which β₀ has ten
+        right digits, and raises `InputError` if there is no β₀.
+        """
+        if grid is None:
+            grid = solve(
+                self.replace(time=None), rtol=1e-10, results="asymptotic_failure_rate"
+            ).grid
+        decay, states = _decay(self, grid), len(self.generator)
+        right, left = decay.right[:states], decay.left[:states]
+        constants = decay.limits["reliability"] * right
+        return Perron(
+            self._exists(decay.rate) * decay.rate, right, left / (left @ right), constants
+        )
+
+    def hypotheses(self) -> dict[str, Finding]:
+        """Whether "H1" to "H4" hold, and the conditions "(5)", "(6)" and "(7)" of Theorem 4.
+
+        They are sufficient, not necessary: a result that exists is given even where they fail.
+        (5) and (6) concern all times, and are checked at four times an octave.
+        """
+        return Structure(jax.tree.map(np.asarray, self)).hypotheses()
+
+    def notes(self) -> list[str]:
+        found = self.hypotheses()
+        notes = [
+            f"{name} {'holds' if found[name].holds else 'fails'}: {found[name].detail}"
+            for name in ("H1", "H2", "H3", "H4")
+        ]
+        faults = [f"{name}: {found[name].detail}" for name in found if not found[name].holds]
+        if found["(5)"].holds:
+            return [*notes, "Theorem 4: (5) holds, so maintenance does not lower the reliability"]
+        faults = [fault for fault in faults if fault.startswith("(")]
+        return [
+            *notes,
+            f"Theorem 4 does not apply, so maintenance may do harm. {'; '.join(faults)}",
+        ]
+
+    def undefined(self) -> dict[str, str]:
+        def decay() -> Decay:
+            laws = timing(self._inspections, tail=10.0 ** -_TAIL_DIGITS[-1])
+            sizes = _Sizes(self._stop_count(), doublings(self.generator, laws.reach), 0, 0)
+            return _decay(self, Grid(level=2, sizes=sizes))
+
+        return Structure(self).undefined(decay)
+
+    def plan(self) -> Grid:
+        stops = self._stop_count()
+        nodes = len(self.generator) + stops
+        far = timing(self._inspections, tail=10.0 ** -_TAIL_DIGITS[-1]).reach
+        sizes = _Sizes(stops, doublings(self.generator, far), 0, 0)
+        if self.time is None:
+            return Grid(sizes=sizes)
+        horizon = float(np.max(self.time))
+        sizes = sizes._replace(doublings=doublings(self.generator, horizon))
+        # Steps follow the fastest state if that is cheap. Its effect on R is usually slight.
+        fastest = max(-3 / self.generator.min(), horizon / np.clip(3000 / nodes, 8, 384))
+        grids: list[Grid] = []
+        for digits in _TAIL_DIGITS:
+            laws = timing([*self._inspections, *self._maintenances], tail=10.0**-digits)
+            if laws.resolution is not None:
+                laws = laws._replace(resolution=min(laws.resolution, fastest or math.inf))
+            sizes = sizes._replace(tail_digits=digits)
+            try:
+                grid = plan_time(self.time, nodes=nodes, sizes=sizes, **laws._asdict())
+            except InputError:
+                if not grids:
+                    raise
+                break
+            if grids and grid.lags * (nodes * grid.order) ** 2 > _SMALL_BLOCKS:
+                break
+            grids.append(grid)
+            fall = failure_rates(self.generator).max() * min(laws.reach, horizon)
+            if fall <= (digits - 12) * math.log(10):
+                break
+        return grids[-1]
+
+    def fits(self, grid: Grid) -> bool:
+        return fits_in_time(grid, len(self.generator) + _Sizes(*grid.sizes).stops)
+
+    def _stop_count(self) -> int:
+        if len(self._maintenance_shape) < 2:
+            return len(self.restart)
+        used = Grid.round_up(np.count_nonzero(self.restart))
+        return min(self.restart.size, max(used, _ALL_PAIRS))
+
+    def _kernel(self, grid: Grid, *, long_run: bool) -> Checking:
+        if len(grid.sizes) != len(_Sizes._fields):
+            raise InputError(f"grid = {grid} was not planned for this model; use model.plan()")
+        sizes = _Sizes(*grid.sizes)
+        restart = jnp.asarray(self.restart / self.restart.sum(axis=1, keepdims=True))
+        if len(self._maintenance_shape) < 2:
+            stops = Stops.by_state(restart, self._maintenances)
+        else:
+            stops = Stops.by_pair(restart, self._maintenances, sizes.stops)
+        squarings = sizes.long_run_doublings if long_run else sizes.doublings
+        digits = 190 + 5 * grid.level if long_run else sizes.tail_digits + grid.level
+        chain = Chain.of(self.generator, squarings, terms=24 + 2 * grid.order)
+        return Checking(chain, self._inspections, stops, 10.0**-digits, long_run)
+
+    def _exists(self, rate: jax.Array) -> Any:
+        """1, or NaN where a stop's tail is slower than `rate`, which is then an artefact."""
+        laws = self._maintenances
+        tails = jax.vmap(lambda at: select(laws, at).tail_rate())(jnp.arange(len(laws)))
+        return jnp.where(jnp.any(self._in_use()[1] & (self._per_pair(tails) <= rate)), jnp.nan, 1.0)
+
+
+@jax.jit
+def _decay(model: SequentialChecking, grid: Grid) -> Decay:
+    return LongRun.of(model.kernel(grid), grid, model.start).decay()
