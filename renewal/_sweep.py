@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from renewal._errors import InputError, ToleranceError
@@ -106,9 +105,7 @@ def solve_points(
     first = next((index for index in indices if grids[index] is not None), None)
     if first is not None and options["results"] is not None:
         # An unknown name fails now, rather than once for each point. The trace is used again.
-        jax.eval_shape(
-            partial(evaluate, names=options["results"]), model.replace(points[first]), grids[first]
-        )
+        evaluate.eval_shape(model.replace(points[first]), grids[first], options["results"])
     # A solve waits while another compiles its program, so start on different programs together.
     order = _taking_turns(indices, lambda index: (grids[index], _words(points[index])))
     outcomes = map_tasks(

@@ -125,10 +125,10 @@ class Sweep(Results):
 
 def remarks(sweep: Sweep) -> Iterator[str]:
     """The first failures, each with its point, and the model's first notes."""
-    failures = [
-        f"at {', '.join(f'{key} = {_format_key(x)}' for key, x in sweep.point(index).items())}: {why}"
-        for index, why in sweep.failures.items()
-    ]
+    failures = []
+    for index, reason in sweep.failures.items():
+        keys = (f"{key} = {_format_key(value)}" for key, value in sweep.point(index).items())
+        failures.append(f"at {', '.join(keys)}: {reason}")
     for kind, texts in (("failures", failures), ("notes", sweep.notes)):
         yield from texts[:_MOST_REMARKS]
         if len(texts) > _MOST_REMARKS:

@@ -13,6 +13,7 @@ def command(
     settings: options.Set = None,
     paths: Annotated[int, typer.Option(metavar="N", help="Paths to simulate.")] = 100_000,
     seed: Annotated[int, typer.Option(metavar="N", help="Same seed, same results.")] = 0,
+    names: options.ResultNames = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
@@ -23,7 +24,14 @@ def command(
 
     model = load_study(source, settings).model
     with dask_client(workers, scheduler) as client, output.progress("simulating") as report:
-        found = simulate(model, paths=paths, seed=seed, client=client, progress=report)
+        found = simulate(
+            model,
+            paths=paths,
+            seed=seed,
+            results=options.distinct(names),
+            client=client,
+            progress=report,
+        )
     if as_json:
         results = output.results_json(found)
         output.print_json({"results": results, "paths": paths, "seed": seed, "notes": found.notes})
