@@ -116,7 +116,10 @@ class Fit(Intervals):
             f"{self.increments} increments of {units}, log-likelihood {self.log_likelihood:.4f}"
         )
         warnings = (f"warning: {note}" for note in self.notes)
-        return [summary, *(f"read: {line}" for line in self.reading), *warnings]
+        (by_shape, mixed), (_, by_rate) = self.covariance
+        correlation = mixed / np.sqrt(by_shape) / np.sqrt(by_rate)
+        together = f"covariance of shape and rate {mixed:.4g} (correlation {correlation:.4f})"
+        return [summary, together, *(f"read: {line}" for line in self.reading), *warnings]
 
 
 def make_fit(

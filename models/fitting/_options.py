@@ -27,14 +27,14 @@ _SPELLINGS = {".": "point", ",": "comma"}
 class Options:
     """The options of `fit`, checked and in lower case. None leaves the choice to the reader."""
 
-    columns: dict[str, Any]
-    decreases: str
-    layout: str | None
-    decimal: str | None
-    dates: str | None
-    time_unit: str | None
-    encoding: str | None
-    sheet: str | None
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict)
+    decreases: str = "refuse"
+    layout: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    time_unit: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         self.columns = {role: given for role, given in self.columns.items() if given is not None}

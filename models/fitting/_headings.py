@@ -1,0 +1,69 @@
+"""What the heading of a column says that it holds."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_WORDS = {
+    "time": "time times date dates datetime timestamp age second seconds minute minutes hour hours "
+    "hrs day days week weeks month months year years cycle cycles kcycles kilocycles megacycles "
+    "mileage odometer zeit datum stunden temps heures jours tiempo fecha horas tempo tijd",
+    "level": "level levels wear degradation deterioration damage value reading measurement measure "
+    "length depth loss increase crack corrosion verschleiss wert messwert usure niveau valeur "
+    "desgaste nivel valor usura livello",
+    "unit": "unit units id item specimen sample device asset component machine equipment part path "
+    "serial name subject system einheit probe gerat unite unidad unita",
+}
+_VOCABULARY = {role: frozenset(words.split()) for role, words in _WORDS.items()}
+_WHOLE_HEADINGS = {
+    "time": "t|h|hr|km",
+    "row number": "|n|no|nr|num|number|row|row no|row number|line|index|idx|obs|unnamed",
+    "replaced": "(is |was |unit )?(replaced|replacement|renewed|new)( unit| flag)?",
+}
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|minimum|maximum|sd|"
+    r"std|stdev|count):?",
+    re.IGNORECASE,
+)
+_TIME_HEADING = re.compile(r"(\D*?)(\d(?:[\d.,]*\d)?)(\D*)")
+
+
+def role_of(heading: Any) -> str | None:
+    """One of "unit", "time", "level", "replaced" and "row number", or None."""
+    words = _words(str(heading))
+    if not words and heading not in ("", "#"):
+        return None
+    for role, pattern in _WHOLE_HEADINGS.items():
+        if re.fullmatch(pattern, " ".join(words)):
+            return role
+    if words[-1] in ("id", "no", "nr", "number", "name"):
+        counts = not _VOCABULARY["unit"].intersection(words) or words[0] in ("row", "reading")
+        return "row number" if counts else "unit"
+    return next((role for role, known in _VOCABULARY.items() if known.intersection(words)), None)
+
+
+def is_summary(heading: str) -> bool:
+    """Whether a row or a column under this name is computed from the others."""
+    return _SUMMARY.fullmatch(heading) is not None
+
+
+def times_in(header: Sequence[str]) -> np.ndarray | None:
+    """For headings such as t=0, t=250 or 0h, 250h: the header with those cut to their numbers."""
+    found = [_TIME_HEADING.fullmatch(heading.casefold()) for heading in header]
+    timed = [match for match in found if match and role_of(f"{match[1]} {match[3]}") == "time"]
+    if len(timed) < 2 or len({(match[1], match[3]) for match in timed}) > 1:
+        return None
+    cut = [m[2] if m in timed and m else heading for m, heading in zip(found, header, strict=True)]
+    return np.array(cut, object)
+
+
+def _words(heading: str) -> list[str]:
+    """Lower-case words without accents, and without a unit of measure in brackets."""
+    plain = re.sub(r"(?<=\S)\s*[(\[].*", "", unicodedata.normalize("NFKD", heading))
+    plain = "".join(letter for letter in plain if not unicodedata.combining(letter))
+    if len(re.findall("[a-z][A-Z]", plain)) == 1 and re.search("[a-z]{3}[A-Z]", plain):
+        plain = re.sub("(?<=[a-z])(?=[A-Z])", " ", plain)
+    return re.findall(r"[^\W\d_]+", plain.casefold())

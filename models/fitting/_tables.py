@@ -1,0 +1,130 @@
+"""A rectangle of cells that remember their places, and where its header ends."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from renewal import InputError
+from renewal.models.fitting._cells import as_name, is_value
+from renewal.models.fitting._headings import is_summary, role_of
+
+_TOP_ROWS = 200
+_TOP_COLUMNS = 100
+
+
+class Table(NamedTuple):
+    """Cells that are numbers or trimmed text, with the source's row and column numbers."""
+
+    cells: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    turned: bool = False
+
+    @classmethod
+    def of(cls, cells: np.ndarray, rows: Any) -> "Table":
+        """The table of these cells, without its empty rows and columns."""
+        filled = cells != ""
+        table = cls(cells, np.asarray(rows), np.arange(1, cells.shape[1] + 1))
+        return table.take(filled.any(axis=1), filled.any(axis=0))
+
+    def take(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Table":
+        """Some of the rows and columns."""
+        cells = self.cells[rows][:, columns]
+        return Table(cells, self.rows[rows], self.columns[columns], self.turned)
+
+    def turn(self) -> "Table":
+        """Rows for columns. Places are still those of the source."""
+        return Table(self.cells.T, self.columns, self.rows, not self.turned)
+
+    def place(self, row: int, column: int) -> str:
+        """Where a cell stands in the source."""
+        numbers = self.rows[row], self.columns[column]
+        return "row {}, column {}".format(*numbers[:: -1 if self.turned else 1])
+
+    def sample(self, column: int, size: int) -> list[Any]:
+        """Filled cells from all over a column."""
+        cells = self.cells[:, column]
+        cells = cells[cells != ""]
+        return list(cells[:: 1 + cells.size // size])
+
+
+def split_header(table: Table, log: list[str]) -> tuple[list[str] | None, Table]:
+    """The header if there is one in words, and the rows of data. The rest is added to `log`."""
+    top = table.cells[:_TOP_ROWS, :_TOP_COLUMNS]
+    values = np.vectorize(is_value, otypes=[bool])(top)
+    counts, filled = values.sum(axis=1), (top != "").sum(axis=1)
+    comments = np.array([_is_comment(row) for row in top])
+    if not (counts * ~comments).any():
+        raise InputError(
+            f"there are no readings: no numbers follow row {table.rows[0]}, "
+            f"which begins {_quoted(top[0])}"
+        )
+    first = int(np.argmax(counts * ~comments >= min(2, (counts * ~comments).max())))
+    roles = [
+        set() if count else set(map(role_of, row)) for count, row in zip(counts, top, strict=True)
+    ]
+    named = [len(found & {"unit", "time", "level"}) for found in roles]
+    for row in range(first + 1, len(top) - 1):
+        # Details of an export may hold numbers too, but not in the columns that the data do.
+        if named[row] >= 2 and not (values[:row] == values[row + 1]).all(1).any():
+            first = row + 1
+            break
+
+    width = filled[first:].max()
+    words = [row for row in range(first) if not counts[row] and filled[row] >= max(2, width / 2)]
+    words += [row for row in range(first) if named[row] >= 2]
+    header = max(words, key=lambda row: (named[row], not comments[row], filled[row]), default=None)
+    keep = np.ones(table.rows.size, bool)
+    for row in range(first):
+        below_header = header is not None and row > header
+        keep[row] = counts[row] and not comments[row] and (below_header or filled[row] >= width > 2)
+        keep[row] &= header is None or below_header
+    above = [row for row in range(first) if not keep[row] and row != header]
+    _report(log, "above the data", table, above)
+    aside = _rows_aside(table, first)
+    _report(log, "as comments or summaries", table, aside)
+    keep[aside] = False
+    if not keep.any():
+        raise InputError("there are no readings, only comments and summaries")
+    return (None if header is None else list(map(as_name, table.cells[header]))), table.take(keep)
+
+
+def listed(items: Sequence[Any], most: int = 6) -> str:
+    """The first few of some items, for a message."""
+    more = f" and {len(items) - most} more" * (len(items) > most)
+    return ", ".join(map(str, items[:most])) + more
+
+
+def _rows_aside(table: Table, first: int) -> list[int]:
+    """Comments, rows such as a total, and a footer."""
+    rows = set()
+    for column in table.cells[first:].T[:2]:
+        words = [cell for cell in set(column) if type(cell) is str and not cell[:1].isdigit()]
+        for word in filter(is_summary, words):
+            if (found := np.flatnonzero(column == word)).size == 1:
+                rows.add(first + int(found[0]))
+        if any(word.startswith("#") for word in words):
+            marked = (first + at for at, cell in enumerate(column) if str(cell).startswith("#"))
+            rows.update(row for row in marked if _is_comment(table.cells[row]))
+    for row in range(table.rows.size - 1, first, -1):
+        filled = [cell for cell in table.cells[row] if cell != ""]
+        if row not in rows and (len(filled) > 1 or is_value(filled[0])):
+            break
+        rows.add(row)
+    return sorted(rows)
+
+
+def _is_comment(row: np.ndarray) -> bool:
+    return str(row[0]).startswith("#") and not any(map(is_value, row[1:]))
+
+
+def _report(log: list[str], why: str, table: Table, rows: list[int]) -> None:
+    if rows:
+        shown = [f"row {table.rows[row]} {_quoted(table.cells[row])}" for row in rows[:4]]
+        log.append(f"left out {why}: {listed([*shown, *rows[4:]], 4)}")
+
+
+def _quoted(row: np.ndarray) -> str:
+    text = as_name(next(cell for cell in row if cell != ""))
+    return f"'{text[:30]}{'...' * (len(text) > 30)}'"
