@@ -92,8 +92,8 @@ class AgeReplacement(Model):
         rates = LongRun.of(self.kernel(tail=_LONG_RUN_TAIL), grid, 0).rates()
         long_run = {
             "cost_rate": self._cost(rates),
-            "preventive_rate": rates["preventive"],
-            "corrective_rate": rates["corrective"],
+            "preventive_replacement_rate": rates["preventive"],
+            "corrective_replacement_rate": rates["corrective"],
         }
         if self.time is None:
             return long_run
