@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+import os
 from collections import OrderedDict
 from collections.abc import Sequence
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -16,6 +18,7 @@ from renewal._errors import InputError, ToleranceError
 from renewal._estimate import LEVELS, estimate_errors
 from renewal._grid import Grid
 from renewal._model import Model
+from renewal._programs import is_traced, program
 from renewal._results import Result, Results
 
 if TYPE_CHECKING:
@@ -123,7 +126,7 @@ def solve(
         solution = _refine(known, grid or goal.first_grid(known), names, goal)
     if strict and not solution.converged:
         raise ToleranceError(goal.explain(solution), solution)
-    if _is_traced(model):
+    if is_traced(model):
         values = evaluate(model, solution.grid, tuple(solution))
         traced = {name: Result(values[name], result.error) for name, result in solution.items()}
         return dataclasses.replace(solution, results=traced, model=model)
@@ -132,7 +135,7 @@ def solve(
 
 def require_x64() -> None:
     """Fail unless JAX computes in 64 bits; in 32, no error estimate here would hold."""
-    if not jax.config.read("jax_enable_x64"):
+    if not jax.enable_x64.value:
         raise RuntimeError(
             'renewal needs 64-bit floats. Call jax.config.update("jax_enable_x64", True) first'
         )
@@ -140,22 +143,33 @@ def require_x64() -> None:
 
 def concrete(model: Model) -> Model | None:
     """The model with NumPy leaves, seen through `jax.grad`; None under `jit` or `vmap`."""
-    if _is_traced(model):
+    if is_traced(model):
         model = jax.lax.stop_gradient(model)
-    return None if _is_traced(model) else jax.tree.map(partial(np.asarray, dtype=float), model)
+    return None if is_traced(model) else jax.tree.map(partial(np.asarray, dtype=float), model)
 
 
-@partial(jax.jit, static_argnames="names")
 def evaluate(
     model: Model, grid: Grid, names: tuple[str, ...] | None = None
 ) -> OrderedDict[str, jax.Array]:
     """The values on one grid, compiled, without errors. NaN if a parameter is bad."""
+    return _evaluate(model, grid, names=names)
+
+
+def result_names(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> list[str]:
+    """The names that `evaluate` gives, found without compiling."""
+    return list(jax.eval_shape(partial(evaluate, names=names), model, grid))
+
+
+@program
+def _evaluate(
+    model: Model, grid: Grid, *, names: tuple[str, ...] | None
+) -> OrderedDict[str, jax.Array]:
     values = model.evaluate(grid)
     for name in names or ():
         if name not in values:
             raise InputError.unknown("result", name, values)
     # A factor rather than a selection, so that gradients are NaN too.
-    poison = jnp.where(model.is_valid(), 1.0, jnp.nan)
+    poison = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
     wanted = [name for name in values if names is None or name.removesuffix(_SAMPLED) in names]
     ordered = [*(names or ()), *wanted]
     return OrderedDict((name, poison * values[name]) for name in dict.fromkeys(ordered))
@@ -198,10 +212,6 @@ class _Goal:
         return f"the tolerance ({asked}) was not reached within the size limit for: {missed}"
 
 
-def _is_traced(model: Model) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model))
-
-
 def _on_fixed_grid(
     model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
 ) -> Solution:
@@ -239,6 +249,17 @@ def _judge(levels: list[dict[str, jax.Array]], tol: float) -> tuple[dict[str, An
     return errors, jnp.all(jnp.array(met))
 
 
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(1, (os.cpu_count() or 1) - 1), "renewal-level")
+
+
+def _evaluate_x64(model: Model, grid: Grid, names: tuple[str, ...] | None) -> dict[str, jax.Array]:
+    """A caller may have turned 64 bits on for its own thread only."""
+    with jax.enable_x64():
+        return jax.block_until_ready(evaluate(model, grid, names))
+
+
 def _refine(model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal) -> Solution:
     undefined = model.undefined()
     notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
@@ -249,8 +270,11 @@ def _refine(model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
     def fetch(values: dict[str, jax.Array]) -> dict[str, Any]:
         return {name: np.asarray(v)[()] for name, v in values.items() if name not in undefined}
 
-    pending = [evaluate(model, grid.refined(-below), names) for below in range(LEVELS - 1, -1, -1)]
-    levels = [fetch(values) for values in pending]
+    # The finest level runs here, and the others beside it, compilation included.
+    below = [grid.refined(-count) for count in range(LEVELS - 1, 0, -1)]
+    pending = [_helpers().submit(_evaluate_x64, model, coarser, names) for coarser in below]
+    finest = fetch(evaluate(model, grid, names))
+    levels = [*(fetch(future.result()) for future in pending), finest]
     while True:
         with np.errstate(all="ignore"):
             errors = estimate_errors(levels[-LEVELS:], np)

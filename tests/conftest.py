@@ -1,5 +1,14 @@
-import jax
-import matplotlib
+import os
+from importlib.metadata import version
+
+# Most tests run a program once, so compiling it quickly matters more than running it quickly.
+flags = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
+
+import jax  # noqa: E402
+import matplotlib  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
