@@ -1,0 +1,141 @@
+"""HBM, HUBM1 and HUBM2 as one kernel on (discrete state, wear), from inspection to inspection.
+
+Over an interval the wear x gains Y, of gamma law with the total shape S. With M the threshold
+of the profile seen at its end, x + Y < M goes on, x + Y ≥ L is a corrective replacement, and
+anything between is a preventive one (Deloux, Fouladirad & Bérenguer, sections 3.1 and 3.3).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal import Grid
+from renewal.kernels import Atom, Density, Flow, Kernel, Mesh
+from renewal.models.usage._schedule import Schedule
+from renewal.models.usage._total_shape import TotalShape
+from renewal.models.usage._wear_mesh import WearMesh
+
+
+class Sizes(NamedTuple):
+    """What `Grid.sizes` holds: room for periods and phases, and the panels of both meshes."""
+
+    steps: int
+    phases: int
+    wear_panels: int
+    shape_panels: int
+
+    @classmethod
+    def on(cls, grid: Grid) -> "Sizes":
+        """The sizes at the grid's level."""
+        steps, phases, wear, shape = grid.sizes
+        return cls(steps, phases, grid.scaled(wear), grid.scaled(shape))
+
+
+def wear_degree(grid: Grid) -> int:
+    """The degree of the mesh in wear."""
+    return grid.level + 3
+
+
+def shape_degree(grid: Grid) -> int:
+    """The degree of the mesh in total shape, whose error is not reduced by any averaging."""
+    return grid.level + 8
+
+
+class Inspections(Kernel):
+    """From one health inspection to the next. Node = state × nodes in wear + node in wear.
+
+    Attributes
+    ----------
+    schedule
+        The discrete states.
+    moves
+        Weights on the next wear without a replacement, by (state, outcome, wear, wear).
+    replaced
+        The probability of a replacement, by (state, outcome, wear).
+    rewards
+        Each by (state, wear).
+    fractions, downtimes
+        A mesh on one step, and the downtime up to each of its nodes in each step of an
+        interval, by (step, fraction, profile, wear).
+    """
+
+    schedule: Schedule
+    moves: jax.Array
+    replaced: jax.Array
+    rewards: dict[str, jax.Array]
+    fractions: Mesh
+    downtimes: jax.Array
+
+    @classmethod
+    def of(
+        cls,
+        schedule: Schedule,
+        shapes: jax.Array,
+        transition: jax.Array,
+        thresholds: jax.Array,
+        failure_level: jax.Array,
+        grid: Grid,
+    ) -> "Inspections":
+        """Assemble it, for levels in units of the scale and one threshold or one per profile."""
+        sizes = Sizes.on(grid)
+        total = TotalShape.of(
+            shapes,
+            transition,
+            failure_level,
+            jnp.max(schedule.periods),
+            steps=sizes.steps,
+            panels=sizes.shape_panels,
+            degree=shape_degree(grid),
+        )
+        wear = WearMesh.of(thresholds, sizes.wear_panels, wear_degree(grid))
+        cuts = schedule.outcomes[0] % len(thresholds)
+        law, on_the_way = total.laws(schedule)
+        below, above = wear.tails(total.nodes, jnp.append(thresholds, failure_level))
+        failed = above[..., -1]
+        stays, replaced, worn = (
+            jnp.einsum("djk,knj->djn", law, tail[..., cuts])
+            for tail in (below, above, above - failed[..., None])
+        )
+        by_step = total.downtime(on_the_way, failed, jnp.ones(1))
+        by_end = jnp.cumsum(by_step, axis=0)
+        rewards = {
+            "downtime": by_end[schedule.period - 1, 0, schedule.profile],
+            "preventive_replacements": jnp.sum(worn, axis=1),
+            "corrective_replacements": jnp.sum(law, axis=1) @ failed,
+            "health_inspections": jnp.ones(stays.shape[::2]),
+        }
+        downtimes = by_end - by_step + total.downtime(on_the_way, failed, total.unit.nodes)
+        moves = wear.moves(total.nodes, law, cuts, stays, grid.level)
+        return cls(schedule, moves, replaced, rewards, total.unit, downtimes)
+
+    @property
+    def wear_nodes(self) -> int:
+        """The number of nodes in wear."""
+        return self.moves.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return len(self.moves) * self.wear_nodes
+
+    def groups(self) -> np.ndarray:
+        return np.arange(self.size) // self.wear_nodes
+
+    def terms(self, node: jax.Array) -> Sequence[Atom | Density]:
+        state, wear = jnp.divmod(node, self.wear_nodes)
+        kept, renewed = (self.schedule.next_states(replaced=new)[state] for new in (False, True))
+        move = jnp.zeros((len(self.moves), self.wear_nodes))
+        move = move.at[kept].add(self.moves[state, :, wear])
+        move = move.at[renewed, 0].add(self.replaced[state, :, wear])
+        period = self.schedule.period[state].astype(float)
+        reward = {name: amounts[state, wear] for name, amounts in self.rewards.items()}
+
+        def down_so_far(time: jax.Array) -> Flow:
+            # A whole time that rounding left just short must not fall in the step before.
+            step = jnp.floor(time + 1e-9).clip(0, len(self.downtimes) - 1)
+            values = self.downtimes[step.astype(int), :, state % self.schedule.profiles, wear]
+            return Flow(source={"downtime": self.fractions.weights(time - step) @ values})
+
+        return Atom(period, Flow(move.ravel(), reward=reward)), Density(down_so_far, period)

@@ -1,0 +1,213 @@
+"""Plan and evaluate UBM, whose state is a whole history and so is sampled.
+
+Results come as the means of equal groups of independent paths, with a fixed seed.
+"""
+
+import math
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal import Grid, InputError
+from renewal.models.usage._histories import Ended, Histories, Setting
+
+if TYPE_CHECKING:
+    from renewal.models.usage._model import Usage
+
+# Ages and downtimes are not exact, so even a sample with no spread has this relative error.
+RELATIVE_FLOOR = 1e-7
+
+_SEED = 2016
+_GROUPS = 256
+_MOST_PER_GROUP = 32
+_PATH_STEPS = 2.5e6
+_MOST_EVENTS = 3e5
+# In units of the longest age, or of the period if that is longer.
+_BURN_IN, _WINDOW = 8, 32
+_NAMES = ("preventive_replacements", "corrective_replacements", "downtime")
+
+Amounts = dict[str, jax.Array]
+
+
+def plan(model: "Usage") -> Grid:
+    """Refuse what cannot be sampled. There is nothing to refine."""
+    ages = np.asarray(model.ages)
+    if np.any(ages == 0):
+        raise InputError(
+            'costs.preventive = 0 leaves policy "ubm" with no optimal age: sooner is always '
+            "better. Raise it, or give age"
+        )
+    if np.any(np.isinf(ages)):
+        raise InputError(
+            f'costs.downtime = {model.costs.downtime:g} leaves policy "ubm" with no optimal age '
+            f"for profile {np.argmax(ages)}: staying down is cheaper than any replacement. Raise "
+            "it, or give age"
+        )
+    if _events(ages, _long_run_steps(ages, int(model.period))[1]) > _MOST_EVENTS:
+        raise InputError(
+            f"period = {model.period:g} with ages from {ages.min():.3g} to {ages.max():.3g} is "
+            'past the size limit of policy "ubm". Use a unit of time nearer to the ages'
+        )
+    if model.time is not None and _events(ages, np.max(model.time)) > _MOST_EVENTS:
+        raise InputError(
+            f'time = {np.max(model.time):g} is past the size limit of policy "ubm". Shorten it, '
+            "or leave it out and use the long-run results"
+        )
+    return Grid(level=2)
+
+
+def notes(model: "Usage") -> list[str]:
+    """Say what the errors are, and which ages were used."""
+    ages = ", ".join(f"{age:.6g}" for age in np.asarray(model.ages))
+    return [
+        'Policy "ubm" is evaluated by simulation: each error is a standard error, not a bound.',
+        f"The replacement ages of the profiles are {ages}.",
+    ]
+
+
+def evaluate(model: "Usage") -> tuple[Amounts | None, Amounts]:
+    """Samples, along the first axis, of the amounts up to `time` and of their long-run rates."""
+    model = _without_derivatives(model)
+    given = (
+        model.is_valid(),
+        model.shapes,
+        model.ages,
+        model.transition,
+        model.failure_level * model.wear.inverse_scale,
+        model.period,
+        model.usage_after_replacement == "restart",
+        model.start_profile,
+    )
+
+    def amounts(inspections: jax.Array, *time: jax.Array) -> Amounts:
+        form = jax.ShapeDtypeStruct((len(_NAMES), _GROUPS, *inspections.shape), float)
+        # As integers, the bits survive on a thread that has not turned on 64-bit floats.
+        packed = [_bits(each) for each in (*given, *time)]
+        bits = jax.ShapeDtypeStruct((*form.shape, 2), np.uint32)
+        found = jax.pure_callback(_on_host, bits, *packed, vmap_method="sequential")
+        found = jax.lax.bitcast_convert_type(found, form.dtype)
+        return dict(zip(_NAMES, found, strict=True)) | {
+            "health_inspections": jnp.zeros(form.shape[1:]),
+            "usage_inspections": jnp.broadcast_to(inspections, form.shape[1:]),
+        }
+
+    rates = amounts(1 / model.period)
+    if model.time is None:
+        return None, rates
+    return amounts(jnp.floor(model.time / model.period), model.time), rates
+
+
+@jax.custom_jvp
+def _without_derivatives(model: Any) -> Any:
+    return model
+
+
+@_without_derivatives.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        'policy "ubm" is evaluated by simulation and has no derivatives. Sweep the key instead; '
+        "its period can be optimised, as that is done by search"
+    )
+
+
+def _bits(value: Any) -> jax.Array:
+    return jax.lax.bitcast_convert_type(jnp.asarray(value, float), np.uint32)
+
+
+def _on_host(*packed: Any) -> np.ndarray:
+    found = _samples(*((each.shape[:-1], np.asarray(each).tobytes()) for each in packed))
+    return found[..., None].copy().view(np.uint32)
+
+
+# Every level of the grid asks for the same samples, and so does a change of inspection costs.
+@lru_cache(maxsize=64)
+def _samples(*packed: tuple[tuple[int, ...], bytes]) -> np.ndarray:
+    valid, shapes, ages, transition, level, period, restarts, start, *time = (
+        np.frombuffer(data).reshape(shape) for shape, data in packed
+    )
+    form = (len(_NAMES), _GROUPS, *(time[0].shape if time else ()))
+    if not (valid and np.all((ages > 0) & np.isfinite(ages))):
+        return np.full(form, np.nan)
+    steps = time[0].max() if time else _long_run_steps(ages, int(period))[1]
+    if (events := _events(ages, steps)) > _MOST_EVENTS:
+        return np.full(form, np.nan)
+    transition = transition / transition.sum(axis=1, keepdims=True)
+    setting = Setting(shapes, ages, transition, float(level), int(period), bool(restarts))
+    paths = _GROUPS * int(np.clip(_PATH_STEPS / _GROUPS / max(events, 1), 1, _MOST_PER_GROUP))
+    sample = partial(_totals, time[0].ravel()) if time else _rates
+    return sample(setting, int(start), paths, np.random.default_rng(_SEED)).reshape(form)
+
+
+def _events(ages: np.ndarray, steps: float) -> float:
+    return steps * max(1, 1 / ages.min())
+
+
+def _long_run_steps(ages: np.ndarray, period: int) -> tuple[tuple[int, int], int]:
+    """The window, in whole periods, and the time by which every life in it has ended."""
+    unit = math.ceil(ages.max() / period) * period
+    return (_BURN_IN * unit, (_BURN_IN + _WINDOW) * unit), (_BURN_IN + _WINDOW + 1) * unit
+
+
+def _grouped(samples: np.ndarray) -> np.ndarray:
+    return samples.reshape(len(samples), _GROUPS, -1).mean(axis=2)
+
+
+def _totals(
+    times: np.ndarray, setting: Setting, start: int, paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    closed = np.zeros((len(_NAMES), paths))
+
+    def report(ended: Ended) -> None:
+        closed[:, ended.paths] += ended.amounts
+
+    histories = Histories(setting, np.full(paths, start), rng, report)
+    totals = np.empty((len(_NAMES), _GROUPS, len(times)))
+    for index in np.argsort(times):
+        histories.run_until(times[index])
+        totals[..., index] = _grouped(closed)
+        totals[-1:, :, index] += _grouped(histories.open_downtime(times[index])[None])
+    return totals
+
+
+def _rates(setting: Setting, start: int, paths: int, rng: np.random.Generator) -> np.ndarray:
+    """Averages over a window, with each life's amounts spread evenly over its span.
+
+    That way it does not matter where the window cuts a life, and a constant profile is exact.
+    """
+    (opens, closes), end = _long_run_steps(setting.ages, setting.period)
+    rates = np.zeros((len(_NAMES), paths))
+
+    def report(ended: Ended) -> None:
+        inside = ended.replaced.clip(opens, closes) - ended.born.clip(opens, closes)
+        share = inside / (ended.replaced - ended.born) / (closes - opens)
+        rates[:, ended.paths] += ended.amounts * share[None, :]
+
+    count = len(setting.ages)
+    law = np.eye(count)[0] if setting.restarts else _settled_law(setting, start)
+    histories = Histories(setting, rng.choice(count, paths, p=law), rng, report)
+    seen = np.zeros((paths, count))
+    for time in range(opens, closes, setting.period):
+        histories.run_until(time)
+        seen[np.arange(paths), histories.profile] += setting.period / (closes - opens)
+    histories.run_until(end)
+    if not setting.restarts:
+        # The share of each profile has a known mean, and explains most of the spread.
+        luck = seen - law[None, :]
+        varies = np.count_nonzero(seen != seen[0], axis=0) >= _GROUPS // 8
+        centred = (seen - seen.mean(axis=0))[:, varies]
+        slopes = np.linalg.lstsq(centred, (rates.T - rates.mean(axis=1)), rcond=1e-9)[0]
+        rates -= (luck[:, varies] @ slopes).T
+    return _grouped(rates)
+
+
+def _settled_law(setting: Setting, start: int) -> np.ndarray:
+    """The long-run law of the profile at inspections, so that a slow chain needs no burn-in."""
+    # Staying put half of the time removes any periodicity, and keeps the limit of the means.
+    chain = np.linalg.matrix_power(setting.transition, setting.period) + np.eye(len(setting.ages))
+    for _ in range(1100):
+        chain = chain @ chain
+        chain /= chain.sum(axis=1, keepdims=True)
+    return chain[start]

@@ -1,0 +1,149 @@
+"""Plan and evaluate the policies that inspect health: HBM, HUBM1 and HUBM2."""
+
+import math
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal import Grid, InputError
+from renewal.kernels import LongRun, fits_in_time, plan_time, transient
+from renewal.models.usage._kernel import Inspections, Sizes, shape_degree, wear_degree
+from renewal.models.usage._lives import Lives
+from renewal.models.usage._schedule import Schedule, outcome_count, state_count
+from renewal.models.usage._total_shape import certain_failure, shape_panels
+from renewal.models.usage._wear_mesh import wear_panels
+
+if TYPE_CHECKING:
+    from renewal.models.usage._model import Usage
+
+# All periods up to this share one compiled program.
+_FEWEST_STEPS = 8
+# Size limits: the doubles in any one array, and the products in any one stage.
+_MOST_DOUBLES = 2.5e7
+_MOST_WORK = 2e11
+
+Amounts = dict[str, jax.Array]
+
+
+def plan(model: "Usage") -> Grid:
+    """The grid for a model with NumPy leaves."""
+    level = float(model.failure_level * model.wear.inverse_scale)
+    periods = [int(period) for period in np.ravel(model.period)]
+    clock = int(model.usage_period) if model.policy == "hubm2" else 1
+    steps = max(_FEWEST_STEPS, Grid.round_up(max(periods)))
+    largest = min(steps * float(np.max(model.shapes)), float(certain_failure(level)))
+    sizes = Sizes(
+        steps=steps,
+        phases=Grid.round_up(clock // math.gcd(clock, *periods)),
+        wear_panels=wear_panels(Grid.round_up(level), np.size(model.threshold)),
+        shape_panels=shape_panels(Grid.round_up(largest)),
+    )
+    grid = Grid(sizes=tuple(sizes))
+    if not _fits_long_run(model, grid):
+        raise InputError(_too_large(model, sizes, level))
+    if model.time is None:
+        return grid
+    nodes = _nodes(model, grid)
+    if nodes**2 > _MOST_DOUBLES:
+        raise InputError(
+            f"time = {np.max(model.time):g} is past the size limit: results at a time need all "
+            f"{nodes} nodes at once. Leave it out, or choose a usage_period that shares a factor "
+            "with every period"
+        )
+    # One tick for each step of the chain, so that any other periods fit the same grid.
+    return plan_time(model.time, resolution=None, atoms=[1.0], nodes=nodes, sizes=sizes)
+
+
+def fits(model: "Usage", grid: Grid) -> bool:
+    """Whether the grid is within the size limit."""
+    nodes = _nodes(model, grid)
+    in_time = model.time is None or (nodes**2 <= _MOST_DOUBLES and fits_in_time(grid, nodes))
+    return in_time and _fits_long_run(model, grid)
+
+
+def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
+    """The expected amounts up to `time`, if there is one, and their long-run rates."""
+    if len(grid.sizes) != len(Sizes._fields):
+        raise InputError(f"grid = {grid} was not planned for this policy. Use model.plan()")
+    sizes, rate = Sizes.on(grid), model.wear.inverse_scale
+    schedule = Schedule(
+        periods=jnp.broadcast_to(model.period, len(model.transition)).astype(int),
+        clock=jnp.asarray(model.usage_period if model.policy == "hubm2" else 1).astype(int),
+        restarts=model.usage_after_replacement == "restart",
+        phases=sizes.phases,
+    )
+    kernel = Inspections.of(
+        schedule,
+        jnp.asarray(model.shapes),
+        model.transition / jnp.sum(model.transition, axis=1, keepdims=True),
+        jnp.ravel(jnp.asarray(model.threshold)) * rate,
+        model.failure_level * rate,
+        grid,
+    )
+    start = model.start_profile * kernel.wear_nodes
+    if sizes.phases == 1:
+        rates = LongRun.of(kernel, grid, start).rates()
+    else:
+        rates = LongRun.of(Lives.of(kernel, wear_degree(grid)), grid, model.start_profile).rates()
+    poison = jnp.where(schedule.has_room & (jnp.max(model.period) <= sizes.steps), 1.0, jnp.nan)
+
+    def finished(amounts: Amounts, ticks: jax.Array) -> Amounts:
+        shared = amounts["health_inspections"] * (model.policy == "hubm1")
+        amounts = amounts | {"usage_inspections": ticks if model.policy == "hubm2" else shared}
+        # Interpolation can leave an amount that is all but 0 on the wrong side of it.
+        return {name: poison * jnp.where(each < 0, 0.0, each) for name, each in amounts.items()}
+
+    rates = finished(rates, 1 / model.usage_period)
+    if model.time is None:
+        return None, rates
+    totals = transient(kernel, grid, model.time, start)
+    return finished(totals, jnp.floor(model.time / model.usage_period)), rates
+
+
+def _wear_nodes(grid: Grid) -> int:
+    return Sizes.on(grid).wear_panels * wear_degree(grid) + 1
+
+
+def _nodes(model: "Usage", grid: Grid) -> int:
+    return state_count(len(model.transition), Sizes.on(grid).phases) * _wear_nodes(grid)
+
+
+def _fits_long_run(model: "Usage", grid: Grid) -> bool:
+    sizes, profiles, wear = Sizes.on(grid), len(model.transition), _wear_nodes(grid)
+    states = state_count(profiles, sizes.phases)
+    rows = states * outcome_count(profiles, sizes.phases)
+    shapes = sizes.shape_panels * shape_degree(grid) + 1
+    unknowns = states * (wear if sizes.phases == 1 else wear_degree(grid))
+    tables = sizes.steps * profiles * shapes * (profiles if model.time is None else wear)
+    work = (
+        unknowns**3 * (1 if sizes.phases == 1 else sizes.wear_panels),
+        # An exponential, or a weight on a mesh, takes as long as some hundred products.
+        wear**2 * shapes * 500,
+        sizes.steps
+        * shapes**2
+        * (4 * rows + 100 * profiles * (4 if model.time is None else shapes)),
+    )
+    return max(rows * wear**2, unknowns**2, tables) <= _MOST_DOUBLES and max(work) <= _MOST_WORK
+
+
+def _too_large(model: "Usage", sizes: Sizes, level: float) -> str:
+    """Blame the key whose smallest value would make the problem fit."""
+
+    def fits_with(**smaller: int) -> bool:
+        return _fits_long_run(model, Grid(sizes=tuple(sizes._replace(**smaller))))
+
+    if fits_with(phases=1):
+        return (
+            f"usage_period = {model.usage_period:g} is past the size limit: its clock has too many "
+            "phases. Shorten it, let it share a factor with every period, or use simulate"
+        )
+    if fits_with(phases=1, steps=_FEWEST_STEPS):
+        return (
+            f"period = {np.max(model.period):g} is past the size limit. Use a longer unit of time"
+        )
+    return (
+        f"failure_level = {model.failure_level:g} is past the size limit: it is {level:.3g} times "
+        f"the scale of the wear, with {len(model.transition)} profiles. Use simulate"
+    )

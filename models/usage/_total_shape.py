@@ -1,0 +1,137 @@
+"""The law of the total shape that the usage chain gathers between two inspections.
+
+Given the usage path, the wear gained has a gamma law whose shape S is the sum of the steps'
+shapes. Listing the values of S takes a number of terms that grows as period^(profiles − 1). But
+all that is needed of S is the mean of smooth functions, so its law is held as weights on a mesh,
+E g(S) = Σ wₖ g(sₖ), and carried forward one step at a time.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from renewal.kernels import Mesh, gauss
+from renewal.models.usage._schedule import Schedule
+
+# The last node stays clear of the largest total, where a mesh would cut off derivatives.
+_HEADROOM = 1.01
+
+
+def certain_failure(level: ArrayLike) -> jax.Array:
+    """A total shape at which the wear is past `level` but for a chance below 1e-18."""
+    return (level**0.5 + 4.5) ** 2  # type: ignore[operator, return-value]
+
+
+def shape_panels(largest: float) -> int:
+    """Panels for totals up to `largest`. A gamma law's spread grows as the root of its shape."""
+    return 1 + math.ceil(math.sqrt(largest) / 1.3)
+
+
+class TotalShape(eqx.Module):
+    """Weights that turn functions of the total shape into their means.
+
+    Attributes
+    ----------
+    shapes
+        α, for each profile.
+    transition
+        The usage chain.
+    unit
+        The mesh, scaled to [0, 1].
+    ceiling
+        The last node. Functions are either not needed or constant beyond it.
+    steps
+        The longest interval that there is room for.
+    """
+
+    shapes: jax.Array
+    transition: jax.Array
+    unit: Mesh
+    ceiling: jax.Array
+    steps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        shapes: jax.Array,
+        transition: jax.Array,
+        level: jax.Array,
+        longest: jax.Array,
+        *,
+        steps: int,
+        panels: int,
+        degree: int,
+    ) -> "TotalShape":
+        """For intervals of up to `longest` steps, and failure at `level` in units of the scale."""
+        roots = np.concatenate([[0.0, 0.45], np.arange(1, panels)]) / (panels - 1)
+        ceiling = jnp.minimum(_HEADROOM * longest * jnp.max(shapes), certain_failure(level))
+        unit = Mesh(jnp.asarray(roots**2), degree)
+        return cls(shapes, transition, unit, jax.lax.stop_gradient(ceiling), steps)
+
+    @property
+    def nodes(self) -> jax.Array:
+        """The totals at which functions are sampled."""
+        return self.ceiling * self.unit.nodes
+
+    def laws(self, schedule: Schedule) -> tuple[jax.Array, jax.Array]:
+        """The law at the end of each interval, and the laws on the way.
+
+        The first has axes (state, outcome, node). The second, for `downtime`, has axes
+        (step, first profile, profile of the step, node of that step).
+        """
+        count, period, phase = schedule.profiles, schedule.period, schedule.phase
+        same = np.eye(count)[None, :, :, None]
+        seen = np.eye(count)[schedule.seen] if schedule.phases > 1 else np.ones((count, 1))
+        first = np.einsum(
+            "dy,dz,k->dyzk", seen, np.eye(count)[schedule.profile], np.eye(self.unit.size)[0]
+        )
+
+        def advance(carry: tuple, step: jax.Array) -> tuple[tuple, jax.Array]:
+            law, final = carry
+            totals = self._top(step) * self.unit.nodes[None, :] + self.shapes[:, None]
+            tops = jnp.stack([self._top(step + 1), self.ceiling])
+            shifts = self.unit.weights(totals[None] / tops[:, None, None])
+            moved = jnp.einsum("dyzk,tzkl,zw->tdywl", law, shifts, self.transition)
+            if schedule.phases > 1:
+                looks = ((phase + step + 1) % schedule.clock == 0).reshape(1, -1, 1, 1, 1)
+                moved = jnp.where(looks, moved.sum(2, keepdims=True) * same[None], moved)
+            final = jnp.where((period == step + 1).reshape(-1, 1, 1, 1), moved[1], final)
+            return (moved[0], final), law[:count].sum(1)
+
+        (_, final), on_the_way = jax.lax.scan(advance, (first, 0 * first), np.arange(self.steps))
+        return final.reshape(len(first), -1, self.unit.size), on_the_way
+
+    def downtime(self, on_the_way: jax.Array, failed: jax.Array, fractions: jax.Array) -> jax.Array:
+        """The expected time spent failed in the first `fractions` of each step.
+
+        `failed` holds the probability of failure by total shape and wear. Its integral H over
+        the shape gives the time exactly, as (H(s + α f) − H(s)) / α. The result has axes
+        (step, fraction, first profile, wear).
+        """
+        points, weights = gauss(self.unit.nodes, self.unit.degree // 2 + 1)
+        pieces = jnp.einsum("pq,pqk->pk", weights, self.unit.weights(points)) @ failed
+        integral = self.ceiling * jnp.pad(jnp.cumsum(pieces, axis=0), ((1, 0), (0, 0)))
+
+        def so_far(given: tuple[jax.Array, jax.Array]) -> jax.Array:
+            step, fraction = given
+            totals = self._top(step) * self.unit.nodes[None, :] + fraction * self.shapes[:, None]
+            law = on_the_way[step] / self.shapes[None, :, None]
+            within = jnp.einsum("azk,zkl->al", law, self.unit.weights(totals / self.ceiling))
+            beyond = jnp.einsum("azk,zk->a", law, jnp.maximum(totals - self.ceiling, 0))
+            return within @ integral + beyond[:, None]
+
+        steps, ends = jnp.meshgrid(
+            jnp.arange(self.steps), jnp.append(0.0, fractions), indexing="ij"
+        )
+        values = jax.lax.map(so_far, (steps.ravel(), ends.ravel()))
+        values = values.reshape(*steps.shape, *values.shape[1:])
+        return values[:, 1:] - values[:, :1]
+
+    def _top(self, step: jax.Array) -> jax.Array:
+        """Each step has its own mesh, so that adding a shape never leads off the next one."""
+        largest = jax.lax.stop_gradient(jnp.max(self.shapes))
+        return jnp.minimum(_HEADROOM * step * largest, self.ceiling)
