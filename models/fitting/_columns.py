@@ -17,7 +17,7 @@ from renewal.models.fitting._cells import (
     read_numbers,
     to_numbers,
 )
-from renewal.models.fitting._headings import role_of, times_in
+from renewal.models.fitting._headings import role_of, roles_of, share_a_word
 from renewal.models.fitting._options import Options
 from renewal.models.fitting._tables import Table, listed
 
@@ -45,14 +45,15 @@ class Columns:
         if header and self.count > 2 and not header[-1] and all(header[:-1]) and self._counts(0):
             # R writes no heading for its row names, so the others stand one place to the left.
             self.names = ["", *header[:-1]] if role_of(header[0]) in (None, "unit") else header
-        self.roles = [role_of(name) for name in self.names]
-        if (cut := times_in(self.names)) is not None:
-            # Beside a column of times, T1 and T2 name units.
-            self.roles = [role_of(name) for name in cut]
-        headed = [at for at, name in enumerate(self.names) if name.casefold() == "id"]
+        self.roles = roles_of(self.names)
+        headed = [at for at, name in enumerate(self.names[:2]) if name.casefold() == "id"]
         headed += [at for at, role in enumerate(self.roles) if role == "row number"][:2]
         self.counter = next(filter(self._counts, headed), None)
         self.useful = [at for at in range(self.count) if samples[at] and at != self.counter]
+        for role in ("unit", "level"):
+            if self._are_units(group := self.headed(role)):
+                for at in group:
+                    self.roles[at] = None
 
     def title(self, at: int) -> str:
         """A column as a message names it."""
@@ -65,9 +66,9 @@ class Columns:
         found = [at for at in found if at in self.useful or role != "unit"]
         if role in ("time", "level") and len(found) > 1:
             found = [at for at in found if self.numeric[at]] or found
-        if role == "unit" and len(found) > 1:
+        if role == "unit" and 1 < len(found) < 10:
             # A column 'unit' that says 'mm' throughout gives way to one that tells units apart.
-            found = [at for at in found if self._distinct(at) > 1] or found[:1]
+            found = [at for at in found if self._distinct(at) > 1] or found
         return found
 
     def choose(self, role: str) -> int | None:
@@ -154,6 +155,20 @@ class Columns:
         if wanted in numbers:
             return numbers.index(wanted)
         raise InputError.unknown(f"{role} column", key, filter(None, self.header or numbers))
+
+    def _are_units(self, group: list[int]) -> bool:
+        """Whether columns such as 'wear A' and 'wear B' are the units of a wide table."""
+        if len(group) < 2 or not share_a_word([self.names[at] for at in group]):
+            return False
+        members = set(group)
+        labels = (
+            at
+            for at in self.useful
+            if at not in members and (self.roles[at] in ("unit", "time") or not self.numeric[at])
+        )
+        return self.numeric[group[0]] and not any(
+            self.repeats(at) for at in labels if self._distinct(at) > 1
+        )
 
     def _distinct(self, at: int) -> int:
         return pd.unique(self.body.cells[:, at]).size

@@ -160,7 +160,7 @@ def _find_separator(text: str) -> str:
         if separator == " " and len({len(row) for row in rows if sum(row) > 1}) > 1:
             return -1
         # Decimal commas free numbers by accident, so tabs and semicolons get a head start.
-        return sum(map(sum, rows)) + len(rows) * (separator in "\t;")
+        return sum(map(sum, rows)) + len(rows) * (1 if separator in "\t;" else 1e-6)
 
     return max(_SEPARATORS, key=freed)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from renewal import InputError, Solution
-from renewal.display import axes
+from renewal.display import Table, axes
 from renewal.files import check_writable
 from renewal.models.fitting._decision import linearise
 from renewal.models.fitting._intervals import Intervals, Linearised, delta_method
@@ -109,6 +109,17 @@ class Fit(Intervals):
     ) -> Intervals:
         level = self.confidence if confidence is None else confidence
         return delta_method(quantities, self.covariance, level)
+
+    def _table(self) -> Table:
+        """With more digits than the standard errors support, as the values get copied."""
+        header, rows = super()._table()
+        return Table(
+            header,
+            [
+                [name, f"{self[name].value:.7g}", f"{self[name].error:.3g}", ends]
+                for name, *_, ends in rows
+            ],
+        )
 
     def _remarks(self) -> list[str]:
         units = f"{self.units} unit{'s' * (self.units != 1)}"

@@ -45,6 +45,23 @@ def role_of(heading: Any) -> str | None:
     return next((role for role, known in _VOCABULARY.items() if known.intersection(words)), None)
 
 
+def roles_of(header: Sequence[str]) -> list[str | None]:
+    """The role of each heading among the others: in a wide table, H, N, T and T1 may be units."""
+    cut = times_in(header)
+    roles = [role_of(heading) for heading in (header if cut is None else cut)]
+    times = [at for at, role in enumerate(roles) if role == "time"]
+    likeliest = max(times, key=lambda at: len(header[at]) > 1, default=None)
+    for at, heading in enumerate(header):
+        if len(heading) == 1 and heading.isalpha() and at not in (0, likeliest):
+            roles[at] = None
+    return roles
+
+
+def share_a_word(headings: Sequence[str]) -> bool:
+    """Whether one word stands in all of these headings."""
+    return bool(set.intersection(*(set(_words(heading)) for heading in headings)))
+
+
 def is_summary(heading: str) -> bool:
     """Whether a row or a column under this name is computed from the others."""
     return _SUMMARY.fullmatch(heading) is not None
@@ -56,7 +73,10 @@ def times_in(header: Sequence[str]) -> np.ndarray | None:
     timed = [match for match in found if match and role_of(f"{match[1]} {match[3]}") == "time"]
     if len(timed) < 2 or len({(match[1], match[3]) for match in timed}) > 1:
         return None
-    cut = [m[2] if m in timed and m else heading for m, heading in zip(found, header, strict=True)]
+    cut = [
+        m[2] if m and m.group(1, 3) == timed[0].group(1, 3) else heading
+        for m, heading in zip(found, header, strict=True)
+    ]
     return np.array(cut, object)
 
 

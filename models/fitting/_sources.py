@@ -138,13 +138,7 @@ def _frame_table(data: Any, options: Options, log: list[str]) -> tuple[list[str]
         headings = [""] * len(headings)
     columns = [_cells(column, options, log) for _, column in frame.items()]
     index = frame.index
-    # A bare index of whole numbers is what filtering or sorting leaves, unless nothing else is time.
-    timed = "time" in options.columns or "time" in map(role_of, headings) or not any(headings)
-    if (
-        any(index.names)
-        or index.dtype.kind != "i"
-        or not (timed or isinstance(index, pd.RangeIndex))
-    ):
+    if _index_is_data(frame, "time" in options.columns or "time" in map(role_of, headings)):
         headings = [name or "" for name in index.names] + headings
         levels = (index.get_level_values(at) for at in range(index.nlevels))
         columns = [_cells(level, options, log) for level in levels] + columns
@@ -153,6 +147,15 @@ def _frame_table(data: Any, options: Options, log: list[str]) -> tuple[list[str]
     if table.rows[0] == 0 or sum(map(is_value, top)) > 1:
         return None, table
     return list(map(as_name, table.cells[0])), table.take(slice(1, None))
+
+
+def _index_is_data(frame: pd.DataFrame, has_time: bool) -> bool:
+    """Bare whole numbers are what filtering and sorting leave, unless a wide table lacks times."""
+    index = frame.index
+    if any(index.names) or index.dtype.kind != "i":
+        return True
+    is_long = frame.iloc[:, 0].nunique() <= len(frame) / 2
+    return not (has_time or is_long or index.equals(pd.RangeIndex(len(frame))))
 
 
 def _from_arrays(options: Options, log: list[str]) -> Readings:

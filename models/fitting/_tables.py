@@ -71,15 +71,18 @@ def split_header(table: Table, log: list[str]) -> tuple[list[str] | None, Table]
             first = row + 1
             break
 
-    width = filled[first:].max()
-    words = [row for row in range(first) if not counts[row] and filled[row] >= max(2, width / 2)]
-    words += [row for row in range(first) if named[row] >= 2]
+    width, last = np.median(filled[first:]), np.flatnonzero(values[first])[-1]
+    spans = (filled >= max(2, width - 1)) & ((top[:, last] != "") | (filled > 2))
+    words = [row for row in range(first) if named[row] >= 2 or (spans[row] and not counts[row])]
     header = max(words, key=lambda row: (named[row], not comments[row], filled[row]), default=None)
     keep = np.ones(table.rows.size, bool)
     for row in range(first):
-        below_header = header is not None and row > header
-        keep[row] = counts[row] and not comments[row] and (below_header or filled[row] >= width > 2)
-        keep[row] &= header is None or below_header
+        # A first reading that is incomplete or faulty must not pass for a title.
+        if header is None:
+            keep[row] = counts[row] and filled[row] >= width > 2
+        else:
+            keep[row] = row > header and (counts[row] or top[row, 0] == top[first, 0] != "")
+        keep[row] &= not comments[row]
     above = [row for row in range(first) if not keep[row] and row != header]
     _report(log, "above the data", table, above)
     aside = _rows_aside(table, first)

@@ -1,0 +1,338 @@
+"""Every way of saving the same readings gives the same fit, or a message that names the cause."""
+
+import datetime
+import re
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from renewal import InputError
+from renewal.models.fitting import fit
+
+TIMES = np.array([0, 250, 600, 1000, 1250, 1900, 2500])
+GAINS = np.random.default_rng(1).gamma(0.03 * np.diff(TIMES), 0.07, (5, 6))
+LEVELS = np.round(np.c_[np.zeros(5), GAINS.cumsum(1)], 3)
+NAMES = ["Pompe é", "B", "=C", "$D$", "E"]
+CLEAN = fit(time=TIMES, level=LEVELS)
+
+READINGS = [
+    [name, time, level]
+    for name, path in zip(NAMES, LEVELS.tolist(), strict=True)
+    for time, level in zip(TIMES.tolist(), path, strict=True)
+]
+NUMBERED = [[NAMES.index(name) + 1, *rest] for name, *rest in READINGS]
+IN_ROWS = [[name, *path] for name, path in zip(NAMES, LEVELS.tolist(), strict=True)]
+IN_COLUMNS = [[time, *row] for time, row in zip(TIMES.tolist(), LEVELS.T.tolist(), strict=True)]
+HEADER = ["unit", "time", "level"]
+
+# The header row (of names or of times), if there is one, and the other rows.
+TABLES = {
+    "long": (HEADER, READINGS),
+    "long, other words": (["Specimen ID", "Hours (h)", "crack_length"], NUMBERED),
+    "long, unknown words": (["V1", "V2", "V3"], NUMBERED),
+    "long, reversed": (["c", "b", "a"], [row[::-1] for row in NUMBERED]),
+    "long, no header": (None, READINGS),
+    "long, numbers only": (None, NUMBERED),
+    "long, more columns": (
+        ["temperature", *HEADER, "remark"],
+        [[20.5, *row, "ok"] for row in READINGS],
+    ),
+    "rows": (["unit", *TIMES.tolist()], IN_ROWS),
+    "rows, blank corner": (["", *TIMES.tolist()], IN_ROWS),
+    "rows, time in corner": (["hours", *TIMES.tolist()], IN_ROWS),
+    "rows, numbered units": (
+        ["unit", *TIMES.tolist()],
+        [[101 + 2 * at, *row[1:]] for at, row in enumerate(IN_ROWS)],
+    ),
+    "rows, numbers only": (TIMES.tolist(), LEVELS.tolist()),
+    "rows, worded times": (["unit", *(f"t={time}" for time in TIMES)], IN_ROWS),
+    "columns": (["time", *NAMES], IN_COLUMNS),
+    "columns, numbered units": (["time", 1, 2, 3, 4, 5], IN_COLUMNS),
+    "columns, worded units": (["hours", *(f"Unit {n}" for n in range(5))], IN_COLUMNS),
+    "columns, worded levels": (["t", *(f"wear_{n}" for n in "abcde")], IN_COLUMNS),
+    "columns, units like times": (["time", *(f"T{n}" for n in range(5))], IN_COLUMNS),
+    "columns, lettered units": (["t", *"AHNTZ"], IN_COLUMNS),
+    "columns, unknown word": (["czas", *NAMES], IN_COLUMNS),
+    "columns, numbers only": (None, IN_COLUMNS),
+}
+
+
+def text_of(header, rows, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in [header, *rows] if row)
+
+
+def shuffled(rows):
+    return [rows[at] for at in np.random.default_rng(0).permutation(len(rows))]
+
+
+def with_row_numbers(header, rows, heading):
+    return text_of(header and [heading, *header], [[at, *row] for at, row in enumerate(rows, 1)])
+
+
+def with_decimal_commas(header, rows, separator):
+    return re.sub(r"(?<=\d)\.(?=\d)", ",", text_of(header, rows, separator))
+
+
+SAVED = {
+    "plain": text_of,
+    "semicolons": lambda *table: text_of(*table, ";"),
+    "decimal commas": lambda *table: with_decimal_commas(*table, ";"),
+    "tabs and decimal commas": lambda *table: with_decimal_commas(*table, "\t"),
+    "quoted decimal commas": lambda *table: re.sub(
+        r"(\d+)\.(\d+)", r'"\1,\2"', text_of(*table, ", ")
+    ),
+    "byte-order mark": lambda *table: text_of(*table).encode("utf-8-sig"),
+    "unicode text": lambda *table: text_of(*table, "\t").replace("\n", "\r\n").encode("utf-16"),
+    "unmarked utf-16": lambda *table: text_of(*table).encode("utf-16-be"),
+    "windows": lambda *table: text_of(*table).encode("cp1252"),
+    "title": lambda *table: "Wear test 7, line 2\nExported,2024-05-06\n\n" + text_of(*table),
+    "empty rows": lambda *table: text_of(*table).replace("\n", "\n\n,,\n"),
+    "footer": lambda *table: text_of(*table) + "Total,9,9\nMeasured by the night shift\n",
+    "capitals": lambda *table: text_of(*table).upper(),
+    "shuffled": lambda header, rows: text_of(header, shuffled(rows)),
+    "row numbers": lambda *table: with_row_numbers(*table, ""),
+    "headed row numbers": lambda header, rows: with_row_numbers(header, shuffled(rows), "No."),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def fit_of(content, **options):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return fit(path, **options)
+
+    return fit_of
+
+
+def assert_clean(fitted, per=1.0):
+    assert (fitted.units, fitted.increments) == (5, 30)
+    assert fitted["shape"].value == pytest.approx(CLEAN["shape"].value * per, rel=1e-9)
+    assert fitted["rate"].value == pytest.approx(CLEAN["rate"].value, rel=1e-9)
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("saved", SAVED)
+def test_saved_text(read, table, saved):
+    assert_clean(read(SAVED[saved](*TABLES[table])))
+
+
+def save_workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append([cell.replace("=C", "C") if type(cell) is str else cell for cell in row])
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_workbook_and_frame(tmp_path, table):
+    header, rows = TABLES[table]
+    sheets = {"notes": [["Read me"]], "data": [["A title"], [], header or [], *rows]}
+    assert_clean(fit(save_workbook(tmp_path / "data.xlsx", **sheets)))
+    assert_clean(fit(pd.DataFrame(rows, columns=header)))
+
+
+def test_frames_with_an_index():
+    frame = pd.DataFrame(READINGS, columns=HEADER)
+    wide = frame.pivot(index="time", columns="unit", values="level")
+    indexed = frame.set_index(["unit", "time"])
+    for form in (
+        frame.sample(frac=1, random_state=0),
+        indexed,
+        wide,
+        wide.T,
+        frame.to_dict("list"),
+    ):
+        assert_clean(fit(form))
+    assert_clean(fit(pd.DataFrame(LEVELS, columns=TIMES)))
+    assert_clean(fit(pd.DataFrame(LEVELS.T, index=TIMES)))
+    assert_clean(fit(pd.DataFrame(LEVELS.T, index=TIMES, columns=NAMES)))
+    assert_clean(fit(unit=frame.unit, time=frame.time, level=frame.level))
+
+
+def test_two_sheets_of_data_need_a_choice(tmp_path):
+    path = save_workbook(
+        tmp_path / "two.xlsx", old=[HEADER, *READINGS[:9]], new=[HEADER, *READINGS]
+    )
+    with pytest.raises(InputError, match=r"old, new.*--sheet"):
+        fit(path)
+    assert_clean(fit(path, sheet="NEW"))
+
+
+def date_at(days):
+    return datetime.datetime(2011, 3, 5) + datetime.timedelta(days)
+
+
+@pytest.mark.parametrize(
+    "style",
+    ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y %H:%M", "%d-%b-%Y", "%B %d, %Y", "%Y%m%d"],
+)
+def test_dates(read, style):
+    rows = [[name, f"{date_at(time):{style}}", level] for name, time, level in READINGS]
+    dates = [f"{date_at(time):{style}}" for time in TIMES.tolist()]
+    columns = [[date, *row[1:]] for date, row in zip(dates, IN_COLUMNS, strict=True)]
+    assert_clean(read(text_of(["unit", "date", "level"], rows, ";")))
+    assert_clean(read(text_of(None, rows, ";"), time_unit="weeks"), per=7)
+    assert_clean(read(text_of(["unit", *dates], IN_ROWS, ";")))
+    assert_clean(read(text_of(["when", *NAMES], columns, ";")))
+
+
+def test_typed_dates_and_durations(tmp_path):
+    rows = [[name, date_at(time), level] for name, time, level in READINGS]
+    frame = pd.DataFrame(rows, columns=HEADER)
+    assert_clean(fit(save_workbook(tmp_path / "dates.xlsx", data=[HEADER, *rows])))
+    assert_clean(fit(frame))
+    assert_clean(fit(frame.assign(time=frame.time - frame.time.min()), time_unit="hours"), 1 / 24)
+    assert_clean(fit(unit=frame.unit, time=frame.time, level=frame.level))
+
+
+def test_dates_that_could_be_either_way_round(read):
+    text = "date,level\n01/02/2024,0\n01/03/2024,1\n01/04/2024,3\n01/05/2024,3.5\n"
+    with pytest.raises(InputError, match=r"row 2.*01/02/2024.*--dates day-first"):
+        read(text)
+    for order, days in (("day-first", 90), ("month-first", 3)):
+        wear = read(text, dates=order).wear
+        assert wear.shape / wear.rate == pytest.approx(3.5 / days)
+
+
+def test_marks_that_could_be_thousands(read):
+    text = "time\tlevel\n0\t0\n1\t1,250\n2\t3,125\n3\t3,875\n"
+    with pytest.raises(InputError, match=r"row 3.*1,250.*--decimal"):
+        read(text)
+    rates = [read(text, decimal=mark)["rate"].value for mark in ("comma", "point")]
+    assert rates[0] == pytest.approx(1000 * rates[1])
+    assert read(text.replace("\t", ";"))["rate"].value == rates[0]
+    grouped = [
+        [name, f"{time:,}".replace(",", "."), f"{x}".replace(".", ",")]
+        for name, time, x in READINGS
+    ]
+    assert_clean(read(text_of(HEADER, grouped, ";")))
+
+
+def test_a_table_that_rises_both_ways(read):
+    text = ",1,2,3\n10,1.1,2.2,3.5\n20,2.3,3.9,4.1\n30,3.2,4.4,6.3\n40,4.9,5.1,7.2\n"
+    with pytest.raises(InputError, match=r"two ways.*--layout"):
+        read(text)
+    assert read(text, layout="rows").units == 4
+    assert read(text, layout="columns").units == 3
+
+
+def test_two_columns_for_one_role(read):
+    text = text_of(["unit", "time", "wear", "depth"], [[*row, 2 * row[2]] for row in READINGS])
+    with pytest.raises(InputError, match=r"'wear'.*'depth'.*--level"):
+        read(text)
+    assert_clean(read(text, level="WEAR"))
+    assert_clean(read(text, unit=1, time="2", level=3))
+    with pytest.raises(InputError, match="Did you mean 'wear'"):
+        read(text, level="waer")
+
+
+def test_names_stated_once_or_in_another_case(read):
+    once = [[name if time == 0 else "", time, level] for name, time, level in READINGS]
+    cased = [[name.lower() if time else name, time, level] for name, time, level in READINGS]
+    assert_clean(read(text_of(HEADER, once)))
+    assert_clean(read(text_of(HEADER, cased)))
+
+
+def test_a_mean_is_no_unit(read):
+    rows = [[*row, np.mean(row[1:])] for row in IN_COLUMNS]
+    fitted = read(text_of(["time", *NAMES, "Mean"], rows))
+    assert_clean(fitted)
+    assert "not used: column 7 'Mean'" in fitted.reading
+
+
+def test_missing_readings_are_bridged_and_reported(read):
+    fitted = read("unit,time,level\nA,0,0\nA,1,\nA,2,1.5\nA,3,n/a\nA,4,2\nA,5,3\nB,0,1\n")
+    expected = fit(time=[0, 2, 4, 5], level=[0, 1.5, 2, 3])
+    assert fitted["shape"] == expected["shape"]
+    assert "bridged by their neighbours: 2 (unit 'A', row 3; unit 'A', row 5)" in repr(fitted)
+    assert "no increment: 1 (unit 'B', row 8)" in repr(fitted)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "A,0,0,\nA,1,1,\nA,2,3,\nA,3,0.5,yes\nA,4,1,no",
+        "A,0,0,\nA,1,1,\nA,2,3,\nA,2,0.5,x\nA,3,1,",
+        "A,3,1,0\nA,2,0.5,1\nA,2,3,0\nA,1,1,0\nA,0,0,0",
+        "A,0,0,\nA,1,1,\nA,2,3,\nA,3,,yes\nA,4,5,\nA,5,5.5,",
+    ],
+)
+def test_marked_replacements(read, rows):
+    expected = fit(unit=list("AAABB"), time=[0, 1, 2, 0, 1], level=[0, 1, 3, 0, 0.5])
+    assert read("unit,time,level,replaced\n" + rows)["shape"] == expected["shape"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (" \n,,\n", "is empty"),
+        ("unit,time,level\n", "no readings"),
+        ("unit,time,level\nA,0,0\n", "no increment"),
+        ("unit,time,level\nA,0,0\nA,1,2\n", "row 3.*single increment"),
+        ("unit,time,level\nA,0,0\nA,1,2\nA,1,3\nA,2,4", "'A', row 4: the same time twice.*row 3"),
+        ("time,A,B\n0,0,0\n1,2,1\n1,3,2\n2,4,4", "row 4.*the same time twice"),
+        ("unit,0,1,1,2\nA,0,1,2,4\nB,0,2,3,7", "row 2, column 4: the same time twice"),
+        (
+            "T\n\nunit,time,level\nA,0,0\n\nA,1,worn\nA,2,3",
+            "row 6, column 3: 'worn' is not a number",
+        ),
+        ("unit,time,level\nA,0,new\nA,1,1\nA,2,3\nA,3,4", "row 2, column 3: 'new'"),
+        ("unit,time,level\nA,start,new\nA,1,1\nA,2,3\nA,3,4", "row 2, column 2: 'start'"),
+        ("unit,time,level\nA,0,0\nA,1,1\nA,2,3\nA,end,worn", "row 5, column 2: 'end'"),
+        ("A,0,new\nA,1,1\nA,2,3\nA,3,4", "row 1, column 3: 'new'"),
+        ("unit,0,1,soon,3\nA,0,1,2,4\nB,0,2,3,7", "row 1, column 4: 'soon'"),
+        ("unit,ca. 0,1,2,3\nA,0,1,2,4\nB,0,2,3,7", "row 1, column 2: 'ca. 0'"),
+        ("0,1,2,3\n0,1,x,4\n0,2,3,7", "row 2, column 3: 'x'"),
+        ("time,level\n0,0\n1,1_0\n2,30", "'1_0' is not a number"),
+        ("time,level\n0,0\n1,inf\n2,3", "row 3: the level is infinite"),
+        ("unit,time,level\nA,0,0\nA,,1\nA,2,3\nA,3,4", "row 3: the time is missing"),
+        ("unit,time,level\nA,0,0\nA,1,1\n,2,3\nA,3,4", "row 4, column 1: the unit has no name"),
+        ("date,level\n2024-01-30,0\n2024-02-30,1\n2024-03-30,3", "row 3.*not a date"),
+        ("date,level\n2024-01-30,0\n2024-02-03,1\n2030,3", "row 4.*among dates"),
+        ("time,level\n0,0\n1,0.1\n2,0.2\n3,0.3", "identical.*row 3 to row 5.*no variance"),
+        ("time,level\n0,1\n1,1\n2,1", "every increment is 0"),
+        ("time,level\n0,0\n1,0.1\n2,0.1\n3,0.3", "row 4: an increment of 0.*--resolution"),
+        ("unit,time,level\nP,0,0\nP,1,0.2\nP,2,0.1", "'P', row 4.*'replaced'.*--decreases"),
+        ("unit,time,level\nA,0,0\nA,1,1,5\nA,2,3\nA,3,7", "row 3, column 4.*decimal comma"),
+        ("time;level\n0;0,5\n1;1.5\n2;3,5\n3;7,25", "row 3.*with a decimal comma"),
+        ('unit,time,level\nA,0,0\nA,1,1\nA,2,3\n"B,0,0\nB,1,2', "row 5: a quote is left open"),
+        ("A,B,C\n0,0,0\n1.2,1.1,0.7\n2.1,2.8,1.9\n3.7,3.1,2.2", "--time"),
+        ("time,level,replaced\n0,0,\n1,1,maybe\n2,3,", "row 3, column 3: 'maybe'"),
+        (b"PK\x03\x04 cut short", "not a readable .xlsx"),
+        (bytes(range(256)) * 4, "neither text nor"),
+    ],
+)
+def test_bad_input(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+    path = tmp_path / "huge.csv"
+    with path.open("wb") as file:
+        file.truncate(200_000_001)
+    with pytest.raises(InputError, match="size limit of 200 MB"):
+        fit(path)
+
+
+def test_damaged_files_never_crash(read):
+    rng = np.random.default_rng(0)
+    scraps = ["", "x", ",", "\n", '"', ";", "#", "1e999", "-", "1/2/03", "time", " ", "0"]
+    tables, refused = list(TABLES.values()), 0
+    for trial in range(300):
+        header, rows = tables[trial % len(tables)]
+        parts = re.split("([,\n])", text_of(header, rows[: rng.integers(1, 9)]))
+        for at in rng.integers(len(parts), size=rng.integers(4)):
+            parts[at] = scraps[rng.integers(len(scraps))]
+        try:
+            assert read("".join(parts))["shape"].error > 0
+        except InputError:
+            refused += 1
+    assert 30 < refused < 270
