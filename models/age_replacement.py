@@ -14,21 +14,10 @@ import jax
 import jax.numpy as jnp
 
 from renewal import Grid, Model
-from renewal.kernels import (
-    Atom,
-    Density,
-    Flow,
-    Kernel,
-    LongRun,
-    fits_in_time,
-    plan_time,
-    transient,
-)
+from renewal.kernels import Atom, Density, Flow, Kernel, LongRun, fits_in_time
 from renewal.laws import Law, timing
+from renewal.models._lives import at_times, lasts, plan_lives
 from renewal.parameters import Parameters, Rule, number
-
-# Heavy tails hold much of the mean life in very little of the probability.
-_LONG_RUN_TAIL = 1e-100
 
 
 class Costs(Parameters):
@@ -63,33 +52,28 @@ class AgeReplacement(Model):
     time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
 
     def rules(self) -> Iterator[Rule]:
-        yield Rule(
-            "lifetime",
-            self.lifetime.is_instant() ^ True,
-            "must not be 0 for certain: time would never advance",
-        )
+        yield lasts(self.lifetime)
 
     def plan(self) -> Grid:
         life, age = timing([self.lifetime]), float(self.age)
-        limit = [age] if age < life.reach else []
-        return plan_time(
-            self.time,
-            resolution=life.resolution,
+        limit = (age,) if age < life.reach else ()
+        cycle = life._replace(
             reach=min(life.reach, age),
-            starts=[start for start in life.starts if start <= age] + limit,
-            atoms=[atom for atom in life.atoms if atom <= age] + limit,
-            nodes=1,
+            starts=tuple(start for start in life.starts if start <= age),
+            atoms=(*(atom for atom in life.atoms if atom <= age), *limit),
         )
+        return plan_lives(self.time, cycle, nodes=1)
 
     def fits(self, grid: Grid) -> bool:
         return fits_in_time(grid, 1)
 
-    def kernel(self, **options: float) -> Kernel:
-        """One node, the new unit. The only option is the `tail` of `Law.terms`."""
-        return _Cycle(self.lifetime, self.age, **options)
+    def kernel(self, grid: Grid) -> Kernel:
+        """The kernel of the long-run results. Its one node is the new unit."""
+        # Heavy tails hold much of the mean life in very little of the probability.
+        return _Cycle(self.lifetime, self.age, tail=10.0 ** (-100 - 10 * grid.level))
 
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
-        rates = LongRun.of(self.kernel(tail=_LONG_RUN_TAIL), grid, 0).rates()
+        rates = LongRun.of(self.kernel(grid), grid, 0).rates()
         long_run = {
             "cost_rate": self._cost(rates),
             "preventive_replacement_rate": rates["preventive"],
@@ -97,7 +81,7 @@ class AgeReplacement(Model):
         }
         if self.time is None:
             return long_run
-        counts = transient(self.kernel(), grid, self.time, 0)
+        counts = at_times(_Cycle(self.lifetime, self.age), grid, self.time, 0)
         return {
             "cost": self._cost(counts),
             "preventive_replacements": counts["preventive"],

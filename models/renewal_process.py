@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from renewal import Grid, InputError, Model
-from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time, plan_time, transient
+from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time
 from renewal.laws import Law, select, timing
+from renewal.models._lives import at_times, lasts, plan_lives
 from renewal.parameters import Rule, number
 
 
@@ -41,19 +42,15 @@ class RenewalProcess(Model):
     def rules(self) -> Iterator[Rule]:
         if not isinstance(self.first_lifetime, Law | None):
             raise InputError(f"first_lifetime = {self.first_lifetime!r} must be a Law")
-        yield Rule(
-            "lifetime",
-            self.lifetime.is_instant() ^ True,
-            "must not be 0 for certain: time would never advance",
-        )
+        yield lasts(self.lifetime)
 
     def plan(self) -> Grid:
-        return plan_time(self.time, nodes=len(self._lives), **timing(self._lives)._asdict())
+        return plan_lives(self.time, timing(self._lives), len(self._lives))
 
     def fits(self, grid: Grid) -> bool:
         return fits_in_time(grid, len(self._lives))
 
-    def kernel(self) -> Kernel:
+    def kernel(self, grid: Grid) -> Kernel:
         """Node 0 starts an ordinary life; the last node starts the first one."""
         return _Lives(self._lives)
 
@@ -61,7 +58,7 @@ class RenewalProcess(Model):
         long_run = {"renewal_rate": 1 / self.lifetime.mean()}
         if self.time is None:
             return long_run
-        values = transient(self.kernel(), grid, self.time, len(self._lives) - 1)
+        values = at_times(self.kernel(grid), grid, self.time, len(self._lives) - 1)
         # The solver never evaluates a density at 0, where it may be infinite.
         at_zero = self._lives[-1].density(0.0)
         return {
