@@ -1,16 +1,17 @@
 """Charts of solutions and sweeps. Each draws on given axes, or on those of a new figure."""
 
+import dataclasses
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from renewal._errors import InputError
 from renewal._results import Results, entry_name
-from renewal._solve import Solution, concrete, evaluate, solve
+from renewal._solve import Solution, concrete, solve
 from renewal._sweep_result import Sweep
 from renewal.display import axes, format_value, label, picture
 
@@ -37,9 +38,10 @@ def plot_solution(solution: Solution, result: str | None, ax: "Axes | None") -> 
 def plot_values(results: Results, result: str | None, ax: "Axes | None") -> "Axes":
     """One result or all as points with error bars, or one result against its list of times."""
     times = results._times()
-    if result is not None and np.ndim(results[result].value) == np.ndim(times) == 1:
+    if result is not None and np.ndim(results[result].value) == 1 and times is not None:
         ax = axes(ax)
-        ax.errorbar(times, *map(_finite, results[result]), fmt="o", capsize=2)
+        values, errors = map(_finite, results[result])
+        ax.errorbar(times, values, errors, fmt="o", capsize=2)
         ax.set(xlabel="time", ylabel=label(result))
         return ax
     entries = [entry for entry in results._entries() if result in (None, entry[0])]
@@ -142,13 +144,14 @@ def _over_time(solution: Solution) -> Solution | None:
     if model is None or time is None or not 0 < np.max(time) < math.inf:
         return None
     model = model.replace(time=np.linspace(0, np.max(time), _TIMES_DRAWN))
-    shapes = jax.eval_shape(evaluate, model, model.plan())
-    names = [name for name in solution if shapes[name].shape and name not in model.undefined()]
-    return solve(model, tol=_DRAWING_TOL, results=names, strict=False) if names else None
+    history = solve(model, tol=_DRAWING_TOL, results=list(solution), strict=False)
+    timed = OrderedDict((name, one) for name, one in history.items() if np.ndim(one.value))
+    return dataclasses.replace(history, results=timed) if timed else None
 
 
 def _plot_history(history: Solution, name: str, ax: "Axes") -> "Axes":
-    _draw_curve(ax, history.model.get("time"), *map(_finite, history[name]))
+    values, errors = map(_finite, history[name])
+    _draw_curve(ax, history.model.get("time"), values, errors)
     ax.set(xlabel="time", ylabel=label(name))
     return ax
 

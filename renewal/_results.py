@@ -100,7 +100,7 @@ class Results(eqx.Module):
 
     def _times(self) -> np.ndarray | None:
         """The times along the last axis of the results that have one, where a model tells."""
-        times = getattr(getattr(self, "model", None), "time", None)
+        times: Any = getattr(getattr(self, "model", None), "time", None)
         lengths = {np.shape(result.value)[1:] for result in self.results.values()}
         in_one_row = lengths <= {()} and np.ndim(getattr(self, "converged", True)) == 0
         return np.asarray(times) if np.ndim(times) == 1 and in_one_row else None

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import closing
 from functools import partial
@@ -15,7 +16,7 @@ from renewal._grid import Grid
 from renewal._model import Model
 from renewal._parallel import map_tasks
 from renewal._results import Result
-from renewal._solve import DEFAULT_TOL, concrete, evaluate, require_x64, solve
+from renewal._solve import DEFAULT_TOL, concrete, require_x64, solve
 from renewal._sweep_grids import shared_grids
 from renewal._sweep_journal import Journal, Outcome
 from renewal._sweep_result import Sweep
@@ -102,10 +103,6 @@ def solve_points(
     if not indices:
         return
     grids = shared_grids(_valid_or_none(model, at) for at in points)
-    first = next((index for index in indices if grids[index] is not None), None)
-    if first is not None and options["results"] is not None:
-        # An unknown name fails now, rather than once for each point. The trace is used again.
-        evaluate.eval_shape(model.replace(points[first]), grids[first], options["results"])
     # A solve waits while another compiles its program, so start on different programs together.
     order = _taking_turns(indices, lambda index: (grids[index], _words(points[index])))
     outcomes = map_tasks(
@@ -131,8 +128,8 @@ def gather(model: Model, axes: dict[str, np.ndarray], outcomes: Sequence[Outcome
         if outcome.failure:
             failures[index] = outcome.failure
     notes = tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
-    results = {name: Result(*array) for name, array in arrays.items()}
-    return Sweep(results, model, axes, failures, notes)
+    results = OrderedDict((name, Result(*array)) for name, array in arrays.items())
+    return Sweep(results, model, OrderedDict(axes), failures, notes)
 
 
 def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -203,6 +200,9 @@ def _solve_point(
     except ToleranceError as missed:
         return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
     except InputError as error:
+        if str(error).startswith("unknown result"):
+            # Every point would fail alike, each after tracing the model.
+            raise
         return Outcome({}, str(error), bad_input=True)
     except Exception as error:
         return Outcome({}, f"{type(error).__name__}: {error}")

@@ -52,8 +52,7 @@ def _plan(model: Model) -> tuple[tuple, Grid] | None:
         # Solving this point raises the same error, and records it.
         return None
     # A count of 0 leaves a part of the method out, so such grids are kept apart.
-    parts = (grid.steps > 0, grid.ticks > 0, *(size > 0 for size in grid.sizes))
-    return (jax.tree.structure(model), parts), grid
+    return (jax.tree.structure(model), grid.steps > 0, grid.ticks > 0), grid
 
 
 def _work(grid: Grid) -> float:

@@ -83,7 +83,7 @@ class Sweep(Results):
         return plot_sweep(self, result, ax)
 
     def _times(self) -> np.ndarray | None:
-        times = getattr(self.model, "time", None)
+        times: Any = getattr(self.model, "time", None)
         is_timed = any(np.ndim(result.value) > len(self.over) for _, result in self.items())
         return np.asarray(times) if is_timed and np.ndim(times) == 1 else None
 

@@ -18,15 +18,17 @@ from renewal.models.imperfect_repair import Costs, ImperfectRepair
 from renewal.models.wear import GammaWear
 from renewal.validation import simulate
 
-PAPER = ImperfectRepair(
-    failure_level=10,
-    threshold=4,
-    delay=10,
-    efficiency=0.5,
-    time=75,
-    wear=GammaWear(shape=1.5, rate=3),
-    costs=Costs(corrective=100, preventive=60, repair=5, downtime=2),
-)
+_WEAR: dict[str, Any] = {"shape": 1.5, "rate": 3}
+_COSTS: dict[str, Any] = {"corrective": 100, "preventive": 60, "repair": 5, "downtime": 2}
+_POLICY: dict[str, Any] = {
+    "failure_level": 10,
+    "threshold": 4,
+    "delay": 10,
+    "efficiency": 0.5,
+    "time": 75,
+}
+
+PAPER = ImperfectRepair(wear=GammaWear(**_WEAR), costs=Costs(**_COSTS), **_POLICY)
 REPAIRS = ("degradation", "age")
 
 # A right solver exceeds this at one of the 160 simulated points for about 1 seed in 1,000.

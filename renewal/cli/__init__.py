@@ -5,18 +5,14 @@ Nothing here or at the top of a command's module imports JAX, so that help appea
 
 import os
 import pkgutil
-import sys
-import tempfile
-import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated
 
-import platformdirs
 import typer
 
 from renewal import InputError, ToleranceError, __version__
-from renewal.cli import commands
+from renewal.cli import cache, commands
 from renewal.cli.output import print_error
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -27,10 +23,7 @@ _FIRST_IN_HELP = ("solve", "simulate", "sweep", "optimize", "fit", "example", "c
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, by default on the process's arguments, and give the exit status."""
     try:
-        with warnings.catch_warnings():
-            # A damaged or full cache only costs a compilation.
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
-            status = _run(arguments)
+        status = _run(arguments)
     except KeyboardInterrupt:
         status = INTERRUPTED
     if status == INTERRUPTED:
@@ -91,21 +84,4 @@ def _start(
 
     Start with `renewal example` and `renewal solve imperfect-repair`.
     """
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update("jax_enable_x64", True)
-        return
-    # JAX reads these when it is first imported, here and in the workers of a local cluster.
-    os.environ["JAX_ENABLE_X64"] = "1"
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-
-
-def _cache_folder() -> str | None:
-    try:
-        folder = platformdirs.user_cache_path("renewal", appauthor=False)
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        return None
-    return str(folder)
+    cache.prepare()

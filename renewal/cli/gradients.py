@@ -1,12 +1,12 @@
 """Derivatives of a solution's results in chosen keys, on the grid that met the tolerance."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import numpy as np
 
 from renewal import Grid, InputError, Model, Solution
+from renewal._programs import program
 from renewal._solve import evaluate
 
 
@@ -21,15 +21,15 @@ def check_differentiable(model: Model, key: str) -> None:
 
 def gradients(solution: Solution, keys: Sequence[str]) -> dict[str, dict[str, np.ndarray]]:
     """By result and key, an array with the result's axes and then the key's."""
-    slopes = _jacobian(solution.model, solution.grid, tuple(solution), tuple(keys))
+    slopes = _jacobian(solution.model, solution.grid, names=tuple(solution), keys=tuple(keys))
     return {
         name: {key: np.asarray(slope) for key, slope in zip(keys, slopes[name], strict=True)}
         for name in solution
     }
 
 
-@partial(jax.jit, static_argnames=("names", "keys"))
-def _jacobian(model: Model, grid: Grid, names: tuple[str, ...], keys: tuple[str, ...]) -> dict:
+@program
+def _jacobian(model: Model, grid: Grid, *, names: tuple[str, ...], keys: tuple[str, ...]) -> dict:
     def shifted(shifts: list[jax.Array]) -> dict[str, jax.Array]:
         # One at a time, so that a list and one of its entries can both be asked for.
         moved = model

@@ -1,15 +1,16 @@
 """Turn a study into a model, guided only by the model's field annotations."""
 
 import dataclasses
-import math
 import typing
 from collections.abc import Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import renewal
 from renewal import InputError, Model
+from renewal.cli.cache import keep_compiled
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
 from renewal.parameters import Parameters
@@ -25,6 +26,7 @@ class Study(NamedTuple):
 
 def load_study(source: str, settings: Sequence[str] | None = None) -> Study:
     """Read a study file or an example, and apply overrides of the form ``KEY=VALUE``."""
+    keep_compiled()
     path = find_study(source)
     study = read_study(path)
     if isinstance(saved := _fit_name(study), str):
@@ -82,8 +84,9 @@ def _build(kind: Any, table: dict[str, Any], prefix: str) -> Any:
 
 
 def _convert(annotation: Any, value: Any, key: str) -> Any:
-    if isinstance(value, str) and value.strip().lower().lstrip("+") in ("inf", "infinity"):
-        return math.inf
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value)
     if isinstance(value, list):
         items = [_convert(annotation, item, f"{key}.{at}") for at, item in enumerate(value)]
         holds_tables = any(isinstance(item, Parameters | tuple) for item in items)

@@ -196,15 +196,16 @@ def test_help_and_version_import_nothing_heavy():
 def test_a_new_process_has_64_bits_and_a_cache_if_it_can(tmp_path, writable):
     if not writable:
         (tmp_path / "renewal").touch()
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX")}
-    code = (
-        "from renewal.cli import main; assert main(['example']) == 0; import jax; "
-        "print(jax.config.jax_enable_x64, jax.config.jax_compilation_cache_dir)"
+    environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    done = subprocess.run(
+        [sys.executable, "-m", "renewal.cli", "solve", "two-unit", "--json"],
+        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
     )
-    out = subprocess.check_output(
-        [sys.executable, "-c", code], text=True, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}
-    )
-    assert out.splitlines()[-1] == f"True {tmp_path / 'renewal' if writable else None}"
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads(done.stdout)["results"]["cost_rate"]["value"] == pytest.approx(9.59958)
+    assert any(tmp_path.rglob("*.program")) is writable
 
 
 def test_ctrl_c_is_quiet_and_leaves_only_the_resume_file(tmp_path):

@@ -31,9 +31,21 @@ def test_each_model_has_an_example(name):
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", "\r").encode(),
         TEXT.upper().encode(),
+        TEXT.replace("= 4 ", '= "4" ').encode(),
         TEXT.replace('"degradation"', "“degradation”").replace(" = ", "\u00a0= ").encode(),
     ],
-    ids=["bom", "utf-16", "big-endian", "no-mark", "cp1252", "crlf", "cr", "upper", "typographic"],
+    ids=[
+        "bom",
+        "utf-16",
+        "big-endian",
+        "no-mark",
+        "cp1252",
+        "crlf",
+        "cr",
+        "upper",
+        "quoted",
+        "typographic",
+    ],
 )
 def test_files_as_people_save_them(tmp_path, data):
     (path := tmp_path / "study.toml").write_bytes(data)

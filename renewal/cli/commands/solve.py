@@ -53,6 +53,8 @@ def command(
         results = output.results_json(solution, spread)
         for name, slope in slopes.items():
             results[name]["gradient"] = slope
+        for name in solution.sampled:
+            results[name]["sampled"] = True
         document = {"results": results, "converged": missed is None, "notes": notes}
         output.print_json(document | ({} if spread is None else {"confidence": 0.95}))
     else:

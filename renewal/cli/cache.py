@@ -1,0 +1,43 @@
+"""Set JAX up for the command line: 64-bit floats, and compiled programs kept between runs.
+
+Settings travel in the environment, so that they need no import of JAX and reach local workers.
+"""
+
+import os
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+_FOLDER = "RENEWAL_CACHE_DIR"
+
+
+def prepare() -> None:
+    """Turn 64-bit floats on, and choose the cache folder if one can be written."""
+    if "jax" in sys.modules:
+        # Called from another Python program, which keeps its own choice of cache.
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+        return
+    os.environ["JAX_ENABLE_X64"] = "1"
+    chosen = os.environ.pop(_FOLDER, "")
+    with suppress(OSError, RuntimeError):
+        folder = Path(chosen or platformdirs.user_cache_path("renewal", appauthor=False))
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+        os.environ[_FOLDER] = str(folder)
+
+
+def keep_compiled() -> None:
+    """From now on, keep the models' programs in the chosen folder. This imports JAX."""
+    if folder := os.environ.get(_FOLDER):
+        from renewal import models
+        from renewal._programs import keep_programs
+
+        keep_programs(Path(folder) / "programs", models.__path__)
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in each worker that preloads this module."""
+    keep_compiled()
