@@ -1,0 +1,290 @@
+"""Confirm what the search found on finer grids, and settle the best point to full precision."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from renewal._optimize._local import ACTIVE_MARGIN, INSET, descend, inner_axes, moved
+from renewal._optimize._search import search
+from renewal._optimize._setup import widened
+from renewal._optimize._surface import Point, Surface
+
+KEY_TOLERANCE = 1e-4
+
+_MOST_WIDENINGS = 2
+_MOST_LEVELS = 4
+_MOST_OTHERS = 8
+_DIFFERENCE_STEP = 1e-5
+
+
+class Answer(NamedTuple):
+    """The best point on the finest surface used, with what is known about it.
+
+    `coarse` is the surface of the search, `errors` bound the numbers, `others` are further local
+    minima, and `idle` marks the axes that affect nothing.
+    """
+
+    surface: Surface
+    coarse: Surface
+    point: Point
+    errors: np.ndarray
+    others: list[Point]
+    idle: np.ndarray
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the last two levels agree on the numbers."""
+        return _agree(self.surface, self.point, self.errors, KEY_TOLERANCE)
+
+
+def find(surface: Surface) -> Answer:
+    """Search, in wider windows or on finer grids where the outcome calls for it, and confirm."""
+    surface, minima = _search_widely(surface)
+    finer = surface.finer()
+    for _ in range(2):
+        if finer is None or minima[0].failed or _is_resolved(minima[0], finer.at(minima[0].z)):
+            break
+        surface, minima, finer = finer, search(finer), finer.finer()
+    idle = _idle_axes(surface)
+    if minima[0].failed or finer is None:
+        unknown = np.where(surface.space.whole, 0.0, np.inf)
+        return Answer(surface, surface, minima[0], unknown, [], idle)
+    distinct = _distinct(surface, finer, minima)
+    # An error counts against a point, so that a poor solve is never taken for a low cost.
+    ranked = sorted(
+        (_at_ends(surface, finer, point, idle) for point in distinct),
+        key=lambda point: _cautious_rank(surface, finer, point),
+    )
+    fine, best, errors = _refine(surface, ranked[0])
+    others = [finer.at(point.z) for point in ranked[1:] if not point.violation]
+    others = [one for one in others if not (one.failed or np.allclose(one.z, best.z, atol=1e-4))]
+    return Answer(fine, surface, best, errors, others, idle)
+
+
+def settle(surface: Surface, point: Point, matrix: np.ndarray | None = None) -> Point:
+    """Solve the conditions of optimality near `point`, which may come from another surface.
+
+    Newton's method reaches full precision, where a comparison of losses gets half the digits.
+    """
+    start = surface.at(point.z)
+    if point.violation:
+        return descend(surface, start, 0.01)
+    free, active = inner_axes(surface, point), point.margins < ACTIVE_MARGIN
+    matrix = optimality_matrix(surface, point) if matrix is None else matrix
+    trial, length = start, np.inf
+    for _ in range(8 if free.any() and np.isfinite(matrix).all() else 0):
+        residual = np.concatenate([trial.slope[free], trial.margins[active]])
+        if trial.failed or not np.isfinite(residual).all():
+            break
+        normals = trial.margin_slopes[active][:, free].T
+        residual[: free.sum()] -= normals @ multipliers(trial, free, active)
+        step = -solve_scaled(matrix, residual)[: free.sum()]
+        before, length = length, float(np.abs(step).max())
+        if length > min(before, 0.02):
+            break
+        if length > 1e-9 or active.any():
+            trial = surface.at(moved(trial.z, free, trial.z[free] + step))
+        if length <= 1e-9:
+            # Keeping a requirement may cost something; otherwise a rise means a saddle.
+            is_lower = active.any() or not start.beats(trial, 1e-9 * abs(start.loss))
+            if is_lower and not trial.violation:
+                return trial
+            break
+    return descend(surface, start, 0.01)
+
+
+def multipliers(point: Point, free: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """The Lagrange multipliers of the active requirements."""
+    normals, slope = point.margin_slopes[active][:, free].T, point.slope[free]
+    if not (normals.size and np.isfinite(normals).all() and np.isfinite(slope).all()):
+        return np.zeros(active.sum())
+    return np.linalg.lstsq(normals, slope)[0]
+
+
+def optimality_matrix(surface: Surface, point: Point) -> np.ndarray:
+    """The Jacobian of the Karush–Kuhn–Tucker conditions in the inner axes and the multipliers.
+
+    Curvature comes from central differences of exact slopes, which needs no second program.
+    """
+    free, active = inner_axes(surface, point), point.margins < ACTIVE_MARGIN
+    weights = multipliers(point, free, active)
+
+    def slope(axis: int, step: float) -> np.ndarray:
+        near = surface.at(moved(point.z, axis, point.z[axis] + step))
+        return (near.slope - weights @ near.margin_slopes[active])[free]
+
+    rows = []
+    with np.errstate(all="ignore"):
+        for axis in np.flatnonzero(free):
+            step = min(_DIFFERENCE_STEP, 0.5 - INSET - abs(point.z[axis] - 0.5))
+            rows.append((slope(axis, step) - slope(axis, -step)) / (2 * step))
+    curvature = np.reshape(rows, (free.sum(), free.sum()))
+    return bordered(curvature, point.margin_slopes[active][:, free])
+
+
+def bordered(curvature: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The symmetric matrix of a Newton step under equality constraints."""
+    return np.block([[curvature, normals.T], [normals, np.zeros((len(normals),) * 2)]])
+
+
+def solve_scaled(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Least squares after equilibration, since losses and margins have unrelated units."""
+    scale = np.ones(len(matrix))
+    for _ in range(8):
+        sizes = np.abs(matrix * np.outer(scale, scale)).max(axis=1, initial=0)
+        scale /= np.sqrt(np.where(sizes > 0, sizes, 1))
+    solution = np.linalg.lstsq(matrix * np.outer(scale, scale), (right.T * scale).T, rcond=1e-11)[0]
+    return (solution.T * scale).T
+
+
+def edges(surface: Surface, point: Point) -> list[tuple[int, int]]:
+    """The (axis, side) at which a point lies on the edge of its window."""
+    found = []
+    for index, axis in enumerate(surface.space.axes):
+        reach = 0.75 / axis.count if axis.limits.whole else 2 * INSET
+        found += [(index, side) for side in (0, 1) if abs(point.z[index] - side) <= reach]
+    return found
+
+
+def _search_widely(surface: Surface) -> tuple[Surface, list[Point]]:
+    first = surface, search(surface)
+    minima = first[1]
+    for times in range(1, _MOST_WIDENINGS + 1):
+        if not (sides := _pressed_sides(surface, minima[0])):
+            return surface, minima
+        surface = widened(surface, sides, times)
+        minima = search(surface)
+    # Where the loss improves without end, the first window shows it on the cheapest grid.
+    is_endless = _pressed_sides(surface, minima[0]) and _pressed_sides(first[0], first[1][0])
+    same_sides = edges(surface, minima[0]) == edges(first[0], first[1][0])
+    return first if is_endless and same_sides and not first[1][0].violation else (surface, minima)
+
+
+def _pressed_sides(surface: Surface, best: Point) -> list[tuple[int, int]]:
+    """The sides of windows beyond which better points may lie."""
+    sides = []
+    for index, axis in enumerate(surface.space.axes):
+        short = [side for side in (0, 1) if axis.stops_short(side)]
+        ends = [surface.at(moved(best.z, index, side)) for side in (0, 1)] if short else []
+        is_flat = not any(best.beats(end) for end in ends)
+        for side in short:
+            on_edge = (index, side) in edges(surface, best)
+            rate = abs(best.slope[index]) / axis.span if axis.is_stretched else np.inf
+            matters = best.violation or not rate <= 1e-7 * abs(best.loss)
+            if (is_flat and len(surface.space.axes) == 1) or (on_edge and matters):
+                sides.append((index, side))
+    return sides
+
+
+def _is_resolved(point: Point, finer: Point) -> bool:
+    change = np.abs(finer.margins - point.margins).max(initial=0)
+    return abs(finer.loss - point.loss) <= 1e-2 * abs(point.loss) + 1e-14 and change < 0.1
+
+
+def _noise(surface: Surface, finer: Surface, point: Point) -> float:
+    """A bound on the error of the loss."""
+    change = abs(finer.at(point.z).loss - surface.at(point.z).loss)
+    return 2 * change if np.isfinite(change) else 0.0
+
+
+def _cautious_rank(surface: Surface, finer: Surface, point: Point) -> tuple[float, float]:
+    fine = finer.at(point.z)
+    if fine.failed:
+        return fine.rank
+    return point.violation, fine.loss + _noise(surface, finer, point)
+
+
+def _distinct(surface: Surface, finer: Surface, minima: list[Point]) -> list[Point]:
+    """The minima that no neighbouring whole numbers beat, and that ridges part from better ones."""
+    kept, whole = minima[:1], surface.space.whole
+    for rank, point in enumerate(minima[1:], 1):
+        if point.violation or len(kept) > _MOST_OTHERS:
+            break
+        if any(np.abs(one.x[whole] - point.x[whole]).max(initial=0) == 1 for one in minima[:rank]):
+            continue
+        alike = [one for one in kept if np.array_equal(one.x[whole], point.x[whole])]
+        if all(_is_parted(surface, finer, point, better) for better in alike):
+            kept.append(point)
+    return kept
+
+
+def _is_parted(surface: Surface, finer: Surface, point: Point, better: Point) -> bool:
+    if np.allclose(point.z, better.z, atol=1e-3):
+        return False
+    noise = 1e-9 * abs(point.loss) + _noise(surface, finer, point)
+    between = (surface.at(point.z + share * (better.z - point.z)) for share in (0.5, 0.15, 0.03))
+    return any(point.beats(one, noise) for one in between)
+
+
+def _at_ends(surface: Surface, finer: Surface, point: Point, idle: np.ndarray) -> Point:
+    """Move each number to the exact end of its range, unless that is measurably worse.
+
+    This turns a plateau at great ages into an infinite age.
+    """
+    on_edge = edges(surface, point)
+    for index, axis in enumerate(surface.space.axes):
+        if axis.limits.whole or idle[index]:
+            continue
+        for side in (1, 0):
+            if not (axis.is_stretched or (index, side) in on_edge):
+                continue
+            z = point.z.copy()
+            z[index] = side
+            end, noise = surface.at(z), 0.0
+            if (index, side) in on_edge and (point.margins < ACTIVE_MARGIN).any():
+                # The other numbers must make up for this last small move.
+                end, noise = descend(surface, end, 1e-3), 1e-7 * abs(point.loss)
+            if end.failed or end.violation > point.violation * (1 + 1e-9):
+                continue
+            noise += _noise(surface, finer, point) + _noise(surface, finer, end)
+            is_doubtful = noise > 1e-4 * abs(point.loss) and (index, side) not in on_edge
+            if not (is_doubtful or point.beats(end, noise) or finer.at(end.z).failed):
+                point = end
+                break
+    return point
+
+
+def _idle_axes(surface: Surface) -> np.ndarray:
+    """The continuous axes in which no result had a slope anywhere."""
+    tables = [table for tables in surface.memory.values() for table in tables.values()]
+    rows = np.vstack(tables)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    idle = np.zeros(len(surface.space.axes), dtype=bool)
+    idle[~surface.space.whole] = (rows[:, 1:] == 0).all(axis=0)
+    # A step function has no slope either, but its values differ.
+    if idle.any() and len(rows):
+        middle = surface.at(np.full(len(idle), 0.5))
+        for index in np.flatnonzero(idle):
+            ends = [surface.at(moved(middle.z, index, side)) for side in (0, 1)]
+            idle[index] = not any(end.beats(middle) or middle.beats(end) for end in ends)
+    return idle
+
+
+def _refine(surface: Surface, point: Point) -> tuple[Surface, Point, np.ndarray]:
+    """Follow a minimum through finer levels until it stops moving."""
+    matrix = None if point.violation else optimality_matrix(surface, point)
+    pattern = _pattern(surface, point)
+    point, errors = settle(surface, point, matrix), np.full(len(point.z), np.inf)
+    for _ in range(_MOST_LEVELS):
+        if (finer := surface.finer()) is None:
+            break
+        following = settle(finer, point, matrix if _pattern(surface, point) == pattern else None)
+        if following.failed:
+            break
+        changed = following.x != point.x
+        errors = np.zeros(len(point.x))
+        errors[changed] = 2 * np.abs(following.x[changed] - point.x[changed])
+        surface, point = finer, following
+        if _agree(surface, point, errors, KEY_TOLERANCE / 2):
+            break
+    return surface, point, errors
+
+
+def _pattern(surface: Surface, point: Point) -> list[bool]:
+    return [*inner_axes(surface, point).tolist(), *(point.margins < ACTIVE_MARGIN).tolist()]
+
+
+def _agree(surface: Surface, point: Point, errors: np.ndarray, tolerance: float) -> bool:
+    # A number close to 0 is held to a share of its range instead.
+    floors = 1e-3 * np.abs(np.diag(surface.space.jacobian(point.z)))
+    return bool(np.all(errors <= tolerance * np.maximum(np.abs(point.x), floors)))

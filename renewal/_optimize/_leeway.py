@@ -1,0 +1,68 @@
+"""How far each number can move, alone, before the loss is 1 % worse or a requirement fails."""
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from renewal._optimize._local import INSET
+from renewal._optimize._space import Axis
+from renewal._optimize._surface import SLACK, Point, Surface
+
+SHARE = 0.01
+
+
+def along(surface: Surface, point: Point, index: int, value: float) -> Point:
+    """The goal with one number changed and the others held."""
+    x = point.x.copy()
+    x[index] = value
+    return surface.at_numbers(x, point.z)
+
+
+def leeway(surface: Surface, point: Point) -> np.ndarray:
+    """The lowest and highest such value of each number, a row each."""
+    point = surface.at(point.z)
+    return np.array(
+        [
+            [_reach(surface, point, index, axis, side) for side in (0, 1)]
+            for index, axis in enumerate(surface.space.axes_at(point.x))
+        ]
+    )
+
+
+def _reach(surface: Surface, point: Point, index: int, axis: Axis, side: int) -> float:
+    allowed = SHARE * abs(point.loss) or np.finfo(float).tiny
+    # On a coarser grid than that of the optimum, a binding requirement may just fail.
+    floors = np.minimum(point.margins, 0) - SLACK
+
+    def excess(value: float) -> float:
+        """Negative within the leeway. The root makes it nearly linear around a minimum."""
+        near = along(surface, point, index, value)
+        if near.failed:
+            return 1.0
+        rise = min(max(near.loss - point.loss, 0.0), 1e6 * allowed) / allowed
+        return max(math.sqrt(rise) - 1, (floors - near.margins).max(initial=-math.inf))
+
+    def value_at(z: float) -> float:
+        return axis.value(min(max(z, INSET), 1 - INSET))
+
+    direction, value = 2 * side - 1, float(point.x[index])
+    if axis.limits.whole:
+        edge, step = (axis.low, axis.high)[side], 1
+        while value != edge and step:
+            trial = min(max(value + direction * step, axis.low), axis.high)
+            value, step = (trial, 2 * step) if excess(trial) <= 0 else (value, step // 2)
+        return value
+    if axis.low >= axis.high:
+        return value
+    inside = origin = axis.coordinate(value)
+    step = 0.2 / max(axis.span, 4) if axis.is_stretched else 0.05
+    while abs(inside - side) > 2 * INSET:
+        outside = min(max(inside + direction * step, INSET), 1 - INSET)
+        if excess(value_at(outside)) > 0:
+            if excess(value_at(inside)) >= 0:
+                return value
+            root = brentq(lambda z: excess(value_at(z)), inside, outside, xtol=2e-4 * step)
+            return value if abs(root - origin) <= 4e-4 * step else value_at(root)
+        inside, step = outside, min(2 * step, 0.2)
+    return float(axis.limits[side])

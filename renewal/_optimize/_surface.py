@@ -1,0 +1,152 @@
+"""The results that a goal needs, and their slopes, over the space and on one grid."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._errors import InputError
+from renewal._grid import Grid
+from renewal._model import Model
+from renewal._optimize._entries import Entry, assign, read
+from renewal._optimize._goal import Goal
+from renewal._optimize._space import Space
+from renewal._programs import program
+from renewal._solve import evaluate
+
+# A requirement counts as met down to this margin. The last step of the search removes it.
+SLACK = 1e-7
+
+
+class Point(NamedTuple):
+    """The goal at one point. Slopes are with respect to z, and margins are scaled to about 1."""
+
+    z: np.ndarray
+    x: np.ndarray
+    loss: float
+    slope: np.ndarray
+    margins: np.ndarray
+    margin_slopes: np.ndarray
+
+    @property
+    def failed(self) -> bool:
+        """Whether the model gave no usable number here."""
+        return not math.isfinite(self.loss) or bool(np.isnan(self.margins).any())
+
+    @property
+    def violation(self) -> float:
+        """How far the requirements are from being met."""
+        if self.failed:
+            return math.inf
+        shortfall = float(np.linalg.norm(np.minimum(self.margins, 0)))
+        return shortfall if shortfall > SLACK else 0.0
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better: requirements come first, and a failure is worse than anything."""
+        return self.violation, math.inf if self.failed else self.loss
+
+    def beats(self, other: "Point", noise: float = 0.0) -> bool:
+        """Whether this is better by more than rounding and `noise`."""
+        (violation, loss), (other_violation, other_loss) = self.rank, other.rank
+        if violation or other_violation:
+            return violation < other_violation * (1 - 1e-9)
+        return loss < other_loss - noise - 1e-13 * abs(other_loss)
+
+
+def best_of(points: Iterable[Point]) -> Point:
+    """The first of the best points."""
+    return min(points, key=lambda point: point.rank)
+
+
+@program
+def differentiate(
+    model: Model, grid: Grid, *, names: tuple[str, ...], entries: tuple[Entry, ...]
+) -> dict[str, jax.Array]:
+    """For each result, a row per element: its value, then its derivative in each entry."""
+
+    def values(x: jax.Array) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+        found = evaluate(assign(model, entries, x), grid, names)
+        flat = {name: jnp.ravel(found[name]) for name in names}
+        return flat, flat
+
+    x = read(model, entries, jnp)
+    if not entries:
+        return {name: value[:, None] for name, value in values(x)[0].items()}
+    # Forward mode compiles faster and needs no tape, which outweighs a few more passes.
+    mode = jax.jacfwd if len(entries) <= 6 * len(names) else jax.jacrev
+    slopes, flat = mode(values, has_aux=True)(x)
+    return {name: jnp.column_stack([flat[name], slopes[name]]) for name in names}
+
+
+@dataclasses.dataclass
+class Surface:
+    """A goal over a space. Copies share `memory`, so nothing is evaluated twice."""
+
+    space: Space
+    goal: Goal
+    grid: Grid
+    names: tuple[str, ...]
+    report: Callable[[], None] = lambda: None
+    memory: dict[tuple[Grid, bytes], dict[str, np.ndarray]] = dataclasses.field(
+        default_factory=dict
+    )
+
+    def at(self, z: np.ndarray) -> Point:
+        """The goal at a point of the cube."""
+        return self.at_numbers(self.space.place(z), z)
+
+    def at_numbers(self, x: np.ndarray, z: np.ndarray) -> Point:
+        """The goal at the numbers `x`, with slopes along the coordinates at `z`."""
+        tables = self.tables(x)
+        margins = [np.empty((0, tables[self.goal.objective].shape[1]))]
+        with np.errstate(all="ignore"):
+            for need in self.goal.requirements:
+                table = need.sign * tables[need.name] / need.scale
+                gap = table[:, :1] - need.sign * need.bound / need.scale
+                # asinh tames results that range over many orders, such as failure probabilities.
+                slopes = np.where(np.isinf(gap), 0.0, table[:, 1:] / np.hypot(1, gap))
+                margins.append(np.hstack([np.arcsinh(np.clip(gap, -1e300, 1e300)), slopes]))
+            rows = np.vstack([self.goal.sign * tables[self.goal.objective], *margins])
+            slopes = rows[:, 1:] @ self.space.jacobian(z)[~self.space.whole]
+        return Point(z, x, float(rows[0, 0]), slopes[0], rows[1:, 0], slopes[1:])
+
+    def tables(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """The output of `differentiate`. A grid that proves too small grows."""
+        if (known := self.memory.get((self.grid, x.tobytes()))) is not None:
+            return known
+        model = self.space.model_at(x)
+        moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
+        found = differentiate(model, self.grid, names=self.names, entries=moving)
+        tables = {name: np.asarray(table) for name, table in found.items()}
+        self.memory[self.grid, x.tobytes()] = tables
+        self.report()
+        if any(np.isnan(table[:, 0]).any() for table in tables.values()) and self._grow(model):
+            return self.tables(x)
+        return tables
+
+    def finer(self) -> "Surface | None":
+        """The same surface one level finer, unless that is past the size limit."""
+        middle = self.space.model_at(self.space.place(np.full(len(self.space.axes), 0.5)))
+        if self.grid.is_finest or not middle.fits(self.grid.refined()):
+            return None
+        return dataclasses.replace(self, grid=self.grid.refined())
+
+    def seeking(self, goal: Goal) -> "Surface":
+        """The same surface with another goal on the same results."""
+        return dataclasses.replace(self, goal=goal)
+
+    def _grow(self, model: Model) -> bool:
+        try:
+            model.check()
+            grid = dataclasses.replace(self.grid.join(model.plan()), level=self.grid.level)
+        except InputError:
+            return False
+        if grid == self.grid or not model.fits(grid):
+            return False
+        self.grid = grid
+        return True

@@ -1,0 +1,405 @@
+"""The optimiser on small formulas whose optima are known exactly."""
+
+import math
+from dataclasses import KW_ONLY
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.optimize import brentq
+
+from renewal import Grid, InputError, Model, ToleranceError, optimize, trade_off
+from renewal.parameters import Parameters, Range, Rule, choice, number
+
+
+class Lot(Model):
+    """The economic order quantity: cost a/x + b·x, least at √(a/b)."""
+
+    _: KW_ONLY
+    size: jax.Array = number(above=0, ndim=(0, 1), default=1.0)
+    setup: jax.Array = number(at_least=0, ndim=(0, 1), default=8.0)
+    holding: jax.Array = number(at_least=0, default=2.0)
+    unused: jax.Array = number(at_least=0, at_most=5, default=3.0)
+    kind: str = choice("plain", default="plain")
+    time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+
+    def evaluate(self, grid):
+        rate = jnp.sum(self.setup / self.size + self.holding * self.size)
+        results = {"cost_rate": rate, "stock": jnp.sum(self.size), "orders": jnp.sum(1 / self.size)}
+        return results if self.time is None else {"cost": rate * self.time} | results
+
+
+class Level(Model):
+    """Results of a level between a floor and a ceiling."""
+
+    _: KW_ONLY
+    level: jax.Array = number(at_least=0, default=5.0)
+    floor: jax.Array = number(at_least=0, default=0.0)
+    ceiling: jax.Array = number(above=0, default=10.0)
+    centre: jax.Array = number(default=3.0)
+
+    def rules(self):
+        yield Rule("level", self.level <= self.ceiling, "must not exceed ceiling")
+        yield Rule("floor", self.floor <= self.level, "must not exceed level")
+
+    def range(self, key):
+        if key == "level":
+            return Range(self.floor, self.ceiling, open_high=False)
+        return Range(0.0, self.level, open_high=False) if key == "floor" else super().range(key)
+
+    def evaluate(self, grid):
+        x, bowl = self.level, 1 + (self.level - self.centre) ** 2
+        return {
+            "bowl": bowl,
+            "waves": 2 + jnp.cos(2 * x) + 0.02 * (x - 7) ** 2,
+            "pair": bowl + (self.floor - 8) ** 2,
+            "risk": jnp.exp(-5 * (self.ceiling - x)),
+        }
+
+
+class Trouble(Level):
+    """A cost that is rough, fails, or depends on the grid."""
+
+    kind: str = eqx.field(static=True, kw_only=True)
+
+    def evaluate(self, grid):
+        x, bowl = self.level, super().evaluate(grid)["bowl"]
+        costs = {
+            "kink": 1 + jnp.abs(x - self.centre),
+            "jump": jnp.where(x > self.centre, 1 + x, 20 - x),
+            "hole": jnp.where(x < 4, jnp.nan, bowl),
+            "pit": jnp.where(x < 1, -jnp.inf, bowl),
+            "mirage": bowl - 100 * jnp.exp(-((x - 8) ** 2)) * (grid.level < 3),
+            "drift": 1 + (x - self.centre - 10.0 ** -(grid.level + 1)) ** 2,
+            "restless": 1 + (x - self.centre - 0.01 * (-1) ** grid.level) ** 2,
+            "nothing": jnp.nan * x,
+        }
+        return {"cost": costs[self.kind]}
+
+
+class Ageing(Model):
+    """Age replacement of a Weibull part, by Gauss quadrature of the survival function."""
+
+    _: KW_ONLY
+    age: jax.Array = number(above=0, infinite=True, default=1.0)
+    shape: jax.Array = number(above=0, default=2.5)
+    scale: jax.Array = number(above=0, default=1000.0)
+
+    def evaluate(self, grid):
+        nodes, weights = np.polynomial.legendre.leggauss(40 * grid.order)
+        end = jnp.minimum(self.age / self.scale, 60 ** (1 / self.shape))
+        u = (nodes + 1) / 2
+        mean = end * jnp.sum(weights * 2 * u**3 * jnp.exp(-((end * u**4) ** self.shape)))
+        return {"cost_rate": (5 - 4 * jnp.exp(-(end**self.shape))) / (self.scale * mean)}
+
+
+class Visit(Parameters):
+    _: KW_ONLY
+    gap: jax.Array = number(above=0)
+    crew: jax.Array = number(at_least=1, whole=True, default=1)
+
+
+class Rounds(Model):
+    """Levels whose best values depend on whole-number periods."""
+
+    _: KW_ONLY
+    level: jax.Array = number(at_least=0, at_most=10, ndim=(0, 1))
+    period: jax.Array = number(at_least=1, whole=True, ndim=(0, 1))
+    target: jax.Array = number(above=0, ndim=(0, 1))
+    visits: tuple[Visit, ...] = ()
+
+    def plan(self):
+        return Grid(sizes=(Grid.round_up(np.max(self.period)),))
+
+    def evaluate(self, grid):
+        cost = jnp.sum((self.level - 9 / self.period) ** 2 + (self.period - self.target) ** 2)
+        cost += sum(jnp.log(visit.gap / (at + 2)) ** 2 for at, visit in enumerate(self.visits))
+        return {"cost": jnp.where(jnp.max(self.period) <= grid.sizes[0], 1 + cost, jnp.nan)}
+
+
+def close(value, rel=1e-7):
+    return pytest.approx(value, rel=rel, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_finds_the_optimum_in_any_units_from_any_start(seed):
+    setup, holding, start = 10 ** np.random.default_rng(seed).uniform(-9, 9, 3)
+    best = optimize(Lot(size=start, setup=setup, holding=holding), "size", minimize="cost_rate")
+    assert best.at["size"] / math.sqrt(setup / holding) == close(1)
+    assert best["cost_rate"].value / math.sqrt(setup * holding) == close(2)
+    assert (best.status, best.on_bound, best.others) == ("optimal", {}, ())
+
+
+def test_leeway_is_where_the_cost_is_one_per_cent_higher():
+    best = optimize(Lot(), "size", minimize="cost_rate")
+    assert best.leeway["size"] == close(tuple(sorted(np.roots([2, -8.08, 8]))), 1e-4)
+
+
+def test_a_list_moves_whole_or_by_entry():
+    model = Lot(size=[1, 1], setup=[8, 50])
+    assert optimize(model, "size", minimize="cost_rate").at["size"] == close([2, 5])
+    assert optimize(model, "size.1", minimize="cost_rate").model.size == close([1, 5])
+    best = optimize(model, {"size": ([3, 1], 4)}, minimize="cost_rate")
+    assert best.at["size"].tolist() == [3, 4]
+    assert best.on_bound == {"size.0": "lower", "size.1": "upper"}
+
+
+def test_results_at_a_time_are_reported_and_can_be_the_objective():
+    for objective in ("cost", "cost_rate"):
+        assert optimize(Lot(time=3), "size", minimize=objective)["cost"].value == close(24)
+
+
+@pytest.mark.parametrize("start", [0, 1.6, 5, 10])
+def test_the_global_minimum_wins_and_the_others_are_reported(start):
+    best = optimize(Level(level=start), "level", minimize="waves")
+    roots = [
+        brentq(lambda x: -2 * math.sin(2 * x) + 0.04 * (x - 7), at - 0.5, at + 0.5)
+        for at in (7.85, 4.7, 1.6)
+    ]
+    assert best.at["level"] == close(roots[0])
+    assert [other.at["level"] for other in best.others] == close([*roots[1:2], 10, roots[2]], 1e-4)
+
+
+def test_maximum_on_the_models_own_bound():
+    best = optimize(Level(), "level", maximize="bowl")
+    assert (best.at["level"], best.on_bound) == (10, {"level": "upper"})
+    assert [(other.at["level"], other.value) for other in best.others] == [(0, 10)]
+    assert best.gradient("ceiling")["level"]["ceiling"] == close(1)
+    assert best.gradient("ceiling")["bowl"]["ceiling"] == close(14)
+
+
+@pytest.mark.parametrize("over", [["level", "floor"], ["floor", "level"]])
+def test_keys_that_bound_each_other(over):
+    best = optimize(Level(level=1, floor=0.5), over, minimize="pair")
+    assert [best.at["level"], best.at["floor"]] == close([5.5, 5.5])
+    slopes = best.gradient("centre")
+    assert [slopes["level"]["centre"], slopes["floor"]["centre"]] == close([0.5, 0.5], 1e-6)
+
+
+def test_a_key_without_any_bound():
+    best = optimize(Level(centre=-1e6), "centre", minimize="bowl")
+    assert best.at["centre"] == close(5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"), [("kink", 3), ("jump", 3), ("hole", 4), ("pit", 3), ("mirage", 3)]
+)
+def test_kinks_jumps_and_failed_solves(kind, expected):
+    best = optimize(Trouble(kind=kind), "level", minimize="cost")
+    assert best.at["level"] == close(expected, 1e-6)
+    assert 1 <= best["cost"].value < 4.001
+
+
+def test_the_error_of_a_key_covers_its_drift_with_the_grid():
+    best = optimize(Trouble(kind="drift"), "level", minimize="cost")
+    assert 0 < abs(best.at["level"] - 3) <= best.at_error["level"] < 3e-4
+
+
+def test_an_optimum_that_never_settles_is_not_confirmed():
+    with pytest.raises(ToleranceError, match="did not settle") as failure:
+        optimize(Trouble(kind="restless"), "level", minimize="cost")
+    assert failure.value.solution.status == "unconfirmed"
+
+
+def test_a_model_that_always_fails_has_no_answer():
+    with pytest.raises(ToleranceError, match="not a finite number at any value of level"):
+        optimize(Trouble(kind="nothing"), "level", minimize="cost")
+
+
+@pytest.mark.parametrize("start", [1e-9, 500, 1e12, math.inf])
+@pytest.mark.parametrize("scale", [1e-6, 1000, 1e9])
+def test_a_dip_before_a_plateau(start, scale):
+    best = optimize(Ageing(age=start, scale=scale), "age", minimize="cost_rate")
+    assert best.at["age"] / scale == close(0.49304696)
+    assert best.others == ()
+
+
+@pytest.mark.parametrize("shape", [0.5, 1])
+def test_no_finite_optimum(shape):
+    best = optimize(Ageing(shape=shape), "age", minimize="cost_rate")
+    assert (best.at["age"], best.status, best.converged) == (math.inf, "no-optimum", True)
+    assert best["cost_rate"].value == close(5 / (1000 * math.gamma(1 + 1 / shape)))
+    assert best.gradient("scale")["age"]["scale"] == 0
+    assert "no finite optimum" in best.notes[0]
+
+
+@pytest.mark.parametrize(("objective", "side"), [("stock", "lower"), ("orders", "upper")])
+def test_an_end_that_cannot_be_reached_is_no_optimum(objective, side):
+    best = optimize(Lot(), "size", minimize=objective)
+    assert (best.status, best.on_bound) == ("no-optimum", {"size": side})
+
+
+def test_a_key_without_effect_keeps_its_value():
+    best = optimize(Lot(), ["size", "unused"], minimize="cost_rate")
+    assert dict(best.at) == {"size": close(2), "unused": 3}
+    assert "unused has no effect" in best.notes[0]
+
+
+def test_a_binding_requirement_is_met_and_a_slack_one_is_ignored():
+    best = optimize(Lot(), "size", minimize="cost_rate", require=["stock<=1.5", "orders <= 9"])
+    assert best["stock"].value <= 1.5
+    assert best.at["size"] == close(1.5)
+    assert best.binding == ("stock <= 1.5",)
+    assert best.leeway["size"][1] == close(1.5)
+
+
+def test_a_requirement_on_a_tiny_probability():
+    best = optimize(Level(centre=9), "level", minimize="bowl", require="risk<=1e-12")
+    assert best.at["level"] == close(10 + math.log(1e-12) / 5)
+    assert best.gradient("ceiling")["level"]["ceiling"] == close(1)
+
+
+def test_a_requirement_shared_by_two_numbers():
+    # The sizes are in the ratio of the roots of their setup costs.
+    model = Lot(size=[1, 1], setup=[9, 36])
+    best = optimize(model, "size", minimize="cost_rate", require="stock<=3")
+    assert best.at["size"] == close([1, 2])
+    slopes = best.gradient("setup")
+    assert slopes["size"]["setup"] == close(np.array([[4, -1], [-4, 1]]) / 108, 1e-6)
+    assert slopes["cost_rate"]["setup"] == close([1, 0.5], 1e-6)
+
+
+def test_a_feasible_region_narrower_than_the_scan():
+    best = optimize(Level(), "level", minimize="risk", require="bowl<=1.0001")
+    assert best.at["level"] == close(2.99, 1e-6)
+
+
+def test_requirements_that_cannot_be_met_give_the_nearest_point():
+    with pytest.raises(ToleranceError, match=r"bowl <= 0.5 \(the nearest point gives 1\)") as error:
+        optimize(Level(), "level", minimize="risk", require="bowl<=0.5")
+    nearest = error.value.solution
+    assert (nearest.status, nearest.at["level"]) == ("infeasible", close(3, 1e-4))
+
+
+@pytest.mark.parametrize("target", [1.2, 6.4, 40.3])
+def test_a_whole_number_with_a_continuous_one(target):
+    best = optimize(Rounds(level=1, period=2, target=target), ["level", "period"], minimize="cost")
+    assert dict(best.at) == {"level": close(9 / round(target)), "period": round(target)}
+    assert best.others == ()
+
+
+def test_a_whole_number_alone():
+    best = optimize(Rounds(level=3, period=8, target=3.4), {"period": (1, 8)}, minimize="cost")
+    assert (best.at["period"], best.leeway["period"], best.others) == (3, (3, 3), ())
+
+
+def test_lists_of_whole_and_continuous_numbers():
+    model = Rounds(level=[1, 1, 1], period=[1, 1, 1], target=[7.2, 2.9, 11])
+    best = optimize(model, {"level": None, "period": (1, 8)}, minimize="cost")
+    assert best.at["period"].tolist() == [7, 3, 8]
+    assert best.at["level"] == close([9 / 7, 3, 9 / 8])
+    assert best.on_bound == {"period.2": "upper"}
+    assert best.evaluations < 1000
+
+
+def test_a_table_stands_for_its_continuous_numbers():
+    model = Rounds(level=1, period=1, target=1, visits=(Visit(gap=1), Visit(gap=1e5)))
+    best = optimize(model, "visits", minimize="cost")
+    assert dict(best.at) == {"visits.0.gap": close(2), "visits.1.gap": close(3)}
+
+
+def test_jax_differentiates_the_optimum_once():
+    def best(setup):
+        found = optimize(Lot(setup=setup), "size", minimize="cost_rate")
+        return jnp.stack([found.at["size"], found["cost_rate"].value, found["orders"].value])
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert np.asarray(mode(best)(8.0)) == close([1 / 8, 1 / 2, -1 / 32])
+    with pytest.raises(InputError, match="first derivatives only"):
+        jax.hessian(best)(8.0)
+    with pytest.raises(InputError, match="jit or vmap"):
+        jax.jit(best)(8.0)
+
+
+def test_gradient_in_a_whole_model():
+    slopes = jax.grad(lambda model: optimize(model, "size", minimize="cost_rate").at["size"])(Lot())
+    assert [slopes.size, slopes.setup, slopes.holding] == close([0, 1 / 8, -1 / 2])
+
+
+def test_new_parameters_are_not_traced_again():
+    traces = []
+
+    class Counted(Lot):
+        def evaluate(self, grid):
+            traces.append(grid)
+            return super().evaluate(grid)
+
+    optimize(Counted(), "size", minimize="cost_rate")
+    before = len(traces)
+    optimize(Counted(setup=700, size=4), "size", minimize="cost_rate")
+    assert len(traces) == before > 0
+
+
+@pytest.mark.parametrize(
+    ("over", "options", "message"),
+    [
+        ("sise", {}, "Did you mean 'size'"),
+        ("kind", {}, "kind = 'plain' is not a number"),
+        ("time", {}, "time is not set"),
+        ([], {}, "at least one key"),
+        (["size", "size"], {}, "size is given twice"),
+        ({"size": (3, 2)}, {}, "3 to 2, are empty"),
+        ({"size": (-3, -2)}, {}, "the model allows 0 to inf"),
+        ({"size": (1, math.nan)}, {}, "bounds of size"),
+        ({"size": 4}, {}, "bounds of size"),
+        ("size", {"minimize": "costs"}, "Choose from: cost_rate, stock, orders"),
+        ("size", {"maximize": "stock"}, "exactly one"),
+        ("size", {"minimize": None}, "exactly one"),
+        ("size", {"require": "stock=3"}, "must have the form"),
+        ("size", {"require": "stock<=many"}, "finite number"),
+        ("size", {"require": "stocks<=3"}, "Did you mean 'stock'"),
+        ("size", {"tol": -1}, "tol = -1"),
+    ],
+)
+def test_bad_input(over, options, message):
+    with pytest.raises(InputError, match=message):
+        optimize(Lot(), over, **({"minimize": "cost_rate"} | options))
+
+
+def test_an_objective_at_several_times_is_refused():
+    with pytest.raises(InputError, match="Give a single time"):
+        optimize(Lot(time=[1, 2]), "size", minimize="cost")
+
+
+def test_display():
+    best = optimize(Level(), "level", minimize="waves")
+    assert "other local optimum" in repr(best)
+    assert "within 1 %" in best._repr_html_()
+    assert best.to_frame().loc["level", "value"] == best.to_arrays()["level"] == best.at["level"]
+    ax = best.plot(ax=Figure().subplots())
+    x, y = ax.lines[0].get_data()
+    assert y == close(2 + np.cos(2 * x) + 0.02 * (x - 7) ** 2)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("level", "waves")
+
+
+def test_trade_off_follows_the_exact_curve():
+    model = Lot(size=[1, 1], setup=[9, 36])
+    curve = trade_off(model, {"size": (0.1, 10)}, minimize=["cost_rate", "stock"], points=6)
+    cost, stock = curve["cost_rate"].value, curve["stock"].value
+    assert len(cost) == 6
+    assert (cost[0], stock[-1]) == close((18 * math.sqrt(2), 0.2))
+    inside = curve.at["size"].min(axis=1) > 0.1
+    assert inside.sum() >= 4
+    assert cost[inside] == close(81 / stock[inside] + 2 * stock[inside], 1e-6)
+    assert list(curve.to_frame())[:3] == ["size.0", "size.1", "cost_rate"]
+    assert curve.plot(ax=Figure().subplots()).lines[0].get_xdata() == close(stock)
+
+
+def test_no_point_of_a_broken_trade_off_is_dominated():
+    curve = trade_off(Level(), "level", minimize=["waves", "risk"], points=9)
+    x = np.linspace(0, 10, 20001)
+    waves = 2 + np.cos(2 * x) + 0.02 * (x - 7) ** 2
+    assert len(curve.at["level"]) == 9
+    for level, value in zip(curve.at["level"], curve["waves"].value, strict=True):
+        assert value <= waves[x <= level].min() + 1e-6
+
+
+def test_results_that_agree_have_no_trade_off():
+    curve = trade_off(Level(), "level", minimize=["bowl", "pair"])
+    assert curve.at["level"] == close([3])
+    assert "no trade-off" in repr(curve)
+    with pytest.raises(InputError, match="two different results"):
+        trade_off(Level(), "level", minimize="bowl")
