@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _VALUE = re.compile(rf"{_DATE.pattern}|{_NUMBER}|{_MEASURED.pattern}", re.IGNORECASE)
+_BLOCK = 1000
 _MARKS = {"point": ".", "comma": ","}
 
 
@@ -68,7 +70,7 @@ def decimal_mark(
     Where there is none, 1.250 and 1,250 follow the custom of the separator, unless the numbers
     around them suggest thousands.
     """
-    texts = ["\n".join([cell for cell in cells if type(cell) is str]) for cells, _ in groups]
+    texts = [_joined(cells.tolist()) for cells, _ in groups]
     text = "\n".join(texts)
     if "," not in text and separator != ";":
         return "point"
@@ -89,11 +91,14 @@ def decimal_mark(
 
 def to_numbers(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
     """The numbers in cells, NaN where there is none, and the entries that hold other text."""
-    plain = cells
-    if mark == "comma":
-        plain = [c.replace(".", "?").replace(",", ".") if type(c) is str else c for c in cells]  # type: ignore[assignment]
-    numbers = np.fromiter(map(_plain_number, plain), float, len(cells))
-    left = np.flatnonzero(np.isnan(numbers))
+    numbers = np.full(len(cells), np.nan)
+    filled = np.flatnonzero(cells != "")
+    for start in range(0, filled.size, _BLOCK):
+        block = filled[start : start + _BLOCK]
+        numbers[block] = _plain_numbers(cells[block].tolist(), mark)
+    left = filled[np.isnan(numbers[filled])]
+    if not left.size:
+        return numbers, left
     codes, distinct = pd.factorize(cells[left])
     numbers[left] = np.array([_grouped_number(str(cell), mark) for cell in distinct])[codes]
     excused = np.array([is_missing(cell) for cell in distinct], bool)[codes]
@@ -159,7 +164,7 @@ def read_dates(cells: np.ndarray, place: Place, options: Options, log: list[str]
         log.append(f"dates are {order}")
         spelled[list(parts)] = [_year_first(match, order) for match in parts.values()]
     stamps = pd.to_datetime(spelled, format="ISO8601", utc=True, errors="coerce")
-    for code in np.flatnonzero(stamps.isna() & (spelled != "")):
+    for code in np.flatnonzero(stamps.isna() & (spelled != "")).tolist():
         if is_date(texts[code]):
             stamps[code] = pd.to_datetime(spelled[code], format="mixed", utc=True, errors="coerce")
         if pd.isna(stamps[code]):
@@ -191,10 +196,34 @@ def _proof(mark: str) -> re.Pattern[str]:
     )
 
 
+def _joined(cells: list[Any]) -> str:
+    """The cells that are text, one on each line."""
+    try:
+        return "\n".join(cells)
+    except TypeError:
+        return "\n".join([cell for cell in cells if type(cell) is str])
+
+
+def _plain_numbers(cells: list[Any], mark: str) -> np.ndarray:
+    """A block at a time where all is well, and otherwise a cell at a time."""
+    text = _joined(cells)
+    if mark == "comma":
+        cells = [_with_point(cell) if type(cell) is str else cell for cell in cells]
+    if "_" not in text:
+        with suppress(ValueError, OverflowError):
+            return np.fromiter(map(float, cells), float, len(cells))
+    return np.array([_plain_number(cell) for cell in cells])
+
+
+def _with_point(text: str) -> str:
+    """A decimal comma as a point. A point that was there must not pass for one."""
+    return text.replace(".", "?").replace(",", ".")
+
+
 def _plain_number(cell: Any) -> float:
     try:
         # Python alone reads 1_0 as ten.
-        return math.nan if type(cell) is str and (not cell or "_" in cell) else float(cell)
+        return math.nan if type(cell) is str and "_" in cell else float(cell)
     except (ValueError, OverflowError):
         return math.nan
 
@@ -205,7 +234,7 @@ def _grouped_number(text: str, mark: str) -> float:
     group = r"[. '’]" if mark == "comma" else r"[, '’]"
     if re.match(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+($|{re.escape(_MARKS[mark])}\d*$)", text):
         text = re.sub(group, "", text)
-    return _plain_number(text.replace(".", "?").replace(",", ".") if mark == "comma" else text)
+    return _plain_number(_with_point(text) if mark == "comma" else text)
 
 
 def _date_order(parts: dict[int, re.Match[str]], where: Place) -> str:

@@ -11,23 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model, Solution
+from renewal import Grid, InputError, Model, Optimum, Solution, solve
 from renewal.models.fitting._intervals import Linearised
 from renewal.models.wear import GammaWear
 
 _PROBABILITY = re.compile("availability|reliability|probability")
 
 
-def linearise(solution: Solution, wear: GammaWear) -> dict[str, Linearised]:
+def linearise(
+    solution: Solution | Optimum, wear: GammaWear, covariance: np.ndarray
+) -> dict[str, Linearised]:
     """The optimised keys, if there are any, and then the results with those keys held fixed."""
-    if not isinstance(solution, Solution):
+    if not isinstance(solution, Solution | Optimum):
         raise InputError(
             f"intervals need what solve or optimize returns, not a {type(solution).__name__}"
         )
     model = solution.model
     _check_same(getattr(model, "wear", None), wear)
-    slopes = _slopes(model, solution.grid, tuple(solution))
-    quantities = dict(_optimised_keys(solution)) if hasattr(solution, "at") else {}
+    if solution.sampled:
+        slopes = _slopes_by_differences(solution, wear, covariance)
+    else:
+        slopes = _slopes(model, solution.grid, tuple(solution))
+    quantities = dict(_optimised_keys(solution)) if isinstance(solution, Optimum) else {}
     # The results of a user's own model may have either sign.
     built_in = type(model).__module__.startswith("renewal.models.")
     for name, (value, error) in solution.items():
@@ -54,26 +59,52 @@ def _check_same(found: Any, wear: GammaWear) -> None:
         )
 
 
+def _moved(model: Any, move: Any) -> Model:
+    """The model with something added to its shape and its rate."""
+    wear = model.wear
+    rate = wear.inverse_scale + move[1]
+    size = {"rate": rate} if wear.scale is None else {"scale": 1 / rate}
+    moved = dataclasses.replace(wear, shape=wear.shape + move[0], **size)
+    return eqx.tree_at(lambda tree: tree.wear, model, moved)
+
+
 @partial(jax.jit, static_argnames="names")
-def _slopes(model: Any, grid: Grid, names: tuple[str, ...]) -> dict[str, jax.Array]:
+def _slopes(model: Model, grid: Grid, names: tuple[str, ...]) -> dict[str, Any]:
     def values(move: jax.Array) -> dict[str, jax.Array]:
-        wear = model.wear
-        rate = wear.inverse_scale + move[1]
-        size = {"rate": rate} if wear.scale is None else {"scale": 1 / rate}
-        moved = dataclasses.replace(wear, shape=wear.shape + move[0], **size)
-        changed: Model = eqx.tree_at(lambda tree: tree.wear, model, moved)
-        results = changed.evaluate(grid)
+        results = _moved(model, move).evaluate(grid)
         return {name: results[name] for name in names}
 
     return jax.jacfwd(values)(jnp.zeros(2))
 
 
-def _optimised_keys(optimum: Any) -> Iterator[tuple[str, Linearised]]:
-    wear = optimum.model.wear
+def _slopes_by_differences(
+    solution: Solution | Optimum, wear: GammaWear, covariance: np.ndarray
+) -> dict[str, Any]:
+    """Sampled results have no derivative. Steps of a standard error stand clear of their noise."""
+    moves = np.linalg.cholesky(covariance).T
+    moves *= min(1.0, 0.5 / np.abs(moves / np.array([[wear.shape, wear.rate]])).max())
+    up, down = (
+        [solve(_moved(solution.model, move), results=list(solution), strict=False) for move in side]
+        for side in (moves, -moves)
+    )
+    return {
+        name: np.stack([a[name].value - b[name].value for a, b in zip(up, down, strict=True)], -1)
+        @ np.linalg.inv(2 * moves.T)
+        for name in solution
+    }
+
+
+def _optimised_keys(optimum: Optimum) -> Iterator[tuple[str, Linearised]]:
+    """Those that move smoothly. A whole number jumps, which no derivative shows."""
+    ranges = {key: optimum.model.range(key) for key in optimum.at}
+    smooth = [key for key, allowed in ranges.items() if not allowed.whole]
+    if not smooth or optimum.status == "infeasible":
+        return
+    wear = optimum.model.get("wear")
     size, factor = ("wear.rate", 1.0) if wear.scale is None else ("wear.scale", -(wear.scale**2))
     gradient = optimum.gradient(["wear.shape", size])
-    for key, value in optimum.at.items():
+    for key in smooth:
+        value = optimum.at[key]
         by_shape = np.reshape(gradient[key]["wear.shape"], (*np.shape(value), -1)).sum(-1)
         slopes = np.stack([by_shape, factor * np.asarray(gradient[key][size])], axis=-1)
-        allowed = optimum.model.range(key)
-        yield key, Linearised(value, slopes, "linear", allowed.low, allowed.high)
+        yield key, Linearised(value, slopes, "linear", ranges[key].low, ranges[key].high)

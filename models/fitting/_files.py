@@ -8,6 +8,7 @@ import itertools
 import re
 import warnings
 import zipfile
+from array import array
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -102,7 +103,7 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _decode_legacy(content: bytes) -> tuple[str, str]:
-    """Digits and separators are the same in all these code pages: a wrong guess spoils names only."""
+    """All these code pages share digits and separators, so a wrong guess spoils only names."""
     from charset_normalizer import from_bytes
 
     text = content.decode("utf-8", "surrogateescape")
@@ -124,9 +125,10 @@ def _read_text(text: str) -> tuple[Table, str]:
         separator, text = hint[1], text[hint.end() :]
     else:
         separator = _find_separator(text)
-    records = _records(text, separator)
+    stream = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
+    records = csv.reader(stream, delimiter=separator, skipinitialspace=True)
     flat: list[str] = []
-    ends, lines = [0], [0]
+    ends, lines = array("q", [0]), array("q", [0])
     try:
         for record in records:
             flat += record
@@ -142,20 +144,20 @@ def _read_text(text: str) -> tuple[Table, str]:
     return Table.of(grid, np.array(lines[:-1], int) + 1), separator
 
 
-def _records(text: str, separator: str) -> Any:
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
 def _find_separator(text: str) -> str:
     """The one that sets the most numbers free. Decimal commas and titles mislead `csv.Sniffer`."""
 
-    def freed(separator: str) -> int:
+    lines = itertools.islice(re.finditer(r"[^\r\n]+", text), 200)
+    # Long lines are cut, and a quote that the cut leaves open must not swallow the next.
+    sample = [line[0][:1000] for line in lines]
+
+    def freed(separator: str) -> float:
         rows = [
             [is_value(cell.strip()) for cell in record if cell.strip() or separator != " "]
-            for record in _records(text[:50_000], separator)
+            for line in sample
+            for record in csv.reader([line], delimiter=separator, skipinitialspace=True)
         ]
-        rows = [row for row in rows[: -1 if len(text) > 50_000 else None] if len(row) > 1]
+        rows = [row for row in rows if len(row) > 1]
         # Between spaces an empty cell leaves no trace, so rows must be complete.
         if separator == " " and len({len(row) for row in rows if sum(row) > 1}) > 1:
             return -1

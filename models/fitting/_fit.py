@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from renewal import InputError, Solution
+from renewal import InputError, Optimum, Solution
 from renewal.display import Table, axes
 from renewal.files import check_writable
 from renewal.models.fitting._decision import linearise
@@ -57,14 +57,16 @@ class Fit(Intervals):
         """The fitted process, to give to a model."""
         return GammaWear(shape=self["shape"].value, rate=self["rate"].value)
 
-    def intervals(self, solution: Solution, *, confidence: float | None = None) -> Intervals:
+    def intervals(
+        self, solution: Solution | Optimum, *, confidence: float | None = None
+    ) -> Intervals:
         """The uncertainty that the fit leaves in what `solve` or `optimize` found with `wear`.
 
-        The numerical errors stay in `solution`. For an optimum, each optimised key gets an
+        The numerical errors stay in `solution`. For an optimum, each continuous key gets an
         interval for its true optimal value, and each result one for what the policy found would
         truly give. The default `confidence` is the fit's.
         """
-        return self._delta_method(linearise(solution, self.wear), confidence)
+        return self._delta_method(linearise(solution, self.wear, self.covariance), confidence)
 
     def propagate(
         self, function: Callable[[GammaWear], Any], *, confidence: float | None = None

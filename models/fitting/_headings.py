@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,19 @@ _SUMMARY = re.compile(
     r"std|stdev|count):?",
     re.IGNORECASE,
 )
+_DIGITS = re.compile(r"\d+")
 _TIME_HEADING = re.compile(r"(\D*?)(\d(?:[\d.,]*\d)?)(\D*)")
 
 
 def role_of(heading: Any) -> str | None:
     """One of "unit", "time", "level", "replaced" and "row number", or None."""
-    words = _words(str(heading))
+    # Digits do not count, so the thousands of units of a wide table share one look-up.
+    return _role(_DIGITS.sub("0", str(heading)))
+
+
+@lru_cache(maxsize=1024)
+def _role(heading: str) -> str | None:
+    words = _words(heading)
     if not words and heading not in ("", "#"):
         return None
     for role, pattern in _WHOLE_HEADINGS.items():
@@ -59,7 +67,7 @@ def roles_of(header: Sequence[str]) -> list[str | None]:
 
 def share_a_word(headings: Sequence[str]) -> bool:
     """Whether one word stands in all of these headings."""
-    return bool(set.intersection(*(set(_words(heading)) for heading in headings)))
+    return bool(set.intersection(*(set(_words(heading)) for heading in headings[:100])))
 
 
 def is_summary(heading: str) -> bool:

@@ -1,5 +1,6 @@
 """Standard errors and confidence intervals by the delta method: Var g(θ) ≈ g′ Cov(θ) g′ᵀ."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -87,7 +88,7 @@ def delta_method(
             ends = (_shifted(value, sign * reach, quantity.scale) for sign in (-1, 1))
             low, high = (np.clip(end, quantity.low, quantity.high)[()] for end in ends)
         results[name], limits[name] = Result(value[()], error[()]), (low, high)
-    return Intervals(results, limits, confidence)
+    return Intervals(OrderedDict(results), limits, confidence)
 
 
 def check_confidence(confidence: float) -> None:

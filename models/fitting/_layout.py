@@ -90,7 +90,7 @@ def _long_layouts(columns: Columns) -> Iterator[Layout]:
     free = [at for at in columns.useful if at not in chosen.values()]
     units: list[Any] = [chosen["unit"]]
     if chosen["unit"] is None:
-        units += [at for at in free if columns.could_name_units(at)]
+        units += [at for at in free[:_TRIAL_UNITS] if columns.could_name_units(at)]
     lacking = [role for role in ("time", "level") if chosen[role] is None]
     for unit in units:
         numeric = [at for at in free if columns.numeric[at] and at != unit]
@@ -252,7 +252,7 @@ def _clearly_best(layouts: list[Layout], option: str) -> Layout:
 
 
 def _rise(layout: Layout) -> float:
-    """In a sample, the share of increments that rise, among those that rise, fall or take no time."""
+    """In a sample, the share of increments that rise, rather than fall or take no time."""
     cells = layout.body.cells
     if layout.unit is None:
         cells = cells[:_TRIAL_ROWS]

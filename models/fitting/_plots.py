@@ -1,6 +1,6 @@
 """The two pictures that show whether the process fits."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MOST_PATHS = 200
 _MOST_NAMED = 8
 _MOST_POINTS = 2000
-_BAND = {"color": "0.85", "linewidth": 0}
+_BAND: dict[str, Any] = {"color": "0.85", "linewidth": 0}
 
 
 def plot_paths(fitted: "Fit", paths: Paths, ax: Axes) -> None:

@@ -142,7 +142,7 @@ def _remedy_decreases(
         f"{level[at]:.15g}{f' (the first of {count} decreases)' * (count > 1)}, and gamma wear "
         "never does."
     )
-    if count > max(2, 2 * np.sum(change > 0)):
+    if count > max(2, 2 * int(np.sum(change > 0))):
         fault += " Most levels fall: if they measure what is left, give the loss instead."
     raise InputError(
         f"{fault} To mark a replacement, put 'yes' in a column 'replaced' at the first reading "

@@ -29,7 +29,7 @@ from renewal.models.fitting._tables import Table, listed, split_header
 
 
 def gather(data: Any, options: Options, log: list[str]) -> Readings:
-    """The readings in `data`, or in the arrays of `options.columns`. `log` gets how they were read."""
+    """The readings in `data`, or else in `options.columns`. `log` gets how they were read."""
     if data is None:
         return _from_arrays(options, log)
     if isinstance(data, str | os.PathLike):
@@ -166,7 +166,7 @@ def _from_arrays(options: Options, log: list[str]) -> Readings:
     shape = arrays["level"].shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise InputError(
-            f"level has shape {shape}. It must have an entry for each reading, or a row for each unit"
+            f"level has shape {shape}. It needs an entry for each reading, or a row for each unit"
         )
     if len(shape) == 2 and arrays.setdefault("unit", np.arange(shape[0])).ndim == 1:
         arrays["unit"] = arrays["unit"][:, None]
@@ -196,7 +196,7 @@ def _from_arrays(options: Options, log: list[str]) -> Readings:
 
 def _as_array(role: str, values: Any) -> np.ndarray:
     if np.ma.isMaskedArray(values):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     try:
         return np.asarray(values)
     except ValueError:

@@ -29,7 +29,12 @@ class Table(NamedTuple):
         return table.take(filled.any(axis=1), filled.any(axis=0))
 
     def take(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Table":
-        """Some of the rows and columns."""
+        """Some of the rows and columns, by slices, lists of positions or masks."""
+        # Copying millions of cells is slow, and masks mostly keep them all.
+        rows, columns = (
+            slice(None) if isinstance(part, np.ndarray) and part.all() else part
+            for part in (rows, columns)
+        )
         cells = self.cells[rows][:, columns]
         return Table(cells, self.rows[rows], self.columns[columns], self.turned)
 
@@ -45,8 +50,8 @@ class Table(NamedTuple):
     def sample(self, column: int, size: int) -> list[Any]:
         """Filled cells from all over a column."""
         cells = self.cells[:, column]
-        cells = cells[cells != ""]
-        return list(cells[:: 1 + cells.size // size])
+        spaced = [cell for cell in cells[:: 1 + cells.size // size].tolist() if cell != ""]
+        return spaced or cells[cells != ""][:size].tolist()
 
 
 def split_header(table: Table, log: list[str]) -> tuple[list[str] | None, Table]:
@@ -102,13 +107,19 @@ def listed(items: Sequence[Any], most: int = 6) -> str:
 def _rows_aside(table: Table, first: int) -> list[int]:
     """Comments, rows such as a total, and a footer."""
     rows = set()
-    for column in table.cells[first:].T[:2]:
-        words = [cell for cell in set(column) if type(cell) is str and not cell[:1].isdigit()]
+    # The second column holds such names where the first numbers the rows.
+    for at, start in enumerate(
+        [first, max(first, table.rows.size - _TOP_ROWS)][: table.columns.size]
+    ):
+        column = table.cells[start:, at]
+        words = [
+            cell for cell in set(column.tolist()) if type(cell) is str and not cell[:1].isdigit()
+        ]
         for word in filter(is_summary, words):
             if (found := np.flatnonzero(column == word)).size == 1:
-                rows.add(first + int(found[0]))
-        if any(word.startswith("#") for word in words):
-            marked = (first + at for at, cell in enumerate(column) if str(cell).startswith("#"))
+                rows.add(start + int(found[0]))
+        if at == 0 and any(word.startswith("#") for word in words):
+            marked = (start + row for row, cell in enumerate(column) if str(cell).startswith("#"))
             rows.update(row for row in marked if _is_comment(table.cells[row]))
     for row in range(table.rows.size - 1, first, -1):
         filled = [cell for cell in table.cells[row] if cell != ""]

@@ -1,0 +1,174 @@
+"""A fit's display and file, and the intervals that it gives to results and optima."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import renewal
+from renewal import InputError
+from renewal.models import ContinuousMonitoring, GammaWear
+from renewal.models.fitting import fit, load_fit
+
+VERSION_1 = Path(__file__).with_name("fit-version-1.json")
+UNAVAILABILITY = "long_run_unavailability"
+TRUE_WEAR = GammaWear(shape=2, rate=1)
+
+
+def simulated_fit(rng, units=20, resolution=None, **options):
+    time = rng.choice([0.5, 1.0, 1.5], (units, 11)).cumsum(1)
+    level = np.c_[np.zeros(units), rng.gamma(2 * np.diff(time))].cumsum(1)
+    level = np.round(level / resolution) * resolution if resolution else level
+    return fit(time=time, level=level, resolution=resolution, **options)
+
+
+def monitored(wear):
+    return ContinuousMonitoring(
+        wear=wear, failure_level=20, threshold=14, delay=2, repair_time=2, repair_time_per_wear=0.1
+    )
+
+
+def best(wear):
+    return renewal.optimize(monitored(wear), "threshold", minimize=UNAVAILABILITY)
+
+
+def test_version_1_opens():
+    fitted = load_fit(VERSION_1)
+    assert (fitted["shape"], fitted["rate"]) == (pytest.approx((2, 0.2)), pytest.approx((1, 0.1)))
+    assert fitted.interval("rate") == pytest.approx(np.exp([-0.1959964, 0.1959964]))
+    assert (fitted.wear.shape, fitted.wear.rate, fitted.covariance[0, 1]) == (2, 1, 0.018)
+    assert fitted.notes == ("The wear speeds up.",)
+
+
+def test_a_saved_fit_comes_back_the_same(tmp_path):
+    fitted = simulated_fit(np.random.default_rng(0), resolution=0.5, confidence=0.9)
+    fitted.save(tmp_path / "fit.json")
+    loaded = load_fit(tmp_path / "fit.json")
+    assert repr(loaded) == repr(fitted)
+    assert loaded.to_frame().equals(fitted.to_frame())
+    np.testing.assert_array_equal(loaded.covariance, fitted.covariance)
+    saved = json.loads((tmp_path / "fit.json").read_text())
+    assert list(saved) == list(json.loads(VERSION_1.read_text()))
+    with pytest.raises(InputError, match="no readings to plot"):
+        loaded.plot()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("renewal-fit", "other", "not a saved fit"),
+        ("]\n}", "", "not JSON"),
+        ('"version": 1', '"version": 2', "version 2.*Upgrade"),
+        ('"version": 1', '"version": "1"', "version = '1'"),
+        ('"rate": 1.0', '"rate": -1', "rate = -1 must be"),
+        ('"shape": 2.0', '"shape": NaN', "shape = nan must be"),
+        ('"shape": 2.0,', "", "lacks shape"),
+        ("0.018", "0.5", "covariance"),
+        ("[0.018, 0.01]", "[0.018]", "covariance"),
+    ],
+)
+def test_bad_files(tmp_path, old, new, message):
+    (tmp_path / "fit.json").write_text(VERSION_1.read_text().replace(old, new))
+    with pytest.raises(InputError, match=message):
+        load_fit(tmp_path / "fit.json")
+
+
+def test_display():
+    fitted = simulated_fit(np.random.default_rng(0), units=2, unit=["<b>", "B"], confidence=0.9)
+    frame = fitted.to_frame()
+    assert tuple(frame.loc["rate"]) == (*fitted["rate"], *fitted.interval("rate"))
+    for shown in (repr(fitted), fitted._repr_html_()):
+        assert f"{fitted['shape'].value:.7g}" in shown
+        assert "90% interval" in shown
+        assert "only 20 increments" in shown
+
+
+def test_plots_show_the_readings_and_keep_names_as_text():
+    names = [r"$\oops$", "=1+1", "_hidden"]
+    fitted = simulated_fit(np.random.default_rng(0), units=3, unit=names)
+    figure = Figure()
+    paths, probability = figure.subplots(1, 2)
+    assert fitted.plot(ax=paths) is paths
+    fitted.plot("probability", ax=probability)
+    figure.draw_without_rendering()
+    assert [text.get_text() for text in paths.get_legend().get_texts()][2:] == names
+    ages, mean = paths.lines[0].get_data()
+    np.testing.assert_allclose(mean, ages * fitted.wear.shape / fitted.wear.rate)
+    assert [len(line.get_xdata()) for line in paths.lines[1:]] == [11] * 3
+    expected, found = probability.lines[1].get_data()
+    assert len(found) == 30
+    assert np.abs(found - expected).max() < 0.25
+
+
+def test_the_mean_speed_has_its_known_standard_error():
+    """The fitted speed is the total wear over the total time, of variance shape / rate² / time."""
+    gains = np.random.default_rng(0).gamma(2.0, size=40)
+    fitted = fit(time=np.arange(41), level=np.append(0, gains.cumsum()))
+    speed = fitted.propagate(lambda wear: wear.shape / wear.rate, confidence=0.5)
+    error = np.sqrt(fitted.wear.shape / 40) / fitted.wear.rate
+    assert speed["value"] == pytest.approx((gains.mean(), error))
+    assert speed.interval("value") == pytest.approx(stats.norm.interval(0.5, gains.mean(), error))
+
+
+def test_intervals_agree_with_differences():
+    fitted = load_fit(VERSION_1)
+    optimum = best(fitted.wear)
+    spread = fitted.intervals(optimum)
+
+    def error_of(function):
+        ends = [
+            [function(GammaWear(shape=2 + a, rate=1 + b)) for a, b in sign * 2e-3 * np.eye(2)]
+            for sign in (1, -1)
+        ]
+        slopes = np.subtract(*ends) / 4e-3
+        return np.sqrt(slopes @ fitted.covariance @ slopes)
+
+    moved = error_of(lambda wear: best(wear).at["threshold"])
+    assert spread["threshold"].error == pytest.approx(moved, rel=2e-3)
+    for name in optimum:
+        held = error_of(lambda w, n=name: renewal.solve(optimum.model.replace(wear=w))[n].value)
+        assert spread[name].error == pytest.approx(held, rel=2e-3)
+        low, high = spread.interval(name)
+        assert 0 < low < optimum[name].value < high
+    assert spread.interval("failure_probability_per_cycle")[1] < 1
+
+
+def test_intervals_need_the_wear_of_the_fit():
+    with pytest.raises(InputError, match="not that of the fit"):
+        load_fit(VERSION_1).intervals(renewal.solve(monitored(GammaWear(shape=2, rate=1.1))))
+
+
+def assert_covers(hits, confidence):
+    low, high = stats.binom.interval(0.999, len(hits), confidence)
+    for name, count in jax.tree.map(lambda *each: sum(each), *hits).items():
+        assert low <= count <= high, name
+
+
+def holds(intervals, truth):
+    return {n: intervals.interval(n)[0] <= x <= intervals.interval(n)[1] for n, x in truth.items()}
+
+
+@pytest.mark.parametrize(("resolution", "count"), [(None, 1500), (1.0, 400)])
+def test_coverage_of_the_parameters(resolution, count):
+    rng = np.random.default_rng(1)
+    fits = (simulated_fit(rng, resolution=resolution) for _ in range(count))
+    assert_covers([holds(fitted, {"shape": 2, "rate": 1}) for fitted in fits], 0.95)
+
+
+def test_coverage_of_results():
+    rng = np.random.default_rng(2)
+    truth = {name: r.value for name, r in renewal.solve(monitored(TRUE_WEAR)).items()}
+    fits = (simulated_fit(rng) for _ in range(500))
+    assert_covers([holds(f.intervals(renewal.solve(monitored(f.wear))), truth) for f in fits], 0.95)
+
+
+def test_coverage_of_the_optimal_threshold():
+    """At 80%, few data sets are enough to expose intervals that are too wide as well as narrow."""
+    rng = np.random.default_rng(3)
+    fits = (simulated_fit(rng, confidence=0.8) for _ in range(150))
+    truth = best(TRUE_WEAR).at
+    assert_covers([holds(fitted.intervals(best(fitted.wear)), truth) for fitted in fits], 0.8)
