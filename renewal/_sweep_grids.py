@@ -1,7 +1,8 @@
 """Let many models share few grids, since each grid costs a compilation."""
 
 import math
-from collections import Counter
+import statistics
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 import jax
@@ -10,49 +11,59 @@ from renewal._grid import Grid
 from renewal._model import Model
 
 # Compiling for a grid takes about as long as this many solves on it.
-_SOLVES_PER_COMPILATION = 300
+_SOLVES_PER_COMPILATION = 200
+_LONGEST_RUN = 100
 
 
 def shared_grids(models: Iterable[Model | None]) -> list[Grid | None]:
     """For each model a grid at least as fine as its plan; None where there is no plan."""
-    examples: dict[tuple, Model] = {}
-    plans = []
+    plans: list[tuple[tuple, Grid] | None] = []
+    families: dict[tuple, dict[Grid, Model]] = defaultdict(dict)
     for model in models:
-        plan = None if model is None else _plan(model)
-        if model is not None and plan is not None:
-            examples.setdefault(plan, model)
-        plans.append(plan)
+        if model is None or (grid := _plan(model)) is None:
+            plans.append(None)
+            continue
+        # A count of 0 leaves a part of the method out, so such grids are kept apart.
+        family = (jax.tree.structure(model), grid.steps > 0, grid.ticks > 0)
+        families[family].setdefault(grid, model)
+        plans.append((family, grid))
 
-    counts = Counter(plan for plan in plans if plan is not None)
-    groups: list[tuple[Grid, list[tuple]]] = []
-    for plan in sorted(counts, key=lambda plan: -_work(plan[1])):
-        program, own = plan
-        for index, (grid, members) in enumerate(groups):
-            joined = grid.join(own)
-            waste = sum(counts[one] for one in members) * (_work(joined) - _work(grid))
-            waste += counts[plan] * (_work(joined) - _work(own))
-            if (
-                members[0][0] == program
-                and waste <= _SOLVES_PER_COMPILATION * _work(own)
-                and all(examples[one].fits(joined) for one in (*members, plan))
-            ):
-                groups[index] = joined, [*members, plan]
+    counts = Counter(plans)
+    typical = statistics.median([_work(plan[1]) for plan in plans if plan] or [0])
+    shared: dict[tuple[tuple, Grid] | None, Grid | None] = {None: None}
+    for family, examples in families.items():
+        points = {grid: counts[family, grid] for grid in examples}
+        for own, joined in _partition(points, examples, _SOLVES_PER_COMPILATION * typical).items():
+            shared[family, own] = joined
+    return [shared[plan] for plan in plans]
+
+
+def _partition(
+    points: dict[Grid, int], examples: dict[Grid, Model], compilation: float
+) -> dict[Grid, Grid]:
+    """Cut the plans, from coarse to fine, into the runs whose joins cost least in all."""
+    grids = sorted(points, key=lambda grid: (grid.steps, _work(grid)))
+    best: list[tuple[float, dict[Grid, Grid]]] = [(0.0, {})]
+    for end in range(1, len(grids) + 1):
+        choices = []
+        for start in reversed(range(max(0, end - _LONGEST_RUN), end)):
+            run = grids[start:end]
+            joined = run[0].join(*run[1:]) if run[1:] else run[0]
+            if run[1:] and not examples[run[0]].fits(joined):
                 break
-        else:
-            groups.append((own, [plan]))
-    shared = {plan: grid for grid, members in groups for plan in members}
-    return [None if plan is None else shared[plan] for plan in plans]
+            cost = best[start][0] + compilation + _work(joined) * sum(map(points.__getitem__, run))
+            choices.append((cost, start, joined))
+        cost, start, joined = min(choices, key=lambda choice: choice[:2])
+        best.append((cost, best[start][1] | dict.fromkeys(grids[start:end], joined)))
+    return best[-1][1]
 
 
-def _plan(model: Model) -> tuple[tuple, Grid] | None:
-    """What else decides the compiled program, and the planned grid."""
+def _plan(model: Model) -> Grid | None:
     try:
-        grid = model.plan()
+        return model.plan()
     except Exception:
         # Solving this point raises the same error, and records it.
         return None
-    # A count of 0 leaves a part of the method out, so such grids are kept apart.
-    return (jax.tree.structure(model), grid.steps > 0, grid.ticks > 0), grid
 
 
 def _work(grid: Grid) -> float:
