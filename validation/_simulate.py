@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
@@ -99,7 +100,7 @@ def simulate(
 
     estimates = {name: estimate(tallies[name]) for name in wanted or tallies}
     found = {name: each for name, each in estimates.items() if isinstance(each, Result)}
-    return Simulation(found, model, paths, seed, tuple(_notes(estimates)))
+    return Simulation(OrderedDict(found), model, paths, seed, tuple(_notes(estimates)))
 
 
 def _notes(estimates: dict[str, Result | Omitted]) -> Iterator[str]:

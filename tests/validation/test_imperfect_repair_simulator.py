@@ -142,3 +142,10 @@ def test_nearly_endless_cycles_are_left_out(monkeypatch):
     assert "cost" in found
     assert "cost_rate" not in found
     assert "too long" in found.notes[0]
+
+
+def test_visits_that_crowd_together_end_the_run(monkeypatch):
+    monkeypatch.setattr("renewal.validation.simulators.imperfect_repair._MOST_VISITS", 100)
+    found = simulate(PAPER.replace(repair="age", delay=1e-12), paths=10, results="repairs")
+    assert "repairs" not in found
+    assert "too often" in found.notes[0]

@@ -111,7 +111,7 @@ def passage_within(
     A level of 0 or below is passed at time 0.
     """
     spans = np.broadcast_to(np.asarray(span, dtype=float), level.shape)
-    gain = rng.standard_gamma(span, len(level))
+    gain = rng.standard_gamma(spans)
     time = np.full(len(level), np.inf)
     rows = np.flatnonzero(gain >= level)
     time[rows] = bridge_passage(rng, spans[rows], gain[rows], level[rows]).time

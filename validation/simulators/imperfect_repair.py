@@ -29,9 +29,15 @@ _PILOT_CYCLES = 32
 _MOST_PILOT_VISITS = 3_000
 _MOST_VISITS = 100_000
 _VISITS_PER_PATH = 10
+_DRAWS_PER_VISIT = 20
+_LEAST_SHARE_OF_THRESHOLD = 1e-200
 _ENDLESS = Omitted(
     f"a system can last over {_MOST_PILOT_VISITS} repairs before it is new again, so whole "
     "renewal cycles are too long to simulate"
+)
+_CROWDED = Omitted(
+    "repairs leave the wear so close to the threshold that visits come too often to simulate. "
+    "Lengthen delay, or shorten time"
 )
 
 
@@ -73,7 +79,7 @@ def experiments(model: ImperfectRepair) -> Iterator[Experiment]:
         yield Experiment(
             _AT_TIME,
             partial(_sample_paths, policy, times),
-            events=1 + horizon * policy.shape / _typical_step(policy),
+            events=_DRAWS_PER_VISIT * (1 + horizon * policy.shape / _typical_step(policy)),
             cause=f"time = {horizon:g}",
             width=times.size,
         )
@@ -84,7 +90,8 @@ def experiments(model: ImperfectRepair) -> Iterator[Experiment]:
         yield Experiment(_LONG_RUN, _omit_long_run)
     else:
         share = min(1.0, _VISITS_PER_PATH / pilot.visits)
-        yield Experiment(_LONG_RUN, partial(_sample_cycles, policy), pilot.visits, share=share)
+        events = _DRAWS_PER_VISIT * pilot.visits
+        yield Experiment(_LONG_RUN, partial(_sample_cycles, policy), events, share=share)
 
 
 def _policy(model: ImperfectRepair) -> _Policy:
@@ -145,6 +152,11 @@ def _sample_paths(
     while len(rows):
         step = _step(policy, rng, margin)
         visits += 1
+        if (
+            visits > _MOST_VISITS
+            or step.margin.min() < _LEAST_SHARE_OF_THRESHOLD * policy.threshold
+        ):
+            return dict.fromkeys(_AT_TIME, _CROWDED)
         waited += step.alarm
         # A product rather than a running sum, so that a lattice of visits does not drift.
         arrival = waited + visits * policy.delay
