@@ -57,7 +57,7 @@ def fit(
     decimal
         The decimal mark, "point" or "comma".
     dates
-        "day-first" or "month-first", for dates such as 01/02/2024.
+        "day-first", "month-first" or "year-first", for dates such as 01/02/2024.
     time_unit
         What dates are counted in: "seconds", "minutes", "hours", "days" (the default), "weeks"
         or "years".

@@ -239,6 +239,11 @@ def _grouped_number(text: str, mark: str) -> float:
 
 def _date_order(parts: dict[int, re.Match[str]], where: Place) -> str:
     matches = parts.values()
+    if all(m[2] == "-" and int(m[3]) <= 12 and int(m[4]) <= 31 for m in matches):
+        raise InputError(
+            f"{where(min(parts))} may have the year first or last. Give --dates year-first, "
+            "day-first or month-first"
+        )
     if any(int(match[1]) > 12 for match in matches):
         return "day-first"
     if any(int(match[3]) > 12 for match in matches):
@@ -256,8 +261,8 @@ def _date_order(parts: dict[int, re.Match[str]], where: Place) -> str:
 
 
 def _year_first(match: re.Match[str], order: str) -> str:
-    day, month = (int(match[at]) for at in ((1, 3) if order == "day-first" else (3, 1)))
-    year = int(match[4])
+    places = {"year-first": (1, 3, 4), "day-first": (4, 3, 1), "month-first": (4, 1, 3)}[order]
+    year, month, day = map(int, match.group(*places))
     year += 0 if year > 99 else 2000 if year < 69 else 1900
     # Left to itself, the parser would swap a month past 12 with the day.
     return f"{year}-{month:02}-{day:02}{match[5].lstrip(',')}" if month <= 12 else "no date"

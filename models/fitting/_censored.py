@@ -27,6 +27,8 @@ _MOST_STEPS = 60
 
 def maximize_censored(durations: np.ndarray, gains: np.ndarray, resolution: float) -> Maximum:
     """The maximum, by Newton's method in log shape and log speed."""
+    if resolution < 1e-18 * gains.max():
+        raise InputError(f"resolution = {resolution:g} is finer than 64-bit floats. Leave it out")
     steps = np.round(gains / resolution, 9)
     # A gauge gives few distinct gains. Complex numbers sort as pairs.
     pairs, counts = np.unique(durations + 1j * steps, return_counts=True)

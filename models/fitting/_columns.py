@@ -37,6 +37,7 @@ class Columns:
         self.names = header or [""] * self.count
         most = max(3, min(300, _SAMPLE_CELLS // max(self.count, 1)))
         samples = [body.sample(at, most) for at in range(self.count)]
+        filled = [at for at, cells in enumerate(samples) if cells]
         samples = [[cell for cell in cells if not is_missing(cell)] for cells in samples]
         values = [sum(map(is_value, cells)) for cells in samples]
         self.has_values = [count > 0 for count in values]
@@ -49,7 +50,7 @@ class Columns:
         headed = [at for at, name in enumerate(self.names[:2]) if name.casefold() == "id"]
         headed += [at for at, role in enumerate(self.roles) if role == "row number"][:2]
         self.counter = next(filter(self._counts, headed), None)
-        self.useful = [at for at in range(self.count) if samples[at] and at != self.counter]
+        self.useful = [at for at in filled if at != self.counter]
         for role in ("unit", "level"):
             if self._are_units(group := self.headed(role)):
                 for at in group:
@@ -66,9 +67,11 @@ class Columns:
         found = [at for at in found if at in self.useful or role != "unit"]
         if role in ("time", "level") and len(found) > 1:
             found = [at for at in found if self.numeric[at]] or found
-        if role == "unit" and 1 < len(found) < 10:
+        if role == "unit" and len(found) < 10:
             # A column 'unit' that says 'mm' throughout gives way to one that tells units apart.
-            found = [at for at in found if self._distinct(at) > 1] or found
+            found = [at for at in found if self._distinct(at) > 1] or [
+                at for at in found if "level" not in self.roles[:at]
+            ]
         return found
 
     def choose(self, role: str) -> int | None:
@@ -95,9 +98,17 @@ class Columns:
 
     def could_name_units(self, at: int) -> bool:
         """Whether a column holds text or whole numbers that recur."""
-        return (
-            (not self.numeric[at] or self._is_whole(at)) and not self.dated[at] and self.repeats(at)
-        )
+        if not self.numeric[at]:
+            return self._distinct(at) < self.body.rows.size
+        return not self.dated[at] and self._is_whole(at) and self.repeats(at)
+
+    def names_each_row(self) -> bool:
+        """Whether the table opens with a different name in each row, as when rows are units."""
+        return any(not (self.numeric[at] or self.could_name_units(at)) for at in self.useful[:1])
+
+    def is_planned(self, at: int) -> bool:
+        """Whether a column holds dates, whole numbers or equal steps, as times mostly do."""
+        return self.dated[at] or looks_planned(rough_numbers(self.body.cells[:1000, at]))
 
     def is_schedule(self, at: int, beside: int) -> bool:
         """Whether a column looks planned where another looks measured."""
@@ -110,19 +121,17 @@ class Columns:
         numeric = [at for at in self.useful if self.numeric[at]]
         if dated := [at for at in numeric if self.dated[at]]:
             return dated[0]
-        if not numeric:
+        if not numeric or (self.names_each_row() and not insist):
             return None
         first = numeric[0]
-        steps = np.diff(np.sort(rough_numbers(self.body.cells[:1000, first])))
-        planned = (steps.size > 1 and np.allclose(steps, steps[0])) or (
-            self._is_whole(first) and not all(map(self._is_whole, numeric[:20]))
-        )
-        if planned or insist:
+        if self.is_planned(first) and (
+            self.counter is None or not all(map(self.is_planned, numeric[:20]))
+        ):
             return first
-        if self.counter is not None and not self.names[self.counter]:
+        if self.counter is not None:
             # Times 0, 1, 2 before levels look just like row numbers before uneven times.
             return None
-        return None if self.names[first] else first
+        return first if insist or not self.names[first] else None
 
     def check_headed(self, columns: Iterable[int]) -> None:
         """Refuse numbers past the end of the header: a comma has split a cell, or a row slid."""
@@ -185,6 +194,13 @@ class Columns:
         if self.names[at]:
             return bool(np.all(np.diff(numbers) >= 1))
         return bool(numbers[0] <= 2 and np.all(np.diff(numbers) == 1))
+
+
+def looks_planned(numbers: np.ndarray) -> bool:
+    """Whether numbers are whole or equally spaced."""
+    numbers = np.unique(numbers[np.isfinite(numbers)])
+    steps = np.diff(numbers)
+    return not np.any(numbers % 1) or (steps.size > 1 and np.allclose(steps, steps[0], atol=0))
 
 
 def rough_numbers(cells: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from renewal import InputError
 from renewal.models.fitting._cells import as_name, is_missing, is_value
-from renewal.models.fitting._columns import Columns, rough_numbers
+from renewal.models.fitting._columns import Columns, looks_planned, rough_numbers
 from renewal.models.fitting._headings import is_summary, role_of, times_in
 from renewal.models.fitting._options import Options
 from renewal.models.fitting._tables import Table, listed
@@ -51,7 +51,7 @@ def find_layout(header: list[str] | None, body: Table, options: Options) -> Layo
         timed = _under_timed_header(header, body, options)
         if timed:
             return timed
-    if form == "rows" or (given == {"unit"} and not form and not is_value(body.cells[0, 0])):
+    if form == "rows" or (given == {"unit"} and not form and _may_start_with_times(header, body)):
         if found := _units_in_rows(body, options):
             return found
         if form == "rows":
@@ -68,11 +68,22 @@ def find_layout(header: list[str] | None, body: Table, options: Options) -> Layo
     repeating = [one for one in long if one.unit is not None and columns.repeats(one.unit)]
     if any(not columns.numeric[one.unit] or _rise(one) > 0.75 for one in repeating):  # type: ignore[index]
         return _best_long(columns)
-    in_rows = not given and (header is None or not is_value(body.cells[0, 0]))
+    in_rows = not given and _may_start_with_times(header, body)
     wide = [_units_in_columns(columns), _units_in_rows(body, options) if in_rows else None]
     if rivals := [*filter(None, wide), *([_best_long(columns)] if repeating else [])]:
         return _clearly_best(rivals, "--layout long, --layout rows or --layout columns")
     return _best_long(columns)
+
+
+def _may_start_with_times(header: list[str] | None, body: Table) -> bool:
+    """Whether the first row of numbers could be times, rather than the levels of a first unit."""
+    corner = body.cells[0, 0]
+    if is_value(corner):
+        return header is None
+    if role_of(corner) is not None and not re.search(r"\d", corner):
+        return True
+    worded = header is not None and len(set(header)) > max(2, len(header) / 2)
+    return not worded and looks_planned(rough_numbers(body.cells[0, 1:1000]))
 
 
 def _is_headed_long(columns: Columns) -> bool:
@@ -92,6 +103,8 @@ def _long_layouts(columns: Columns) -> Iterator[Layout]:
     if chosen["unit"] is None:
         units += [at for at in free[:_TRIAL_UNITS] if columns.could_name_units(at)]
     lacking = [role for role in ("time", "level") if chosen[role] is None]
+    if "time" in lacking and columns.names_each_row():
+        return
     for unit in units:
         numeric = [at for at in free if columns.numeric[at] and at != unit]
         if len(numeric) == len(lacking) - 1 and "time" in lacking and columns.counter is not None:
@@ -100,6 +113,10 @@ def _long_layouts(columns: Columns) -> Iterator[Layout]:
             continue
         for order in permutations(numeric, len(lacking)):
             roles: dict[str, Any] = chosen | dict(zip(lacking, order, strict=True)) | {"unit": unit}
+            # Two bare columns that both look measured may be two units, with no times.
+            bare = unit is None and len(lacking) == 2 and (columns.header or columns.counter == 0)
+            if bare and not columns.is_planned(roles["time"]):
+                continue
             if not columns.dated[roles["level"]] or not lacking:
                 used = {role: at for role, at in roles.items() if at is not None}
                 parts = ", ".join(f"{role} in {columns.title(at)}" for role, at in used.items())
@@ -118,13 +135,14 @@ def _best_long(columns: Columns) -> Layout:
         raise InputError(
             f"cannot tell which column holds the {' and which the '.join(roles)}, among "
             f"{listed([columns.title(at) for at in range(columns.count)], 12)}. Name the columns "
-            "with --unit, --time and --level, or give --layout rows or columns for a wide table"
+            "with --unit, --time and --level. A wide table needs a column of times (--time), or a "
+            "first row of them (--layout rows)"
         )
     columns.check_headed(range(columns.count))
     if len(layouts) == 1:
         return layouts[0]
-    # Of equal readings the first is kept: a single path, or else the leftmost column of units.
-    unit = max(layouts, key=lambda one: _rise(one) + 0.02 * _is_leftmost(one)).unit
+    # Where levels rise equally well, a column before the times names units, and one after does not.
+    unit = max(layouts, key=lambda one: _rise(one) + 0.02 * _names_come_first(one)).unit
     layouts = [one for one in layouts if one.unit == unit]
     if len(layouts) == 1:
         return layouts[0]
@@ -142,8 +160,8 @@ def _best_long(columns: Columns) -> Layout:
     )
 
 
-def _is_leftmost(layout: Layout) -> bool:
-    return layout.unit is None or layout.unit < layout.time
+def _names_come_first(layout: Layout) -> bool:
+    return layout.unit is not None and layout.unit < layout.time
 
 
 def _units_in_columns(columns: Columns, insist: bool = False) -> Layout | None:
@@ -177,7 +195,7 @@ def _units_in_columns(columns: Columns, insist: bool = False) -> Layout | None:
         return None
     columns.check_headed(levels)
     names = [columns.names[at] or f"column {columns.body.columns[at]}" for at in levels]
-    description = [f"wide form: times in {columns.title(time)}, a unit in each other column"]
+    description = [f"wide form: times in {columns.title(time)}, and the units {listed(names)}"]
     description += columns.unused([time, *levels])
     return Layout(
         "columns", columns.body, time, levels, description, names=names, hint=_HINT * named

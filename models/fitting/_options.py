@@ -17,7 +17,7 @@ _CHOICES = {
     "decreases": ("refuse", "replacement", "skip"),
     "layout": ("long", "rows", "columns"),
     "decimal": ("point", "comma"),
-    "dates": ("day-first", "month-first"),
+    "dates": ("day-first", "month-first", "year-first"),
     "time_unit": tuple(SECONDS),
 }
 _SPELLINGS = {".": "point", ",": "comma"}

@@ -7,6 +7,9 @@ import numpy as np
 
 from renewal import InputError
 
+# Covariances hold the squares of such scales, and their inverses.
+_LARGEST = 1e60
+
 
 class Readings(NamedTuple):
     """One entry per reading, in any order. A missing level is NaN.
@@ -80,8 +83,8 @@ def _report(log: list[str], what: str, readings: Readings, entries: np.ndarray) 
 
 def _check_finite(readings: Readings) -> None:
     for faulty, cause in (
-        (np.isinf(readings.time), "the time is infinite"),
-        (np.isinf(readings.level), "the level is infinite"),
+        (np.abs(readings.time) > _LARGEST, "the time is infinite or too large"),
+        (np.abs(readings.level) > _LARGEST, "the level is infinite or too large"),
         (
             np.isnan(readings.time) & (readings.replaced | ~np.isnan(readings.level)),
             "the time is missing",
@@ -172,6 +175,8 @@ def _check_increments(readings: Readings, ends: np.ndarray, paths: Paths, censor
             "Give the step of the gauge with --resolution, and increments are treated as censored "
             f"(the smallest step here is {gains[gains > 0].min():.6g})"
         )
+    if min(durations.min(), gains.max()) < 1 / _LARGEST:
+        raise InputError(f"the steps in time or level are below {1 / _LARGEST:g}. Rescale them")
     speeds = gains / durations
     # Differences of large times or levels carry the rounding of both.
     rounding = np.abs(paths.level).max() / gains.max() + np.abs(paths.time).max() / durations.min()

@@ -25,7 +25,7 @@ from renewal.models.fitting._headings import role_of
 from renewal.models.fitting._layout import Layout, find_layout
 from renewal.models.fitting._options import Options
 from renewal.models.fitting._readings import Readings
-from renewal.models.fitting._tables import Table, listed, split_header
+from renewal.models.fitting._tables import Table, join_clock, listed, split_header
 
 
 def gather(data: Any, options: Options, log: list[str]) -> Readings:
@@ -42,7 +42,8 @@ def gather(data: Any, options: Options, log: list[str]) -> Readings:
             f"data must be a path, a data frame or a dict, not {type(data).__name__}. Give arrays "
             "by keyword: fit(unit=..., time=..., level=...)"
         )
-    return _from_layout(find_layout(header, body, options), separator, options, log)
+    layout = find_layout(*join_clock(header, body, log), options)
+    return _from_layout(layout, separator, options, log)
 
 
 def _from_layout(layout: Layout, separator: str, options: Options, log: list[str]) -> Readings:

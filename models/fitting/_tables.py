@@ -1,12 +1,13 @@
 """A rectangle of cells that remember their places, and where its header ends."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from renewal import InputError
-from renewal.models.fitting._cells import as_name, is_value
+from renewal.models.fitting._cells import as_name, is_date, is_value
 from renewal.models.fitting._headings import is_summary, role_of
 
 _TOP_ROWS = 200
@@ -98,6 +99,23 @@ def split_header(table: Table, log: list[str]) -> tuple[list[str] | None, Table]
     return (None if header is None else list(map(as_name, table.cells[header]))), table.take(keep)
 
 
+def join_clock(
+    header: list[str] | None, body: Table, log: list[str]
+) -> tuple[list[str] | None, Table]:
+    """Add a column of clock times to the dates in the column before it."""
+    for at in range(min(body.columns.size, _TOP_COLUMNS) - 1):
+        dates, clocks = body.sample(at, 10), body.sample(at + 1, 10)
+        if dates and clocks and all(map(is_date, dates)) and all(map(_is_clock, clocks)):
+            log.append(f"dates in column {body.columns[at]} have their clock time in the next")
+            joined = body.take(columns=np.arange(body.columns.size) != at + 1)
+            joined.cells[:, at] = [
+                f"{str(date).removesuffix(' 00:00:00')} {clock}".strip()
+                for date, clock in body.cells[:, at : at + 2]
+            ]
+            return header and header[: at + 1] + header[at + 2 :], joined
+    return header, body
+
+
 def listed(items: Sequence[Any], most: int = 6) -> str:
     """The first few of some items, for a message."""
     more = f" and {len(items) - most} more" * (len(items) > most)
@@ -127,6 +145,10 @@ def _rows_aside(table: Table, first: int) -> list[int]:
             break
         rows.add(row)
     return sorted(rows)
+
+
+def _is_clock(cell: Any) -> bool:
+    return re.fullmatch(r"(?i)\d\d?:\d\d(:[\d.]+)?\s*([ap]m)?", str(cell)) is not None
 
 
 def _is_comment(row: np.ndarray) -> bool:

@@ -55,7 +55,7 @@ def command(
     level: Annotated[str | None, _hint("COLUMN", "The levels of wear.")] = None,
     replaced: Annotated[str | None, _hint("COLUMN", "The marks of replacements.")] = None,
     decimal: Annotated[str | None, _hint("MARK", "The decimal mark: point or comma.")] = None,
-    dates: Annotated[str | None, _hint("ORDER", "day-first or month-first.")] = None,
+    dates: Annotated[str | None, _hint("ORDER", "day-first, month-first or year-first.")] = None,
     encoding: Annotated[str | None, _hint("NAME", "The text's encoding, as cp1250.")] = None,
     sheet: Annotated[str | None, _hint("NAME", "The sheet of a workbook.")] = None,
 ) -> None:

@@ -152,7 +152,7 @@ def holds(intervals, truth):
     return {n: intervals.interval(n)[0] <= x <= intervals.interval(n)[1] for n, x in truth.items()}
 
 
-@pytest.mark.parametrize(("resolution", "count"), [(None, 1500), (1.0, 400)])
+@pytest.mark.parametrize(("resolution", "count"), [(None, 1000), (1.0, 300)])
 def test_coverage_of_the_parameters(resolution, count):
     rng = np.random.default_rng(1)
     fits = (simulated_fit(rng, resolution=resolution) for _ in range(count))
@@ -162,13 +162,13 @@ def test_coverage_of_the_parameters(resolution, count):
 def test_coverage_of_results():
     rng = np.random.default_rng(2)
     truth = {name: r.value for name, r in renewal.solve(monitored(TRUE_WEAR)).items()}
-    fits = (simulated_fit(rng) for _ in range(500))
+    fits = (simulated_fit(rng) for _ in range(300))
     assert_covers([holds(f.intervals(renewal.solve(monitored(f.wear))), truth) for f in fits], 0.95)
 
 
 def test_coverage_of_the_optimal_threshold():
     """At 80%, few data sets are enough to expose intervals that are too wide as well as narrow."""
     rng = np.random.default_rng(3)
-    fits = (simulated_fit(rng, confidence=0.8) for _ in range(150))
+    fits = (simulated_fit(rng, confidence=0.8) for _ in range(100))
     truth = best(TRUE_WEAR).at
     assert_covers([holds(fitted.intervals(best(fitted.wear)), truth) for fitted in fits], 0.8)

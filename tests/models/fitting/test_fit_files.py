@@ -239,6 +239,26 @@ def test_names_stated_once_or_in_another_case(read):
     assert_clean(read(text_of(HEADER, cased)))
 
 
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("pump,time,level", "A,0,0 A,1,1 A,2,3 B,3,4 B,4,4.5"),
+        ("pump,time,level,unit", "A,0,0,mm A,1,1,mm A,2,3,mm B,3,4,mm B,4,4.5,mm"),
+        ("unit,time,level", "NA,0,0 NA,1,1 NA,2,3 None,0,0 None,1,0.5"),
+        ("unit,time,level", "Max,0,0 Max,1,1 Max,2,3 #2,0,0 #2,1,0.5"),
+    ],
+)
+def test_units_are_told_apart(read, header, rows):
+    expected = fit(unit=list("AAABB"), time=[0, 1, 2, 0, 1], level=[0, 1, 3, 0, 0.5])
+    assert read("\n".join([header, *rows.split()]))["shape"] == expected["shape"]
+
+
+def test_clock_times_beside_dates(read):
+    text = "date,time,level\n24-01-01,10:00,0\n24-01-02,16:00,1\n24-01-03,4:00 AM,3\n"
+    fitted = read(text, dates="year-first", time_unit="hours")
+    assert fitted["shape"] == pytest.approx(fit(time=[0, 30, 42], level=[0, 1, 3])["shape"])
+
+
 def test_a_mean_is_no_unit(read):
     rows = [[*row, np.mean(row[1:])] for row in IN_COLUMNS]
     fitted = read(text_of(["time", *NAMES, "Mean"], rows))
@@ -304,6 +324,12 @@ def test_marked_replacements(read, rows):
         ("time;level\n0;0,5\n1;1.5\n2;3,5\n3;7,25", "row 3.*with a decimal comma"),
         ('unit,time,level\nA,0,0\nA,1,1\nA,2,3\n"B,0,0\nB,1,2', "row 5: a quote is left open"),
         ("A,B,C\n0,0,0\n1.2,1.1,0.7\n2.1,2.8,1.9\n3.7,3.1,2.2", "--time"),
+        (",A,B\n0,0,0\n1,1.2,0.8\n2,1.9,2.2\n3,3.3,2.9", "--time"),
+        ("unit,first,second,third\nA,0,1,3\nB,0,2,3\nC,0,1,4", "first row of them"),
+        ("A,0,1.1,3\nB,0,2.4,3\nC,0,1.3,4", "first row of them"),
+        ("date,level\n24-01-15,0\n24-02-20,1\n24-03-25,3", "row 2.*--dates year-first"),
+        ("time,level\n0,0\n1,1e300\n2,3e300", "row 3.*too large"),
+        ("time,level\n0,0\n1,1e-200\n2,3e-200", "Rescale"),
         ("time,level,replaced\n0,0,\n1,1,maybe\n2,3,", "row 3, column 3: 'maybe'"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
         (bytes(range(256)) * 4, "neither text nor"),
