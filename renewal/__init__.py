@@ -14,6 +14,7 @@ if not (Path(__file__).parent / "models").is_dir():
     __path__.append(str(Path(__file__).parent.parent))
 
 if TYPE_CHECKING:
+    from renewal._conformance import check_kernel as check_kernel
     from renewal._errors import InputError as InputError
     from renewal._errors import ToleranceError as ToleranceError
     from renewal._grid import Grid as Grid
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from renewal._optimize import Optimum as Optimum
     from renewal._optimize import optimize as optimize
     from renewal._optimize import trade_off as trade_off
+    from renewal._process import Process as Process
     from renewal._results import Result as Result
     from renewal._results import Results as Results
     from renewal._solve import Solution as Solution
@@ -33,17 +35,28 @@ _HOMES = {
     "InputError": "_errors",
     "Model": "_model",
     "Optimum": "_optimize",
+    "Process": "_process",
     "Result": "_results",
     "Results": "_results",
     "Solution": "_solve",
     "Sweep": "_sweep",
     "ToleranceError": "_errors",
+    "check_kernel": "_conformance",
     "optimize": "_optimize",
     "solve": "_solve",
     "sweep": "_sweep",
     "trade_off": "_optimize",
 }
-_SUBMODULES = ("display", "files", "kernels", "laws", "models", "parameters", "special", "validation")
+_SUBMODULES = (
+    "display",
+    "files",
+    "kernels",
+    "laws",
+    "models",
+    "parameters",
+    "special",
+    "validation",
+)
 
 __all__ = list(_HOMES)
 

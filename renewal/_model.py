@@ -5,6 +5,7 @@ import abc
 import jax
 
 from renewal._grid import Grid
+from renewal.kernels import Kernel
 from renewal.parameters import Parameters
 
 
@@ -32,6 +33,10 @@ class Model(Parameters):
         problem past the size limit.
         """
         return Grid()
+
+    def kernel(self, grid: Grid) -> Kernel | None:
+        """The kernel that `evaluate` solves, if any, for `renewal.check_kernel`."""
+        return None
 
     def fits(self, grid: Grid) -> bool:
         """Whether evaluating on `grid` stays within the size limit. Refinement stops if not."""

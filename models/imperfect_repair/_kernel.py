@@ -25,24 +25,16 @@ from renewal.models.imperfect_repair._alarm import SlowFactor
 from renewal.models.imperfect_repair._rules import (
     BetaRule,
     Sizes,
+    Standard,
     latest_passage,
     margin_mesh,
     overshoot_knots,
+    rarity,
     time_knots,
 )
 from renewal.special import gamma_tails, log_poisson
 
 UNTIL_FAILURE = ("reliability", "failure_probability")
-
-
-class Standard(NamedTuple):
-    """The parameters in standard units."""
-
-    threshold: Any
-    room: Any  # from the threshold to the failure level
-    start_margin: Any
-    delay: Any
-    efficiency: Any
 
 
 class Outcomes(NamedTuple):
@@ -67,13 +59,8 @@ class RepairKernel(Kernel):
     grid: Grid
 
     def __init__(self, given: Standard, by_age: bool, grid: Grid) -> None:
-        threshold, room, _, delay, efficiency = given
-        threshold = jnp.where(threshold > 0, threshold, 1.0)
-        if by_age:
-            self.mesh = margin_mesh(threshold, None, grid)
-        else:
-            top = threshold * jnp.where(efficiency > 0.05, efficiency, 0.05)
-            self.mesh = margin_mesh(top, _kinks(room, efficiency), grid)
+        threshold, room, _, delay, _ = given
+        self.mesh = margin_mesh(given, by_age, grid)
         self.given, self.grid = given, grid
         self.margins = jnp.append(
             jnp.exp(self.mesh.nodes), jnp.array([given.threshold, given.start_margin])
@@ -81,8 +68,7 @@ class RepairKernel(Kernel):
         margins = jnp.where(self.margins > 0, self.margins, 1.0)
 
         # The decay rate weighs late alarms by as much as a cycle is unlikely to be survived.
-        survival = jax.lax.stop_gradient(gamma_tails(delay + 1, room)[0])
-        tilt = -jnp.log(jnp.maximum(survival, 1e-15))
+        tilt = jnp.minimum(rarity(room, delay), 35.0)
         self.latest = jax.lax.stop_gradient(latest_passage(threshold + tilt))
         slow = SlowFactor(delay, self.latest, grid.order, Sizes(*grid.sizes).spread)
         self.alarms = slow.alarms
@@ -196,13 +182,6 @@ def _flow(up: Any, down: Any, failed: Any = None) -> Flow:
     if failed is not None:
         reward |= {"corrective_replacements": failed, "failure_probability": failed}
     return Flow(failure=failed, reward=reward, source=source)
-
-
-def _kinks(room: jax.Array, efficiency: jax.Array) -> jax.Array:
-    """Model I's rough margins: where every repair starts to hold, just above, and its preimage."""
-    efficiency = jnp.maximum(efficiency, 1e-6)
-    first = (1 - efficiency) * room / efficiency
-    return jnp.array([first, first * 1.12, first * (1 + 1 / efficiency)])
 
 
 def _outcomes(

@@ -10,8 +10,9 @@ import numpy as np
 
 from renewal import Grid, InputError, Model
 from renewal.kernels import LongRun, transient
-from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel, Standard
+from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel
 from renewal.models.imperfect_repair._plan import fits, plan
+from renewal.models.imperfect_repair._rules import Standard
 from renewal.models.wear import GammaWear
 from renewal.parameters import Parameters, Range, Rule, choice, number
 
@@ -112,9 +113,11 @@ class ImperfectRepair(Model):
     def fits(self, grid: Grid) -> bool:
         return fits(grid, self.repair == "age")
 
+    def kernel(self, grid: Grid) -> RepairKernel:
+        return RepairKernel(self._standard(), self.repair == "age", grid)
+
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
-        given, shape = self._standard(), self.wear.shape
-        kernel = RepairKernel(given, self.repair == "age", grid)
+        kernel, shape = self.kernel(grid), self.wear.shape
         results = {}
         if self.time is not None:
             found = transient(
@@ -137,7 +140,7 @@ class ImperfectRepair(Model):
             "asymptotic_failure_rate": long_run.decay().rate * shape,
         }
         # An alarm at time 0 makes an atom, for which this grid must have been planned.
-        fit = jnp.where((given.start_margin > 0) | (grid.ticks > 0), 1.0, jnp.nan)
+        fit = jnp.where((self.start < self.threshold) | (grid.ticks > 0), 1.0, jnp.nan)
         return {name: fit * value for name, value in results.items()}
 
     def _standard(self) -> Standard:

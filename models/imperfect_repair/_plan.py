@@ -7,8 +7,13 @@ import numpy as np
 
 from renewal import Grid, InputError
 from renewal.kernels import fits_in_time, plan_time
-from renewal.models.imperfect_repair._kernel import Standard
-from renewal.models.imperfect_repair._rules import DEPTHS, Sizes, latest_passage
+from renewal.models.imperfect_repair._rules import (
+    DEPTHS,
+    Sizes,
+    Standard,
+    latest_passage,
+    mesh_shape,
+)
 
 # The failure level and the delay in standard units. Past this, wear is all but deterministic.
 MAX_SHAPE = 5000.0
@@ -29,7 +34,7 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
             )
     top = threshold if by_age else threshold * efficiency
     sizes = Sizes(
-        panels=Grid.round_up(max(math.sqrt(top) / 1.9, 3 if by_age else 2)),
+        panels=Grid.round_up(max(math.sqrt(top) / 1.9, 3)),
         depth=_depth(given, by_age),
         spread=Grid.round_up(max(math.sqrt((threshold + delay) / 12), 2)),
         short_delay=int(delay < 2.5),
@@ -37,19 +42,20 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
     horizon = 0.0 if time is None else float(np.max(time))
 
     # The solution near a time is as smooth as the cycles up to it have spread.
-    margin = max(threshold * max(efficiency, 0.25) / 2, 1e-300)
+    margin = max(threshold * max(efficiency, 0.5) * 0.75, 1e-300)
     wait = margin + 0.5 if margin > 0.2 else 1.1 / -math.log(margin)
     cycles = horizon / (wait + delay)
     blurred = max(cycles / 2, 1.0) if np.ndim(time) == 0 else 1.0
-    resolution = 2.2 * math.sqrt(min(wait, wait**2) * blurred)
+    resolution = 2.7 * math.sqrt(min(wait, wait**2) * blurred)
     if threshold == 0:
         resolution = 2 * math.sqrt(max(min(room, delay), 0.1))
-    starts = [delay] if delay > resolution or cycles < 12 or np.ndim(time) else []
+    # Each cycle smooths the kinks at multiples of the delay, so they matter for a few cycles only.
+    kinked = delay > resolution / 2 or cycles < (12 if wait < 3 else 4) or np.ndim(time)
     grid = plan_time(
         None if time is None else np.asarray(horizon),
         resolution=resolution,
         reach=delay + latest_passage(threshold),
-        starts=starts,
+        starts=[delay] if kinked else [],
         atoms=[delay] if start_margin == 0 else [],
         nodes=_nodes(Grid(sizes=sizes), by_age),
         sizes=sizes,
@@ -66,9 +72,8 @@ def fits(grid: Grid, by_age: bool) -> bool:
 
 
 def _nodes(grid: Grid, by_age: bool) -> int:
-    sizes = Sizes(*grid.sizes)
-    panels = sizes.panels + sizes.depth
-    return (panels * (grid.order + 2) if by_age else (panels + 3) * grid.order) + 3
+    degree, *edges = mesh_shape(grid, by_age)
+    return (sum(edges) + Sizes(*grid.sizes).depth) * degree + 3
 
 
 def _depth(given: Standard, by_age: bool) -> int:

@@ -1,6 +1,8 @@
 """Where the imperfect-repair kernel puts its nodes, in standard units."""
 
-from typing import NamedTuple
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,16 @@ from renewal.kernels import Mesh
 DEPTHS = np.array([3.2, 13.0, 40.0, 110.0, 280.0])
 
 
+class Standard(NamedTuple):
+    """The parameters in standard units."""
+
+    threshold: Any
+    room: Any  # from the threshold to the failure level
+    start_margin: Any
+    delay: Any
+    efficiency: Any
+
+
 class Sizes(NamedTuple):
     """What `Grid.sizes` means for this model."""
 
@@ -23,32 +35,59 @@ class Sizes(NamedTuple):
     short_delay: int  # 1 if the overshoot's density is rough at 0
 
 
-def margin_mesh(top: jax.Array, kinks: jax.Array | None, grid: Grid) -> Mesh:
-    """A mesh in log m up to the margin `top`, with edges at the `kinks` that lie below it.
+def mesh_shape(grid: Grid, by_age: bool) -> tuple[int, int, int, int]:
+    """The degree, and how many edges are ordinary, at kinks, and graded towards the first kink."""
+    degree = min(grid.order + 1, 10 + grid.level // 4) + by_age
+    panels = math.ceil(Sizes(*grid.sizes).panels * max(1.0, grid.level / 5) ** 1.5)
+    if by_age:
+        return degree, panels, 0, 0
+    return degree, panels, min(max(grid.level, 2), 8), min(max(grid.level - 3, 0), 3)
 
-    The solution varies like 1 / log m near 0, and on the scale √m further up.
+
+def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
+    """A mesh in log m over the margins where a repair can land.
+
+    The solution varies like 1 / log m near 0, and on the scale √m further up. In Model I it has
+    a kink where every repair that does not fail starts to hold, and a milder one at each margin
+    from which the worst repair lands on a kink.
     """
-    sizes = Sizes(*grid.sizes)
-    pivot = 0.5 * top / (1 + top)
-    roots = jnp.sqrt(pivot) + (jnp.sqrt(top) - jnp.sqrt(pivot)) * np.linspace(
-        0, 1, sizes.panels + 1
-    )
-    depths = DEPTHS[: sizes.depth].copy()
+    degree, panels, kink_count, graded = mesh_shape(grid, by_age)
+    top = jnp.where(given.threshold > 0, given.threshold, 1.0)
+    if by_age:
+        pivot = 0.5 * top / (1 + top)
+    else:
+        share = jnp.where(given.efficiency > 0.02, given.efficiency, 0.02)
+        top *= share
+        # Repairs start to hold around this margin; the guard keeps it above 0.
+        odds = (1 - given.efficiency) / share
+        onset = odds * jnp.minimum(given.delay + 0.5, given.room) + 0.05 * top / (1 + top)
+        pivot = 0.25 / (1 / onset + 1 / top)
+    roots = jnp.sqrt(pivot) + (jnp.sqrt(top) - jnp.sqrt(pivot)) * np.linspace(0, 1, panels + 1)
+    depths = DEPTHS[: Sizes(*grid.sizes).depth].copy()
     # Margins below the mesh are taken at its end. That error must shrink with the level too.
     depths[-1] *= 0.7 + 0.1 * grid.level
     edges = jnp.concatenate([jnp.log(pivot) - depths[::-1], 2 * jnp.log(roots)])
-    if kinks is not None:
-        # A kink above the mesh is folded back into it, continuously, to a place where it helps.
-        fold = np.linspace(0.75, 0.1, len(kinks))
-        folded = top * (1 - fold * (1 - top / jnp.maximum(kinks, top)))
-        placed = jnp.where(kinks < top, jnp.maximum(kinks, 2 * jnp.exp(edges[0])), folded)
-        edges = jnp.sort(jnp.concatenate([edges, jnp.log(placed)]))
-    return Mesh(edges, grid.order + (0 if kinks is not None else 2))
+    if by_age:
+        return Mesh(edges, degree)
+    generations = jnp.cumsum(share ** -np.arange(float(kink_count)))
+    kinks = odds * given.room * jnp.append(generations, 1 + 0.125 ** np.arange(1.0, graded + 1))
+    # A kink outside the mesh is folded back into it, continuously, to a place where it helps.
+    fold = np.linspace(0.8, 0.1, len(kinks))
+    folded = top * (1 - fold * (1 - top / jnp.maximum(kinks, top)))
+    floor = jnp.exp(edges[0]) * 2 ** np.arange(1.0, len(kinks) + 1)
+    placed = jnp.where(kinks < top, jnp.maximum(kinks, floor), folded)
+    return Mesh(jnp.sort(jnp.concatenate([edges, jnp.log(placed)])), degree)
 
 
 def latest_passage(level: jax.Array) -> jax.Array:
     """A time by which the wear has passed `level`, but for a probability of 1e-17."""
     return (level**0.5 + 4.4) ** 2
+
+
+def rarity(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:
+    """About −log of the probability that a cycle ends without failure (Chernoff's bound)."""
+    share = xp.clip(room / (delay + 1), 1e-300, 1.0)
+    return (delay + 1) * (share - 1 - xp.log(share))
 
 
 def time_knots(end: jax.Array, grid: Grid) -> jax.Array:

@@ -9,6 +9,7 @@ from renewal.kernels._longrun import Decay, LongRun
 from renewal.kernels._mesh import Mesh
 from renewal.kernels._planning import fits_in_time, plan_time
 from renewal.kernels._quadrature import gauss
+from renewal.kernels._states import Interval, Landing
 from renewal.kernels._terms import Atom, Density, Flow, Kernel
 from renewal.kernels._transient import transient
 
@@ -17,7 +18,9 @@ __all__ = [
     "Decay",
     "Density",
     "Flow",
+    "Interval",
     "Kernel",
+    "Landing",
     "LongRun",
     "Mesh",
     "fits_in_time",

@@ -11,9 +11,9 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jax.typing import ArrayLike
 
 from renewal._grid import Grid
-from renewal.kernels._perron import Samples, anchored, perron_root, tilted
-from renewal.kernels._sampling import columns, is_endless, rule, sample_flow, survey
-from renewal.kernels._terms import Atom, Kernel
+from renewal.kernels._perron import anchored, perron_root, tilted
+from renewal.kernels._sampling import Samples, sample_kernel, survey
+from renewal.kernels._terms import Kernel
 
 # A link below this cannot govern the decay before survival has underflowed.
 _FAINT = 1e-250
@@ -52,28 +52,11 @@ class LongRun(eqx.Module):
     @classmethod
     def of(cls, kernel: Kernel, grid: Grid, start: ArrayLike) -> "LongRun":
         """Sample the kernel on its knots, for a process that begins at the node `start`."""
-        names = survey(kernel).names
-        layout = partial(columns, size=kernel.size, names=names)
-
-        def row(node: jax.Array) -> list[Samples]:
-            samples = []
-            for term in kernel.terms(node):
-                if isinstance(term, Atom):
-                    time = jnp.where(jnp.isinf(term.time), 0.0, term.time)[None]
-                    parts = jax.tree.map(lambda part: part[None], layout(term.flow))
-                elif is_endless(term):
-                    continue
-                else:
-                    nodes, weights, _ = rule(term, grid, term.length, jnp.zeros(0))
-                    time = term.start + nodes.ravel()
-                    parts = sample_flow(term, layout, nodes)
-                    parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
-                samples.append(Samples(time, *parts))
-            return samples
-
-        samples = jax.vmap(row)(jnp.arange(kernel.size))
         groups = tuple(int(group) for group in kernel.groups())
-        return cls(samples, kernel.restart(), jnp.asarray(start).astype(int), groups, names)
+        start = jnp.asarray(start).astype(int)
+        return cls(
+            sample_kernel(kernel, grid), kernel.restart(), start, groups, survey(kernel).names
+        )
 
     def visits(self) -> jax.Array:
         """Renewals per unit of time at each node. All are 0 if the process ends in failure."""

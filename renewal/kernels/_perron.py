@@ -6,23 +6,16 @@ place of one column. A rate of 1e-30 then has as many right digits as a rate of 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from renewal.kernels._sampling import Samples
+
 _MAX_ITERATIONS = 100
 _MAX_EXPONENT = 600.0
-
-
-class Samples(NamedTuple):
-    """One term as masses at times: (nodes, samples) and (nodes, samples, columns) or None."""
-
-    time: jax.Array
-    move: Any
-    reward: Any
-    source: Any
 
 
 def tilted(time: jax.Array, rate: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 # Past this ratio of its edges, a piece near a singular 0 is smoother in the logarithm.
-_LOG_RATIO = 5.0
+_LOG_RATIO = 3.0
 
 
 @cache

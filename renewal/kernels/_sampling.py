@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ SAME_INSTANT = 1e-12
 
 # Knots below a singular start, as logarithms. The pieces double in log width, which integrates
 # s^(a-1) at the same rate for every a > 0.
-_GRADING = np.exp(-np.array([1.5, 3.0, 4.5, 7.0, 12.0, 22.0, 42.0, 80.0]))
+_GRADING = np.exp(-np.array([1.0, 2.0, 3.0, 5.0, 8.5, 14.5, 25.0, 44.0, 80.0]))
 
 
 class Columns(NamedTuple):
@@ -33,17 +34,30 @@ class Columns(NamedTuple):
     source: Any
 
 
+class Samples(NamedTuple):
+    """One term as masses at times: (nodes, samples) and (nodes, samples, columns) or None."""
+
+    time: jax.Array
+    move: Any
+    reward: Any
+    source: Any
+
+
 class Form(NamedTuple):
-    """What a kernel has: equations, atoms, and densities that move or reward."""
+    """What a kernel has: its equations, and which kinds of term."""
 
     names: tuple[str, ...]
+    rewarded: frozenset[str]
+    endless: frozenset[str]
+    can_fail: bool
     has_atoms: bool
-    has_densities: bool
+    has_densities: bool  # that move or reward
 
 
 def survey(kernel: Kernel) -> Form:
     """Find a kernel's form by tracing one row, which computes nothing."""
     flows: list[tuple[bool, Flow]] = []
+    endless: set[str] = set()
 
     def trace(node: jax.Array, time: jax.Array) -> None:
         for term in kernel.terms(node):
@@ -53,12 +67,17 @@ def survey(kernel: Kernel) -> Form:
                 flows.append((True, term.flow))
             else:
                 flows.append((False, term.flow(time)))
-                if is_endless(term) and _acts(flows[-1][1]):
-                    raise InputError("only a source may be endless; give this Density a length")
+                if is_endless(term):
+                    if _acts(flows[-1][1]):
+                        raise InputError("only a source may be endless; give this Density a length")
+                    endless.update(flows[-1][1].source)
 
     jax.eval_shape(trace, 0, 1.0)
     return Form(
         tuple(dict.fromkeys(name for _, flow in flows for name in (*flow.reward, *flow.source))),
+        frozenset(name for _, flow in flows for name in flow.reward),
+        frozenset(endless),
+        any(flow.failure is not None for _, flow in flows),
         any(atomic for atomic, _ in flows),
         any(_acts(flow) for atomic, flow in flows if not atomic),
     )
@@ -119,6 +138,29 @@ def rule(
 def sample_flow(term: Density, layout: Callable[[Flow], Columns], nodes: jax.Array) -> Columns:
     """The flow at all nodes, along a first axis."""
     return jax.vmap(lambda elapsed: layout(term.flow(elapsed)))(nodes.ravel())
+
+
+def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
+    """Every term but the endless ones, from every node, on the terms' own knots."""
+    layout = partial(columns, size=kernel.size, names=survey(kernel).names)
+
+    def row(node: jax.Array) -> list[Samples]:
+        samples = []
+        for term in kernel.terms(node):
+            if isinstance(term, Atom):
+                time = jnp.where(jnp.isinf(term.time), 0.0, term.time)[None]
+                parts = jax.tree.map(lambda part: part[None], layout(term.flow))
+            elif is_endless(term):
+                continue
+            else:
+                nodes, weights, _ = rule(term, grid, term.length, jnp.zeros(0))
+                time = term.start + nodes.ravel()
+                parts = sample_flow(term, layout, nodes)
+                parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
+            samples.append(Samples(time, *parts))
+        return samples
+
+    return jax.vmap(row)(jnp.arange(kernel.size))
 
 
 def cell_moments(

@@ -1,0 +1,130 @@
+"""Kernels as researchers write them, and the check that finds their faults."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg
+
+import renewal
+from renewal.kernels import Atom, Density, Flow, Interval
+from renewal.parameters import number
+
+
+class Shrinking(renewal.Process):
+    """At the jumps of a Poisson process the state is multiplied by a Beta(power, 1) variable."""
+
+    power: float = number(above=0)
+
+    def states(self):
+        return [Interval(0.0, 1.0, panels=1)]
+
+    def transitions(self, x, to):
+        def share(u):
+            return self.power * u ** (self.power - 1)
+
+        def flow(s):
+            landing = to.density(share, 0.0, 1.0, at=lambda u: u * x, singular=True)
+            return Flow(jnp.exp(-s) * landing, source={"mean": jnp.exp(-s) * x})
+
+        return [Density(flow, 36.0, knots=[1.0, 3.0])]
+
+
+class TwoStates(renewal.Process):
+    def states(self):
+        return [0, 1]
+
+    def transitions(self, x, to):
+        rate = jnp.where(x == 0, 1.0, 3.0)
+
+        def flow(s):
+            stays = jnp.exp(-rate * s)
+            return Flow(rate * stays * to.state(1 - x), source={"up": stays * (x == 0)})
+
+        return [Density(flow, 36 / rate, knots=np.array([1.0, 3.0]) / rate)]
+
+
+class Defective(renewal.Process):
+    def transitions(self, x, to):
+        return [Density(lambda s: Flow(0.5 * jnp.exp(-s) * to.state(0), reward={"n": 0.0}), 36.0)]
+
+    def source(self, x, t):
+        return {"growth": t}
+
+
+def test_joint_density_singular_in_state():
+    model = Shrinking(0.4, start=0.8, time=np.array([0.0, 1.0, 3.0]))
+    value, error = renewal.solve(model, results=["mean"])["mean"]
+    exact = 0.8 * np.exp(-model.time / 1.4)
+    assert np.all(abs(value - exact) <= error)
+    assert np.all(error < 1e-6)
+
+
+def test_finite_states_from_any_start_and_time():
+    solution = renewal.solve(TwoStates(time=0.7))
+    assert solution["long_run_up"].value == pytest.approx(0.75, abs=1e-9)
+    value, error = solution.at(start_part=1, time=0.4)["up"]
+    assert abs(value - linalg.expm(0.4 * np.array([[-1, 1], [3, -3.0]]))[1, 0]) <= error < 1e-6
+
+
+def test_defective_kernel_with_an_endless_source():
+    solution = renewal.solve(Defective(time=5.0))
+    value, error = solution["growth"]
+    assert abs(value - (10 + 2 * np.expm1(-2.5))) <= error
+    assert "n_rate" not in solution
+    assert "mass 0.5" in solution.notes[0]
+
+
+def test_start_outside_the_states():
+    with pytest.raises(renewal.InputError, match=r"start = 2\.0 must lie in part 0"):
+        Shrinking(0.4, start=2.0)
+    with pytest.raises(renewal.InputError, match=r"start_part = 2\.0 must be below 2"):
+        TwoStates(start_part=2)
+
+
+class Faulty(renewal.Process):
+    fault: str = eqx.field(static=True)
+    level: float = number(at_least=0)
+
+    def states(self):
+        return [Interval(0.0, 1.0, panels=1)]
+
+    def transitions(self, x, to):
+        density, high, reward = {
+            "none": (lambda y: 2 * y, 1.0, x),
+            "missing mass": (lambda y: jnp.ones_like(y) / 1.2, 1.2, x),
+            "excess mass": (lambda y: 2.02 * y, 1.0, x),
+            "negative values": (lambda y: 4 * y - 1, 1.0, x),
+            "gradient in level": (lambda y: 2 * y, 1.0, jnp.sqrt(self.level)),
+            "slow convergence": (lambda y: 2 * y, 1.0, abs(x - 0.37)),
+            "not finite": (lambda y: 2 * y, 1.0, jnp.log(x)),
+        }[self.fault]
+        return [Atom(1.0, Flow(to.density(density, 0.0, high), reward={"gain": reward}))]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "missing mass",
+        "excess mass",
+        "negative values",
+        "gradient in level",
+        "slow convergence",
+        "not finite",
+    ],
+)
+def test_the_check_names_each_fault(fault):
+    (found,) = renewal.check_kernel(Faulty(fault, 0.0))
+    assert fault in found
+
+
+def test_the_check_passes_a_sound_kernel():
+    assert renewal.check_kernel(Faulty("none", 0.0)) == []
+
+
+def test_a_process_is_a_pytree_that_batches():
+    grid = renewal.solve(TwoStates()).grid
+    starts = jax.vmap(lambda part: TwoStates(start_part=part))(np.arange(3.0))
+    found = jax.vmap(lambda model: renewal.solve(model, grid=grid))(starts)["long_run_up"].value
+    np.testing.assert_allclose(found, [0.75, 0.75, np.nan], atol=1e-9)

@@ -1,0 +1,126 @@
+"""The driver, on a model whose error at each level is known."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import renewal
+from renewal import _programs
+from renewal.models import GammaWear
+from renewal.parameters import Rule, number
+
+TRACES = []
+
+
+class Series(renewal.Model):
+    """size × (1 + ratio^level), which tends to size."""
+
+    size: float = number(above=0)
+    ratio: float = number(at_least=-1, at_most=1)
+
+    def rules(self):
+        yield Rule("size", self.size != 13, "must not be 13")
+
+    def evaluate(self, grid):
+        TRACES.append(grid)
+        return {"sum": self.size * (1 + self.ratio**grid.level), "never": jnp.inf * jnp.ones(())}
+
+
+@pytest.mark.parametrize("ratio", [1e-3, 0.05, 0.2, -0.2])
+def test_refines_until_the_error_is_met_and_covers(ratio):
+    solution = renewal.solve(Series(2.0, ratio))
+    value, error = solution["sum"]
+    assert abs(value - 2) <= error <= 2e-6
+    assert solution["never"] == (np.inf, 0)
+
+
+@pytest.mark.parametrize("ratio", [0.5, 0.8, 0.9, -0.9])
+def test_a_missed_tolerance_raises_with_an_error_that_still_covers(ratio):
+    with pytest.raises(renewal.ToleranceError, match=r"not reached.*sum") as caught:
+        renewal.solve(Series(2.0, ratio))
+    value, error = caught.value.solution["sum"]
+    assert abs(value - 2) <= error
+    assert not renewal.solve(Series(2.0, ratio), strict=False).converged
+
+
+def test_relative_tolerance():
+    value, error = renewal.solve(Series(1e-12, 0.2), rtol=1e-4)["sum"]
+    assert abs(value - 1e-12) <= error <= 1e-16
+
+
+def test_new_values_do_not_recompile():
+    grid = renewal.solve(Series(2.0, 0.01)).grid
+    TRACES.clear()
+    renewal.solve(Series(3, 0.011))
+    renewal.solve(Series(np.float32(4), jnp.asarray(0.01)), grid=grid)
+    assert TRACES == []
+
+
+def test_grad_can_choose_its_own_grid_but_jit_cannot():
+    def total(size):
+        return renewal.solve(Series(size, 0.01))["sum"].value ** 2
+
+    assert jax.grad(total)(2.0) == pytest.approx(4.0)
+    assert jax.hessian(total)(2.0) == pytest.approx(2.0)
+    with pytest.raises(renewal.InputError, match="grid=grid"):
+        jax.jit(total)(2.0)
+
+
+@pytest.mark.parametrize("size", [-1.0, 13.0, np.nan, np.inf])
+def test_a_bad_traced_value_gives_nan(size):
+    def total(size):
+        solution = renewal.solve(Series(size, 0.01), grid=renewal.Grid())
+        return solution["sum"].value, solution.converged
+
+    (value, converged), slope = jax.jit(jax.value_and_grad(total, has_aux=True))(size)
+    assert np.isnan(value)
+    assert np.isnan(slope)
+    assert not converged
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tol": 0}, "tol = 0"),
+        ({"rtol": np.nan}, "rtol = nan"),
+        ({"results": ["sun"]}, "Did you mean 'sum'"),
+        ({"grid": renewal.Grid(level=1)}, "at least 2"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(renewal.InputError, match=message):
+        renewal.solve(Series(2.0, 0.01), **options)
+
+
+def test_32_bit_floats_are_refused_with_the_remedy():
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
+        renewal.solve(Series(2.0, 0.01))
+
+
+def test_importing_changes_no_setting():
+    code = "import jax, renewal; renewal.solve; assert not jax.config.jax_enable_x64"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_programs_on_disk_are_reused_and_damage_is_survived(tmp_path, monkeypatch):
+    monkeypatch.setattr(_programs, "_folder", tmp_path)
+    traced = []
+
+    def function(wear):
+        traced.append(1)
+        return jnp.linalg.inv(wear.rate * jnp.eye(2))[0, 0]
+
+    def run_as_new_process():
+        return _programs.program(function)(GammaWear(shape=1, rate=4))
+
+    assert [run_as_new_process(), run_as_new_process(), len(traced)] == [0.25, 0.25, 1]
+    (kept,) = tmp_path.iterdir()
+    kept.write_bytes(b"damaged")
+    assert [run_as_new_process(), len(traced)] == [0.25, 2]
+    # A user's class can change without our source changing.
+    _programs.program(lambda model: model.size)(Series(2.0, 0.1))
+    assert list(tmp_path.iterdir()) == [kept]

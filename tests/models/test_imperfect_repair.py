@@ -1,0 +1,243 @@
+"""Models I and II against Laplace inversion, exact edges and their own simulator."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import renewal
+from renewal.models import GammaWear, ImperfectRepair
+from renewal.models.imperfect_repair import Costs
+from renewal.validation import simulate
+
+PAPER = ImperfectRepair(
+    failure_level=10,
+    threshold=4,
+    delay=10,
+    efficiency=0.5,
+    time=75,
+    wear=GammaWear(shape=1.5, rate=3),
+    costs=Costs(corrective=100, preventive=60, repair=5, downtime=2),
+)
+REPAIRS = ("degradation", "age")
+# One grid serves most cases here, because each further one costs a compilation.
+SHARED = renewal.Grid(level=4, steps=16, lags=16, sizes=(3, 2, 2, 1))
+
+NAMES = ["availability", "reliability", "cost", "repairs", "corrective_replacements", "preventive_replacements", "downtime", "long_run_availability", "cost_rate", "mttf"]
+# (repair, threshold, delay, efficiency, time, start), then values and their own doubts, from an
+# independent inversion of Laplace transforms.
+# fmt: off
+INVERTED = [
+    (("degradation", 4, 10, 0.5, 75, 0),
+     [0.9789024393, 0.3286698442, 248.3638449, 0.6274604905, 0.942310332, 2.278573819,
+      1.444105525, 0.9785275913, 3.778080921, 68.56353787],
+     [1e-07, 1e-07, 2.5e-05, 1e-07, 1.1e-07, 2.4e-07, 1.6e-07, 1e-07, 3.8e-07, 6.9e-05]),
+    (("degradation", 4, 10, 0.75, 75, 0),
+     [0.9724900792, 0.2803869227, 163.683943, 2.508460456, 1.035473732, 0.6832297269, 1.592167666,
+      0.9759999795, 2.699541999, 61.18377892],
+     [4e-07, 7.4e-07, 0.0004, 1e-05, 1.4e-06, 8.9e-06, 2.8e-06, 1.5e-07, 3.7e-06, 0.00019]),
+    (("degradation", 7, 2, 0.75, 75, 0),
+     [0.9995907192, 0.912970686, 103.3698539, 6.878291694, 0.08890523999, 0.9232108724,
+      0.03958237297, 0.9993706806, 1.743795211, 703.9826008],
+     [1e-07, 1.1e-07, 1.1e-05, 2.4e-06, 1.1e-07, 2.6e-07, 1e-07, 1e-07, 2.3e-07, 0.0008]),
+    (("degradation", 6, 5, 0.75, 20, 0),
+     [0.9949433686, 0.9212271628, 11.28489531, 0.7556630688, 0.07371698306, 1.211861005e-09,
+      0.06744079056, 0.9933621332, 2.009128404, 128.9873112],
+     [1e-07, 1e-07, 1.8e-06, 1.1e-07, 1e-07, 1.1e-07, 1e-07, 1.1e-07, 2.4e-07, 0.00022]),
+    (("degradation", 8, 3, 0.75, 10, 3),
+     [0.9763056687, 0.9495694305, 3.07497811, 0.06525209738, 0.0267362383, 1.087451299e-13,
+      0.03754689663, 0.9818797432, 2.600531602, 34.27866891],
+     [1e-07, 1e-07, 3.1e-07, 1e-07, 1e-07, 1e-07, 1e-07, 1.3e-07, 1e-06, 0.00043]),
+    (("age", 4, 10, 0.5, 75, 0),
+     [0.9873338625, 0.3277233859, 255.1803403, 0.5614097877, 0.9522087814, 2.373139246,
+      1.449181112, 0.9786480793, 3.794590769, 68.97262691],
+     [5.5e-07, 1.4e-07, 0.00028, 2.4e-06, 4.9e-07, 3.8e-06, 2.6e-07, 1e-07, 3.9e-07, 6.9e-05]),
+    (("age", 4, 10, 0.75, 75, 0),
+     [0.9752242826, 0.288834677, 169.1707707, 2.330188224, 1.019028716, 0.8075121469, 1.564334258,
+      0.9763882093, 2.740280057, 62.24188886],
+     [1e-07, 1e-07, 1.7e-05, 2.4e-07, 1e-07, 1e-07, 1.6e-07, 1e-07, 2.8e-07, 6.2e-05]),
+    (("age", 7, 2, 0.75, 75, 0),
+     [0.9994626124, 0.9102800342, 95.32121606, 7.240495899, 0.09133117325, 0.7677568489,
+      0.04071202966, 0.9993604279, 1.674800757, 692.5685519],
+     [1e-07, 1e-07, 1.1e-05, 9.4e-07, 1e-07, 1e-07, 1e-07, 1e-07, 1.8e-07, 0.00069]),
+    (("age", 6, 5, 0.75, 20, 0),
+     [0.9947436042, 0.9207882442, 11.34980733, 0.7575915978, 0.07395613724, 0.0004716587331,
+      0.06778890124, 0.9934128591, 1.973962358, 129.997594],
+     [1e-07, 1e-07, 1.1e-06, 1e-07, 1e-07, 1e-07, 1e-07, 1e-07, 2e-07, 0.00013]),
+    (("age", 8, 3, 0.75, 10, 3),
+     [0.9762822061, 0.9495372133, 3.076844519, 0.06525930478, 0.02674499288, 1.405549534e-05,
+      0.03756755036, 0.9820565954, 2.594638328, 34.97480654],
+     [1e-07, 1e-07, 3.7e-07, 1e-07, 1e-07, 1e-07, 1e-07, 1e-07, 2.6e-07, 3.5e-05]),
+]
+# fmt: on
+
+
+def solved(**changes):
+    return renewal.solve(PAPER.replace(changes), grid=SHARED)
+
+
+def assert_covers(result, exact, at_most=1e-5):
+    assert abs(result.value - exact) <= result.error + 1e-13 * abs(exact)
+    assert result.error <= at_most * max(1, abs(exact))
+
+
+def assert_matches_simulation(solution, paths=40_000):
+    for name, (mean, error) in simulate(solution.model, paths=paths, seed=3).items():
+        # The second term allows for events too rare to have been seen.
+        allowed = 4.5 * error + 5 / paths * max(1, abs(mean)) + solution[name].error
+        assert abs(solution[name].value - mean) <= allowed, name
+        assert solution[name].error <= 2e-3 * max(1, abs(mean)), name
+
+
+@pytest.mark.parametrize(("case", "values", "doubts"), INVERTED)
+def test_against_laplace_inversion(case, values, doubts):
+    keys = ("repair", "threshold", "delay", "efficiency", "time", "start")
+    solution = solved(**dict(zip(keys, case, strict=True)))
+    for name, value, doubt in zip(NAMES, values, doubts, strict=True):
+        gap = abs(solution[name].value - value)
+        assert gap <= doubt + min(solution[name].error, 1e-6 * max(1, value)), name
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"threshold": 0.1, "delay": 2, "efficiency": 0.75, "time": 20},
+        {"threshold": 1e-4, "delay": 2, "time": 7},
+        {"threshold": 10, "delay": 2},
+        {"threshold": 7, "delay": 2, "efficiency": 1, "start": 2},
+        {"threshold": 7, "delay": 3, "efficiency": 0},
+        {"threshold": 7, "delay": 0.05, "time": 40},
+        {"threshold": 7, "delay": 2, "start": 7 - 1e-9, "time": 20},
+    ],
+    ids=str,
+)
+def test_edges_against_simulation(repair, changes):
+    assert_matches_simulation(solved(repair=repair, **changes))
+
+
+def test_no_delay_in_model_one():
+    solution = solved(threshold=7, delay=0, time=40)
+    assert solution["availability"].value == 1
+    assert_matches_simulation(solution)
+
+
+def test_no_margin_is_a_lattice():
+    model = PAPER.replace(threshold=0, delay=15, time=40)
+    solution = renewal.solve(model, strict=False)
+    failed = special.gammaincc(22.5, 30)
+    assert solution.converged
+    assert_covers(solution["availability"], special.gammainc(15, 30))
+    assert_covers(solution["reliability"], (1 - failed) ** 2 * special.gammainc(15, 30))
+    assert_covers(solution["corrective_replacements"], 2 * failed)
+    assert_covers(solution["asymptotic_failure_rate"], -np.log1p(-failed) / 15)
+    on_the_jump = renewal.solve(model.replace(time=45), grid=solution.grid)
+    assert_covers(on_the_jump["preventive_replacements"], 3 * (1 - failed))
+    assert_covers(on_the_jump["availability"], 1.0)
+    assert np.isnan(renewal.solve(model, grid=SHARED)["cost"].value)
+
+
+def test_before_the_team_can_arrive():
+    solution = solved(time=0.5)
+    assert solution["failure_probability"].value == pytest.approx(
+        special.gammaincc(0.75, 30), rel=1e-10, abs=0
+    )
+    downtime = integrate.quad(lambda t: special.gammaincc(1.5 * t, 30), 0, 0.5, epsabs=0)[0]
+    assert solution["downtime"].value == pytest.approx(downtime, rel=1e-8, abs=0)
+    assert solution["repairs"].value == 0
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+def test_a_tiny_probability_has_its_digits(repair):
+    # Up to twice the delay there is at most one maintenance, and with no efficiency it renews.
+    def survives_cycle_then(fail, time):
+        def after(alarm):
+            def lived(x, alarm):
+                return special.gammainc(1.5 * alarm, 3 * x)
+
+            return (
+                -(lived(1, alarm + 1e-5) - lived(1, alarm - 1e-5)) / 2e-5 * fail(time - 1 - alarm)
+            )
+
+        return integrate.quad(after, 1e-5, time - 1, epsabs=0, epsrel=1e-7)[0]
+
+    def waits_then_fails(wear):  # no alarm by 0.8, and failed by 1.8
+        density = np.exp(special.xlogy(0.2, wear) - wear - special.gammaln(1.2))
+        return density * special.gammaincc(1.5, 36 - wear)
+
+    solution = solved(repair=repair, failure_level=12, threshold=1, delay=1, efficiency=0, time=1.8)
+    exact = integrate.quad(waits_then_fails, 0, 3, epsabs=0)[0]
+    exact += survives_cycle_then(lambda t: special.gammaincc(1.5 * t, 36), 1.8)
+    value, error = solution["unavailability"]
+    assert exact < 1e-12
+    assert value == pytest.approx(exact, rel=1e-5, abs=0)
+    assert error < 1e-4 * value
+    assert solution["failure_probability"].error < 1e-4 * solution["failure_probability"].value
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+def test_units_do_not_matter(repair):
+    hours, millimetres = 500.0, 1e-3
+    changes = {"delay": 10 * hours, "time": 75 * hours, "wear.shape": 1.5 / hours}
+    changes |= {"threshold": 4 * millimetres, "failure_level": 10 * millimetres}
+    changes |= {"wear.rate": 3 / millimetres, "costs.downtime": 2 / hours}
+    plain, scaled = solved(repair=repair), solved(repair=repair, **changes)
+    powers = {"downtime": 1, "mttf": 1, "cost_rate": -1, "asymptotic_failure_rate": -1}
+    for name in plain:
+        expected = plain[name].value * hours ** powers.get(name, 0)
+        assert scaled[name].value == pytest.approx(expected, rel=1e-10), name
+    assert PAPER.replace(changes).plan() == PAPER.plan()
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+def test_reliability_falls_at_the_asymptotic_rate(repair):
+    early, late = (solved(repair=repair, threshold=6, delay=5, time=time) for time in (330, 350))
+    slope = np.log(early["reliability"].value / late["reliability"].value) / 20
+    assert slope == pytest.approx(late["asymptotic_failure_rate"].value, rel=2e-3)
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+def test_gradients_match_differences(repair):
+    keys = ["threshold", "delay", "efficiency", "start", "time", "wear.shape", "wear.rate"]
+    base = PAPER.replace(repair=repair, delay=5, efficiency=0.6, start=1, time=33)
+    grid = dataclasses.replace(SHARED, level=3)
+
+    def total(results):
+        return (
+            results["cost"] + 20 * results["cost_rate"] + 1e3 * results["asymptotic_failure_rate"]
+        )
+
+    def value(model):
+        return total(
+            {name: result.value for name, result in renewal.solve(model, grid=SHARED).items()}
+        )
+
+    gradient = jax.jit(jax.grad(lambda model: total(model.evaluate(grid))))
+    # At the second threshold, Model I's first kink enters the mesh.
+    for model in (base.replace(threshold=4), base.replace(threshold=10 * 0.4 / 0.76)):
+        found = gradient(model)
+        for key in keys:
+            step = 2e-4 * model.get(key)
+            up, down = (value(model.replace({key: model.get(key) + h})) for h in (step, -step))
+            assert found.get(key) == pytest.approx((up - down) / (2 * step), rel=1e-4), key
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"threshold": 11}, "threshold = 11.0 must not exceed failure_level"),
+        ({"start": 5}, "start = 5.0 must not exceed threshold"),
+        ({"delay": -1}, "delay = -1.0"),
+        ({"efficiency": 1.5}, "efficiency = 1.5"),
+        ({"threshold": 0, "delay": 0}, "time would never advance"),
+        ({"repair": "age", "delay": 0}, "every repair would hold"),
+        ({"wear.shape": [1, 2]}, "wear.shape"),
+        ({"time": 1e15}, "time .* size limit"),
+        ({"wear.rate": 1e9}, "failure_level .* size limit"),
+    ],
+)
+def test_bad_input(changes, message):
+    with pytest.raises(renewal.InputError, match=message):
+        renewal.solve(PAPER.replace(changes))
