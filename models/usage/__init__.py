@@ -1,5 +1,6 @@
 """Health-and-usage policies for gamma wear: those of Deloux, Fouladirad & Bérenguer."""
 
+from renewal.models.usage._heuristic import HeuristicGap, heuristic_gap, tune_by_profile
 from renewal.models.usage._model import Costs, Usage
 
-__all__ = ["Costs", "Usage"]
+__all__ = ["Costs", "HeuristicGap", "Usage", "heuristic_gap", "tune_by_profile"]

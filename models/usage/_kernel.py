@@ -41,7 +41,7 @@ def wear_degree(grid: Grid) -> int:
 
 def shape_degree(grid: Grid) -> int:
     """The degree of the mesh in total shape, whose error is not reduced by any averaging."""
-    return grid.level + 8
+    return min(2 * grid.level + 12, grid.level + 16)
 
 
 class Inspections(Kernel):

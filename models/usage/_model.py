@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import Grid, InputError, Model
+from renewal.kernels import Kernel
 from renewal.models.usage import _sampled, _solved
 from renewal.models.usage._ages import optimal_ages
 from renewal.models.wear import GammaWear
@@ -140,7 +141,10 @@ class Usage(Model):
         return _sampled.plan(self) if self.policy == "ubm" else _solved.plan(self)
 
     def fits(self, grid: Grid) -> bool:
-        return self.policy != "ubm" and _solved.fits(self, grid)
+        return _sampled.fits(grid) if self.policy == "ubm" else _solved.fits(self, grid)
+
+    def kernel(self, grid: Grid) -> Kernel | None:
+        return None if self.policy == "ubm" else _solved.kernel(self, grid)
 
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
         if self.policy != "ubm":
@@ -194,8 +198,8 @@ class Usage(Model):
                 "number, or leave usage_effect out"
             )
         used = ("period", "age") if self.policy == "ubm" else ("threshold", "period")
-        for key in ("wear.shape", "usage_effect", *used):
-            value = self.get(key)
+        lists = {key: getattr(self, key) for key in ("usage_effect", *used)}
+        for key, value in {"wear.shape": self.wear.shape, **lists}.items():
             if value is None or value.ndim == 0:
                 continue
             shown = key if isinstance(value, jax.core.Tracer) else f"{key} = {value.tolist()}"

@@ -59,6 +59,11 @@ def plan(model: "Usage") -> Grid:
     return Grid(level=2)
 
 
+def fits(grid: Grid) -> bool:
+    """Every level gives the same samples, so a few are enough to show that."""
+    return grid.level <= 3
+
+
 def notes(model: "Usage") -> list[str]:
     """Say what the errors are, and which ages were used."""
     ages = ", ".join(f"{age:.6g}" for age in np.asarray(model.ages))

@@ -63,8 +63,8 @@ def fits(model: "Usage", grid: Grid) -> bool:
     return in_time and _fits_long_run(model, grid)
 
 
-def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
-    """The expected amounts up to `time`, if there is one, and their long-run rates."""
+def kernel(model: "Usage", grid: Grid) -> Inspections:
+    """The kernel from one health inspection to the next."""
     if len(grid.sizes) != len(Sizes._fields):
         raise InputError(f"grid = {grid} was not planned for this policy. Use model.plan()")
     sizes, rate = Sizes.on(grid), model.wear.inverse_scale
@@ -74,7 +74,7 @@ def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
         restarts=model.usage_after_replacement == "restart",
         phases=sizes.phases,
     )
-    kernel = Inspections.of(
+    return Inspections.of(
         schedule,
         jnp.asarray(model.shapes),
         model.transition / jnp.sum(model.transition, axis=1, keepdims=True),
@@ -82,11 +82,17 @@ def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
         model.failure_level * rate,
         grid,
     )
-    start = model.start_profile * kernel.wear_nodes
+
+
+def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
+    """The expected amounts up to `time`, if there is one, and their long-run rates."""
+    inspections, sizes = kernel(model, grid), Sizes.on(grid)
+    schedule, start = inspections.schedule, model.start_profile * inspections.wear_nodes
     if sizes.phases == 1:
-        rates = LongRun.of(kernel, grid, start).rates()
+        rates = LongRun.of(inspections, grid, start).rates()
     else:
-        rates = LongRun.of(Lives.of(kernel, wear_degree(grid)), grid, model.start_profile).rates()
+        lives = Lives.of(inspections, wear_degree(grid))
+        rates = LongRun.of(lives, grid, model.start_profile).rates()
     poison = jnp.where(schedule.has_room & (jnp.max(model.period) <= sizes.steps), 1.0, jnp.nan)
 
     def finished(amounts: Amounts, ticks: jax.Array) -> Amounts:
@@ -98,7 +104,7 @@ def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
     rates = finished(rates, 1 / model.usage_period)
     if model.time is None:
         return None, rates
-    totals = transient(kernel, grid, model.time, start)
+    totals = transient(inspections, grid, model.time, start)
     return finished(totals, jnp.floor(model.time / model.usage_period)), rates
 
 

@@ -28,7 +28,7 @@ def certain_failure(level: ArrayLike) -> jax.Array:
 
 def shape_panels(largest: float) -> int:
     """Panels for totals up to `largest`. A gamma law's spread grows as the root of its shape."""
-    return 1 + math.ceil(math.sqrt(largest) / 1.3)
+    return max(2, math.ceil(math.sqrt(largest) / 3 + 0.3))
 
 
 class TotalShape(eqx.Module):

@@ -18,8 +18,9 @@ from renewal.kernels import Mesh, gauss
 from renewal.special import gamma_tails, log_poisson
 
 _POWER = 3
-_SEGMENT_SHARE = 0.7  # Even a narrow segment holds a singularity.
-_PANEL = 1.3
+_SPREAD = 1.5  # Within a segment, the depths of the edges grow as this power of their number.
+_SEGMENT_SHARE = 0.5  # Even a narrow segment holds a singularity.
+_PANEL = 1.2  # In the root of the depth.
 _KNOT_RATIO = 5.0
 _TINY = 1e-100
 
@@ -48,7 +49,7 @@ class WearMesh(eqx.Module):
 
     @classmethod
     def of(cls, thresholds: jax.Array, panels: int, degree: int) -> "WearMesh":
-        """Spread the panels evenly in the root of the depth, which is how features widen."""
+        """Share the panels by the root of the widths, as features widen with the root of depth."""
         count = len(thresholds)
         order = jnp.argsort(thresholds)
         bounds = jnp.append(0.0, thresholds[order])
@@ -56,7 +57,7 @@ class WearMesh(eqx.Module):
         ends = jnp.append(0.0, jnp.cumsum(shares))
         even = np.linspace(0, 1, panels - count + 2)[1:-1]
         places = jnp.interp(even * ends[-1], ends, np.arange(count + 1.0))
-        free = jnp.ceil(places) - (jnp.ceil(places) - places) ** (2 / _POWER)
+        free = jnp.ceil(places) - (jnp.ceil(places) - places) ** (_SPREAD / _POWER)
         edges = jnp.sort(jnp.concatenate([free, np.arange(count + 1.0)]))
         return cls(Mesh(edges, degree), bounds, jnp.argsort(order))
 
