@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 _WORDS = {
-    "time": "time times date dates datetime timestamp age second seconds minute minutes hour hours "
+    "time": "time times date dates datetime timestamp age seconds minute minutes hour hours "
     "hrs day days week weeks month months year years cycle cycles kcycles kilocycles megacycles "
     "mileage odometer zeit datum stunden temps heures jours tiempo fecha horas tempo tijd",
     "level": "level levels wear degradation deterioration damage value reading measurement measure "

@@ -137,6 +137,21 @@ def test_intervals_agree_with_differences():
     assert spread.interval("failure_probability_per_cycle")[1] < 1
 
 
+class Sampled(renewal.Model):
+    wear: GammaWear
+
+    def evaluate(self, grid):
+        gap = jax.lax.stop_gradient(self.wear.shape - 3 * self.wear.rate)
+        return {"gap": gap, "gap:standard_error": 1e-3}
+
+
+def test_sampled_results_get_intervals_by_differences():
+    fitted = load_fit(VERSION_1)
+    spread = fitted.intervals(renewal.solve(Sampled(fitted.wear)))
+    error = np.sqrt(0.04 - 6 * 0.018 + 9 * 0.01)
+    assert spread.interval("gap") == pytest.approx(stats.norm.interval(0.95, -1, error))
+
+
 def test_intervals_need_the_wear_of_the_fit():
     with pytest.raises(InputError, match="not that of the fit"):
         load_fit(VERSION_1).intervals(renewal.solve(monitored(GammaWear(shape=2, rate=1.1))))
