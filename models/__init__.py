@@ -21,6 +21,7 @@ _MODELS = {
 _HOMES = {name: module for module, name in _MODELS.values()} | {
     "GammaWear": "wear",
     "fit": "fitting",
+    "load_fit": "fitting",
 }
 
 MODEL_NAMES = tuple(_MODELS)

@@ -122,7 +122,9 @@ def _inspect(model: Model, grid: Grid) -> dict[str, jax.Array]:
         for part in jax.tree.leaves(sample):
             finite &= jnp.all(jnp.isfinite(part).reshape(kernel.size, -1), axis=1)
         if sample.move is not None:
-            negative += jnp.sum(jnp.minimum(sample.move @ member, 0.0), axis=(1, 2))
+            negative += jnp.sum(
+                jnp.minimum(sample.on_nodes(sample.move) @ member, 0.0), axis=(1, 2)
+            )
     found = {"mass": masses(kernel, grid), "negative": negative, "finite": finite}
     if isinstance(kernel, ProcessKernel):
         signless = masses(dataclasses.replace(kernel, view=jnp.abs), grid)

@@ -6,7 +6,7 @@ from typing import Any
 
 LEVELS = 3
 
-_ROUNDING = 2e-14
+_ROUNDING = 2e-13
 _SAFETY = 2.0
 _SLOWEST_RATIO = 0.9
 _FASTEST_RATIO = 0.05

@@ -32,6 +32,9 @@ class Grid:
         Points of the lattice that carries atoms in time, before the level's factor.
     sizes
         Further counts whose meaning the model defines, such as panels in state.
+    paced
+        Whether the kernel chooses how many of the steps to use. Unused ones cost almost nothing,
+        so one such grid serves a wide range of parameters.
     """
 
     level: int = 3
@@ -39,6 +42,7 @@ class Grid:
     lags: int = 0
     ticks: int = 0
     sizes: tuple[int, ...] = ()
+    paced: bool = False
 
     def __post_init__(self) -> None:
         if self.level not in range(len(_STEP_FACTORS)):
@@ -54,9 +58,14 @@ class Grid:
         """Whether no higher level exists."""
         return self.level == len(_STEP_FACTORS) - 1
 
+    @property
+    def factor(self) -> float:
+        """How many times the base number of steps this level takes."""
+        return _STEP_FACTORS[self.level]
+
     def scaled(self, count: int) -> int:
         """A base count times this level's factor."""
-        return math.ceil(count * _STEP_FACTORS[self.level])
+        return math.ceil(count * self.factor)
 
     def refined(self, levels: int = 1) -> "Grid":
         """The same grid some levels finer, or coarser for a negative number."""
@@ -67,13 +76,15 @@ class Grid:
         grids = (self, *others)
         steps = max(grid.steps for grid in grids)
         # Lags count steps, so a grid whose step is shortened needs more of them.
-        lags = max(math.ceil(grid.lags * steps / max(grid.steps, 1)) for grid in grids)
+        paced = all(grid.paced for grid in grids)
+        lags = max(grid.lags * (1 if paced else steps / max(grid.steps, 1)) for grid in grids)
         return Grid(
             level=max(grid.level for grid in grids),
             steps=steps,
             lags=min(steps, self.round_up(lags)),
             ticks=max(grid.ticks for grid in grids),
             sizes=tuple(map(max, zip_longest(*(grid.sizes for grid in grids), fillvalue=0))),
+            paced=paced,
         )
 
     @staticmethod

@@ -184,8 +184,8 @@ class ProcessKernel(Kernel):
 
 def masses(kernel: Kernel, grid: Grid) -> jax.Array:
     """The probability that a transition from each node ends, in a move or in failure."""
-    moves = (sample.move for sample in sample_kernel(kernel, grid) if sample.move is not None)
-    return sum((jnp.sum(move, axis=(1, 2)) for move in moves), jnp.zeros(kernel.size))
+    ends = (sample.ending() for sample in sample_kernel(kernel, grid) if sample.move is not None)
+    return sum((jnp.sum(ending, axis=1) for ending in ends), jnp.zeros(kernel.size))
 
 
 def _long_run_results(kernel: ProcessKernel) -> dict[str, Callable[[LongRun], jax.Array]]:
@@ -225,7 +225,7 @@ def _profile(model: Process, grid: Grid) -> dict[str, jax.Array]:
         acting = [
             abs(part).sum(axis=2) for part in (sample.move, sample.reward) if part is not None
         ]
-        present = [abs(part).sum(axis=2) for part in sample[1:] if part is not None]
+        present = [abs(part).sum(axis=2) for part in sample[1:4] if part is not None]
         for size in present:
             matters = size > 1e-17 * jnp.max(size)
             reach = jnp.maximum(reach, 1.05 * jnp.max(sample.time * matters))

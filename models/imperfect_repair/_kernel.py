@@ -15,6 +15,7 @@ threshold. It is a failure if o > d = L − M. Otherwise:
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,7 @@ from renewal.models.imperfect_repair._rules import (
     latest_passage,
     margin_mesh,
     overshoot_knots,
+    pace,
     rarity,
     time_knots,
 )
@@ -57,11 +59,12 @@ class RepairKernel(Kernel):
     tails: tuple[jax.Array, jax.Array]
     shrunk: jax.Array | None
     grid: Grid
+    every_time: bool = eqx.field(static=True)
 
-    def __init__(self, given: Standard, by_age: bool, grid: Grid) -> None:
+    def __init__(self, given: Standard, by_age: bool, grid: Grid, every_time: bool) -> None:
         threshold, room, _, delay, _ = given
         self.mesh = margin_mesh(given, by_age, grid)
-        self.given, self.grid = given, grid
+        self.given, self.grid, self.every_time = given, grid, every_time
         self.margins = jnp.append(
             jnp.exp(self.mesh.nodes), jnp.array([given.threshold, given.start_margin])
         )
@@ -91,6 +94,9 @@ class RepairKernel(Kernel):
     def restart(self) -> jax.Array:
         return jnp.asarray(np.eye(self.size)[-2])
 
+    def pace(self, horizon: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return pace(self.given, horizon, self.every_time)
+
     def groups(self) -> np.ndarray:
         return np.append(np.zeros(self.mesh.size, int), [1, 2])
 
@@ -115,11 +121,14 @@ class RepairKernel(Kernel):
 
         def degradation_removed(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
-            return self._repair(flow, node, reading @ row.replaced, reading @ row.landed)
+            return _repaired(
+                flow, reading, reading @ row.replaced, reading @ row.landed.sum(axis=1)
+            )
 
         def too_early_to_hold(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
-            return self._repair(flow, node, reading @ row.replaced, None)
+            replaced = reading @ row.replaced
+            return _repaired(flow, replaced[None], replaced, 0.0)
 
         def age_removed(excess: jax.Array) -> Flow:
             assert self.shrunk is not None
@@ -131,20 +140,23 @@ class RepairKernel(Kernel):
             )
             landed = shares @ self.shrunk[node] * (survives / (jnp.max(survives) + 1e-300) + 1e-30)
             # Far in the tail the rule sees no mass at all, and neither does `reading`.
-            landed *= reading @ row.replaced / (jnp.sum(landed) + 1e-100)
-            return self._repair(flow, node, 0.0, landed)
+            held = reading @ row.replaced
+            move = self._landing(node, landed * (held / (jnp.sum(landed) + 1e-100)))
+            return _repaired(flow, move, 0.0, held)
 
         knots = time_knots(self.latest, grid)
         first_knots = time_knots(jnp.minimum(delay, latest_passage(self.margins[-2] + room)), grid)
         terms: list[Atom | Density] = [Density(before_any_arrival, delay, knots=first_knots)]
         if self.shrunk is None:
-            terms.append(Density(degradation_removed, self.latest, delay, knots))
+            moves = jax.vmap(self._landing, (None, 0))(node, row.landed)
+            moves += jnp.outer(row.replaced, self.restart())
+            terms.append(Density(degradation_removed, self.latest, delay, knots, onto=moves))
         else:
             can_hold = (1 - efficiency) * delay < efficiency * self.latest
             holds_from = delay * (1 - efficiency) / jnp.where(can_hold, efficiency, 1.0)
             holds_from = jnp.where(can_hold, holds_from, self.latest)
             terms += [
-                Density(too_early_to_hold, holds_from, delay, knots),
+                Density(too_early_to_hold, holds_from, delay, knots, onto=self.restart()[None]),
                 Density(
                     age_removed, self.latest - holds_from, delay + holds_from, knots - holds_from
                 ),
@@ -152,24 +164,25 @@ class RepairKernel(Kernel):
         if grid.ticks:
             # With no margin the alarm is at once, and no repair can hold.
             survived, failed = (alarmed * tail for tail in gamma_tails(delay, room))
-            flow = self._repair(_flow(None, None, failed), node, survived, None)
+            flow = _repaired(_flow(None, None, failed), survived * self.restart(), survived, 0.0)
             terms.append(Atom(delay, flow))
         return terms
 
-    def _repair(self, flow: Flow, node: jax.Array, replaced: Any, landed: jax.Array | None) -> Flow:
-        """Add the repairs that do not hold, and where the others land."""
-        move, held = replaced * self.restart(), jnp.zeros(())
-        if landed is not None:
-            held = jnp.sum(landed)
-            # A perfect repair returns to the node that it left, which need not be on the mesh.
-            # Only derivatives then see the mesh, through a link too faint to carry any value.
-            margin = jnp.where(self.margins[node] > 0, self.margins[node], 1.0)
-            drift = landed - held * self.mesh.weights(jnp.log(margin))
-            perfect = self.given.efficiency == 1
-            landed = jnp.where(perfect, drift - jax.lax.stop_gradient(drift) + 1e-280, landed)
-            move += jnp.pad(landed, (0, 2)) + perfect * held * (np.arange(self.size) == node)
-        reward = {**flow.reward, "repairs": held, "preventive_replacements": replaced}
-        return flow._replace(move=move, reward=reward)
+    def _landing(self, node: jax.Array, on_mesh: jax.Array) -> jax.Array:
+        """Weights on all nodes, for repairs that hold."""
+        # A perfect repair returns to the node that it left, which need not be on the mesh. Only
+        # derivatives then see the mesh, through a link too faint to carry any value.
+        perfect, held = self.given.efficiency == 1, jnp.sum(on_mesh)
+        margin = jnp.where(self.margins[node] > 0, self.margins[node], 1.0)
+        drift = on_mesh - held * self.mesh.weights(jnp.log(margin))
+        on_mesh = jnp.where(perfect, drift - jax.lax.stop_gradient(drift) + 1e-280, on_mesh)
+        return jnp.pad(on_mesh, (0, 2)) + perfect * held * (np.arange(self.size) == node)
+
+
+def _repaired(flow: Flow, move: jax.Array, replaced: Any, held: Any) -> Flow:
+    """The flow with its moves, and the repairs that did not and that did hold."""
+    reward = {**flow.reward, "repairs": held, "preventive_replacements": replaced}
+    return flow._replace(move=move, reward=reward)
 
 
 def _flow(up: Any, down: Any, failed: Any = None) -> Flow:

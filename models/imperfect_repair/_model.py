@@ -114,7 +114,7 @@ class ImperfectRepair(Model):
         return fits(grid, self.repair == "age")
 
     def kernel(self, grid: Grid) -> RepairKernel:
-        return RepairKernel(self._standard(), self.repair == "age", grid)
+        return RepairKernel(self._standard(), self.repair == "age", grid, np.ndim(self.time) > 0)
 
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
         kernel, shape = self.kernel(grid), self.wear.shape

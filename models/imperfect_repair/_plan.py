@@ -6,13 +6,13 @@ import math
 import numpy as np
 
 from renewal import Grid, InputError
-from renewal.kernels import fits_in_time, plan_time
+from renewal.kernels import fits_in_time
 from renewal.models.imperfect_repair._rules import (
     DEPTHS,
     Sizes,
     Standard,
-    latest_passage,
     mesh_shape,
+    pace,
 )
 
 # The failure level and the delay in standard units. Past this, wear is all but deterministic.
@@ -39,28 +39,23 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
         spread=Grid.round_up(max(math.sqrt((threshold + delay) / 12), 2)),
         short_delay=int(delay < 2.5),
     )
-    horizon = 0.0 if time is None else float(np.max(time))
-
-    # The solution near a time is as smooth as the cycles up to it have spread.
-    margin = max(threshold * max(efficiency, 0.5) * 0.75, 1e-300)
-    wait = margin + 0.5 if margin > 0.2 else 1.1 / -math.log(margin)
-    cycles = horizon / (wait + delay)
-    blurred = max(cycles / 2, 1.0) if np.ndim(time) == 0 else 1.0
-    resolution = 2.7 * math.sqrt(min(wait, wait**2) * blurred)
-    if threshold == 0:
-        resolution = 2 * math.sqrt(max(min(room, delay), 0.1))
-    # Each cycle smooths the kinks at multiples of the delay, so they matter for a few cycles only.
-    kinked = delay > resolution / 2 or cycles < (12 if wait < 3 else 4) or np.ndim(time)
-    grid = plan_time(
-        None if time is None else np.asarray(horizon),
-        resolution=resolution,
-        reach=delay + latest_passage(threshold),
-        starts=[delay] if kinked else [],
-        atoms=[delay] if start_margin == 0 else [],
-        nodes=_nodes(Grid(sizes=sizes), by_age),
-        sizes=sizes,
-    )
-    return dataclasses.replace(grid, ticks=max(grid.ticks, int(start_margin == 0)))
+    grid = Grid(sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
+    if time is not None:
+        horizon = float(np.max(time)) or 1.0
+        wanted, reach = map(float, pace(given, horizon, time.ndim > 0, np))
+        # Few distinct grids mean few compilations, and spare steps are not taken.
+        steps = 32 * 2 ** max(math.ceil(math.log2(wanted / 32)), 0)
+        lags = min(steps, Grid.round_up(max(wanted * min(reach / horizon, 1.0), 12)))
+        ticks = grid.ticks and Grid.round_up(max(horizon / (delay or horizon), 8))
+        grid = dataclasses.replace(grid, steps=steps, lags=lags, ticks=ticks)
+    if not fits(grid, by_age):
+        raise InputError(
+            f"time is past the size limit: it needs {grid.steps:.2g} steps, of which one cycle "
+            f"spans {grid.lags}. Shorten it, or leave it out and use the long-run results"
+            if time is not None
+            else "threshold × wear.rate is past the size limit; check the units"
+        )
+    return grid
 
 
 def fits(grid: Grid, by_age: bool) -> bool:
@@ -78,7 +73,7 @@ def _nodes(grid: Grid, by_age: bool) -> int:
 
 def _depth(given: Standard, by_age: bool) -> int:
     """Panels near the margin 0: enough for the start, and for where repairs can lead."""
-    threshold, _, start_margin, delay, efficiency = map(float, given)
+    _, _, start_margin, delay, efficiency = map(float, given)
     folds = 0.0
     if start_margin > 0:
         folds = -math.log(min(start_margin, 1.0))

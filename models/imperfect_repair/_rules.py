@@ -79,9 +79,31 @@ def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
     return Mesh(jnp.sort(jnp.concatenate([edges, jnp.log(placed)])), degree)
 
 
-def latest_passage(level: jax.Array) -> jax.Array:
-    """A time by which the wear has passed `level`, but for a probability of 1e-17."""
-    return (level**0.5 + 4.4) ** 2
+def latest_passage(level: Any, drop: float = 40.0, xp: ModuleType = jnp) -> Any:
+    """A time by which the wear has passed `level`, but for a probability of exp(−drop)."""
+    level = xp.maximum(level, 1e-3)
+    time = level + drop + xp.sqrt(2 * drop * level)
+    # Newton steps on Chernoff's bound, which stay above its root.
+    for _ in range(2):
+        time = (drop + time - level) / xp.log(time / level)
+    return time
+
+
+def pace(given: Standard, horizon: Any, every_time: bool, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    """The time steps wanted up to the horizon, and the longest cycle that matters."""
+    margin = xp.maximum(given.threshold * xp.maximum(given.efficiency, 0.5) * 0.75, 1e-300)
+    wait = xp.where(margin > 0.2, margin + 0.5, -1.1 / xp.log(xp.minimum(margin, 0.2)))
+    cycles = horizon / (wait + given.delay)
+    # Near the horizon the solution is as smooth as the cycles up to it have spread.
+    blur = 1.0 if every_time else xp.maximum(cycles / 2, 1.0)
+    step = 2.7 * xp.sqrt(xp.minimum(wait, wait**2) * blur)
+    lattice = 2 * xp.sqrt(xp.maximum(xp.minimum(given.room, given.delay), 0.1))
+    step = xp.minimum(xp.where(given.threshold > 0, step, lattice), horizon / 6 + 1e-300)
+    # Each cycle smooths the kinks at multiples of the delay, so they matter for a few cycles only.
+    kinked = every_time | (cycles < xp.where(wait < 3, 12, 4))
+    aligned = (given.delay > step / xp.where(kinked, 4, 1.3)) & (given.delay < horizon)
+    step = xp.where(aligned, given.delay / xp.maximum(xp.ceil(given.delay / step), 1), step)
+    return horizon / step, given.delay + latest_passage(given.threshold, 31.0, xp)
 
 
 def rarity(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:

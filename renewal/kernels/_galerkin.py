@@ -56,7 +56,8 @@ def project(
     )
     if not lags:
         raise InputError("the grid has no time steps: plan it for a model that has a time")
-    step = _step(kernel, atoms, horizon, steps)
+    step = _step(kernel, atoms, horizon, _allowed_steps(kernel, grid, horizon))
+    used = jnp.ceil(horizon / step - 1e-10).astype(int)
 
     def row(node: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         move = jnp.zeros((lags + 1, 2 * order, size + 1))
@@ -65,7 +66,7 @@ def project(
         for term in kernel.terms(node):
             if not isinstance(term, Density):
                 continue
-            cells, limit = steps if is_endless(term) else lags, steps * step - term.start
+            cells, limit = steps if is_endless(term) else lags, used * step - term.start
             part = cell_moments(
                 term,
                 layout,
@@ -88,7 +89,7 @@ def project(
         cell = jnp.floor(atoms.time / step + 1e-9).astype(int)
         tests = legendre(atoms.time / step - cell, 2 * order)
         inside = (cell.clip(max=lags)[..., None] == np.arange(lags + 1)[None, None, :]) & (
-            cell < steps
+            cell < used
         )[..., None]
         placed = inside[..., None] * tests[:, :, None, :]
         move += jnp.einsum("ailc,aij->ilcj", placed, atoms.move)
@@ -97,14 +98,15 @@ def project(
     lost = jnp.max(abs(jnp.sum(move[:, lags, 0], axis=-1)))
     blocks = blocks_from(move[:, :lags])[:steps]
     # A reward is a move to a state whose value is 1 at all times.
-    earned = blocks_from(reward[:, :lags])[:steps, ..., 0]
+    earned = blocks_from(reward[:, :lags])[:steps, :, 0].transpose(0, 2, 3, 1)
     earned = jnp.cumsum(jnp.pad(earned, ((0, steps - len(earned)), (0, 0), (0, 0), (0, 0))), axis=0)
     restart = kernel.restart()
     values = march(
-        blocks.reshape(len(blocks), size * order, -1),
+        blocks.reshape(len(blocks), -1, size * order),
         (source + earned).reshape(steps, size * order, -1),
         jnp.kron(jnp.zeros((1, size)) if restart is None else restart[None, :], jnp.eye(order)),
         jnp.asarray(resumes, float),
+        used,
     ).reshape(steps, size + 1, order, -1)
     values *= jnp.where(lost > _MAX_LOST_MASS, jnp.nan, 1.0)
     smooth = values[:, :size] - source
@@ -113,7 +115,17 @@ def project(
     return Projection(step, values, smooth)
 
 
-def _step(kernel: Kernel, atoms: Atoms | None, horizon: jax.Array, steps: int) -> jax.Array:
+def _allowed_steps(kernel: Kernel, grid: Grid, horizon: jax.Array) -> Any:
+    """The most steps to take: all that the grid has, or as many as the kernel wants and fit."""
+    steps, lags = grid.scaled(grid.steps), grid.scaled(grid.lags)
+    if not grid.paced or (pace := kernel.pace(horizon)) is None:
+        return steps
+    wanted, reach = jax.lax.stop_gradient(pace)
+    room = jnp.clip(jax.lax.stop_gradient(lags * horizon / reach), lags, steps)
+    return jnp.minimum(wanted * grid.factor, room)
+
+
+def _step(kernel: Kernel, atoms: Atoms | None, horizon: jax.Array, steps: Any) -> jax.Array:
     """The shortest step that reaches the horizon and puts the kernel's breaks on step edges."""
 
     def breaks(node: jax.Array) -> jax.Array:

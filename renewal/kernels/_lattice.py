@@ -80,7 +80,7 @@ def visits(
 
 
 def _tick(times: jax.Array, horizon: jax.Array, ticks: int) -> jax.Array:
-    """A common divisor of the times if there is one, and else the shortest tick there is room for."""
+    """A common divisor of the times, or else the shortest tick that there is room for."""
     step = common_step(times, horizon, ticks, jnp)
     multiples = jnp.where(times <= horizon, times, 0.0) / step
     exact = jnp.all(abs(multiples - jnp.round(multiples)) <= 1e-12 * multiples)

@@ -121,8 +121,7 @@ class LongRun(eqx.Module):
         return dict(zip(self._names, values, strict=True))
 
     def _integral(self, part: str, tilt: jax.Array | None = None) -> jax.Array:
-        width = len(self._groups) + 1 if part == "move" else len(self._names)
-        total = jnp.zeros((len(self._groups), width))
+        total = jnp.zeros((len(self._groups), len(self._names)))
         for sample in self._samples:
             if (values := getattr(sample, part)) is not None:
                 factor = 1.0 if tilt is None else 1 + tilted(sample.time, tilt)[..., None]
@@ -131,11 +130,12 @@ class LongRun(eqx.Module):
 
     def _moments(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The chain's matrix without failures, the failures, and the mean time to either."""
-        total = self._integral("move")
+        total = jnp.zeros((len(self._groups), len(self._groups) + 1))
         duration = jnp.zeros(len(total))
         for sample in self._samples:
             if sample.move is not None:
-                duration += jnp.sum(sample.time * jnp.sum(sample.move, axis=2), axis=1)
+                total += sample.on_nodes(jnp.sum(sample.move, axis=1, keepdims=True))[:, 0]
+                duration += jnp.sum(sample.time * sample.ending(), axis=1)
         return total[:, :-1], total[:, -1], duration
 
     def _links(self, move: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 E[k] is V[k] with one more node, "just failed". That node takes the value after the restart, or
 0 in the equations that stop at failure, so both kinds share one kernel and one march.
 
-Shapes: blocks (lags, n·p, (n + 1)·p), sources (steps, n·p, equations), restart (p, n·p),
+Shapes: blocks (lags, (n + 1)·p, n·p), sources (steps, n·p, equations), restart (p, n·p),
 for n nodes and p polynomials; `resumes` is 1 for each equation that goes on after a failure.
 """
 
@@ -44,65 +44,79 @@ def shift_tables(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def blocks_from(moments: jax.Array) -> jax.Array:
-    """Galerkin blocks (cells + 1, n, p, columns, p) from moments (n, cells, 2p, columns)."""
+    """Galerkin blocks (cells + 1, columns, p, n, p) from moments (n, cells, 2p, columns)."""
     tables = np.concatenate(shift_tables(moments.shape[2] // 2))
     padded = jnp.pad(moments, ((0, 0), (1, 1), (0, 0), (0, 0)))
     pairs = jnp.concatenate([padded[:, 1:], padded[:, :-1]], axis=2)
-    return jnp.einsum("ilcj,cab->liajb", pairs, tables)
+    return jnp.einsum("ilcj,cab->ljbia", pairs, tables)
 
 
 @jax.custom_jvp
 def march(
-    blocks: jax.Array, sources: jax.Array, restart: jax.Array, resumes: jax.Array
+    blocks: jax.Array, sources: jax.Array, restart: jax.Array, resumes: jax.Array, used: jax.Array
 ) -> jax.Array:
-    """E at every step, of shape (steps, (n + 1)·p, equations)."""
-    return _solve(blocks, sources, jnp.zeros_like(sources[:, : len(restart)]), restart, resumes)
+    """E at the first `used` steps and 0 after, of shape (steps, (n + 1)·p, equations)."""
+    extra = jnp.zeros_like(sources[:, : len(restart)])
+    return _solve(blocks, sources, extra, restart, resumes, used)
 
 
 @march.defjvp
 def _march_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     # Differentiating the loop would add to the blocks' cotangent at every step. The implicit
     # form does that in one product per lag.
-    blocks, sources, restart, resumes = primals
-    d_blocks, d_sources, d_restart, _ = tangents
+    blocks, sources, restart, resumes, used = primals
+    d_blocks, d_sources, d_restart, _, _ = tangents
     values = march(*primals)
     d_failed = jnp.einsum("aj,kjc->kac", d_restart, values[:, : sources.shape[1]])
     forcing = d_sources + _convolve(d_blocks, values)
-    return values, _solve(blocks, forcing, d_failed, restart, resumes)
+    return values, _solve(blocks, forcing, d_failed, restart, resumes, used)
 
 
 def _solve(
-    blocks: jax.Array, sources: jax.Array, extra: jax.Array, restart: jax.Array, resumes: jax.Array
+    blocks: jax.Array,
+    sources: jax.Array,
+    extra: jax.Array,
+    restart: jax.Array,
+    resumes: jax.Array,
+    used: jax.Array,
 ) -> jax.Array:
-    """The march, with `extra` added to the value after a restart."""
-    lags, width, extended = blocks.shape
-    inverse = jnp.linalg.inv(jnp.eye(width) - blocks[0, :, :width])
+    """The march, with `extra` added to the value after a restart. Equations are rows here."""
+    lags, extended, width = blocks.shape
+    own, identity = blocks[0, :width], jnp.eye(width)
+    # Where a delay of a step or more precedes every move, nothing is implicit.
+    inverse = jax.lax.cond(
+        jnp.any(own != 0), jnp.linalg.inv, lambda _: identity + own, identity - own
+    )
     # A failure and its restart within one step are a correction of rank p.
-    response = inverse @ blocks[0, :, width:]
-    loop = jnp.linalg.inv(jnp.eye(len(restart)) - restart @ response)
-    memory = blocks[1:].transpose(0, 2, 1).reshape(-1, width)
+    response = blocks[0, width:] @ inverse
+    loop = jnp.linalg.inv(jnp.eye(len(restart)) - response @ restart.T)
+    memory = blocks.reshape(-1, width)
 
-    def step(history: jax.Array, given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        source, added = given
-        stopped = (source.T + history @ memory) @ inverse.T
-        failed = (stopped @ restart.T + added.T) @ loop.T * resumes[:, None]
-        value = jnp.concatenate([stopped + failed @ response.T, failed], axis=1)
+    def advance(history: jax.Array, source: jax.Array, added: jax.Array) -> jax.Array:
+        stopped = (source.T + jnp.pad(history, ((0, 0), (extended, 0))) @ memory) @ inverse
+        failed = (stopped @ restart.T + added.T) @ loop * resumes[:, None]
+        return jnp.concatenate([stopped + failed @ response, failed], axis=1)
+
+    def step(history: jax.Array, given: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        nothing = jnp.zeros((len(history), extended))
+        value = jax.lax.cond(given[0] < used, advance, lambda *_: nothing, history, *given[1:])
         return jnp.concatenate([value, history], axis=1)[:, : history.shape[1]], value.T
 
     history = jnp.zeros((sources.shape[2], (lags - 1) * extended))
-    return jax.lax.scan(step, history, (sources, extra))[1]
+    return jax.lax.scan(step, history, (jnp.arange(len(sources)), sources, extra))[1]
 
 
 def _convolve(blocks: jax.Array, values: jax.Array) -> jax.Array:
-    lags, steps = len(blocks), len(values)
-    padded = jnp.pad(values, ((lags, 0), (0, 0), (0, 0)))
+    lags, (steps, extended, equations) = len(blocks), values.shape
+    padded = jnp.pad(values.transpose(0, 2, 1), ((lags, 0), (0, 0), (0, 0))).reshape(-1, extended)
 
     @jax.checkpoint
     def product(block: jax.Array, lag: jax.Array) -> jax.Array:
-        delayed = jax.lax.dynamic_slice_in_dim(padded, lags - lag, steps)
-        return jnp.einsum("ij,kjc->kic", block, delayed)
+        first = (lags - lag) * equations
+        return jax.lax.dynamic_slice_in_dim(padded, first, steps * equations) @ block
 
-    total = jnp.zeros((steps, blocks.shape[1], values.shape[2]))
-    return jax.lax.scan(
+    total = jnp.zeros((steps * equations, blocks.shape[2]))
+    total, _ = jax.lax.scan(
         lambda total, item: (total + product(*item), None), total, (blocks, jnp.arange(lags))
-    )[0]
+    )
+    return total.reshape(steps, equations, -1).transpose(0, 2, 1)

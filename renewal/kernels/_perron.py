@@ -57,8 +57,8 @@ def perron_root(
         for sample in samples:
             factor = tilted(sample.time, rate)
             factors = jnp.stack([factor, sample.time * (1 + factor)], axis=1)
-            both = jnp.einsum("ikq,iqj->kij", factors, sample.move)[..., :-1]
-            gain, slope = gain + both[0], slope + both[1]
+            both = sample.on_nodes(factors @ sample.move)[..., :-1]
+            gain, slope = gain + both[:, 0], slope + both[:, 1]
         row_sums = (failure - jnp.sum(gain, axis=1)) * keep
         return restrict(generator - gain), row_sums, slope * keep[:, None]
 

@@ -19,7 +19,7 @@ _MAX_WORK = 4e10
 _MAX_STEPS = 50_000
 
 
-def common_step(times: Any, horizon: Any, count: int, xp: ModuleType) -> Any:
+def common_step(times: Any, horizon: Any, count: Any, xp: ModuleType) -> Any:
     """The longest step that divides all `times` in (0, horizon], if `count` such steps suffice.
 
     Failing that, the least of the times of which `count` reach the horizon; failing that, the

@@ -35,12 +35,31 @@ class Columns(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """One term as masses at times: (nodes, samples) and (nodes, samples, columns) or None."""
+    """One term as masses at times: (nodes, samples), and (nodes, samples, columns) or None.
+
+    With `onto`, the columns of `move` are coefficients of its rows, and then failure.
+    """
 
     time: jax.Array
     move: Any
     reward: Any
     source: Any
+    onto: Any = None
+
+    def on_nodes(self, coefficients: jax.Array) -> jax.Array:
+        """Linear combinations of `move`, of shape (nodes, count, columns), with a column a node."""
+        return coefficients if self.onto is None else jax.vmap(_expand)(coefficients, self.onto)
+
+    def ending(self) -> jax.Array:
+        """The probability of a move or a failure at each sample."""
+        if self.onto is None:
+            return jnp.sum(self.move, axis=2)
+        sums = jnp.pad(jnp.sum(self.onto, axis=2), ((0, 0), (0, 1)), constant_values=1.0)
+        return jnp.einsum("iqr,ir->iq", self.move, sums)
+
+
+def _expand(coefficients: jax.Array, onto: jax.Array) -> jax.Array:
+    return jnp.concatenate([coefficients[..., :-1] @ onto, coefficients[..., -1:]], axis=-1)
 
 
 class Form(NamedTuple):
@@ -157,7 +176,7 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
                 time = term.start + nodes.ravel()
                 parts = sample_flow(term, layout, nodes)
                 parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
-            samples.append(Samples(time, *parts))
+            samples.append(Samples(time, *parts, getattr(term, "onto", None)))
         return samples
 
     return jax.vmap(row)(jnp.arange(kernel.size))
@@ -191,4 +210,5 @@ def cell_moments(
         pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
         return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=True)
 
-    return jax.tree.map(integrate, values)
+    found = jax.tree.map(integrate, values)
+    return found if term.onto is None else found._replace(move=_expand(found.move, term.onto))

@@ -66,6 +66,9 @@ class Density(NamedTuple):
     abrupt
         Whether the flow is cut off at its end, as a uniform law is, rather than dying out. Time
         steps are then aligned with the end too. A Python bool.
+    onto
+        A matrix (rank, nodes), if every move is a combination of its few rows. The flow's `move`
+        is then the coefficients, which are much cheaper to integrate.
     """
 
     flow: Callable[[jax.Array], Flow]
@@ -74,6 +77,7 @@ class Density(NamedTuple):
     knots: Any = ()
     singular: bool = False
     abrupt: bool = False
+    onto: Any = None
 
 
 Term = Atom | Density
@@ -100,6 +104,10 @@ class Kernel(eqx.Module):
 
     def restart(self) -> jax.Array | None:
         """Weight on each node after a failure. None if failure ends the process."""
+        return None
+
+    def pace(self, horizon: jax.Array) -> tuple[jax.Array, jax.Array] | None:
+        """The steps wanted up to the horizon, and the longest transition, for a paced `Grid`."""
         return None
 
     def groups(self) -> np.ndarray:

@@ -23,9 +23,20 @@ PAPER = ImperfectRepair(
 )
 REPAIRS = ("degradation", "age")
 # One grid serves most cases here, because each further one costs a compilation.
-SHARED = renewal.Grid(level=4, steps=16, lags=16, sizes=(3, 2, 2, 1))
+SHARED = renewal.Grid(level=4, steps=32, lags=16, sizes=(3, 2, 2, 1), paced=True)
 
-NAMES = ["availability", "reliability", "cost", "repairs", "corrective_replacements", "preventive_replacements", "downtime", "long_run_availability", "cost_rate", "mttf"]
+NAMES = [
+    "availability",
+    "reliability",
+    "cost",
+    "repairs",
+    "corrective_replacements",
+    "preventive_replacements",
+    "downtime",
+    "long_run_availability",
+    "cost_rate",
+    "mttf",
+]
 # (repair, threshold, delay, efficiency, time, start), then values and their own doubts, from an
 # independent inversion of Laplace transforms.
 # fmt: off
