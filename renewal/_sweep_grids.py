@@ -11,7 +11,7 @@ from renewal._grid import Grid
 from renewal._model import Model
 
 # Compiling for a grid takes about as long as this many solves on it.
-_SOLVES_PER_COMPILATION = 200
+_SOLVES_PER_COMPILATION = 400
 _LONGEST_RUN = 100
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from renewal import Result
 from renewal._sweep import gather, solve_points
@@ -196,5 +197,10 @@ def _draw(curves: Curves, ax: Any) -> None:
     ax.set_title(rf"Figure {number}: efficiency $\rho$ = {efficiency:g}, delay $\tau$ = {delay:g}")
     ax.set(xlabel="Threshold $M$", ylabel=f"{_AXIS_TITLES[result]} at $t$ = {time:g}")
     ax.ticklabel_format(useOffset=False)
+    if result == "cost" and np.nanmax(curves.solved.value) > 10 * np.nanmin(curves.solved.value):
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
     ax.grid(alpha=0.25)
     ax.spines[["top", "right"]].set_visible(False)

@@ -21,6 +21,8 @@ def prepare() -> None:
         sys.modules["jax"].config.update("jax_enable_x64", True)
         return
     os.environ["JAX_ENABLE_X64"] = "1"
+    # The matrices are small and the cores already in use: more threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     chosen = os.environ.pop(_FOLDER, "")
     with suppress(OSError, RuntimeError):
         folder = Path(chosen or platformdirs.user_cache_path("renewal", appauthor=False))
