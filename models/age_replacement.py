@@ -106,7 +106,8 @@ class _Cycle(Kernel):
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         failure = Flow(move=jnp.ones(1), reward={"corrective": 1.0})
         failures = self.lifetime.terms(lambda _: failure, until=self.age, tail=self.tail)
-        spared = self.lifetime.survival(self.age)
+        longest = jnp.minimum(self.lifetime.support()[1], 1e100)
+        spared = self.lifetime.survival(jnp.where(self.age < longest, self.age, longest))
         spared = jnp.where(spared > self.tail, spared, 0.0)
         # An age that no life reaches must not lengthen the cycle that the grid has to span.
         time = jnp.where(spared > 0, self.age, 0.0)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from renewal import Grid, InputError, Model
 from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time
-from renewal.laws import Law, select, timing
+from renewal.laws import Fixed, Law, select, timing
 from renewal.models._lives import at_times, lasts, plan_lives
 from renewal.parameters import Rule, number
 
@@ -50,6 +50,12 @@ class RenewalProcess(Model):
     def fits(self, grid: Grid) -> bool:
         return fits_in_time(grid, len(self._lives))
 
+    def notes(self) -> list[str]:
+        parts = (part for law in self._lives for _, part in law.parts())
+        if self.time is not None and any(isinstance(part, Fixed) for part in parts):
+            return ["renewal_density is the slope between jumps; fixed lives add to the jumps only"]
+        return []
+
     def kernel(self, grid: Grid) -> Kernel:
         """Node 0 starts an ordinary life; the last node starts the first one."""
         return _Lives(self._lives)
@@ -59,11 +65,12 @@ class RenewalProcess(Model):
         if self.time is None:
             return long_run
         values = at_times(self.kernel(grid), grid, self.time, len(self._lives) - 1)
+        density = values.get("renewal_density", 0.0)
         # The solver never evaluates a density at 0, where it may be infinite.
-        at_zero = self._lives[-1].density(0.0)
+        at_zero = self._lives[-1].density(jnp.asarray(self.time))
         return {
             "renewal_function": values["renewal_function"],
-            "renewal_density": jnp.where(self.time == 0, at_zero, values["renewal_density"]),
+            "renewal_density": jnp.where(self.time == 0, at_zero, density),
             **long_run,
         }
 

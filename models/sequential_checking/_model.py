@@ -21,6 +21,7 @@ from renewal.models.sequential_checking._system import System
 _TAIL_DIGITS = (16, 40, 100, 250)
 _SMALL_BLOCKS = 4e6
 _ALL_PAIRS = 48
+_MANY_NODES = 64
 
 
 class Perron(NamedTuple):
@@ -83,10 +84,14 @@ class SequentialChecking(System, Model):
             kernel = self._kernel(grid, long_run=False)
             values = transient(kernel, grid, self.time, start)
             alone = jnp.vectorize(lambda time: kernel.chain.row(start, time)[:-1].sum())
+            # The end of a stop is a large feature in the equation of R and a slight one in that
+            # of 1 − R, which is thus the more accurate until R is small.
+            failed = values["failure_probability"]
+            reliability = jnp.where(failed < 0.999, 1 - failed, values["reliability"])
             results = {
-                "reliability": values["reliability"],
-                "failure_probability": values["failure_probability"],
-                "failure_rate": values["density"] / values["reliability"],
+                "reliability": reliability,
+                "failure_probability": failed,
+                "failure_rate": values["density"] / reliability,
                 "unmaintained_reliability": alone(self.time),
             }
         long_run = LongRun.of(self.kernel(grid), grid, start)
@@ -152,21 +157,23 @@ class SequentialChecking(System, Model):
         def decay() -> Decay:
             laws = timing(self._inspections, tail=10.0 ** -_TAIL_DIGITS[-1])
             sizes = _Sizes(self._stop_count(), doublings(self.generator, laws.reach), 0, 0)
-            return _decay(self, Grid(level=2, sizes=sizes))
+            return _decay(self, Grid(level=2, sizes=tuple(sizes)))
 
         return Structure(self).undefined(decay)
 
     def plan(self) -> Grid:
         stops = self._stop_count()
         nodes = len(self.generator) + stops
+        level = 3 if nodes <= _MANY_NODES else 2
         far = timing(self._inspections, tail=10.0 ** -_TAIL_DIGITS[-1]).reach
         sizes = _Sizes(stops, doublings(self.generator, far), 0, 0)
         if self.time is None:
-            return Grid(sizes=sizes)
+            return Grid(level=level, sizes=tuple(sizes))
         horizon = float(np.max(self.time))
         sizes = sizes._replace(doublings=doublings(self.generator, horizon))
         # Steps follow the fastest state if that is cheap. Its effect on R is usually slight.
-        fastest = max(-3 / self.generator.min(), horizon / np.clip(3000 / nodes, 8, 384))
+        fastest = min(-3 / self.generator.min(), horizon / 64)
+        fastest = max(fastest, horizon / np.clip(2400 / nodes, 8, 384))
         grids: list[Grid] = []
         for digits in _TAIL_DIGITS:
             laws = timing([*self._inspections, *self._maintenances], tail=10.0**-digits)
@@ -174,7 +181,7 @@ class SequentialChecking(System, Model):
                 laws = laws._replace(resolution=min(laws.resolution, fastest or math.inf))
             sizes = sizes._replace(tail_digits=digits)
             try:
-                grid = plan_time(self.time, nodes=nodes, sizes=sizes, **laws._asdict())
+                grid = plan_time(self.time, nodes=nodes, level=level, sizes=sizes, **laws._asdict())
             except InputError:
                 if not grids:
                     raise

@@ -58,9 +58,10 @@ class System(Parameters):
             "to, sum to less than 0",
         )
         yield Rule("restart", abs(self.restart.sum(axis=1) - 1) <= 1e-9, "must sum to 1")
+        listed = isinstance(self.inspection, tuple)
         for index, law in enumerate(self._inspections):
             yield Rule(
-                self._inspection_key(index),
+                f"inspection.{index}" if listed else "inspection",
                 law.is_instant() ^ True,
                 "must not be an interval of 0: time would never advance",
             )

@@ -30,8 +30,9 @@ class Law(Parameters):
     """The law of a duration T ≥ 0.
 
     A subclass declares its parameters and one of `density`, `cdf` and `survival`, written with
-    `jax.numpy` for times inside `support`, where it must be smooth. The rest is derived. Build
-    atoms and kinks with `Mixture`.
+    `jax.numpy` for times inside `support`, where it must be smooth. The rest is derived; a `cdf`
+    alone says nothing of the tail beyond 1e-16. Build atoms and kinks with `Mixture`. For
+    simulation, add a method ``sample(rng, count)`` that draws with a NumPy generator.
 
     Examples
     --------

@@ -92,9 +92,13 @@ def tail_rate(law: "Law") -> Any:
     low, high = law.support()
     if not is_constant(high, math.inf):
         return math.inf
-    times = low + law._quantiles(np.array([20.0, 25.0, 30.0]))
-    near, far = -jnp.diff(jnp.log(law.density(times))) / jnp.diff(times)
-    return jnp.where(far > 1.01 * near, jnp.inf, jnp.where(far > 0.99 * near, far, 0.0))
+    times = low + law._quantiles(np.array([3.0, 5.0, 7.0, 20.0, 25.0, 30.0]))
+    slopes = -jnp.diff(jnp.log(law.density(times))) / jnp.diff(times)
+    # The derivative of a cdf may vanish with 1 − cdf, at 1e-16, where the slope is less settled.
+    deep = jnp.isfinite(slopes[-1])
+    near, far = jnp.where(deep, slopes[-2:], slopes[:2])
+    margin = jnp.where(deep, 1.01, 1.15)
+    return jnp.where(far > margin * near, jnp.inf, jnp.where(margin * far > near, far, 0.0))
 
 
 def _edges(law: "Law") -> jax.Array:

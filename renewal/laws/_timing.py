@@ -37,7 +37,8 @@ def timing(laws: Sequence[Law], *, tail: float = _numeric.TAIL) -> Timing:
         if isinstance(family, Fixed):
             atoms.update(family.value.tolist())
             continue
-        low, high, spread, end = np.asarray(_measure(family, tail))
+        with jax.core.eval_context():
+            low, high, spread, end = np.asarray(_measure(family, tail))
         spreads.extend(spread)
         ends.extend(end)
         starts.update(low[low > 0].tolist(), high[high < math.inf].tolist())
