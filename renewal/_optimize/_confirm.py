@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from renewal._optimize._local import ACTIVE_MARGIN, INSET, descend, inner_axes, moved
+from renewal._optimize._local import ACTIVE_MARGIN, INSET, descend, inner_axes, moved, restored
+from renewal._optimize._newton import optimality_matrix, settle
 from renewal._optimize._search import search
 from renewal._optimize._setup import widened
 from renewal._optimize._surface import Point, Surface
@@ -14,7 +15,6 @@ KEY_TOLERANCE = 1e-4
 _MOST_WIDENINGS = 2
 _MOST_LEVELS = 4
 _MOST_OTHERS = 8
-_DIFFERENCE_STEP = 1e-5
 
 
 class Answer(NamedTuple):
@@ -57,93 +57,27 @@ def find(surface: Surface) -> Answer:
     )
     fine, best, errors = _refine(surface, ranked[0])
     others = [finer.at(point.z) for point in ranked[1:] if not point.violation]
-    others = [one for one in others if not (one.failed or np.allclose(one.z, best.z, atol=1e-4))]
+    others = [one for one in others if _is_another(finer, one, best)]
     return Answer(fine, surface, best, errors, others, idle)
-
-
-def settle(surface: Surface, point: Point, matrix: np.ndarray | None = None) -> Point:
-    """Solve the conditions of optimality near `point`, which may come from another surface.
-
-    Newton's method reaches full precision, where a comparison of losses gets half the digits.
-    """
-    start = surface.at(point.z)
-    if point.violation:
-        return descend(surface, start, 0.01)
-    free, active = inner_axes(surface, point), point.margins < ACTIVE_MARGIN
-    matrix = optimality_matrix(surface, point) if matrix is None else matrix
-    trial, length = start, np.inf
-    for _ in range(8 if free.any() and np.isfinite(matrix).all() else 0):
-        residual = np.concatenate([trial.slope[free], trial.margins[active]])
-        if trial.failed or not np.isfinite(residual).all():
-            break
-        normals = trial.margin_slopes[active][:, free].T
-        residual[: free.sum()] -= normals @ multipliers(trial, free, active)
-        step = -solve_scaled(matrix, residual)[: free.sum()]
-        before, length = length, float(np.abs(step).max())
-        if length > min(before, 0.02):
-            break
-        if length > 1e-9 or active.any():
-            trial = surface.at(moved(trial.z, free, trial.z[free] + step))
-        if length <= 1e-9:
-            # Keeping a requirement may cost something; otherwise a rise means a saddle.
-            is_lower = active.any() or not start.beats(trial, 1e-9 * abs(start.loss))
-            if is_lower and not trial.violation:
-                return trial
-            break
-    return descend(surface, start, 0.01)
-
-
-def multipliers(point: Point, free: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """The Lagrange multipliers of the active requirements."""
-    normals, slope = point.margin_slopes[active][:, free].T, point.slope[free]
-    if not (normals.size and np.isfinite(normals).all() and np.isfinite(slope).all()):
-        return np.zeros(active.sum())
-    return np.linalg.lstsq(normals, slope)[0]
-
-
-def optimality_matrix(surface: Surface, point: Point) -> np.ndarray:
-    """The Jacobian of the Karush–Kuhn–Tucker conditions in the inner axes and the multipliers.
-
-    Curvature comes from central differences of exact slopes, which needs no second program.
-    """
-    free, active = inner_axes(surface, point), point.margins < ACTIVE_MARGIN
-    weights = multipliers(point, free, active)
-
-    def slope(axis: int, step: float) -> np.ndarray:
-        near = surface.at(moved(point.z, axis, point.z[axis] + step))
-        return (near.slope - weights @ near.margin_slopes[active])[free]
-
-    rows = []
-    with np.errstate(all="ignore"):
-        for axis in np.flatnonzero(free):
-            step = min(_DIFFERENCE_STEP, 0.5 - INSET - abs(point.z[axis] - 0.5))
-            rows.append((slope(axis, step) - slope(axis, -step)) / (2 * step))
-    curvature = np.reshape(rows, (free.sum(), free.sum()))
-    return bordered(curvature, point.margin_slopes[active][:, free])
-
-
-def bordered(curvature: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """The symmetric matrix of a Newton step under equality constraints."""
-    return np.block([[curvature, normals.T], [normals, np.zeros((len(normals),) * 2)]])
-
-
-def solve_scaled(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Least squares after equilibration, since losses and margins have unrelated units."""
-    scale = np.ones(len(matrix))
-    for _ in range(8):
-        sizes = np.abs(matrix * np.outer(scale, scale)).max(axis=1, initial=0)
-        scale /= np.sqrt(np.where(sizes > 0, sizes, 1))
-    solution = np.linalg.lstsq(matrix * np.outer(scale, scale), (right.T * scale).T, rcond=1e-11)[0]
-    return (solution.T * scale).T
 
 
 def edges(surface: Surface, point: Point) -> list[tuple[int, int]]:
     """The (axis, side) at which a point lies on the edge of its window."""
     found = []
     for index, axis in enumerate(surface.space.axes):
-        reach = 0.75 / axis.count if axis.limits.whole else 2 * INSET
+        reach = 0.75 / axis.size if axis.limits.whole else 2 * INSET
         found += [(index, side) for side in (0, 1) if abs(point.z[index] - side) <= reach]
     return found
+
+
+def _is_another(surface: Surface, point: Point, best: Point) -> bool:
+    """Whether a point is a minimum of its own, and not just where a window ends."""
+    axes = surface.space.axes
+    is_cut_off = any(
+        axes[index].stops_short(side) and point.x[index] != axes[index].limits[side]
+        for index, side in edges(surface, point)
+    )
+    return not (point.failed or is_cut_off or np.allclose(point.z, best.z, atol=1e-4))
 
 
 def _search_widely(surface: Surface) -> tuple[Surface, list[Point]]:
@@ -213,6 +147,9 @@ def _is_parted(surface: Surface, finer: Surface, point: Point, better: Point) ->
         return False
     noise = 1e-9 * abs(point.loss) + _noise(surface, finer, point)
     between = (surface.at(point.z + share * (better.z - point.z)) for share in (0.5, 0.15, 0.03))
+    if inner_axes(surface, point).sum() > (point.margins < ACTIVE_MARGIN).sum():
+        # A straight line cuts the corner of a curved requirement, along which both points may lie.
+        between = (restored(surface, one) for one in between)
     return any(point.beats(one, noise) for one in between)
 
 
@@ -254,7 +191,7 @@ def _idle_axes(surface: Surface) -> np.ndarray:
     # A step function has no slope either, but its values differ.
     if idle.any() and len(rows):
         middle = surface.at(np.full(len(idle), 0.5))
-        for index in np.flatnonzero(idle):
+        for index in np.flatnonzero(idle).tolist():
             ends = [surface.at(moved(middle.z, index, side)) for side in (0, 1)]
             idle[index] = not any(end.beats(middle) or middle.beats(end) for end in ends)
     return idle
@@ -264,20 +201,26 @@ def _refine(surface: Surface, point: Point) -> tuple[Surface, Point, np.ndarray]
     """Follow a minimum through finer levels until it stops moving."""
     matrix = None if point.violation else optimality_matrix(surface, point)
     pattern = _pattern(surface, point)
-    point, errors = settle(surface, point, matrix), np.full(len(point.z), np.inf)
+    point, errors = settle(surface, point, matrix)[0], np.full(len(point.z), np.inf)
     for _ in range(_MOST_LEVELS):
         if (finer := surface.finer()) is None:
             break
-        following = settle(finer, point, matrix if _pattern(surface, point) == pattern else None)
+        is_alike = _pattern(surface, point) == pattern
+        following, precision = settle(finer, point, matrix if is_alike else None)
         if following.failed:
             break
-        changed = following.x != point.x
-        errors = np.zeros(len(point.x))
-        errors[changed] = 2 * np.abs(following.x[changed] - point.x[changed])
+        errors = 2 * distances(following, point)
+        inner = inner_axes(finer, following)
+        errors[inner] += 2 * precision * np.abs(np.diag(finer.space.jacobian(following.z)))[inner]
         surface, point = finer, following
         if _agree(surface, point, errors, KEY_TOLERANCE / 2):
             break
     return surface, point, errors
+
+
+def distances(one: Point, other: Point) -> np.ndarray:
+    """How far apart the numbers of two points are, with 0 between equal infinities."""
+    return np.abs(np.subtract(one.x, other.x, out=np.zeros(len(one.x)), where=one.x != other.x))
 
 
 def _pattern(surface: Surface, point: Point) -> list[bool]:

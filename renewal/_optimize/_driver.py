@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 
 from renewal._errors import InputError, ToleranceError
 from renewal._model import Model
-from renewal._optimize._confirm import Answer, find, settle
+from renewal._optimize._confirm import Answer, distances, find
 from renewal._optimize._entries import assign, entries_below, leaves_by_key, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._leeway import leeway
+from renewal._optimize._newton import settle
 from renewal._optimize._optimum import LocalOptimum, Optimum
 from renewal._optimize._sensitivity import Conditions, linear_in
 from renewal._optimize._setup import prepare, without_time
@@ -129,16 +131,12 @@ def conclude(model: Model, answer: Answer, **options: Any) -> tuple[Answer, Solu
             for need, gap in zip(surface.goal.requirements, gaps, strict=True)
         )
         surface = surface.seeking(goal._replace(requirements=tighter))
-        point = settle(surface, answer.point)
+        point, _ = settle(surface, answer.point)
         if point.violation:
             break
-        answer = answer._replace(point=point, errors=answer.errors + _gap(point.x, answer.point.x))
+        answer = answer._replace(point=point, errors=answer.errors + distances(point, answer.point))
         solution = _solve_at(model, answer, options)
     return answer, solution
-
-
-def _gap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.abs(np.subtract(one, other, out=np.zeros(len(one)), where=one != other))
 
 
 def _solve_at(model: Model, answer: Answer, options: dict[str, Any]) -> Solution:
@@ -181,8 +179,8 @@ def _assemble(answer: Answer, solution: Solution) -> Optimum:
         converged=converged,
         notes=(*notes, *solution.notes),
         sampled=solution.sampled,
-        at={key: np.array(solution.model.get(key))[()] for key in space.keys},
-        at_error=by_key(space, answer.errors),
+        at=OrderedDict((key, np.array(solution.model.get(key))[()]) for key in space.keys),
+        at_error=by_key(space, np.where(answer.idle, 0.0, answer.errors)),
         leeway={key: (lows[key], highs[key]) for key in space.keys},
         others=tuple(LocalOptimum(by_key(space, p.x), goal.sign * p.loss) for p in answer.others),
         binding=binding(answer),
@@ -212,10 +210,10 @@ def _traced(optimum: Optimum, model: Model) -> Optimum:
     best = assign(assign(conditions.model, entries, parameters), optimised, x)
     return dataclasses.replace(
         optimum,
-        results={
-            name: Result(linear_in(parameters, result.value, slopes[name]), result.error)
+        results=OrderedDict(
+            (name, Result(linear_in(parameters, result.value, slopes[name]), result.error))
             for name, result in optimum.items()
-        },
+        ),
         model=best,
-        at={key: best.get(key) for key in optimum.at},
+        at=OrderedDict((key, best.get(key)) for key in optimum.at),
     )

@@ -48,10 +48,10 @@ def _reach(surface: Surface, point: Point, index: int, axis: Axis, side: int) ->
 
     direction, value = 2 * side - 1, float(point.x[index])
     if axis.limits.whole:
-        edge, step = (axis.low, axis.high)[side], 1
-        while value != edge and step:
-            trial = min(max(value + direction * step, axis.low), axis.high)
-            value, step = (trial, 2 * step) if excess(trial) <= 0 else (value, step // 2)
+        edge, stride = (axis.low, axis.high)[side], 1
+        while value != edge and stride:
+            trial = min(max(value + direction * stride, axis.low), axis.high)
+            value, stride = (trial, 2 * stride) if excess(trial) <= 0 else (value, stride // 2)
         return value
     if axis.low >= axis.high:
         return value

@@ -14,11 +14,15 @@ INSET = 1e-6
 ACTIVE_MARGIN = 1e-5
 
 _PRECISION = 1e-8
-_RESCALINGS = 6
+_ROUGH_PRECISION = 1e-4
+_RESTARTS = 6
 
 
-def descend(surface: Surface, start: Point, step: float = 0.1) -> Point:
-    """Meet the requirements, then lower the loss. `step` is the length of the first move."""
+def descend(surface: Surface, start: Point, step: float = 0.1, *, rough: bool = False) -> Point:
+    """Meet the requirements, then lower the loss. `step` is the length of the first move.
+
+    A rough descent is enough to compare losses, and takes a fraction of the evaluations.
+    """
     if start.failed or not free_axes(surface, start).any():
         return start
     point = start
@@ -26,13 +30,17 @@ def descend(surface: Surface, start: Point, step: float = 0.1) -> Point:
         point = _slsqp(surface, point, step, _violation, constrained=False)
     if point.violation:
         return point
-    for _ in range(_RESCALINGS):
+    if rough:
+        return _slsqp(surface, point, step, _loss, constrained=True, precision=_ROUGH_PRECISION)
+    for _ in range(_RESTARTS):
         before, point = point, _slsqp(surface, point, step, _loss, constrained=True)
         # A loss that fell by orders of magnitude is not yet resolved on its new scale.
-        if not abs(point.loss) < 1e-2 * abs(before.loss):
+        if abs(point.loss) < 1e-2 * abs(before.loss):
+            continue
+        if _is_stationary(surface, point, step, before):
+            return point
+        if not point.beats(before, 1e-6 * abs(before.loss)) or free_axes(surface, point).sum() == 1:
             break
-    if _is_stationary(surface, point, step, start):
-        return point
     return _compass(surface, point, step / 8)
 
 
@@ -71,6 +79,7 @@ def _slsqp(
     target: Callable[[Point], tuple[float, np.ndarray]],
     *,
     constrained: bool,
+    precision: float = _PRECISION,
 ) -> Point:
     """The best point that SLSQP visits, in units that make its first move one `step` long."""
     free = free_axes(surface, start)
@@ -112,9 +121,25 @@ def _slsqp(
             method="SLSQP",
             bounds=[((INSET - at) / step, (1 - INSET - at) / step) for at in start.z[free]],
             constraints=[constraint] if constrained and len(start.margins) else [],
-            options={"ftol": max(_PRECISION, 1e-15 * abs(level) / scale), "maxiter": 80},
+            options={"ftol": max(precision, 1e-15 * abs(level) / scale), "maxiter": 80},
         )
-    return best_of(visited.values())
+    points = list(visited.values())
+    if constrained and points[-1].violation:
+        points.append(restored(surface, points[-1]))
+    return best_of(points)
+
+
+def restored(surface: Surface, point: Point) -> Point:
+    """Step back onto the requirements, which SLSQP may approach from outside."""
+    for _ in range(6):
+        broken = point.margins < 0
+        movable = inner_axes(surface, point)
+        normals = point.margin_slopes[broken][:, movable]
+        if not (0 < point.violation < np.inf and normals.size and np.isfinite(normals).all()):
+            break
+        move = np.linalg.lstsq(normals, -point.margins[broken])[0]
+        point = surface.at(moved(point.z, movable, point.z[movable] + move))
+    return point
 
 
 def _is_stationary(surface: Surface, point: Point, step: float, start: Point) -> bool:
@@ -133,8 +158,8 @@ def _is_stationary(surface: Surface, point: Point, step: float, start: Point) ->
 
 def _compass(surface: Surface, point: Point, step: float) -> Point:
     """Close in without slopes: on a kink, a jump, or the edge of a region where the model fails."""
-    axes = np.flatnonzero(free_axes(surface, point))
-    for _ in range(150):
+    axes = np.flatnonzero(free_axes(surface, point)).tolist()
+    for _ in range(60):
         trials = (
             surface.at(moved(point.z, axis, point.z[axis] + sign * step))
             for axis in axes

@@ -200,5 +200,5 @@ def key_tables(optimum: Optimum) -> list[Table]:
 
 def describe(at: dict[str, Any]) -> str:
     """Keys and their values in one line."""
-    shown = {"formatter": {"all": lambda value: f"{value:.5g}"}, "separator": ", "}
+    shown: dict[str, Any] = {"formatter": {"all": lambda value: f"{value:.5g}"}, "separator": ", "}
     return ", ".join(f"{key} = {np.array2string(np.asarray(at[key]), **shown)}" for key in at)

@@ -33,7 +33,7 @@ def plot_profile(
         marks = [axis.coordinate(x) for x in (best, *reach, *others) if 0 < abs(x) < np.inf]
         if marks:
             ends = np.clip([min(marks) - 2.3 / axis.span, max(marks) + 2.3 / axis.span], *ends)
-    values = np.unique([axis.value(z) for z in np.linspace(*ends, _POINTS)])
+    values = np.unique([axis.value(z) for z in np.linspace(ends[0], ends[1], _POINTS)])
     profile = [along(surface, point, index, value) for value in values]
 
     def height(x: np.ndarray) -> float:

@@ -20,7 +20,7 @@ def search(surface: Surface) -> list[Point]:
     """Local minima, the best first. Some may coincide, and all may have failed."""
     space = surface.space
     continuous = np.flatnonzero(~space.whole)
-    combinations = math.prod(axis.count for axis in space.axes if axis.limits.whole)
+    combinations = math.prod(axis.size for axis in space.axes if axis.limits.whole)
     if not len(continuous) and combinations <= _ALL_WHOLE_POINTS:
         found = [surface.at(z) for z in _combinations(surface)]
     elif len(continuous) == 1 and combinations <= _ALL_WHOLE_LINES:
@@ -34,7 +34,7 @@ def search(surface: Surface) -> list[Point]:
 def _marks(axis: Axis, count: int = 17) -> np.ndarray:
     """Coordinates that cover an axis evenly, ends included."""
     if axis.limits.whole:
-        values = np.unique(np.linspace(axis.low, axis.high, min(axis.count, count)).round())
+        values = np.unique(np.linspace(axis.low, axis.high, min(axis.size, count)).round())
         return np.array([axis.coordinate(value) for value in values])
     if axis.is_stretched:
         count = min(max(count, round(axis.span * count / 10)), 10 * count)
@@ -42,7 +42,7 @@ def _marks(axis: Axis, count: int = 17) -> np.ndarray:
 
 
 def _combinations(surface: Surface) -> Iterator[np.ndarray]:
-    marks = [_marks(a, a.count) if a.limits.whole else [0.5] for a in surface.space.axes]
+    marks = [_marks(a, a.size) if a.limits.whole else [0.5] for a in surface.space.axes]
     return map(np.array, itertools.product(*marks))
 
 
@@ -111,7 +111,7 @@ def _search_cube(surface: Surface) -> list[Point]:
     starts.sort(key=lambda point: point.rank)
     settled: dict[bytes, Point] = {}
     most = _MOST_STARTS // 2 if surface.space.whole.any() else _MOST_STARTS
-    found = [_walk(surface, descend(surface, start), settled) for start in starts[:most]]
+    found = [_walk(surface, start, settled) for start in starts[:most]]
     if not found:
         return scan[:1]
     for _ in range(2 * len(axes)):
@@ -121,8 +121,14 @@ def _search_cube(surface: Surface) -> list[Point]:
         rival = best_of(map(surface.at, lines))
         if not rival.beats(best, 1e-10 * abs(best.loss)):
             break
-        found.append(_walk(surface, descend(surface, rival), settled))
-    return found
+        found.append(_walk(surface, rival, settled))
+    if not settled:
+        return found
+    # Rough descents may have misjudged close rivals.
+    best = best_of(found)
+    close = [one for one in settled.values() if not best.beats(one, 1e-4 * abs(best.loss))]
+    close.sort(key=lambda point: point.rank)
+    return [*(descend(surface, point, 0.03) for point in close[:4]), *found]
 
 
 def _centred(surface: Surface, z: np.ndarray) -> np.ndarray:
@@ -135,8 +141,9 @@ def _walk(surface: Surface, point: Point, settled: dict[bytes, Point]) -> Point:
     """Step through whole numbers while that helps, optimising the other keys at each step."""
     whole = surface.space.whole
     if not whole.any():
-        return point
-    cells = np.array([1 / axis.count if axis.limits.whole else 0 for axis in surface.space.axes])
+        return descend(surface, point)
+    point = descend(surface, point, rough=True)
+    cells = np.array([1 / axis.size if axis.limits.whole else 0 for axis in surface.space.axes])
     moves = [*np.diag(cells)[whole], *([cells] if whole.sum() > 1 else [])]
     key = point.x[whole].tobytes()
     settled[key] = best_of([point, settled.get(key, point)])
@@ -145,7 +152,7 @@ def _walk(surface: Surface, point: Point, settled: dict[bytes, Point]) -> Point:
         z = _centred(surface, origin.z + move)
         key = surface.space.place(z)[whole].tobytes()
         if key not in settled:
-            settled[key] = descend(surface, surface.at(z), 0.03)
+            settled[key] = descend(surface, surface.at(z), 0.03, rough=True)
         return settled[key]
 
     before = None

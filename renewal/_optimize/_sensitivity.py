@@ -20,9 +20,10 @@ import numpy as np
 from renewal._errors import InputError
 from renewal._grid import Grid
 from renewal._model import Model
-from renewal._optimize._confirm import Answer, bordered, edges, solve_scaled
+from renewal._optimize._confirm import Answer, edges
 from renewal._optimize._entries import Entry, assign, entries_below, read
 from renewal._optimize._local import ACTIVE_MARGIN, inner_axes
+from renewal._optimize._newton import bordered, lagrange_multipliers, solve_scaled
 from renewal._optimize._space import range_of
 from renewal._optimize._surface import differentiate
 
@@ -47,8 +48,8 @@ class Conditions:
         causes = [*(optimised[index] for index in np.flatnonzero(free)), *moving]
         # Rows: the optimised numbers, then the parameters. Columns: the causes.
         motion = np.vstack([self._following(causes), np.eye(len(causes))[free.sum() :]])
-        used = motion.any(axis=1)
-        entries = tuple(one for one, use in zip([*optimised, *moving], used, strict=True) if use)
+        used = np.flatnonzero(motion.any(axis=1))
+        entries = tuple([*optimised, *moving][index] for index in used)
 
         def slopes(shift: np.ndarray) -> dict[str, np.ndarray]:
             model = assign(self.model, entries, read(self.model, entries) + motion[used] @ shift)
@@ -63,7 +64,7 @@ class Conditions:
             steps = steps[free]
             count = len(steps)
             first = self._rows(central)
-            weights = np.append(1.0, -_fitted(first[1:, :count].T, first[0, :count]))
+            weights = np.append(1.0, -lagrange_multipliers(first[0, :count], first[1:, :count]))
             second = np.reshape(
                 [
                     weights @ (self._rows(slopes(shift)) - self._rows(slopes(-shift))) / (2 * step)
@@ -128,13 +129,6 @@ class Conditions:
                 change = read(model, [entry])[0] - read(self.model, [entry])[0]
                 motion[optimised.index(entry), column] = change / step
         return motion
-
-
-def _fitted(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    if not (matrix.size and np.isfinite(matrix).all() and np.isfinite(right).all()):
-        return np.zeros(matrix.shape[1])
-    sizes = np.abs(matrix).max(axis=0) + np.finfo(float).tiny
-    return np.linalg.lstsq(matrix / sizes, right)[0] / sizes
 
 
 def linear_in(parameters: jax.Array, value: Any, derivative: np.ndarray) -> jax.Array:

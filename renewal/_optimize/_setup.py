@@ -54,7 +54,7 @@ def widened(surface: Surface, sides: list[tuple[int, int]], times: int) -> Surfa
         axis = axes[index]
         edge, limit = (axis.low, axis.high)[side], axis.limits[side]
         if axis.limits.whole:
-            edge += (2 * side - 1) * 3 * axis.count
+            edge += (2 * side - 1) * 3 * axis.size
         elif abs(limit - axis.origin) > abs(edge - axis.origin):
             edge = axis.origin + (edge - axis.origin) * _WIDENING
         else:
@@ -94,8 +94,13 @@ def _result_sizes(model: Model, grid: Grid) -> OrderedDict[str, int]:
 
 def _planned(space: Space, growth: float = 4.0) -> tuple[Space, Grid]:
     """Join the plans over the space, one level below theirs: the answer is confirmed above."""
-    space = _affordable(space, growth)
-    outcomes = [_plan(space, z) for z in _probes(len(space.axes))]
+    is_constant = type(space.model).plan is Model.plan
+    space = space if is_constant else _affordable(space, growth)
+    outcomes = []
+    for z in _probes(len(space.axes)):
+        outcomes.append(_plan(space, z))
+        if is_constant and isinstance(outcomes[-1], Grid):
+            break
     plans = sorted((plan for plan in outcomes if isinstance(plan, Grid)), key=_size)
     if not plans:
         names = ", ".join(space.keys)

@@ -51,14 +51,14 @@ class Axis(NamedTuple):
         return self._stretch(self.high) - self._stretch(self.low)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """For a whole number, how many values the window holds."""
         return round(self.high - self.low) + 1
 
     def value(self, z: float) -> float:
         """The number at a coordinate. Exactly 0 and 1 give the closed ends, even infinite ones."""
         if self.limits.whole:
-            return self.low + min(math.floor(z * self.count), self.count - 1)
+            return self.low + min(math.floor(z * self.size), self.size - 1)
         if z in (0, 1):
             return self.limits[int(z)] if self.is_closed(int(z)) else (self.low, self.high)[int(z)]
         if not self.is_stretched:
@@ -68,7 +68,7 @@ class Axis(NamedTuple):
     def coordinate(self, x: float) -> float:
         """The inverse of `value`."""
         if self.limits.whole:
-            z = (x - self.low + 0.5) / self.count
+            z = (x - self.low + 0.5) / self.size
         elif self.is_stretched:
             z = (self._stretch(x) - self._stretch(self.low)) / self.span
         else:
@@ -148,9 +148,13 @@ class Space:
         if not self.is_coupled:
             slopes = [axis.derivative(at) for axis, at in zip(self.axes, z, strict=True)]
             return np.diag(np.where(self.whole, 0.0, slopes))
-        z = np.clip(z, 1e-6, 1 - 1e-6)
-        steps = 5e-7 * np.diag(~self.whole)
-        return np.array([(self.place(z + h) - self.place(z - h)) / 1e-6 for h in steps]).T
+        columns = np.zeros((len(z), len(z)))
+        for index in np.flatnonzero(~self.whole):
+            below, above = z.copy(), z.copy()
+            below[index], above[index] = np.clip(z[index], 1e-6, 1 - 1e-6) + np.array([-5e-7, 5e-7])
+            with np.errstate(invalid="ignore"):
+                columns[:, index] = (self.place(above) - self.place(below)) / 1e-6
+        return columns
 
     def model_at(self, x: Iterable[float]) -> Model:
         """The model with these numbers, unchecked."""
@@ -182,7 +186,8 @@ def _parse(model: Model, over: Over) -> tuple[list[str], dict[Entry, tuple[float
     if isinstance(over, Mapping):
         pairs = list(over.items())
     else:
-        pairs = [(key, None) for key in (over if isinstance(over, list | tuple) else [over])]
+        listed: Sequence[Any] = over if isinstance(over, list | tuple) else [over]
+        pairs = [(key, None) for key in listed]
     if not pairs:
         raise InputError(f"give at least one key to optimise over: {', '.join(model.keys())}")
     keys, given = [], {}

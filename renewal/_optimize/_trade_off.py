@@ -78,7 +78,11 @@ class TradeOff(Results):
             for value, *place in list(zip(values, self[across].value, heights, strict=True))[
                 ::every
             ]:
-                offset = {"xytext": (-4, 5), "textcoords": "offset points", "ha": "right"}
+                offset: dict[str, Any] = {
+                    "xytext": (-4, 5),
+                    "textcoords": "offset points",
+                    "ha": "right",
+                }
                 ax.annotate(f"{value:.3g}", tuple(place), fontsize="small", **offset)
             ax.set_title(f"labels: {label(key)}", fontsize="small", loc="left")
             ax.margins(0.08)
@@ -141,19 +145,20 @@ def trade_off(
     tracer = _Tracer(surface, goals, {"tol": tol, "rtol": rtol, "results": names})
     curve = tracer.trace(points, progress or (lambda done, total: None))
     found = TradeOff(
-        {
-            goal.objective: Result(
-                *np.array([[np.max(part) for part in one[goal.objective]] for one in curve]).T
-            )
-            for goal in goals
-        },
-        {key: np.array([one.model.get(key) for one in curve]) for key in surface.space.keys},
+        OrderedDict((goal.objective, _gathered(curve, goal.objective)) for goal in goals),
+        OrderedDict(
+            (key, np.array([one.model.get(key) for one in curve])) for key in surface.space.keys
+        ),
         not tracer.failures,
         tuple(dict.fromkeys([*tracer.failures, *tracer.notes])),
     )
     if strict and not found.converged:
         raise ToleranceError(found.notes[0], found)
     return found
+
+
+def _gathered(curve: list[Solution], name: str) -> Result:
+    return Result(*np.array([np.ravel(one[name]) for one in curve]).T)
 
 
 def _parse_goals(minimize: Any, maximize: Any, require: str | Sequence[str]) -> list[Goal]:

@@ -160,7 +160,7 @@ def test_the_global_minimum_wins_and_the_others_are_reported(start):
         for at in (7.85, 4.7, 1.6)
     ]
     assert best.at["level"] == close(roots[0])
-    assert [other.at["level"] for other in best.others] == close([*roots[1:2], 10, roots[2]], 1e-4)
+    assert [other.at["level"] for other in best.others] == close([*roots[1:], 10], 1e-4)
 
 
 def test_maximum_on_the_models_own_bound():

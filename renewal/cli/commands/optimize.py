@@ -74,7 +74,7 @@ def command(
         check_picture(plot, inputs=study.inputs)
         if csv is not None and csv.resolve() == plot.resolve():
             raise InputError(f"--csv and --plot each need their own file, not {plot}")
-    problem = {
+    problem: dict[str, Any] = {
         "over": _parse_over(over),
         "require": [text.lower() for text in require or ()],
         "tol": tol,
@@ -183,7 +183,7 @@ def _with_intervals(table: Table, best: "Optimum", spread: Any) -> Table:
 
     cells = [
         " to ".join(
-            format_value(np.asarray(end)[place], np.asarray(spread[key].error)[place])
+            format_value(*(float(np.asarray(part)[place]) for part in (end, spread[key].error)))
             for end in spread.interval(key)
         )
         if key in spread
