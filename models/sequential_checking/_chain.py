@@ -70,7 +70,7 @@ def reachable(links: Any) -> Any:
     return paths
 
 
-def doublings(generator: np.ndarray, longest: float) -> int:
+def doublings(generator: Any, longest: float) -> int:
     """The squarings that `Chain` needs for times up to twice `longest`."""
     steps = max(2 * longest * -generator.min() / _JUMPS_PER_STEP, 16.0)
     return Grid.round_up(min(math.log2(steps), _MOST_DOUBLINGS))
@@ -81,20 +81,20 @@ class Chain(eqx.Module):
 
     Attributes
     ----------
-    exits
-        The failure rate in each up-state.
     step
         h, the time of two jumps at the fastest rate.
     powers
         Bⁿ, indexed by row, n and column.
     squares
         P at h, 2h, 4h, …
+    outlooks
+        `outlook` from each state, at evenly spaced times over the span of the squares.
     """
 
-    exits: jax.Array
     step: jax.Array
     powers: jax.Array
     squares: jax.Array
+    outlooks: jax.Array
 
     @classmethod
     def of(cls, generator: ArrayLike, doublings: int, terms: int) -> Self:
@@ -113,24 +113,48 @@ class Chain(eqx.Module):
 
         first = jnp.tensordot(_poisson(_JUMPS_PER_STEP, terms), powers, 1)
         _, squares = jax.lax.scan(square, first, length=doublings)
-        return cls(exits, _JUMPS_PER_STEP / fastest, powers.swapaxes(0, 1), squares)
+        # A long table pays where a product with a matrix is dear.
+        digits = min(doublings, 10 if len(generator) > 16 else 6)
+        stride, failed = squares[doublings - digits], identity[-1]
+        measures = jnp.column_stack([1 - failed, failed, jnp.append(exits, 0.0)])
+        _, outlooks = jax.lax.scan(lambda now, _: (stride @ now, now), measures, length=2**digits)
+        return cls(_JUMPS_PER_STEP / fastest, powers.swapaxes(0, 1), squares, outlooks)
 
     def row(self, state: ArrayLike, time: ArrayLike) -> jax.Array:
         """P_time(state, ·), with failure last. NaN past the tables, unless failure is certain."""
+        row, _, beyond = self._advance(state, time, len(self.squares))
+        return row * _poison(beyond, row[:-1].sum())
+
+    def outlook(self, state: ArrayLike, time: ArrayLike) -> jax.Array:
+        """The reliability, failure probability and failure density, at less cost than a `row`."""
+        digits = len(self.squares) - int(math.log2(len(self.outlooks)))
+        row, strides, beyond = self._advance(state, time, digits)
+        outlook = row @ self.outlooks[strides.astype(int)]
+        return outlook * _poison(beyond, outlook[0])
+
+    def _advance(
+        self, state: ArrayLike, time: ArrayLike, digits: int
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The row at `time` modulo 2^digits steps, the quotient, and whether the time was cut."""
         most = 2.0 ** len(self.squares)
         steps = time / self.step
         beyond = steps >= most
-        steps = jnp.where(beyond, most - 1, steps)
+        steps = jnp.where(beyond, np.floor(most * (1 - 1e-15)), steps)
         whole = jnp.floor(steps)
-        weights = _poisson(_JUMPS_PER_STEP * (steps - whole), self.powers.shape[1])
-        digits = jnp.floor(whole / 2.0 ** np.arange(len(self.squares))) % 2 == 1
+        row = _poisson(_JUMPS_PER_STEP * (steps - whole), self.powers.shape[1]) @ self.powers[state]
 
         def advance(row: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            digit, square = pair
-            return jnp.where(digit, row @ square, row), None
+            odd, square = pair
+            return jnp.where(odd, row @ square, row), None
 
-        row, _ = jax.lax.scan(advance, weights @ self.powers[state], (digits, self.squares))
-        return row * jnp.where(beyond & (row[:-1].sum() > _EXTINCT), jnp.nan, 1.0)
+        if digits:
+            odd = jnp.floor(whole / 2.0 ** np.arange(digits)) % 2 == 1
+            row, _ = jax.lax.scan(advance, row, (odd, self.squares[:digits]))
+        return row, jnp.floor(whole / 2.0**digits), beyond
+
+
+def _poison(beyond: jax.Array, alive: jax.Array) -> jax.Array:
+    return jnp.where(beyond & (alive > _EXTINCT), jnp.nan, 1.0)
 
 
 def _poisson(mean: ArrayLike, terms: int) -> jax.Array:
@@ -140,4 +164,4 @@ def _poisson(mean: ArrayLike, terms: int) -> jax.Array:
     powers = jnp.ones(terms)
     for digit in range(terms.bit_length()):
         powers *= jnp.where(counts >> digit & 1, jnp.asarray(mean) ** (1 << digit), 1.0)
-    return jnp.exp(-mean) * powers / factorials
+    return jnp.exp(-jnp.asarray(mean)) * powers / factorials

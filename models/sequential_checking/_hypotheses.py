@@ -127,7 +127,7 @@ class Structure:
     @cached_property
     def _class_rates(self) -> np.ndarray:
         """For each state, the decay rate of the unmaintained system within its class."""
-        generator = self.system.generator
+        generator = np.asarray(self.system.generator)
         paths = reachable(generator > 0)
         labels = np.argmax(paths & paths.T, axis=1)
         rates = -generator.diagonal()
@@ -172,8 +172,8 @@ def _describe(tables: tuple[tuple[Law, ...], ...], time: jax.Array) -> list[jax.
 def _theorem_4(system: System) -> dict[str, Finding]:
     degraded, states = system.restart.shape
     good = states - degraded
-    alive, failed = _unmaintained_curves(system.generator)
-    restart = system.restart / system.restart.sum(axis=1, keepdims=True)
+    alive, failed = _unmaintained_curves(np.asarray(system.generator))
+    restart = np.asarray(system.restart / system.restart.sum(axis=1, keepdims=True))
 
     def harms(after: np.ndarray, before: np.ndarray) -> np.ndarray:
         """Where the laws `after` are at some time less reliable, judged on both tails."""

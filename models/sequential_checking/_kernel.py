@@ -92,21 +92,21 @@ class Checking(Kernel):
             return Flow(move, failed, counts if self.long_run else {"failure_probability": failed})
 
         def waiting(time: jax.Array) -> Flow:
-            row = weight * self.chain.row(state, time)
-            alive = self._alive(row[:-1].sum())
+            alive, failed, density = weight * self.chain.outlook(state, time)
             if self.long_run:
-                return alive
-            failing = {"failure_probability": row[-1], "density": row[:-1] @ self.chain.exits}
-            return Flow(source={**alive.source, **failing})
+                return self._alive(alive)
+            failing = {"failure_probability": failed, "density": density}
+            return Flow(source={"reliability": alive, **failing})
 
         # Each rate of the chain has its own time scale, and each gets a knot.
         knots = self.chain.step * 2.0 ** np.arange(len(self.chain.squares))
         return select(self.inspection, state).terms(inspected, waiting, knots=knots, tail=self.tail)
 
     def _stop(self, stop: jax.Array, weight: jax.Array) -> list[Atom | Density]:
-        done = Flow(move=jnp.pad(weight * self.stops.restart[stop], (0, len(self.stops.restart))))
+        onto = jnp.pad(self.stops.restart[stop], (0, len(self.stops.restart)))[None, :]
+        done = Flow(move=weight[None])
         law = select(self.stops.laws, self.stops.law[stop])
-        return law.terms(lambda _: done, lambda _: self._alive(weight), tail=self.tail)
+        return law.terms(lambda _: done, lambda _: self._alive(weight), tail=self.tail, onto=onto)
 
     def _alive(self, chance: jax.Array) -> Flow:
         lived = {"time_lived": chance} if self.long_run else {}

@@ -83,7 +83,7 @@ class SequentialChecking(System, Model):
         if self.time is not None:
             kernel = self._kernel(grid, long_run=False)
             values = transient(kernel, grid, self.time, start)
-            alone = jnp.vectorize(lambda time: kernel.chain.row(start, time)[:-1].sum())
+            alone = jnp.vectorize(lambda time: kernel.chain.outlook(start, time)[0])
             # The end of a stop is a large feature in the equation of R and a slight one in that
             # of 1 − R, which is thus the more accurate until R is small.
             failed = values["failure_probability"]
@@ -178,7 +178,7 @@ class SequentialChecking(System, Model):
         for digits in _TAIL_DIGITS:
             laws = timing([*self._inspections, *self._maintenances], tail=10.0**-digits)
             if laws.resolution is not None:
-                laws = laws._replace(resolution=min(laws.resolution, fastest or math.inf))
+                laws = laws._replace(resolution=min(laws.resolution, float(fastest) or math.inf))
             sizes = sizes._replace(tail_digits=digits)
             try:
                 grid = plan_time(self.time, nodes=nodes, level=level, sizes=sizes, **laws._asdict())
@@ -200,7 +200,7 @@ class SequentialChecking(System, Model):
     def _stop_count(self) -> int:
         if len(self._maintenance_shape) < 2:
             return len(self.restart)
-        used = Grid.round_up(np.count_nonzero(self.restart))
+        used = Grid.round_up(int(np.count_nonzero(self.restart)))
         return min(self.restart.size, max(used, _ALL_PAIRS))
 
     def _kernel(self, grid: Grid, *, long_run: bool) -> Checking:

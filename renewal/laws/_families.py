@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from renewal._errors import InputError
 from renewal.kernels._terms import Atom, Density
-from renewal.laws._law import FlowAt, Law, weighted
+from renewal.laws._law import FlowAt, Law, on_nodes, weighted
 from renewal.laws._numeric import TAIL
 from renewal.parameters import Range, Rule, number
 from renewal.special import gamma_tails, log_poisson
@@ -52,13 +52,15 @@ class Fixed(Law):
         until: ArrayLike | None = None,
         knots: ArrayLike | tuple[()] = (),
         tail: float = TAIL,
+        onto: jax.Array | None = None,
     ) -> list[Atom | Density]:
         time = jnp.asarray(self.value)
-        flow = ending(time)._replace(source={})
+        flow = on_nodes(ending(time), onto)._replace(source={})
         if until is not None:
             flow, time = weighted(flow, self.cdf(until)), jnp.where(until < time, until, time)
-        waiting = [] if lasting is None else [Density(lasting, time, knots=knots)]
-        return [Atom(time, flow), *waiting]
+        if lasting is None:
+            return [Atom(time, flow)]
+        return [Atom(time, flow), Density(lambda s: on_nodes(lasting(s), onto), time, knots=knots)]
 
 
 class Uniform(Law):

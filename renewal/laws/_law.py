@@ -106,6 +106,7 @@ class Law(Parameters):
         until: ArrayLike | None = None,
         knots: ArrayLike | tuple[()] = (),
         tail: float = _numeric.TAIL,
+        onto: jax.Array | None = None,
     ) -> list[Atom | Density]:
         """The terms of a kernel whose next event comes after this duration.
 
@@ -122,6 +123,9 @@ class Law(Parameters):
             Further times that cut the span, where the two flows vary faster than the law.
         tail
             The probability of the longest durations, which are left out. A Python number.
+        onto
+            As in `Density`: the flows' moves are coefficients of its rows. With many nodes and a
+            destination that does not depend on s, that saves most of the work.
         """
         low, high = self.support()
         cuts = _numeric.knots(self, tail)
@@ -137,10 +141,11 @@ class Law(Parameters):
             return ends if lasting is None else _added(ends, weighted(lasting(s), self.survival(s)))
 
         inner = jnp.concatenate([cuts[:-1], knots - low])
-        terms: list[Atom | Density] = [Density(flow, length, low, inner, self._singular, bounded)]
+        spread = Density(flow, length, low, inner, self._singular, abrupt=bounded, onto=onto)
+        terms: list[Atom | Density] = [spread]
         if lasting is not None and not _numeric.is_constant(low, 0.0):
             wait = low if until is None else jnp.minimum(low, until)
-            terms.append(Density(lasting, wait, knots=knots))
+            terms.append(Density(lambda s: on_nodes(lasting(s), onto), wait, knots=knots))
         return terms
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
@@ -163,6 +168,11 @@ def weighted(flow: Flow, weight: ArrayLike) -> Flow:
         {name: scale(amount) for name, amount in flow.reward.items()},
         {name: scale(amount) for name, amount in flow.source.items()},
     )
+
+
+def on_nodes(flow: Flow, onto: jax.Array | None) -> Flow:
+    """A flow whose move is coefficients of the rows of `onto`, with a weight on each node."""
+    return flow if onto is None or flow.move is None else flow._replace(move=flow.move @ onto)
 
 
 def _added(one: Flow, other: Flow) -> Flow:

@@ -17,6 +17,10 @@ from renewal.laws._law import FlowAt, Law, weighted
 from renewal.parameters import Rule, number
 
 
+def _as_tuple(laws: Any) -> Any:
+    return tuple(laws) if isinstance(laws, list) else laws
+
+
 class Mixture(Law):
     """A duration drawn from one of `components`, with the probabilities in `weights`.
 
@@ -26,9 +30,7 @@ class Mixture(Law):
 
     name: ClassVar[str] = "mixture"
     weights: jax.Array = number(at_least=0, ndim=1)
-    components: tuple[Law, ...] = eqx.field(
-        converter=lambda laws: tuple(laws) if isinstance(laws, list) else laws
-    )
+    components: tuple[Law, ...] = eqx.field(converter=_as_tuple)  # type: ignore[misc]
 
     def rules(self) -> Iterator[Rule]:
         if not isinstance(self.components, tuple):

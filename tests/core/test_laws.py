@@ -105,7 +105,7 @@ def test_functions_agree_with_scipy(law, peer, tail_rate):
 def test_terms_hold_the_mass_and_the_mean(law, peer, _):
     exact = {"mass": 1, "ended": peer.mean(), "lasted": peer.mean()}
     assert jax.tree.map(float, moments(law, math.inf)) == pytest.approx(exact, rel=1e-10)
-    cut = moments(law, float(peer.ppf(0.3)))
+    cut = jax.tree.map(float, moments(law, float(peer.ppf(0.3))))
     assert cut["mass"] == pytest.approx(0.3, rel=1e-10)
     assert cut["lasted"] == pytest.approx(cut["ended"] + 0.7 * peer.ppf(0.3), rel=1e-10)
 

@@ -161,7 +161,7 @@ def chain_grid():
 def test_exponential_durations_make_a_markov_chain(case, chain_grid):
     found = values(CHAINS[case], chain_grid)
     for name, exact in exact_chain(CHAINS[case]).items():
-        # The stiff chain has a layer at time 0 that these steps cannot see, and `expm` is rough too.
+        # The stiff chain has a layer at time 0 that the steps cannot see, and `expm` is rough.
         rel = 1e-6 if case == "stiff" and name in AT_TIME else 1e-8
         assert np.asarray(found[name]) == pytest.approx(exact, rel=rel, abs=1e-60), name
 

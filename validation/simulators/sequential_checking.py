@@ -19,6 +19,7 @@ _PILOT_LIVES = 16
 _MOST_PILOT_EVENTS = 20_000
 _MOST_EVENTS = 500_000
 _EVENTS_PER_PATH = 100
+_NEVER: Any = 1e300
 _NO_TIMES = np.zeros(0)
 
 
@@ -48,7 +49,7 @@ class _Lives(NamedTuple):
 def experiments(model: SequentialChecking) -> Iterator[Experiment]:
     """Paths up to `time`, and whole lives with and without maintenance."""
     system = _system(model)
-    alone = system._replace(inspection=(Fixed(np.finfo(float).max / 2),))
+    alone = system._replace(inspection=(Fixed(_NEVER),))
     if model.time is not None:
         times = np.asarray(model.time)
         horizon = float(times.max())
