@@ -30,6 +30,13 @@ def leeway(surface: Surface, point: Point) -> np.ndarray:
     )
 
 
+def _seen_along(surface: Surface, point: Point, index: int) -> list[float]:
+    """The values of one number that were evaluated with the others as they are at `point`."""
+    seen = np.array([np.frombuffer(x) for grid, x in surface.memory if grid == surface.grid])
+    on_line = np.delete(seen == point.x, index, axis=1).all(axis=1)
+    return seen[on_line, index].tolist()
+
+
 def _reach(surface: Surface, point: Point, index: int, axis: Axis, side: int) -> float:
     allowed = SHARE * abs(point.loss) or np.finfo(float).tiny
     # On a coarser grid than that of the optimum, a binding requirement may just fail.
@@ -57,8 +64,15 @@ def _reach(surface: Surface, point: Point, index: int, axis: Axis, side: int) ->
         return value
     inside = origin = axis.coordinate(value)
     step = 0.2 / max(axis.span, 4) if axis.is_stretched else 0.05
+    # A stride must not leap a ridge that the search has already seen.
+    ahead = sorted(direction * x for x in _seen_along(surface, point, index))
+    ridge = next((x for x in ahead if x > direction * value and excess(direction * x) > 0), None)
+    stop = side if ridge is None else axis.coordinate(direction * ridge)
     while abs(inside - side) > 2 * INSET:
-        outside = min(max(inside + direction * step, INSET), 1 - INSET)
+        outside = inside + direction * step
+        if 0 < direction * (stop - inside) < step:
+            outside, stop = stop, side
+        outside = min(max(outside, INSET), 1 - INSET)
         if excess(value_at(outside)) > 0:
             if excess(value_at(inside)) >= 0:
                 return value

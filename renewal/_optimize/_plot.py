@@ -13,7 +13,7 @@ from renewal.display import axes, label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 81
+_POINTS = 121
 
 
 def plot_profile(
@@ -32,7 +32,7 @@ def plot_profile(
     if axis.is_stretched:
         marks = [axis.coordinate(x) for x in (best, *reach, *others) if 0 < abs(x) < np.inf]
         if marks:
-            ends = np.clip([min(marks) - 2.3 / axis.span, max(marks) + 2.3 / axis.span], *ends)
+            ends = np.clip([min(marks) - 1.2 / axis.span, max(marks) + 1.2 / axis.span], *ends)
     values = np.unique([axis.value(z) for z in np.linspace(ends[0], ends[1], _POINTS)])
     profile = [along(surface, point, index, value) for value in values]
 
@@ -46,7 +46,7 @@ def plot_profile(
     if any(0 < one.violation < np.inf for one in profile):
         ax.plot(values, heights, ":", color="0.5", marker=marker, label="requirements not met")
     ax.plot(values, allowed, color="C0", marker=marker)
-    if axis.is_stretched and values[0] > 0:
+    if axis.is_stretched and 0 < 30 * values[0] < values[-1]:
         ax.set_xscale("log")
     level = height(point.x)
     if not point.violation:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 1000
+_FURTHEST = 10
 
 
 class TradeOff(Results):
@@ -161,6 +162,10 @@ def _gathered(curve: list[Solution], name: str) -> Result:
     return Result(*np.array([np.ravel(one[name]) for one in curve]).T)
 
 
+def _at_most(goal: Goal, loss: float) -> Requirement:
+    return Requirement(goal.objective, -goal.sign, goal.sign * loss)
+
+
 def _parse_goals(minimize: Any, maximize: Any, require: str | Sequence[str]) -> list[Goal]:
     def listed(names: Any) -> list[Any]:
         return list(names) if isinstance(names, list | tuple) else [names] * (names is not None)
@@ -186,7 +191,7 @@ class _Tracer:
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def trace(self, points: int, progress: Progress) -> list[Solution]:
-        curve = [self._optimum(goal) for goal in self.goals]
+        curve = self._ends()
         losses = [self._losses(one) for one in curve]
         spans = (losses[1] - losses[0]) * [1, -1]
         errors = [sum(np.max(one[g.objective].error) for one in curve) for g in self.goals]
@@ -204,9 +209,9 @@ class _Tracer:
                 break
             first, second = gaps.pop(int(np.argmax(lengths)))
             held = int(np.argmax(np.abs((second - first) / spans)))
-            level, limited = (first[held] + second[held]) / 2, self.goals[held]
-            need = Requirement(limited.objective, -limited.sign, limited.sign * level)
-            found = self._optimum(self.goals[1 - held].requiring(need))
+            level = (first[held] + second[held]) / 2
+            need = _at_most(self.goals[held], level)
+            found = self._optimum(self.goals[1 - held].requiring(need))[0]
             middle = self._losses(found)
             # No point lies between the one found and the level that was asked for.
             edge = np.where(np.arange(2) == held, level, middle)
@@ -214,15 +219,29 @@ class _Tracer:
             curve = self._undominated([*curve, found], spans)
         return curve
 
-    def _optimum(self, goal: Goal) -> Solution:
+    def _ends(self) -> list[Solution]:
+        """The optimum of each result. One that has none ends where the other is ten times worse."""
+        found = [self._optimum(goal) for goal in self.goals]
+        ends = []
+        for index, (solution, status, notes) in enumerate(found):
+            other = self.goals[1 - index]
+            best = self._losses(found[1 - index][0])[1 - index]
+            level = best + (_FURTHEST - 1) * abs(best)
+            if status == "no-optimum" and self._losses(solution)[1 - index] > level > best:
+                need = _at_most(other, level)
+                solution = self._optimum(self.goals[index].requiring(need))[0]
+                notes = [f"{self.goals[index].objective} has no optimum, so the curve keeps {need}"]
+            self.notes += [*notes, *solution.notes]
+            ends.append(solution)
+        return ends
+
+    def _optimum(self, goal: Goal) -> tuple[Solution, str, list[str]]:
         model = self.surface.space.model
         answer, solution = conclude(model, find(self.surface.seeking(goal)), **self.options)
-        _, converged, notes = judge(answer, solution)
+        status, converged, notes = judge(answer, solution)
         if not converged:
             self.failures.append(notes[0])
-        if goal in self.goals:
-            self.notes += [*notes, *solution.notes]
-        return solution
+        return solution, status, notes
 
     def _losses(self, solution: Solution) -> np.ndarray:
         return np.array([g.sign * np.max(solution[g.objective].value) for g in self.goals])

@@ -75,6 +75,7 @@ class Trouble(Level):
             "mirage": bowl - 100 * jnp.exp(-((x - 8) ** 2)) * (grid.level < 3),
             "drift": 1 + (x - self.centre - 10.0 ** -(grid.level + 1)) ** 2,
             "restless": 1 + (x - self.centre - 0.01 * (-1) ** grid.level) ** 2,
+            "teeth": 1 + 1e-3 * (x - 5) ** 2 + 0.02 * jnp.sin(4 * (x - 5)) ** 2,
             "nothing": jnp.nan * x,
         }
         return {"cost": costs[self.kind]}
@@ -191,6 +192,12 @@ def test_kinks_jumps_and_failed_solves(kind, expected):
     best = optimize(Trouble(kind=kind), "level", minimize="cost")
     assert best.at["level"] == close(expected, 1e-6)
     assert 1 <= best["cost"].value < 4.001
+
+
+def test_leeway_stops_at_the_first_ridge():
+    best = optimize(Trouble(kind="teeth"), {"level": (3, 8)}, minimize="cost")
+    reach = brentq(lambda d: 1e-3 * d**2 + 0.02 * math.sin(4 * d) ** 2 - 0.01, 0, 0.3)
+    assert best.leeway["level"] == close((5 - reach, 5 + reach), 1e-4)
 
 
 def test_the_error_of_a_key_covers_its_drift_with_the_grid():
@@ -395,6 +402,12 @@ def test_no_point_of_a_broken_trade_off_is_dominated():
     assert len(curve.at["level"]) == 9
     for level, value in zip(curve.at["level"], curve["waves"].value, strict=True):
         assert value <= waves[x <= level].min() + 1e-6
+
+
+def test_a_trade_off_without_an_end_is_cut_short():
+    curve = trade_off(Lot(), "size", minimize=["cost_rate", "stock"], points=3)
+    assert curve["cost_rate"].value[[0, -1]] == close([8, 80])
+    assert "stock has no optimum" in curve.notes[0]
 
 
 def test_results_that_agree_have_no_trade_off():
