@@ -67,8 +67,8 @@ def fits(grid: Grid, by_age: bool) -> bool:
 
 
 def _nodes(grid: Grid, by_age: bool) -> int:
-    degree, *edges = mesh_shape(grid, by_age)
-    return (sum(edges) + Sizes(*grid.sizes).depth) * degree + 3
+    degree, panels = mesh_shape(grid, by_age)
+    return (panels + Sizes(*grid.sizes).depth) * degree + 3
 
 
 def _depth(given: Standard, by_age: bool) -> int:

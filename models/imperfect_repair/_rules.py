@@ -15,6 +15,9 @@ from renewal.kernels import Mesh
 # Edges of the panels that grade the margin towards 0, in e-folds below the ordinary ones.
 DEPTHS = np.array([3.2, 13.0, 40.0, 110.0, 280.0])
 
+# Model I's panels are made about equally wide in this power of the margin.
+_POWER = 0.35
+
 
 class Standard(NamedTuple):
     """The parameters in standard units."""
@@ -35,48 +38,59 @@ class Sizes(NamedTuple):
     short_delay: int  # 1 if the overshoot's density is rough at 0
 
 
-def mesh_shape(grid: Grid, by_age: bool) -> tuple[int, int, int, int]:
-    """The degree, and how many edges are ordinary, at kinks, and graded towards the first kink."""
+def mesh_shape(grid: Grid, by_age: bool) -> tuple[int, int]:
+    """The degree, and the number of panels for ordinary margins."""
     degree = min(grid.order + 1, 10 + grid.level // 4) + by_age
     panels = math.ceil(Sizes(*grid.sizes).panels * max(1.0, grid.level / 5) ** 1.5)
-    if by_age:
-        return degree, panels, 0, 0
-    return degree, panels, min(max(grid.level, 2), 8), min(max(grid.level - 3, 0), 3)
+    return degree, panels if by_age else panels + 3 + min(max(2 * grid.level - 6, 0), 8)
 
 
 def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
     """A mesh in log m over the margins where a repair can land.
 
-    The solution varies like 1 / log m near 0, and on the scale √m further up. In Model I it has
-    a kink where every repair that does not fail starts to hold, and a milder one at each margin
-    from which the worst repair lands on a kink.
+    The solution varies like 1 / log m near 0, and on the scale √m further up.
     """
-    degree, panels, kink_count, graded = mesh_shape(grid, by_age)
+    degree, panels = mesh_shape(grid, by_age)
     top = jnp.where(given.threshold > 0, given.threshold, 1.0)
     if by_age:
-        pivot = 0.5 * top / (1 + top)
+        low = jnp.sqrt(0.5 * top / (1 + top))
+        edges = 2 * jnp.log(low + (jnp.sqrt(top) - low) * np.linspace(0, 1, panels + 1))
     else:
-        share = jnp.where(given.efficiency > 0.02, given.efficiency, 0.02)
-        top *= share
-        # Repairs start to hold around this margin; the guard keeps it above 0.
-        odds = (1 - given.efficiency) / share
-        onset = odds * jnp.minimum(given.delay + 0.5, given.room) + 0.05 * top / (1 + top)
-        pivot = 0.25 / (1 / onset + 1 / top)
-    roots = jnp.sqrt(pivot) + (jnp.sqrt(top) - jnp.sqrt(pivot)) * np.linspace(0, 1, panels + 1)
+        edges = _edges_at_kinks(given, top, panels, grid)
     depths = DEPTHS[: Sizes(*grid.sizes).depth].copy()
     # Margins below the mesh are taken at its end. That error must shrink with the level too.
     depths[-1] *= 0.7 + 0.1 * grid.level
-    edges = jnp.concatenate([jnp.log(pivot) - depths[::-1], 2 * jnp.log(roots)])
-    if by_age:
-        return Mesh(edges, degree)
-    generations = jnp.cumsum(share ** -np.arange(float(kink_count)))
-    kinks = odds * given.room * jnp.append(generations, 1 + 0.125 ** np.arange(1.0, graded + 1))
-    # A kink outside the mesh is folded back into it, continuously, to a place where it helps.
-    fold = np.linspace(0.8, 0.1, len(kinks))
-    folded = top * (1 - fold * (1 - top / jnp.maximum(kinks, top)))
-    floor = jnp.exp(edges[0]) * 2 ** np.arange(1.0, len(kinks) + 1)
-    placed = jnp.where(kinks < top, jnp.maximum(kinks, floor), folded)
-    return Mesh(jnp.sort(jnp.concatenate([edges, jnp.log(placed)])), degree)
+    return Mesh(jnp.concatenate([edges[0] - depths[::-1], edges]), degree)
+
+
+def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Grid) -> jax.Array:
+    """Model I's ordinary edges, in log m.
+
+    The solution has a kink where every repair that does not fail starts to hold, and a milder one
+    at each margin from which the worst repair lands on a kink. Edges go to these in turn. Where a
+    kink is outside the mesh, its edge halves the widest panel instead.
+    """
+    share = jnp.where(given.efficiency > 0.02, given.efficiency, 0.02)
+    top, odds = threshold * share, (1 - given.efficiency) / share
+    # Repairs start to hold around this margin; the guard keeps it above 0.
+    onset = odds * jnp.minimum(given.delay + 0.5, given.room) + 0.02 * top / (1 + top)
+    ends = jnp.array([0.3 / (1 / onset + 1 / top), top]) ** _POWER
+    extra = min(max(grid.level - 3, 0), 4)
+    generations = jnp.cumsum(share ** -np.arange(4.0 + extra))
+    # Just above the first kink the solution is like x / log x, which needs graded panels.
+    wanted = jnp.append(generations, 1 + 0.2 ** np.arange(1.0, extra + 1))
+    wanted = (odds * given.room * wanted + 1e-100) ** _POWER
+
+    def insert(edges: jax.Array, kink: jax.Array) -> tuple[jax.Array, None]:
+        widest = jnp.argmax(jnp.diff(edges))
+        usable = (kink > 1.001 * ends[0]) & (kink < 0.999 * ends[1])
+        new = jnp.where(usable, kink, (edges[widest] + edges[widest + 1]) / 2)
+        return jnp.sort(edges.at[-1].set(new)), None
+
+    # Edges that are not placed yet wait at the top.
+    edges = jnp.append(ends[0], jnp.full(panels, ends[1]))
+    edges, _ = jax.lax.scan(insert, edges, jnp.pad(wanted, (0, panels - 1 - len(wanted))))
+    return jnp.log(edges) / _POWER
 
 
 def latest_passage(level: Any, drop: float = 40.0, xp: ModuleType = jnp) -> Any:
