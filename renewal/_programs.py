@@ -138,7 +138,8 @@ def _load(path: Path | None, build: Callable[[], Any]) -> Any:
         _link_lapack()
         return deserialize_and_load(*pickle.loads(path.read_bytes()))
     compiled = build()
-    with suppress(OSError, InputError):
+    # A program that calls back into Python cannot be kept; pickling it fails in several ways.
+    with suppress(OSError, InputError, AttributeError, TypeError, pickle.PicklingError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with written_whole(path) as draft:
             draft.write_bytes(pickle.dumps(serialize(compiled)))
