@@ -6,7 +6,7 @@ do not depend on what inspections cost, so all the points of a figure share them
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,17 +32,22 @@ def chain(switching: float) -> list[list[float]]:
     return [[stay, switching, 0], [half, stay, half], [0, switching, stay]]
 
 
+_COSTS: dict[str, Any] = {
+    "corrective": 100,
+    "preventive": 20,
+    "downtime": 30,
+    "health_inspection": 0.9,
+    "usage_inspection": 0.1,
+}
+_KEYS: dict[str, Any] = {
+    "failure_level": 20,
+    "threshold": 12.5,
+    "period": 3,
+    "transition": chain(0.05),
+}
+
 # The optimum of Figure 2 as printed, and its printed cost, which is not reproduced.
-PAPER = Usage(
-    failure_level=20,
-    threshold=12.5,
-    period=3,
-    transition=chain(0.05),
-    wear=GammaWear(shape=[1, 2, 3], scale=1),
-    costs=Costs(
-        corrective=100, preventive=20, downtime=30, health_inspection=0.9, usage_inspection=0.1
-    ),
-)
+PAPER = Usage(**_KEYS, wear=GammaWear(shape=[1, 2, 3], scale=1), costs=Costs(**_COSTS))
 PRINTED_COST_RATE = 2.07
 
 _THRESHOLDS = np.linspace(0, 20, 21)
@@ -136,7 +141,7 @@ def _by_policy(points: list[dict[str, float]]) -> dict[str, np.ndarray]:
 
 def _tuned(switching: float, after: str, health: float, usage: float) -> dict[str, float]:
     """The cost rate of each policy, for these prices of the two inspections."""
-    PAPER.costs.replace(health_inspection=health, usage_inspection=usage)
+    PAPER.costs.replace(health_inspection=health, usage_inspection=usage)  # Refuses bad prices.
     hbm, ubm = (_Policy(name, switching, after) for name in ("hbm", "ubm"))
     hubm1 = _Policy("hubm2", switching, after, *_by_profile(health + usage))
     hubm2 = _Policy("hubm2", switching, after, *_by_profile(health))
@@ -149,12 +154,10 @@ def _tuned(switching: float, after: str, health: float, usage: float) -> dict[st
     }
 
 
-def _by_profile(price: float) -> Iterable[tuple[float, ...]]:
+def _by_profile(price: float) -> tuple[tuple[float, ...], tuple[int, ...]]:
     """The thresholds and the periods that are best for each profile alone."""
-    alone = (_Policy("hbm", 0, "keep", start_profile=profile) for profile in range(3))
-    return zip(
-        *((best.threshold, best.period) for best in (_best(p, price) for p in alone)), strict=True
-    )
+    alone = [_best(_Policy("hbm", 0, "keep", start_profile=start), price) for start in range(3)]
+    return tuple(best.threshold for best in alone), tuple(best.period for best in alone)
 
 
 def _best(policy: _Policy, price: float) -> _Policy:

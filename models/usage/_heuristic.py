@@ -1,6 +1,7 @@
 """The paper's profile-by-profile tuning (its equations 8 and 10), and what it loses."""
 
 import numbers
+from collections import OrderedDict
 from dataclasses import KW_ONLY
 
 import equinox as eqx
@@ -8,7 +9,6 @@ import numpy as np
 
 from renewal import InputError, Optimum, Result, Results, Solution, optimize, solve
 from renewal.models.usage._model import Usage
-from renewal.models.wear import GammaWear
 
 
 class HeuristicGap(Results):
@@ -47,22 +47,22 @@ def tune_by_profile(model: Usage, *, longest_period: int = 8) -> Solution:
     # On a clock of its own, usage costs the same whatever the period of health inspections.
     shared = model.costs.usage_inspection * (model.policy == "hubm1")
     costs = model.costs.replace(health_inspection=model.costs.health_inspection + shared)
+    constant = model.replace(
+        {"wear.shape": 1, "usage_effect": None},
+        policy="hbm",
+        threshold=0,
+        period=1,
+        transition=[[1]],
+        start_profile=0,
+        costs=costs,
+        time=None,
+    )
+    over = {"threshold": None, "period": periods}
     alone = [
-        optimize(
-            Usage(
-                failure_level=model.failure_level,
-                threshold=0,
-                period=1,
-                transition=[[1]],
-                wear=GammaWear(shape=shape, rate=model.wear.inverse_scale),
-                costs=costs,
-            ),
-            {"threshold": None, "period": periods},
-            minimize="cost_rate",
-        ).at
+        optimize(constant.replace({"wear.shape": shape}), over, minimize="cost_rate").at
         for shape in np.asarray(model.shapes)
     ]
-    tuned = model.replace({key: [best[key] for best in alone] for key in ("threshold", "period")})
+    tuned = model.replace({key: [best[key] for best in alone] for key in over})
     if model.policy == "hubm2":
         best = optimize(tuned, {"usage_period": periods}, minimize="cost_rate")
         tuned = tuned.replace(best.at)
@@ -89,7 +89,7 @@ def heuristic_gap(model: Usage, *, longest_period: int = 8) -> HeuristicGap:
         + ", ".join(f"{key} = {found.model.get(key).round(4).tolist()}" for key in over)
         for title, found in (("profile by profile", heuristic), ("jointly", optimum))
     )
-    return HeuristicGap(results, heuristic=heuristic, optimum=optimum, notes=notes)
+    return HeuristicGap(OrderedDict(results), heuristic=heuristic, optimum=optimum, notes=notes)
 
 
 def _periods(model: Usage, longest: int) -> tuple[int, int]:

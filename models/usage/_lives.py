@@ -48,7 +48,7 @@ class Lives(Kernel):
 
         # From the last node, the highest threshold, the next inspection always ends the life.
         top = jnp.zeros_like(given).at[:, -1].set(given[:, -1])
-        totals = jax.lax.scan(solve_panel, top, np.arange(0, nodes - 1, degree), reverse=True)[0]
+        totals = jax.lax.scan(solve_panel, top, jnp.arange(0, nodes - 1, degree), reverse=True)[0]
         moves, (length, *rewards) = totals[:, 0, :states], totals[:, 0, states:].T
         # Pivoting leaves rounding errors where no path leads, and they would join closed classes.
         stray = jnp.where(_can_end_in(inspections, kept, renewed), 0.0, moves)

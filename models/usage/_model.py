@@ -122,7 +122,7 @@ class Usage(Model):
         )
         if self.usage_effect is not None:
             yield Rule("usage_effect", abs(self.usage_effect) <= 100, "must be from -100 to 100")
-        if self.policy != "ubm":
+        if self.policy != "ubm" and self.threshold is not None:
             yield Rule(
                 "threshold", self.threshold <= self.failure_level, "must not exceed failure_level"
             )

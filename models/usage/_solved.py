@@ -37,7 +37,7 @@ def plan(model: "Usage") -> Grid:
     sizes = Sizes(
         steps=steps,
         phases=Grid.round_up(clock // math.gcd(clock, *periods)),
-        wear_panels=wear_panels(Grid.round_up(level), np.size(model.threshold)),
+        wear_panels=wear_panels(Grid.round_up(level), np.asarray(model.threshold).size),
         shape_panels=shape_panels(Grid.round_up(largest)),
     )
     grid = Grid(sizes=tuple(sizes))

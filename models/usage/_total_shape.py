@@ -7,12 +7,12 @@ E g(S) = Σ wₖ g(sₖ), and carried forward one step at a time.
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from renewal.kernels import Mesh, gauss
 from renewal.models.usage._schedule import Schedule
@@ -21,9 +21,9 @@ from renewal.models.usage._schedule import Schedule
 _HEADROOM = 1.01
 
 
-def certain_failure(level: ArrayLike) -> jax.Array:
+def certain_failure(level: Any) -> Any:
     """A total shape at which the wear is past `level` but for a chance below 1e-18."""
-    return (level**0.5 + 4.5) ** 2  # type: ignore[operator, return-value]
+    return (level**0.5 + 4.5) ** 2
 
 
 def shape_panels(largest: float) -> int:
@@ -102,7 +102,7 @@ class TotalShape(eqx.Module):
             final = jnp.where((period == step + 1).reshape(-1, 1, 1, 1), moved[1], final)
             return (moved[0], final), law[:count].sum(1)
 
-        (_, final), on_the_way = jax.lax.scan(advance, (first, 0 * first), np.arange(self.steps))
+        (_, final), on_the_way = jax.lax.scan(advance, (first, 0 * first), jnp.arange(self.steps))
         return final.reshape(len(first), -1, self.unit.size), on_the_way
 
     def downtime(self, on_the_way: jax.Array, failed: jax.Array, fractions: jax.Array) -> jax.Array:
