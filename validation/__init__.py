@@ -7,12 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from renewal.validation._audit import audit_errors as audit_errors
     from renewal.validation._simulate import Simulation as Simulation
     from renewal.validation._simulate import simulate as simulate
+    from renewal.validation._suite import validate as validate
 
 _HOMES = {
     "Simulation": "_simulate",
+    "audit_errors": "_audit",
     "simulate": "_simulate",
+    "validate": "_suite",
 }
 
 __all__ = list(_HOMES)

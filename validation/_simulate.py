@@ -81,7 +81,7 @@ def simulate(
     InputError
         For a bad argument, or for work past 1e6 events a path or 1e11 in all.
     """
-    paths, seed = _whole("paths", paths, 2), _whole("seed", seed, 0)
+    paths, seed = whole_number("paths", paths, 2), whole_number("seed", seed, 0)
     model = _with_numpy_leaves(model)
     wanted = None if results is None else [results] if isinstance(results, str) else list(results)
     experiments = []
@@ -117,7 +117,8 @@ def _notes(estimates: dict[str, Result | Omitted]) -> Iterator[str]:
         )
 
 
-def _whole(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int) -> int:
+    """The value as an int, or an `InputError` that names it."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and least <= value < math.inf and value == int(value)):
         raise InputError(f"{name} = {value!r} must be a whole number, at least {least}")

@@ -1,0 +1,91 @@
+"""`renewal validate`: the validation suite, or a test of the error estimates."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from renewal import InputError
+from renewal.cli import cache, options, output
+from renewal.files import check_writable
+
+_GROUPS = "simulation, exact, identities, convergence, gradients, kernels or papers"
+
+
+def command(
+    groups: Annotated[
+        list[str] | None, Option("--group", metavar="NAME", help=f"Only {_GROUPS}. Repeatable.")
+    ] = None,
+    models: Annotated[
+        list[str] | None, Option("--model", metavar="NAME", help="Only this model. Repeatable.")
+    ] = None,
+    thorough: Annotated[
+        bool, Option("--thorough", help="Ten times the paths, and more cases.")
+    ] = False,
+    seed: Annotated[int, Option(metavar="N", help="Same seed, same results.")] = 0,
+    errors: Annotated[
+        int | None,
+        Option(metavar="N", min=1, help="Instead, test the error estimates on N random cases."),
+    ] = None,
+    own_grids: Annotated[
+        bool, Option("--own-grids", help="With --errors: share no grids between cases. Slow.")
+    ] = False,
+    save: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="With --errors: save each case's levels as a line of JSON."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check the solvers against simulation, exact answers and the papers. Exit 1 on a failure."""
+    if errors is None and (save or own_grids):
+        raise InputError("--save and --own-grids need --errors N")
+    if errors is not None and (groups or thorough):
+        raise InputError("--errors runs instead of the suite; leave out --group and --thorough")
+    if save:
+        check_writable(save)
+    cache.keep_compiled()
+    common = {"models": options.distinct(models), "seed": seed}
+    if errors is None:
+        passed = _suite(as_json, groups=options.distinct(groups), thorough=thorough, **common)
+    else:
+        passed = _audit(as_json, save, cases=errors, own_grids=own_grids, **common)
+    if not passed:
+        raise Exit(1)
+
+
+def _suite(as_json: bool, **choices: Any) -> bool:
+    from renewal.validation import validate
+
+    with output.progress("validating") as progress:
+        report = validate(progress=progress, **choices)
+    if as_json:
+        output.print_json(
+            {
+                "passed": not report.failures,
+                "false_alarm_rate": report.false_alarm_rate,
+                "checks": [check._asdict() | {"passed": check.passed} for check in report.checks],
+            }
+        )
+    else:
+        print(report)
+    if report.failures:
+        output.print_error(f"{len(report.failures)} of {len(report.checks)} checks failed")
+    return not report.failures
+
+
+def _audit(as_json: bool, save: Path | None, **choices: Any) -> bool:
+    from renewal.validation import audit_errors
+
+    with output.progress("solving") as progress:
+        audit = audit_errors(progress=progress, **choices)
+    if as_json:
+        rows = {name: row._asdict() for name, row in audit.rows.items()}
+        worst = [trial.record() for trial in audit.worst]
+        output.print_json({"passed": audit.passed, "models": rows, "worst": worst})
+    else:
+        print(audit)
+    if save:
+        audit.save(save)
+    if not audit.passed:
+        output.print_error("under 99.9 % of results are covered, or a case is wrong or crashed")
+    return audit.passed

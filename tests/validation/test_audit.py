@@ -1,0 +1,92 @@
+"""A quick sample of the error estimates, and that the audit sees what it should."""
+
+import dataclasses
+import json
+
+import pytest
+
+import renewal
+from renewal.models import MODEL_NAMES
+from renewal.validation import audit_errors
+from renewal.validation._audit import _allot, _drawn, _trial
+from renewal.validation._audit._draws import FAMILIES
+
+
+@pytest.mark.parametrize(
+    ("name", "cases"), [("two-unit", 20), ("continuous-monitoring", 40), ("renewal-process", 10)]
+)
+def test_estimates_cover_the_true_errors(name, cases):
+    audit = audit_errors(cases, models=[name])
+    row = audit.rows[name]
+    assert audit.passed, audit
+    assert (row.cases, row.covered, row.unchecked, row.not_converged) == (cases, 1, 0, 0)
+    assert row.results >= 3 * cases
+
+
+def shifted(monkeypatch, by, claims):
+    def solve(model, **options):
+        solution = renewal.solve(model, **options)
+        results = {
+            name: renewal.Result(value + by * max(1, value), error + claims * max(1, value))
+            for name, (value, error) in solution.items()
+        }
+        return dataclasses.replace(solution, results=results)
+
+    monkeypatch.setattr(_trial, "solve", solve)
+
+
+@pytest.mark.parametrize("name", ["two-unit", "continuous-monitoring"])
+def test_a_wrong_number_is_found_and_can_be_reproduced(monkeypatch, name):
+    shifted(monkeypatch, by=1e-5, claims=0)
+    audit = audit_errors(10, models=[name])
+    assert not audit.passed
+    assert (audit.rows[name].wrong, audit.rows[name].covered) == (10, 0)
+    worst = audit.worst[0]
+    assert repr(_drawn(name, audit.seed, worst.number).model) in str(audit)
+
+
+def test_an_estimate_that_is_too_small_fails_within_the_tolerance_too(monkeypatch):
+    shifted(monkeypatch, by=1e-7, claims=1e-8)
+    audit = audit_errors(10, models=["two-unit"])
+    assert not audit.passed
+    assert audit.rows["all"].wrong == 0
+    assert audit.rows["all"].median_ratio == pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize(("error", "passed"), [(renewal.InputError, True), (KeyError, False)])
+def test_a_refusal_is_counted_and_a_crash_fails(monkeypatch, error, passed):
+    def solve(model, **options):
+        if repr(model) == repr(_drawn("two-unit", 0, 3).model):
+            raise error("planted")
+        return renewal.solve(model, **options)
+
+    monkeypatch.setattr(_trial, "solve", solve)
+    audit = audit_errors(10, models=["two-unit"])
+    assert audit.passed is passed
+    assert (audit.rows["all"].refused, audit.rows["all"].crashed) == (passed, not passed)
+
+
+def test_saved_levels_reach_two_above_the_solution(tmp_path):
+    audit_errors(10, models=["continuous-monitoring"]).save(tmp_path / "levels.jsonl")
+    records = [json.loads(line) for line in (tmp_path / "levels.jsonl").read_text().splitlines()]
+    assert [record["number"] for record in records] == list(range(10))
+    for record in records:
+        assert list(map(int, record["levels"]))[: record["level"] + 2] == [
+            *range(1, record["level"] + 3)
+        ]
+        for entry in record["entries"]:
+            assert record["levels"][str(record["level"])][entry["result"]] == entry["value"]
+
+
+def test_every_model_has_its_share():
+    counts = dict(_allot(2000, list(FAMILIES)))
+    assert set(counts) == set(MODEL_NAMES)
+    assert sum(counts.values()) == 2000
+    assert counts["imperfect-repair"] >= 250
+    assert min(counts.values()) >= 150
+
+
+@pytest.mark.parametrize("name", MODEL_NAMES)
+def test_nearly_all_draws_are_valid_and_all_differ(name):
+    drawn = {repr(_drawn(name, seed, number).model) for seed in (0, 1) for number in range(70)}
+    assert len(drawn) >= 135

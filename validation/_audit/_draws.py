@@ -1,0 +1,236 @@
+"""Random models over wide ranges and their edges.
+
+Each form of a model (its laws, policy and list lengths) is compiled apart, so there are few forms,
+and the numbers vary instead. Sizes are drawn in natural units, which are then changed at random.
+"""
+
+import math
+import zlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from renewal import Model
+from renewal.validation._build import build, law, wear
+
+# Consecutive cases have one form, so that a small sample compiles little.
+_RUN = 10
+
+
+class _Dice:
+    def __init__(self, *key: int) -> None:
+        self.rng = np.random.default_rng(key)
+
+    def log(self, low: float, high: float) -> float:
+        """Uniform in the logarithm."""
+        return math.exp(self.rng.uniform(math.log(low), math.log(high)))
+
+    def edge(self, usual: float, *edges: float) -> float:
+        """The usual value three times in four."""
+        return usual if self.rng.random() < 0.75 else float(self.rng.choice(edges))
+
+    def share(self, *edges: float) -> float:
+        """From 0 to 1, and at times very near an end, or one of `edges`."""
+        near = self.log(1e-6, 1e-1)
+        return self.edge(self.rng.uniform(0.02, 0.98), near, 1 - near, *edges)
+
+    def whole(self, low: int, high: int) -> int:
+        return int(self.rng.integers(low, high + 1))
+
+    def unit(self) -> float:
+        return self.log(1e-3, 1e3)
+
+    def costs(self, *keys: str) -> dict[str, float]:
+        return {key: self.edge(self.log(0.1, 1000), 0.0) for key in keys}
+
+    def duration(self, family: str, mean: float) -> Any:
+        """A law of about this mean."""
+        match family:
+            case "fixed":
+                return law(family, value=mean)
+            case "exponential":
+                return law(family, rate=1 / mean)
+            case "gamma":
+                shape = self.edge(self.log(0.3, 30), 0.2, 0.5, 1, 2, 100)
+                return law(family, shape=shape, rate=shape / mean)
+            case "weibull":
+                return law(family, shape=self.edge(self.log(0.4, 8), 1, 1, 0.3, 12), scale=mean)
+            case "lognormal":
+                return law(family, mu=math.log(mean), sigma=self.log(0.1, 1.5))
+        width = self.edge(self.rng.uniform(0.1, 1), 1.0)
+        return law(family, low=mean * (1 - width), high=mean * (1 + width))
+
+
+def _imperfect_repair(repair: str, alarmed: bool, dice: _Dice) -> Model:
+    level, shape, rate = dice.log(0.5, 100), dice.unit(), dice.unit()
+    threshold = level * dice.share(1.0)
+    delay = dice.edge(level * dice.log(0.03, 1.5), 1e-3, 0.0 if repair == "degradation" else 0.05)
+    start = threshold * (dice.share() if dice.rng.random() < 0.3 else 0.0)
+    if alarmed:
+        delay = level * dice.log(0.1, 2)
+        threshold = start = threshold * dice.whole(0, 1)
+    cycle = delay + threshold + 0.3
+    time = dice.edge(cycle * dice.log(0.3, 10), *((delay or cycle) * np.array([0.5, 1, 2, 3])))
+    return build(
+        "imperfect-repair",
+        repair=repair,
+        failure_level=level / rate,
+        threshold=threshold / rate,
+        start=start / rate,
+        delay=delay / shape,
+        efficiency=dice.share(0.0, 1.0),
+        time=time / shape,
+        wear=wear(shape, rate),
+        costs=dice.costs("corrective", "preventive", "repair", "downtime"),
+    )
+
+
+def _sequential_checking(inspection: str, maintenance: str, dice: _Dice) -> Model:
+    rng, unit = dice.rng, dice.unit()
+    speeds = np.array([dice.edge(dice.log(0.03, 3), 1e-3, 1.0, 20.0) for _ in range(4)])
+    # Each state leads on to the next or to failure, and at times anywhere.
+    jumps = np.eye(4, 5, k=1) + rng.random((4, 5)) * (rng.random((4, 5)) < 0.25) * (
+        1 - np.eye(4, 5)
+    )
+    rates = speeds[:, None] * (jumps / jumps.sum(axis=1, keepdims=True))[:, :4] - np.diag(speeds)
+    restart = (
+        rng.dirichlet(np.ones(4), 2) * (rng.random((2, 4)) < 0.5) + np.eye(4)[dice.whole(0, 1)]
+    )
+    interval = unit * dice.log(0.2, 5)
+    intervals = dice.duration(inspection, interval)
+    if inspection == "fixed":
+        ratios = (dice.edge(0.5 ** dice.whole(0, 2), dice.log(0.3, 1)) for _ in range(4))
+        intervals = [dice.duration("fixed", interval * ratio) for ratio in ratios]
+    return build(
+        "sequential-checking",
+        generator=rates / unit,
+        good_states=2,
+        restart=restart / restart.sum(axis=1, keepdims=True),
+        inspection=intervals,
+        maintenance=dice.duration(maintenance, interval * dice.log(0.1, 2)),
+        start=dice.edge(0, 1, 2, 3),
+        time=interval * dice.edge(dice.log(0.3, 15), 1, 2, 5),
+    )
+
+
+def _continuous_monitoring(formula: str, dice: _Dice) -> Model:
+    level, shape, rate = dice.log(0.01, 3000), dice.unit(), dice.unit()
+    return build(
+        "continuous-monitoring",
+        formula=formula,
+        failure_level=level / rate,
+        threshold=level / rate * dice.share(0.0, 1.0),
+        delay=dice.edge(level * dice.log(1e-3, 3), 0.0, 1e-8) / shape,
+        repair_time=dice.edge(dice.log(1e-3, 10), 0.0) / shape,
+        repair_time_per_wear=dice.edge(dice.log(1e-3, 1), 0.0) * rate / shape,
+        wear=wear(shape, rate),
+    )
+
+
+def _two_unit(policy: str, units: int, dice: _Dice) -> Model:
+    life = dice.log(0.01, 10_000)
+    rates = np.array([dice.unit() for _ in range(units)])
+    levels = np.array([life * dice.edge(dice.log(0.5, 2), 1.0, 50.0) for _ in range(units)]) / rates
+    return build(
+        "two-unit",
+        policy=policy,
+        rate=rates,
+        failure_level=levels,
+        threshold=levels * [dice.share(0.0, 1.0) for _ in range(units)],
+        costs=dice.costs("setup", "preventive", "corrective"),
+    )
+
+
+def _usage(policy: str, after: str, dice: _Dice) -> Model:
+    level, rate, pace = dice.log(1, 60), dice.unit(), dice.log(0.01, 0.5)
+    shapes = level * pace * np.array([dice.log(0.3, 3) for _ in range(3)])
+    moving = dice.edge(dice.log(1e-3, 1), 0.0, 1.0)
+    settings: dict[str, Any] = {
+        "threshold": [level / rate * dice.share(0.0, 1.0) for _ in range(3)],
+        "period": [dice.whole(1, 8) for _ in range(3)],
+    }
+    if policy == "hbm":
+        settings = {key: values[0] for key, values in settings.items()}
+        if dice.rng.random() < 0.15:
+            settings["threshold"], shapes = 0.0, np.full(3, shapes[0])
+    return build(
+        "usage",
+        policy=policy,
+        usage_after_replacement=after,
+        failure_level=level / rate,
+        usage_period=dice.whole(1, 2),
+        transition=(1 - moving) * np.eye(3) + moving * dice.rng.dirichlet(np.ones(3), 3),
+        start_profile=dice.whole(0, 2),
+        wear=wear(shapes, rate),
+        time=dice.edge(dice.log(0.5, 60), 1, 8, 24),
+        costs=dice.costs("corrective", "preventive", "downtime", "health_inspection"),
+        **settings,
+    )
+
+
+def _renewal_process(family: str, times: int, dice: _Dice) -> Model:
+    mean = dice.unit()
+    time = [mean * dice.edge(dice.log(0.01, 40), 1e-6, 1.0, 100.0) for _ in range(times)]
+    lifetime = dice.duration(family, mean)
+    return build("renewal-process", lifetime=lifetime, time=time if times > 1 else time[0])
+
+
+def _age_replacement(family: str, dice: _Dice) -> Model:
+    mean = dice.unit()
+    age = mean * dice.log(0.1, 4)
+    time = age * dice.edge(dice.log(0.2, 20), 1, 3, 2 - 1e-6, 2 + 1e-3)
+    return build(
+        "age-replacement",
+        lifetime=dice.duration(family, mean),
+        age=dice.edge(age, age, math.inf),
+        time=time,
+        costs=dice.costs("corrective", "preventive"),
+    )
+
+
+class Family(NamedTuple):
+    """A model's share of the cases, and a way to draw each form. Common forms come twice."""
+
+    weight: int
+    forms: list[Callable[[_Dice], Model]]
+
+
+def _family(weight: int, function: Callable[..., Model], *forms: tuple) -> Family:
+    return Family(weight, [partial(function, *form) for form in forms])
+
+
+_REPAIRS = [("degradation", False), ("age", False)]
+
+FAMILIES = {
+    "imperfect-repair": _family(15, _imperfect_repair, *_REPAIRS * 3, ("degradation", True)),
+    "sequential-checking": _family(
+        8,
+        _sequential_checking,
+        ("fixed", "gamma"),
+        ("exponential", "exponential"),
+        ("fixed", "fixed"),
+    ),
+    "continuous-monitoring": _family(
+        22, _continuous_monitoring, *[("exact",)] * 4, ("approximation-1",), ("approximation-2",)
+    ),
+    "two-unit": _family(
+        17, _two_unit, ("joint", 2), ("joint", 2), ("joint", 5), ("separate", 3), ("corrective", 2)
+    ),
+    "usage": _family(8, _usage, ("hbm", "keep"), ("hubm1", "restart"), ("hubm2", "keep")),
+    "renewal-process": _family(
+        16,
+        _renewal_process,
+        *[("gamma", 1), ("weibull", 1), ("gamma", 3), ("lognormal", 1), ("uniform", 1)],
+    ),
+    "age-replacement": _family(
+        14, _age_replacement, ("weibull",), ("gamma",), ("weibull",), ("uniform",)
+    ),
+}
+
+
+def draw(name: str, seed: int, number: int) -> Model:
+    """A model's case of this number, which does not depend on how many others are drawn."""
+    forms = FAMILIES[name].forms
+    return forms[number // _RUN % len(forms)](_Dice(seed, zlib.crc32(name.encode()), number))

@@ -1,0 +1,150 @@
+"""One case: solve it as a user would, then find out how wrong the answer truly is."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from renewal import Grid, InputError, Model, Result, Solution, solve
+from renewal._estimate import LEVELS, estimate_errors
+from renewal._solve import DEFAULT_TOL, evaluate
+from renewal.validation._exact import exact_results
+
+_LEVELS_ABOVE = 2
+_ROUNDING = 1e-11
+
+
+class Entry(NamedTuple):
+    """One number with its estimated error, and a reference with its own."""
+
+    result: str
+    value: float
+    error: float
+    reference: float
+    doubt: float
+    exact: bool
+
+    @property
+    def gap(self) -> float:
+        """The true error, to within `doubt`."""
+        return 0.0 if self.value == self.reference else abs(self.value - self.reference)
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether the estimate covers the true error. An infinite one covers even NaN."""
+        return self.error == np.inf or self.gap <= self.error + self.doubt
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the true error stands clear of rounding and of the reference's doubt."""
+        return max(_ROUNDING * abs(self.reference), 2 * self.doubt) < self.gap < np.inf
+
+    @property
+    def is_wrong(self) -> bool:
+        """Whether the true error is past the default tolerance."""
+        return not self.gap - self.doubt <= DEFAULT_TOL * max(1, abs(self.value))
+
+
+class Trial(NamedTuple):
+    """What became of one case.
+
+    Attributes
+    ----------
+    name, number
+        The model's name and the number of the case. With the seed, they fix `model`.
+    status
+        "converged", "not converged", "refused" for an `InputError`, or "crashed".
+    first_grid, level
+        Where refinement started, and the level at which it stopped.
+    entries
+        The numbers that have a reference.
+    unchecked
+        How many have none, because no finer level fits the size limit or is finite.
+    levels
+        The values on each level that was evaluated.
+    """
+
+    name: str
+    number: int
+    model: Model | None
+    status: str
+    message: str = ""
+    first_grid: Grid | None = None
+    level: int | None = None
+    entries: tuple[Entry, ...] = ()
+    unchecked: int = 0
+    levels: dict[int, dict[str, Any]] | None = None
+
+    @property
+    def is_wrong(self) -> bool:
+        """Whether a wrong number was returned as converged."""
+        return self.status == "converged" and any(entry.is_wrong for entry in self.entries)
+
+    def record(self) -> dict[str, Any]:
+        """The same in plain containers and arrays."""
+        return self._asdict() | {
+            "model": repr(self.model),
+            "first_grid": self.first_grid and dataclasses.asdict(self.first_grid),
+            "entries": [entry._asdict() for entry in self.entries],
+        }
+
+
+def run_trial(trial: Trial) -> Trial:
+    """Complete a trial that has its model, and a first grid unless planning fails."""
+    if trial.model is None:
+        return trial
+    try:
+        solution = solve(trial.model, grid=trial.first_grid, tol=DEFAULT_TOL, strict=False)
+        return _judged(trial, solution)
+    except InputError as error:
+        return trial._replace(status="refused", message=str(error))
+    except Exception as error:
+        return trial._replace(status="crashed", message=f"{type(error).__name__}: {error}")
+
+
+def _judged(trial: Trial, solution: Solution) -> Trial:
+    model, grid = solution.model, solution.grid
+    exact = exact_results(model)
+    levels = {grid.level: {name: result.value for name, result in solution.items()}}
+
+    def add(step: int) -> bool:
+        if step > 0 and (grid.refined(step - 1).is_finest or not model.fits(grid.refined(step))):
+            return False
+        values = evaluate(model, grid.refined(step))
+        levels[grid.level + step] = {name: np.asarray(values[name])[()] for name in solution}
+        return True
+
+    def compare() -> list[Entry]:
+        finer = _finest(levels) if max(levels) >= grid.level + _LEVELS_ABOVE else {}
+        return list(_entries(solution, finer | exact, set(exact)))
+
+    for step in range((trial.first_grid or grid).level - grid.level - LEVELS + 1, 0):
+        add(step)
+    refined = not set(solution) <= set(exact) and all(map(add, range(1, _LEVELS_ABOVE + 1)))
+    entries = compare()
+    # One more level where only the reference's doubt lets an estimate pass.
+    close = any(e.error < e.gap and e.is_covered and not e.exact for e in entries)
+    if refined and close and add(_LEVELS_ABOVE + 1):
+        entries = compare()
+    return trial._replace(
+        status="converged" if solution.converged else "not converged",
+        level=grid.level,
+        entries=tuple(entries),
+        unchecked=sum(np.size(result.value) for _, result in solution.items()) - len(entries),
+        levels=dict(sorted(levels.items())),
+    )
+
+
+def _finest(levels: dict[int, dict[str, Any]]) -> dict[str, Result]:
+    top = [levels[level] for level in sorted(levels)[-LEVELS:]]
+    with np.errstate(all="ignore"):
+        return {name: Result(top[-1][name], e) for name, e in estimate_errors(top, np).items()}
+
+
+def _entries(solution: Solution, references: dict[str, Result], exact: set[str]) -> Iterator[Entry]:
+    for name in (name for name in solution if name in references):
+        columns = np.broadcast_arrays(*solution[name], *references[name])
+        for value, error, reference, doubt in np.reshape(columns, (4, -1)).T.tolist():
+            if np.isfinite(doubt):
+                yield Entry(name, value, error, reference, doubt, name in exact)

@@ -1,0 +1,157 @@
+"""The cases that the groups share. Those of one form share their compiled programs too."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from renewal.validation._build import build, law, wear
+
+REPAIRS = {"Model I": "degradation", "Model II": "age"}
+
+REPAIR = build(
+    "imperfect-repair",
+    failure_level=10,
+    threshold=4,
+    delay=10,
+    efficiency=0.5,
+    time=75,
+    wear=wear(1.5, 3),
+    costs={"corrective": 100, "preventive": 60, "repair": 5, "downtime": 2},
+)
+# Cycles this irregular forget the start at once, so R(t) is soon on its exponential tail.
+ERRATIC_REPAIR = REPAIR.replace(wear=wear(0.5, 0.5), delay=2, efficiency=0.6, start=1, time=23)
+
+CHECKING = build(
+    "sequential-checking",
+    generator=[[-0.5, 0.5, 0, 0], [0, -0.4, 0.4, 0], [0, 0, -0.3, 0.3], [0, 0, 0, -0.2]],
+    good_states=2,
+    restart=[[0.8, 0.2, 0, 0], [0.6, 0.3, 0.1, 0]],
+    inspection=[law("fixed", value=value) for value in (2, 1, 0.5, 0.5)],
+    maintenance=law("gamma", shape=2, rate=4),
+    time=7.3,
+)
+# One slow state and three fast ones: with or without maintenance, R(t) is soon exponential.
+BRITTLE_CHECKING = CHECKING.replace(
+    generator=[[-0.15, 0.14, 0, 0], [0, -1, 0.9, 0], [0, 0, -1.2, 1], [0, 0, 0, -1.5]]
+)
+MARKOV_CHECKING = CHECKING.replace(
+    inspection=law("exponential", rate=1), maintenance=law("exponential", rate=2)
+)
+
+MONITORING = build(
+    "continuous-monitoring",
+    failure_level=20,
+    threshold=14,
+    delay=2,
+    repair_time=2,
+    repair_time_per_wear=0.1,
+    wear=wear(2, 1),
+)
+UNITS = build(
+    "two-unit",
+    rate=[1, 1],
+    failure_level=[5, 7],
+    threshold=[2.21, 3.61],
+    costs={"setup": 20, "preventive": 0.5, "corrective": 100},
+)
+HBM = build(
+    "usage",
+    failure_level=20,
+    threshold=12.5,
+    period=3,
+    transition=[[0.95, 0.05, 0], [0.025, 0.95, 0.025], [0, 0.05, 0.95]],
+    wear=wear([1, 2, 3], 1),
+    time=40.5,
+    costs={
+        "corrective": 100,
+        "preventive": 20,
+        "downtime": 30,
+        "health_inspection": 0.9,
+        "usage_inspection": 0.1,
+    },
+)
+HUBM1 = HBM.replace(policy="hubm1", threshold=[14, 13, 12], period=[3, 2, 1])
+HUBM2 = HUBM1.replace(policy="hubm2", usage_period=2)
+
+RENEWALS = build("renewal-process", lifetime=law("weibull", shape=2, scale=1), time=2)
+GAMMA_RENEWALS = RENEWALS.replace(lifetime=law("gamma", shape=2.5, rate=1), time=20)
+AGE = build(
+    "age-replacement",
+    lifetime=law("weibull", shape=2.5, scale=1000),
+    age=500,
+    time=3200,
+    costs={"corrective": 5, "preventive": 1},
+)
+
+
+class Case(NamedTuple):
+    """A model to simulate.
+
+    Attributes
+    ----------
+    main
+        Whether it stands for its model and policy, so that each of its results needs a check.
+    tail
+        Two times at which R(t) is on its exponential tail.
+    """
+
+    name: str
+    model: Any
+    main: bool = False
+    tail: tuple[float, float] | None = None
+
+
+def cases(thorough: bool) -> Iterator[Case]:
+    """A main case for every model and policy, and edges."""
+    for title, repair in REPAIRS.items():
+        paper = REPAIR.replace(repair=repair)
+        yield Case(f"{title}, erratic wear", ERRATIC_REPAIR.replace(repair=repair), True, (30, 70))
+        yield Case(f"{title}, the paper's", paper)
+        yield Case(f"{title}, full repair", paper.replace(threshold=7, delay=2, efficiency=1))
+        yield Case(f"{title}, alarm at failure", paper.replace(threshold=10, delay=2))
+        yield Case(f"{title}, tiny threshold", paper.replace(threshold=0.1, delay=15))
+    yield Case("Model I, no delay", ERRATIC_REPAIR.replace(delay=0))
+    yield Case("brittle system", BRITTLE_CHECKING, True, (14, 28))
+    yield Case("two out of five", CHECKING)
+    yield Case("degraded start", CHECKING.replace(start=3))
+    yield Case("the paper's", MONITORING, True)
+    yield Case("erratic wear", MONITORING.replace(wear=wear(0.1, 0.1), threshold=3))
+    for policy in ("joint", "separate", "corrective"):
+        yield Case(policy, UNITS.replace(policy=policy), True)
+    yield Case("hbm", HBM, True)
+    yield Case("hbm, restarting", HBM.replace(usage_after_replacement="restart"))
+    yield Case("hubm1", HUBM1, True)
+    yield Case("hubm2", HUBM2, True)
+    yield Case("ubm", HBM.replace(policy="ubm", age=[16, 8, 5.5]), True)
+    yield Case("Weibull 2", RENEWALS, True)
+    yield Case("Weibull 0.5", RENEWALS.replace({"lifetime.shape": 0.5}))
+    yield Case("gamma 0.5", GAMMA_RENEWALS.replace({"lifetime.shape": 0.5}))
+    yield Case("Weibull 2.5", AGE, True)
+    yield Case("Weibull 1", AGE.replace({"lifetime.shape": 1}))
+    yield Case("run to failure", AGE.replace(age=math.inf))
+    if thorough:
+        yield from _other_forms()
+
+
+def _other_forms() -> Iterator[Case]:
+    """Cases that each need programs of their own."""
+    for title, repair in REPAIRS.items():
+        used = ERRATIC_REPAIR.replace(repair=repair, start=4)
+        yield Case(f"{title}, alarm at time 0", used)
+    halves = [law("fixed", value=0.5), law("gamma", shape=3, rate=2)]
+    for name, duration in {
+        "uniform": law("uniform", low=0.5, high=1.5),
+        "lognormal": law("lognormal", mu=0, sigma=0.5),
+        "mixture": law("mixture", weights=[0.3, 0.7], components=halves),
+    }.items():
+        yield Case(f"{name} stops", BRITTLE_CHECKING.replace(maintenance=duration))
+        yield Case(f"{name} first life", RENEWALS.replace(first_lifetime=duration, time=3.3))
+        yield Case(f"{name} life", AGE.replace(lifetime=duration, age=1.25, time=4.1))
+    fixed = BRITTLE_CHECKING.replace(maintenance=law("fixed", value=0.25))
+    yield Case("fixed durations only", fixed)
+    intervals = law("weibull", shape=2, scale=1)
+    yield Case("Weibull intervals", BRITTLE_CHECKING.replace(inspection=intervals))
+    three = UNITS.replace(rate=[1, 1, 2], failure_level=[5, 7, 4], threshold=[2.5, 4, 2.5])
+    yield Case("three units", three)
+    for model in (HUBM1, HUBM2, HBM.replace(policy="ubm")):
+        yield Case(f"{model.policy}, restarting", model.replace(usage_after_replacement="restart"))

@@ -1,0 +1,137 @@
+"""What the groups of the suite produce, and the report that holds it."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from renewal import Model, Result
+from renewal.display import Table
+
+# A right solver is this many standard errors from a simulation once in 150,000 comparisons.
+MOST_STANDARD_ERRORS = 4.5
+
+
+class Check(NamedTuple):
+    """One number against what it should be.
+
+    Attributes
+    ----------
+    result
+        What is compared.
+    value, reference, allowed
+        The check passes if the value is within `allowed` of the reference.
+    at_least
+        Whether any value above the reference passes too.
+    z
+        For a simulated reference, the difference in standard errors.
+    printed
+        The figure in a paper.
+    note
+        How the reference was found, why the paper differs, or what went wrong.
+    group, model, case
+        Where the check belongs.
+    """
+
+    result: str
+    value: float
+    reference: float
+    allowed: float
+    at_least: bool = False
+    z: float | None = None
+    printed: float | None = None
+    note: str = ""
+    group: str = ""
+    model: str = ""
+    case: str = ""
+
+    @property
+    def passed(self) -> bool:
+        """NaN never passes, and neither does a check that would allow anything."""
+        gap = 0.0 if self.value == self.reference else self.value - self.reference
+        highest = math.inf if self.at_least else self.allowed
+        return math.isfinite(self.allowed) and bool(-self.allowed <= gap <= highest)
+
+
+class Task(NamedTuple):
+    """Checks that are computed together, about the model `about`."""
+
+    about: Model
+    case: str
+    run: Callable[[], Iterable[Check]]
+
+
+def agreement(name: str, found: Result, reference: Result, note: str = "") -> Check:
+    """Two values must agree within their bounds together."""
+    allowed = float(found.error + reference.error)
+    return Check(name, float(found.value), float(reference.value), allowed, note=note)
+
+
+def statistical(name: str, found: Result, simulated: Result, note: str = "") -> Check:
+    """A value with a bound must agree with one that has a standard error."""
+    value, mean, spread = float(found.value), float(simulated.value), float(simulated.error)
+    allowed = MOST_STANDARD_ERRORS * spread + float(found.error)
+    return Check(name, value, mean, allowed, z=(value - mean) / spread, note=note)
+
+
+def failure(name: str, reason: str) -> Check:
+    """A check that could not be made."""
+    return Check(name, math.nan, math.nan, 0.0, note=reason)
+
+
+class Report(NamedTuple):
+    """The outcome of `validate`. It prints as one table for each group."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def failures(self) -> list[Check]:
+        """The checks that did not pass."""
+        return [check for check in self.checks if not check.passed]
+
+    @property
+    def false_alarm_rate(self) -> float:
+        """At most this share of seeds fails a right solver, however the rows are correlated."""
+        rows = sum(check.z is not None for check in self.checks)
+        return rows * math.erfc(MOST_STANDARD_ERRORS / math.sqrt(2))
+
+    def __repr__(self) -> str:
+        return "\n\n".join([*self._sections(), self._summary()])
+
+    def _sections(self) -> Iterator[str]:
+        for group in dict.fromkeys(check.group for check in self.checks):
+            yield f"{group}\n{_layout([check for check in self.checks if check.group == group])}"
+        if self.failures:
+            yield f"failed\n{_layout(self.failures)}"
+
+    def _summary(self) -> str:
+        summary = f"{len(self.checks) - len(self.failures)} of {len(self.checks)} checks pass."
+        if scores := [abs(check.z) for check in self.checks if check.z is not None]:
+            summary += (
+                f" {len(scores)} are statistical: the largest |z| is {max(scores):.2f}, and "
+                f"{MOST_STANDARD_ERRORS} is allowed. The false-alarm rate of the whole table is at "
+                f"most {100 * self.false_alarm_rate:.2g} %."
+            )
+        return summary
+
+
+def _layout(checks: list[Check]) -> str:
+    """A table without its empty columns, and the notes under it by number."""
+    notes = list(dict.fromkeys(check.note for check in checks if check.note))
+    rows = [
+        {
+            "": "ok" if check.passed else "FAIL",
+            "model": check.model,
+            "case": check.case,
+            "result": check.result,
+            "printed": "" if check.printed is None else f"{check.printed:.10g}",
+            "computed": f"{check.value:.9g}",
+            "reference": f"{'at least ' * check.at_least}{check.reference:.9g}",
+            "allowed": f"{check.allowed:.1e}" if check.allowed else "",
+            "z": "" if check.z is None else f"{check.z:+.2f}",
+            "note": f"[{notes.index(check.note) + 1}]" if check.note else "",
+        }
+        for check in checks
+    ]
+    header = [title for title in rows[0] if any(row[title] for row in rows)]
+    table = Table(header, [[row[title] for title in header] for row in rows])
+    return "\n".join([str(table), *(f"[{n}] {note}" for n, note in enumerate(notes, start=1))])
