@@ -3,8 +3,7 @@
 Names load on first use, so that one model does not pay for the imports of another.
 """
 
-from importlib import import_module
-from typing import Any
+import lazy_loader
 
 from renewal import InputError, Model
 
@@ -18,15 +17,16 @@ _MODELS = {
     "renewal-process": ("renewal_process", "RenewalProcess"),
     "age-replacement": ("age_replacement", "AgeReplacement"),
 }
-_HOMES = {name: module for module, name in _MODELS.values()} | {
-    "GammaWear": "wear",
-    "fit": "fitting",
-    "load_fit": "fitting",
+_EXPORTS = {module: [name] for module, name in _MODELS.values()} | {
+    "wear": ["GammaWear"],
+    "fitting": ["fit", "load_fit"],
 }
 
 MODEL_NAMES = tuple(_MODELS)
 
-__all__ = ["MODEL_NAMES", "model_class", *_HOMES]
+__getattr__, _, _names = lazy_loader.attach(__name__, submod_attrs=_EXPORTS)
+__all__ = ["MODEL_NAMES", "model_class", *_names]
+__dir__ = __all__.copy
 
 
 def model_class(name: str) -> type[Model]:
@@ -34,13 +34,3 @@ def model_class(name: str) -> type[Model]:
     if (key := str(name).strip().lower()) not in _MODELS:
         raise InputError.unknown("model", name, _MODELS)
     return __getattr__(_MODELS[key][1])
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__

@@ -17,7 +17,7 @@ from renewal.cli.output import print_error
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-_FIRST_IN_HELP = ("solve", "simulate", "sweep", "optimize", "fit", "example", "compare")
+_FIRST_IN_HELP = ("solve", "simulate", "sweep", "optimize", "fit", "example", "compare", "validate")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -40,14 +40,15 @@ def build_app() -> typer.Typer:
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
-        rich_markup_mode="markdown",
+        rich_markup_mode=None,
         context_settings={"help_option_names": ["--help", "-h"]},
     )
     app.callback()(_start)
     found = {module.name for module in pkgutil.iter_modules(commands.__path__)}
     for name in dict.fromkeys([*_FIRST_IN_HELP, *sorted(found)]):
         if name in found and not name.startswith("_"):
-            app.command(name)(import_module(f"{commands.__name__}.{name}").command)
+            command = import_module(f"{commands.__name__}.{name}").command
+            app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     return app
 
 

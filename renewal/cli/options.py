@@ -15,11 +15,11 @@ Set = Annotated[
 Json = Annotated[bool, Option("--json", help="Print only JSON to standard output.")]
 Tol = Annotated[
     float | None,
-    Option("--tol", metavar="X", help="Refine until error ≤ X · max(1, |value|). Default: 1e-6."),
+    Option("--tol", metavar="X", help="Refine until error <= X max(1, |value|). Default: 1e-6."),
 ]
 Rtol = Annotated[
     float | None,
-    Option("--rtol", metavar="X", help="Also refine until error ≤ X · |value|, for tiny results."),
+    Option("--rtol", metavar="X", help="Also refine until error <= X |value|, for tiny results."),
 ]
 ResultNames = Annotated[
     list[str] | None,

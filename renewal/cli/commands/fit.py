@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _hint(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Where the file is ambiguous")
+    return typer.Option(metavar=metavar, help=f"If the file is ambiguous: {text}")
 
 
 def command(
@@ -49,15 +49,15 @@ def command(
     as_json: options.Json = False,
     layout: Annotated[str | None, _hint("FORM", "long, or units in rows or columns.")] = None,
     unit: Annotated[
-        str | None, _hint("COLUMN", "The units: a heading, or a number from 1.")
+        str | None, _hint("COLUMN", "the units, by a heading or a number from 1.")
     ] = None,
-    time: Annotated[str | None, _hint("COLUMN", "The times or dates.")] = None,
-    level: Annotated[str | None, _hint("COLUMN", "The levels of wear.")] = None,
-    replaced: Annotated[str | None, _hint("COLUMN", "The marks of replacements.")] = None,
-    decimal: Annotated[str | None, _hint("MARK", "The decimal mark: point or comma.")] = None,
+    time: Annotated[str | None, _hint("COLUMN", "the times or dates.")] = None,
+    level: Annotated[str | None, _hint("COLUMN", "the levels of wear.")] = None,
+    replaced: Annotated[str | None, _hint("COLUMN", "the marks of replacements.")] = None,
+    decimal: Annotated[str | None, _hint("MARK", "point or comma.")] = None,
     dates: Annotated[str | None, _hint("ORDER", "day-first, month-first or year-first.")] = None,
-    encoding: Annotated[str | None, _hint("NAME", "The text's encoding, as cp1250.")] = None,
-    sheet: Annotated[str | None, _hint("NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, _hint("NAME", "the text's encoding, as cp1250.")] = None,
+    sheet: Annotated[str | None, _hint("NAME", "the sheet of a workbook.")] = None,
 ) -> None:
     """Fit gamma wear to inspection readings, and check whether it fits."""
     source = Path(data).expanduser()

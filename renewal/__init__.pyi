@@ -1,0 +1,26 @@
+from . import display as display
+from . import files as files
+from . import kernels as kernels
+from . import laws as laws
+from . import models as models
+from . import parameters as parameters
+from . import special as special
+from . import validation as validation
+from ._conformance import check_kernel as check_kernel
+from ._errors import InputError as InputError
+from ._errors import ToleranceError as ToleranceError
+from ._grid import Grid as Grid
+from ._model import Model as Model
+from ._optimize import Optimum as Optimum
+from ._optimize import TradeOff as TradeOff
+from ._optimize import optimize as optimize
+from ._optimize import trade_off as trade_off
+from ._process import Process as Process
+from ._results import Result as Result
+from ._results import Results as Results
+from ._solve import Solution as Solution
+from ._solve import solve as solve
+from ._sweep import Sweep as Sweep
+from ._sweep import sweep as sweep
+
+__version__: str
