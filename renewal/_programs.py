@@ -51,11 +51,16 @@ def is_traced(tree: Any) -> bool:
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `jax.jit`, for a function whose keyword arguments are the static ones."""
 
-    @functools.cache
+    jits: dict[tuple[tuple, bool], Any] = {}
+
     def jitted(statics: tuple, nested: bool) -> Any:
-        # Only the outermost jit may carry options.
-        bound = functools.wraps(function)(functools.partial(function, **dict(statics)))
-        return jax.jit(bound, compiler_options=None if nested else _options())
+        if (statics, nested) not in jits:
+            # Only the outermost jit may carry options.
+            bound = functools.wraps(function)(functools.partial(function, **dict(statics)))
+            new = jax.jit(bound, compiler_options=None if nested else _options())
+            # Threads that meet here must get the same one, or what the loser compiles is lost.
+            jits.setdefault((statics, nested), new)
+        return jits[statics, nested]
 
     loaded: dict[Any, Any] = {}
     locks: dict[Any, threading.Lock] = {}
