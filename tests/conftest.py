@@ -6,6 +6,8 @@ flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+# A program kept on disk would not see what a test patches.
+os.environ.pop("RENEWAL_CACHE_DIR", None)
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402

@@ -34,9 +34,13 @@ def prepare() -> None:
 def keep_compiled() -> None:
     """From now on, keep the models' programs in the chosen folder. This imports JAX."""
     if folder := os.environ.get(_FOLDER):
+        import jax
+
         from renewal import models
         from renewal._programs import keep_programs
 
+        # A program from JAX's own cache is saved again without its machine code, and then fails.
+        jax.config.update("jax_enable_compilation_cache", False)
         keep_programs(Path(folder) / "programs", models.__path__)
 
 

@@ -197,6 +197,8 @@ def test_a_new_process_has_64_bits_and_a_cache_if_it_can(tmp_path, writable):
     if not writable:
         (tmp_path / "renewal").touch()
     environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "jax")
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     done = subprocess.run(
         [sys.executable, "-m", "renewal.cli", "solve", "two-unit", "--json"],
         env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
@@ -206,6 +208,8 @@ def test_a_new_process_has_64_bits_and_a_cache_if_it_can(tmp_path, writable):
     assert (done.returncode, done.stderr) == (0, "")
     assert json.loads(done.stdout)["results"]["cost_rate"]["value"] == pytest.approx(9.59958)
     assert any(tmp_path.rglob("*.program")) is writable
+    # Programs that came from JAX's cache could not be kept in ours, so only one may be in use.
+    assert any(tmp_path.glob("jax/*")) is not writable
 
 
 def test_ctrl_c_is_quiet_and_leaves_only_the_resume_file(tmp_path):
