@@ -106,7 +106,7 @@ def _faults_of_order(values: list[list[np.ndarray]], names: tuple[str, ...]) -> 
     return [
         f"slow convergence: {names[changes[:, 1].argmax()]} still changes by {middle:.1e}, at an "
         f"order near {order:.0f} in the degree. That suggests an undeclared singularity, jump or "
-        "kink: see `singular`, `knots`, `abrupt` and the arguments of Interval"
+        "kink, or too few panels: see `singular`, `knots`, `abrupt` and the arguments of Interval"
     ]
 
 
@@ -118,16 +118,18 @@ def _inspect(model: Model, grid: Grid) -> dict[str, jax.Array]:
     groups = np.append(kernel.groups(), kernel.groups().max() + 1)
     member = (groups[:, None] == np.arange(groups.max() + 1)[None, :]).astype(float)
     negative, finite = jnp.zeros(kernel.size), jnp.ones(kernel.size, bool)
-    for sample in sample_kernel(kernel, grid):
+    samples = sample_kernel(kernel, grid)
+    for sample in samples:
         for part in jax.tree.leaves(sample):
             finite &= jnp.all(jnp.isfinite(part).reshape(kernel.size, -1), axis=1)
         if sample.move is not None:
             negative += jnp.sum(
                 jnp.minimum(sample.on_nodes(sample.move) @ member, 0.0), axis=(1, 2)
             )
-    found = {"mass": masses(kernel, grid), "negative": negative, "finite": finite}
+    found = {"mass": masses(samples, kernel.size), "negative": negative, "finite": finite}
     if isinstance(kernel, ProcessKernel):
-        signless = masses(dataclasses.replace(kernel, view=jnp.abs), grid)
+        unsigned = dataclasses.replace(kernel, view=jnp.abs)
+        signless = masses(sample_kernel(unsigned, grid), kernel.size)
         found["negative"] = jnp.minimum(negative, -abs(signless - found["mass"]) / 2)
         found["state"] = kernel.values()
     return found

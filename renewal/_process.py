@@ -14,10 +14,11 @@ import numpy as np
 from renewal._errors import InputError
 from renewal._grid import Grid
 from renewal._model import Model
+from renewal._process_form import check_states, checked_terms
 from renewal._programs import program
 from renewal.kernels import Atom, Density, Flow, Interval, Kernel, Landing, LongRun, transient
 from renewal.kernels._planning import fits_in_time, plan_time
-from renewal.kernels._sampling import is_endless, sample_kernel, survey
+from renewal.kernels._sampling import Samples, is_endless, sample_kernel, survey
 from renewal.kernels._states import even_knots
 from renewal.parameters import Rule, number
 
@@ -78,6 +79,10 @@ class Process(Model):
 
     def plan(self) -> Grid:
         found = _profile(self, Grid())
+        if np.isnan(found["atoms"]).any() or np.isnan(found["starts"]).any():
+            raise InputError(
+                "transitions gives an Atom's time or a Density's start below 0, or NaN"
+            )
         spread = found["spread"] if found["spread"] < math.inf else None
         return plan_time(
             self.time,
@@ -97,13 +102,21 @@ class Process(Model):
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
         kernel = self.kernel(grid)
         start = kernel.size - 1
+        samples = sample_kernel(kernel, grid)
         results = {}
         if self.time is not None:
-            results = transient(kernel, grid, self.time, start, until_failure=self.until_failure)
+            found = transient(kernel, grid, self.time, start, until_failure=self.until_failure)
+            untimed = jnp.any(jnp.array([jnp.isnan(one.time).any() for one in samples], bool))
+            results = {name: v * jnp.where(untimed, jnp.nan, 1.0) for name, v in found.items()}
         long_run = LongRun.of(kernel, grid, start)
-        proper = jnp.max(abs(masses(kernel, grid) - 1)) < _GROSS_MASS_ERROR
+        proper = jnp.max(abs(masses(samples, kernel.size) - 1)) < _GROSS_MASS_ERROR
         for name, compute in _long_run_results(kernel).items():
             results[name] = compute(long_run) * jnp.where(proper, 1.0, jnp.nan)
+        if not results:
+            raise InputError(
+                f"{type(self).__name__} has no result: give some Flow a reward, a source or a "
+                "failure, and give time if the results have no long run"
+            )
         return results
 
     def undefined(self) -> dict[str, str]:
@@ -121,6 +134,7 @@ class Process(Model):
         # Here rather than in `rules`, which a subclass overrides.
         yield from super()._all_rules()
         parts = self.states()
+        check_states(parts)
         yield Rule("start_part", self.start_part < len(parts), f"must be below {len(parts)}")
         for index, part in enumerate(parts):
             if isinstance(part, Interval):
@@ -161,7 +175,7 @@ class ProcessKernel(Kernel):
         origins = jnp.append(self.groups()[:-1], self.process.start_part.astype(int))
         x = self.values()[node]
         to = Landing(self._meshes(), self.grid, origins[node], self.view)
-        terms = [self._with_knots(term) for term in self.process.transitions(x, to)]
+        terms = list(map(self._with_knots, checked_terms(self.process.transitions(x, to))))
         if type(self.process).source is not Process.source:
             endless = Density(
                 lambda t: Flow(source=self.process.source(x, t)), math.inf, singular=True
@@ -170,8 +184,6 @@ class ProcessKernel(Kernel):
         return terms
 
     def _with_knots(self, term: Atom | Density) -> Atom | Density:
-        if not isinstance(term, Atom | Density):
-            raise InputError(f"transitions must return a list of Atom and Density, not {term!r}")
         if isinstance(term, Atom) or is_endless(term):
             return term
         own = jnp.asarray(term.knots, float).ravel()
@@ -182,10 +194,10 @@ class ProcessKernel(Kernel):
         return [part.mesh(self.grid) if isinstance(part, Interval) else None for part in parts]
 
 
-def masses(kernel: Kernel, grid: Grid) -> jax.Array:
+def masses(samples: Sequence[Samples], nodes: int) -> jax.Array:
     """The probability that a transition from each node ends, in a move or in failure."""
-    ends = (sample.ending() for sample in sample_kernel(kernel, grid) if sample.move is not None)
-    return sum((jnp.sum(ending, axis=1) for ending in ends), jnp.zeros(kernel.size))
+    ends = (sample.ending() for sample in samples if sample.move is not None)
+    return sum((jnp.sum(ending, axis=1) for ending in ends), jnp.zeros(nodes))
 
 
 def _long_run_results(kernel: ProcessKernel) -> dict[str, Callable[[LongRun], jax.Array]]:
@@ -221,7 +233,8 @@ def _profile(model: Process, grid: Grid) -> dict[str, jax.Array]:
 
     starts, atoms = jax.vmap(breaks)(jnp.arange(kernel.size))
     reach, spread = jnp.zeros(()), jnp.full((), jnp.inf)
-    for sample in sample_kernel(kernel, grid):
+    samples = sample_kernel(kernel, grid)
+    for sample in samples:
         acting = [
             abs(part).sum(axis=2) for part in (sample.move, sample.reward) if part is not None
         ]
@@ -238,4 +251,4 @@ def _profile(model: Process, grid: Grid) -> dict[str, jax.Array]:
     if survey(kernel).has_densities:
         spread = jnp.minimum(spread, jnp.where(reach > 0, reach, 1.0))
     found = {"starts": starts, "atoms": atoms, "reach": reach, "spread": spread}
-    return found | {"mass": masses(kernel, grid)}
+    return found | {"mass": masses(samples, kernel.size)}

@@ -139,6 +139,8 @@ class Parameters(eqx.Module):
             value = value[int(index)]
         if isinstance(value, Parameters) and rest:
             return value.range(rest)
+        if isinstance(value, float | np.ndarray):
+            raise InputError(f"{key} has no range: declare it with renewal.parameters.number")
         raise InputError(f"{key} is not a number. Numeric keys: {', '.join(self.keys())}")
 
     def __repr__(self) -> str:
@@ -200,6 +202,8 @@ def _check_form(field: dataclasses.Field, value: Any) -> None:
             shown = value.tolist() if isinstance(value, np.ndarray) else value
             wanted = " or ".join(forms[ndim] for ndim in ndims)
             raise InputError(f"{field.name} = {shown!r} must be {wanted}")
+    if isinstance(value, str) and field.type is str and not field.metadata.get("static"):
+        raise InputError(f"{field.name} is a word: declare it with renewal.parameters.choice")
     wanted_table = isinstance(field.type, type) and issubclass(field.type, Parameters)
     if wanted_table and not isinstance(value, field.type):  # type: ignore[arg-type]
         name = getattr(field.type, "__name__", "")

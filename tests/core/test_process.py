@@ -128,3 +128,57 @@ def test_a_process_is_a_pytree_that_batches():
     starts = jax.vmap(lambda part: TwoStates(start_part=part))(np.arange(3.0))
     found = jax.vmap(lambda model: renewal.solve(model, grid=grid))(starts)["long_run_up"].value
     np.testing.assert_allclose(found, [0.75, 0.75, np.nan], atol=1e-9)
+
+
+def counting(move):
+    return Flow(move, reward={"n": 1.0})
+
+
+def process(transitions, states=(0,)):
+    methods = {"transitions": lambda self, x, to: transitions(x, to), "states": lambda self: states}
+    return type("Slip", (renewal.Process,), methods)()
+
+
+@pytest.mark.parametrize(
+    ("transitions", "message"),
+    [
+        (lambda x, to: None, "not None"),
+        (lambda x, to: Atom(1.0, counting(to.state(0))), "in brackets"),
+        (lambda x, to: [[Atom(1.0, counting(to.state(0)))]], "not list"),
+        (lambda x, to: [Atom(1.0, to.state(0))], "needs a Flow"),
+        (lambda x, to: [Density(lambda r: to.state(0), 1.0)], "needs a Flow"),
+        (lambda x, to: [Density(counting(to.state(0)), 1.0)], "function of time"),
+        (lambda x, to: [Atom(1.0, counting(1.0))], "multiple of a landing"),
+        (lambda x, to: [Atom(1.0, Flow(to.state(0), reward=1.0))], "name its amounts"),
+        (lambda x, to: [Atom(1.0, Flow(to.state(0)))], "no result"),
+        (lambda x, to: [Atom(-1.0, counting(to.state(0)))], "below 0"),
+    ],
+)
+def test_slips_of_form_are_named(transitions, message):
+    with pytest.raises(renewal.InputError, match=message):
+        renewal.solve(process(transitions))
+
+
+@pytest.mark.parametrize("states", [Interval(0.0, 1.0), [], ["up", "down"], [(0.0, 1.0)]])
+def test_states_must_be_a_list_of_parts(states):
+    with pytest.raises(renewal.InputError, match="states"):
+        process(None, states)
+
+
+def test_a_negative_time_gives_no_number_on_a_fixed_grid():
+    model = process(lambda x, to: [Atom(x - 1, counting(to.state(0)))]).replace(time=2.0)
+    values = jax.jit(lambda model: model.evaluate(renewal.Grid(level=0, ticks=4)))(model)
+    assert np.isnan([values["n"], values["n_rate"]]).all()
+
+
+def test_undeclared_parameters_are_named():
+    class Undeclared(TwoStates):
+        rate: float = 1.0
+
+    class Worded(TwoStates):
+        policy: str = "repair"
+
+    with pytest.raises(renewal.InputError, match=r"rate has no range.*number"):
+        Undeclared().range("rate")
+    with pytest.raises(renewal.InputError, match=r"policy is a word.*choice"):
+        Worded()
