@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 _TIMES_DRAWN = 101
 # Finer than a pixel. The bounds are drawn too, so a curve that misses it shows as a band.
 _DRAWING_TOL = 1e-3
-_MOST_CURVES = 6
+# One for each curve of a chart, so that a curve does not hide another that it lies on.
+_DASHES = ("-", "--", ":", "-.", (0, (6, 3)), (0, (3, 1, 1, 1, 1, 1)))
+_MOST_CURVES = len(_DASHES)
 
 
 def plot_solution(solution: Solution, result: str | None, ax: "Axes | None") -> "Axes":
@@ -89,7 +91,8 @@ def plot_sweep(sweep: Sweep, result: str | None, ax: "Axes | None") -> "Axes":
         return ax
     for column in range(values.shape[1]):
         legend = f"{label(keys[1])} = {_word(along[keys[1]][column])}" if keys[1:] else None
-        _draw_curve(ax, along[keys[0]], values[:, column], errors[:, column], legend)
+        dashes = _DASHES[column % _MOST_CURVES]
+        _draw_curve(ax, along[keys[0]], values[:, column], errors[:, column], legend, dashes)
     ax.set(xlabel=label(keys[0]), ylabel=title, yscale=_scale(values, decades=4))
     if len(keys) == 2:
         ax.legend(frameon=False)
@@ -157,14 +160,21 @@ def _plot_history(history: Solution, name: str, ax: "Axes") -> "Axes":
 
 
 def _draw_curve(
-    ax: "Axes", x: np.ndarray, values: np.ndarray, errors: np.ndarray, legend: str | None = None
+    ax: "Axes",
+    x: np.ndarray,
+    values: np.ndarray,
+    errors: np.ndarray,
+    legend: str | None = None,
+    dashes: Any = "-",
 ) -> None:
     if x.dtype.kind == "U":
         ax.errorbar(x, values, errors, fmt="o", capsize=2, label=legend)
     else:
         order = np.argsort(x)
         x, values, errors = _finite(x[order]), values[order], errors[order]
-        (line,) = ax.plot(x, values, marker="." if len(x) <= 25 else "", label=legend)
+        (line,) = ax.plot(
+            x, values, linestyle=dashes, marker="." if len(x) <= 25 else "", label=legend
+        )
         ax.fill_between(
             x, values - errors, values + errors, color=line.get_color(), alpha=0.2, lw=0
         )

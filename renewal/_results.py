@@ -1,8 +1,10 @@
 """Named values with their errors, as solvers, simulators and fits all return them."""
 
+import csv
 from collections import OrderedDict
 from collections.abc import ItemsView, Iterator, KeysView
 from html import escape
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +12,7 @@ import numpy as np
 
 from renewal._errors import InputError
 from renewal.display import Table, format_value
+from renewal.files import written_whole
 
 if TYPE_CHECKING:
     import pandas
@@ -73,6 +76,35 @@ class Results(eqx.Module):
         ]
         columns = ["result", *(["time"] if times is not None else []), "value", "error"]
         return pandas.DataFrame(rows, columns=columns).set_index("result")
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write the rows of `to_frame`, with every digit."""
+        frame = self.to_frame().reset_index()
+        write_csv(path, {name: frame[name] for name in frame})
+
+    def compare(self, other: "Results") -> "pandas.DataFrame":
+        """The results that both hold, side by side: usually a solution and a simulation.
+
+        The columns are `value` and `error`, `other` and `other_error`, and `distance`: the gap
+        between the values over the sum of the errors. Beside a simulation, a right value is
+        rarely at a distance above 4.
+        """
+        if not isinstance(other, Results):
+            raise InputError(f"other = {other!r} must be results, such as a simulation")
+        if not (names := [name for name in self if name in other]):
+            raise InputError(f"no result is in both: {', '.join(self)} against {', '.join(other)}")
+        times = [getattr(getattr(one, "model", None), "time", None) for one in (self, other)]
+        if all(time is not None for time in times) and not np.array_equal(*times):  # type: ignore[arg-type]
+            raise InputError(f"the results are at different times: {times[0]} and {times[1]}")
+        for name in names:
+            ours, theirs = (np.shape(one[name].value) for one in (self, other))
+            if ours != theirs:
+                raise InputError(f"{name} has shape {ours} here and {theirs} in the other results")
+        frame = Results.to_frame(self).loc[names]
+        beside = Results.to_frame(other).loc[names]
+        frame["other"], frame["other_error"] = beside.value.to_numpy(), beside.error.to_numpy()
+        distance = abs(frame.value - frame.other) / (frame.error + frame.other_error)
+        return frame.assign(distance=distance.mask(frame.value == frame.other, 0.0))
 
     def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw one result, or all, as points with error bars, and return the axes."""
@@ -146,3 +178,13 @@ def shortened(table: Table) -> Table:
     if len(table.rows) <= _MOST_ROWS_SHOWN:
         return table
     return Table(table.header, [*table.rows[:10], ["..."] * len(table.header), *table.rows[-10:]])
+
+
+def write_csv(path: str | Path, columns: dict[str, Any]) -> None:
+    """Write equally long columns whole, with every digit, and an empty cell for NaN."""
+    lists = (np.asarray(column).tolist() for column in columns.values())
+    with written_whole(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        for row in zip(*lists, strict=True):
+            writer.writerow("" if cell != cell else cell for cell in row)

@@ -1,6 +1,5 @@
 """The results of a sweep, as arrays, tables and pictures."""
 
-import csv
 from collections import OrderedDict
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,9 +9,8 @@ import equinox as eqx
 import numpy as np
 
 from renewal._model import Model
-from renewal._results import Results, format_error
+from renewal._results import Results, format_error, write_csv
 from renewal.display import Table, format_value
-from renewal.files import written_whole
 
 if TYPE_CHECKING:
     import pandas
@@ -133,16 +131,6 @@ def remarks(sweep: Sweep) -> Iterator[str]:
         yield from texts[:_MOST_REMARKS]
         if len(texts) > _MOST_REMARKS:
             yield f"and {len(texts) - _MOST_REMARKS} more {kind}"
-
-
-def write_csv(path: str | Path, columns: dict[str, Any]) -> None:
-    """Write equally long columns whole, with every digit, and an empty cell for NaN."""
-    lists = (np.asarray(column).tolist() for column in columns.values())
-    with written_whole(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        for row in zip(*lists, strict=True):
-            writer.writerow("" if cell != cell else cell for cell in row)
 
 
 def _format_key(value: Any) -> str:

@@ -50,6 +50,35 @@ def test_a_solution_shows_its_times_and_notes():
     assert solution.to_arrays()["reliability_error"].shape == (3,)
 
 
+def test_a_solution_is_written_with_every_digit(tmp_path):
+    solution = solve(Decay(time=[1, 2, 3]))
+    solution.to_csv(tmp_path / "solution.csv")
+    lines = (tmp_path / "solution.csv").read_text().splitlines()
+    value, error = (float(part[2]) for part in solution["reliability"])
+    assert lines[0] == "result,time,value,error"
+    assert f"reliability,3.0,{value},{error}" in lines
+
+
+def test_results_are_compared_by_name():
+    ours = Results({"a": Result([1.0, 2.0], 0.5), "b": Result(np.inf, 0.0), "c": Result(3.0, 0.0)})
+    theirs = Results({"c": Result(4.0, 0), "b": Result(np.inf, 0), "a": Result([4.0, 1.0], 1.5)})
+    frame = ours.compare(theirs)
+    assert frame.index.tolist() == ["a", "a", "b", "c"]
+    assert frame.distance.tolist() == [1.5, 0.5, 0, np.inf]
+
+
+def test_what_cannot_be_compared():
+    solution = solve(Decay(time=2))
+    for other, reason in [
+        (3.0, "must be results"),
+        (Results({"cots": Result(1.0, 0.0)}), "no result is in both"),
+        (Results({"cost": Result(np.ones(2), 0.0)}), "has shape"),
+        (solve(Decay(time=3)), "different times"),
+    ]:
+        with pytest.raises(InputError, match=reason):
+            solution.compare(other)
+
+
 def test_a_missed_tolerance_is_shown():
     assert "tolerance was missed" in repr(solve(Decay(time=2, noise=0.1), strict=False))
 
@@ -92,6 +121,7 @@ def test_a_sweep_draws_a_curve_for_each_word(ax):
     found.plot("cost", ax=ax)
     assert [line.get_ydata().tolist() for line in ax.lines] == [[5, 10, 15], [10, 20, 30]]
     assert ax.get_legend().get_texts()[1].get_text() == "speed = double"
+    assert ax.lines[0].get_linestyle() != ax.lines[1].get_linestyle()
 
 
 def test_a_sweep_over_two_keys_draws_a_map(ax):
