@@ -95,7 +95,7 @@ class RepairKernel(Kernel):
         return jnp.asarray(np.eye(self.size)[-2])
 
     def pace(self, horizon: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return pace(self.given, horizon, self.every_time)
+        return pace(self.given, self.shrunk is not None, horizon, self.every_time)
 
     def groups(self) -> np.ndarray:
         return np.append(np.zeros(self.mesh.size, int), [1, 2])

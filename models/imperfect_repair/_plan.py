@@ -42,10 +42,10 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
     grid = Grid(sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
     if time is not None:
         horizon = float(np.max(time)) or 1.0
-        wanted, reach = map(float, pace(given, horizon, time.ndim > 0, np))
+        wanted, reach = map(float, pace(given, by_age, horizon, time.ndim > 0, np))
         # Few distinct grids mean few compilations, and spare steps are not taken.
-        steps = 32 * 2 ** max(math.ceil(math.log2(wanted / 32)), 0)
-        lags = min(steps, Grid.round_up(max(wanted * min(reach / horizon, 1.0), 12)))
+        steps = 64 * 2 ** max(math.ceil(math.log2(wanted / 64)), 0)
+        lags = min(steps, Grid.round_up(max(wanted * min(reach / horizon, 1.0), 16)))
         ticks = grid.ticks and Grid.round_up(max(horizon / (delay or horizon), 8))
         grid = dataclasses.replace(grid, steps=steps, lags=lags, ticks=ticks)
     if not fits(grid, by_age):

@@ -18,6 +18,8 @@ DEPTHS = np.array([3.2, 13.0, 40.0, 110.0, 280.0])
 # Model I's panels are made about equally wide in this power of the margin.
 _POWER = 0.35
 
+_PARTS = np.arange(1.0, 21.0)
+
 
 class Standard(NamedTuple):
     """The parameters in standard units."""
@@ -103,21 +105,35 @@ def latest_passage(level: Any, drop: float = 40.0, xp: ModuleType = jnp) -> Any:
     return time
 
 
-def pace(given: Standard, horizon: Any, every_time: bool, xp: ModuleType = jnp) -> tuple[Any, Any]:
+def pace(
+    given: Standard, by_age: bool, horizon: Any, every_time: bool, xp: ModuleType = jnp
+) -> tuple[Any, Any]:
     """The time steps wanted up to the horizon, and the longest cycle that matters."""
-    margin = xp.maximum(given.threshold * xp.maximum(given.efficiency, 0.5) * 0.75, 1e-300)
+    threshold, room, _, delay, efficiency = given
+    margin = xp.maximum(threshold * xp.maximum(efficiency, 0.5) * 0.75, 1e-300)
     wait = xp.where(margin > 0.2, margin + 0.5, -1.1 / xp.log(xp.minimum(margin, 0.2)))
-    cycles = horizon / (wait + given.delay)
+    cycles = horizon / (wait + delay)
     # Near the horizon the solution is as smooth as the cycles up to it have spread.
     blur = 1.0 if every_time else xp.maximum(cycles / 2, 1.0)
-    step = 2.7 * xp.sqrt(xp.minimum(wait, wait**2) * blur)
-    lattice = 2 * xp.sqrt(xp.maximum(xp.minimum(given.room, given.delay), 0.1))
-    step = xp.minimum(xp.where(given.threshold > 0, step, lattice), horizon / 6 + 1e-300)
+    step = 1.9 * xp.sqrt(xp.minimum(wait, wait**2) * blur)
+    lattice = 2 * xp.sqrt(xp.maximum(xp.minimum(room, delay), 0.1))
+    step = xp.minimum(xp.where(threshold > 0, step, lattice), horizon / 8 + 1e-300)
     # Each cycle smooths the kinks at multiples of the delay, so they matter for a few cycles only.
     kinked = every_time | (cycles < xp.where(wait < 3, 12, 4))
-    aligned = (given.delay > step / xp.where(kinked, 4, 1.3)) & (given.delay < horizon)
-    step = xp.where(aligned, given.delay / xp.maximum(xp.ceil(given.delay / step), 1), step)
-    return horizon / step, given.delay + latest_passage(given.threshold, 31.0, xp)
+    period = delay
+    if by_age:
+        # Repairs start to hold abruptly at delay / efficiency. Steps divide that too, or are short.
+        sharp = kinked & (wait < 6) & (efficiency * horizon > delay)
+        sharp &= (1 - efficiency) * delay < efficiency * latest_passage(threshold, 9.0, xp)
+        multiples = _PARTS / xp.maximum(efficiency, 1e-3)
+        divides = abs(multiples - xp.round(multiples)) <= 1e-13 * multiples
+        common = delay / (xp.argmax(divides) + 1)
+        shared = sharp & xp.any(divides) & (common > step / 2.5)
+        period = xp.where(shared, common, delay)
+        step = xp.where(sharp & ~shared, step / 2.5, step)
+    aligned = (delay > step / xp.where(kinked, 4, 1.3)) & (delay < horizon)
+    step = xp.where(aligned, period / xp.maximum(xp.ceil(period / step), 1), step)
+    return horizon / step, delay + latest_passage(threshold, 31.0, xp)
 
 
 def rarity(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:
@@ -146,8 +162,11 @@ def overshoot_knots(margin: jax.Array, room: jax.Array, delay: jax.Array, grid: 
         return (jnp.sqrt(shape) + jnp.sqrt((origin**0.5 - shape**0.5) ** 2 + drops)) ** 2
 
     def leftwards(origin: jax.Array) -> jax.Array:
-        slope, drop = shape - origin, 1.8 * drops
-        return origin * jnp.exp(-2 * drop / (slope + jnp.sqrt(slope**2 + 2 * drop * origin)))
+        slope, drop = shape - origin, 1.3 * drops
+        folds = 2 * drop / (slope + jnp.sqrt(slope**2 + 2 * drop * origin))
+        # That parabola falls too fast for a small shape; one Newton step on the density mends it.
+        short = drop - shape * folds - origin * jnp.expm1(-folds)
+        return origin * jnp.exp(-folds - short / (shape - origin * jnp.exp(-folds)))
 
     tail = jnp.where(room > shape, rightwards(room), leftwards(jnp.clip(room, 1e-30, shape)))
     knots = [shape[None], rightwards(shape), leftwards(shape), tail]

@@ -9,7 +9,7 @@ import numpy as np
 
 from renewal._errors import InputError
 from renewal._grid import Grid
-from renewal.kernels._march import blocks_from, march, shift_tables
+from renewal.kernels._march import accumulated, march, shift_tables
 from renewal.kernels._planning import common_step
 from renewal.kernels._quadrature import legendre
 from renewal.kernels._sampling import Columns, cell_moments, is_endless
@@ -96,18 +96,10 @@ def project(
         reward += jnp.einsum("ailc,aij->ilcj", placed, atoms.reward)
 
     lost = jnp.max(abs(jnp.sum(move[:, lags, 0], axis=-1)))
-    blocks = blocks_from(move[:, :lags])[:steps]
-    # A reward is a move to a state whose value is 1 at all times.
-    earned = blocks_from(reward[:, :lags])[:steps, :, 0].transpose(0, 2, 3, 1)
-    earned = jnp.cumsum(jnp.pad(earned, ((0, steps - len(earned)), (0, 0), (0, 0), (0, 0))), axis=0)
+    earned = accumulated(reward[:, :lags], steps)
     restart = kernel.restart()
-    values = march(
-        blocks.reshape(len(blocks), -1, size * order),
-        (source + earned).reshape(steps, size * order, -1),
-        jnp.kron(jnp.zeros((1, size)) if restart is None else restart[None, :], jnp.eye(order)),
-        jnp.asarray(resumes, float),
-        used,
-    ).reshape(steps, size + 1, order, -1)
+    restart = jnp.zeros(size) if restart is None else restart
+    values = march(move[:, :lags], source + earned, restart, resumes.astype(float), used)
     values *= jnp.where(lost > _MAX_LOST_MASS, jnp.nan, 1.0)
     smooth = values[:, :size] - source
     if atoms is not None:

@@ -12,8 +12,8 @@ from renewal._grid import Grid
 
 _DIVISORS = np.arange(1.0, 1025.0)
 
-# Size limits: doubles held by the blocks of the kernel and by the solution, and products done.
-_MAX_BLOCKS = 4e7
+# Size limits: doubles held by the moments of the kernel and by the solution, and products done.
+_MAX_MOMENTS = 3e7
 _MAX_UNKNOWNS = 4e6
 _MAX_WORK = 4e10
 _MAX_STEPS = 50_000
@@ -46,7 +46,7 @@ def fits_in_time(grid: Grid, nodes: int) -> bool:
     ticks = tick_count(grid)
     return (
         steps <= _MAX_STEPS
-        and lags * width**2 <= _MAX_BLOCKS
+        and max(2 * lags * nodes * width, width**2) <= _MAX_MOMENTS
         and max(steps * width, ticks * nodes) <= _MAX_UNKNOWNS
         and max(steps * lags * width**2, grid.ticks * nodes**2) <= _MAX_WORK
     )
