@@ -161,7 +161,7 @@ class ProcessKernel(Kernel):
 
     def values(self) -> jax.Array:
         """The state at each node."""
-        parts = list(zip(self.process.states(), self._meshes(), strict=True))
+        parts: list[tuple[Any, Any]] = list(zip(self.process.states(), self._meshes(), strict=True))
         points = jnp.array([0.0 if mesh else part for part, mesh in parts], float)
         origin = self.process.start_part.astype(int)
         in_interval = jnp.array([mesh is not None for _, mesh in parts])[origin]

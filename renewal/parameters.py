@@ -237,7 +237,7 @@ def _child(value: Any, part: str, unknown: Callable[[], InputError]) -> Any:
     if isinstance(value, Parameters):
         if any(field.name == part for field in dataclasses.fields(value)):
             return getattr(value, part)
-    elif isinstance(value, tuple) or getattr(value, "ndim", 0):  # noqa: SIM102
+    elif isinstance(value, tuple) or getattr(value, "ndim", 0) > 0:  # noqa: SIM102
         if part.isdecimal() and int(part) < len(value):
             return value[int(part)]
     raise unknown()

@@ -78,7 +78,7 @@ def _tail_integral(a: jax.Array, x: jax.Array, upper_side: jax.Array) -> jax.Arr
     reach = 2 * _CUT / (gap + jnp.sqrt(gap**2 + 2 * _CUT * x0))
     end = jnp.where(upper_side, jnp.log1p((_CUT + a0 * reach) / x0), -reach)
     end -= (exponent(end, a0, x0) + _CUT) / (a0 - x0 * jnp.exp(end))
-    nodes = (_NODES.reshape(-1, *[1] * a.ndim) + 1) / 2
+    nodes = jnp.asarray((_NODES.reshape(-1, *[1] * a.ndim) + 1) / 2)
     terms = jnp.exp(exponent(nodes * end[None], a[None], x[None]))
     integral = sign * end / 2 * jnp.sum(_WEIGHTS.reshape(nodes.shape) * terms, 0)
     return a * jnp.exp(log_poisson(a, x)) * integral
