@@ -1,0 +1,85 @@
+"""Time a call, and read a process's peak memory. Nothing here imports JAX."""
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_MOST_CALLS = 200
+
+
+class Row(NamedTuple):
+    """One measurement. What does not apply is None.
+
+    Attributes
+    ----------
+    case, method, setting
+        The problem, what solved it, and with which options.
+    seconds
+        The median time of a call after the first.
+    compile_seconds
+        By how much the first call took longer.
+    megabytes
+        The peak memory of the whole process up to here, compilation included.
+    error
+        Relative to max(1, |value|). For an optimum, the relative error of its keys.
+    evaluations
+        Of the model, in a search.
+    """
+
+    case: str
+    method: str
+    setting: str
+    seconds: float
+    compile_seconds: float | None = None
+    megabytes: float | None = None
+    error: float | None = None
+    evaluations: int | None = None
+
+
+class Timed(NamedTuple):
+    """What a call returned, and how long it takes the first time and later."""
+
+    value: Any
+    first: float
+    seconds: float
+
+    def row(self, case: str, method: str, setting: str = "", **more: Any) -> Row:
+        """The row for these times, with this process's peak memory."""
+        extra = max(self.first - self.seconds, 0.0)
+        return Row(case, method, setting, self.seconds, extra, peak_megabytes(), **more)
+
+
+def timed(call: Callable[[], Any], budget: float = 0.5) -> Timed:
+    """Call once, then again until `budget` seconds are spent. The call must wait for its result."""
+    value, first = once(call)
+    later = [once(call)[1]]
+    while sum(later) < budget and len(later) < _MOST_CALLS:
+        later.append(once(call)[1])
+    return Timed(value, first, statistics.median(later))
+
+
+def once(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of one call, and its wall-clock time."""
+    started = time.perf_counter()
+    return call(), time.perf_counter() - started
+
+
+def peak_megabytes() -> float | None:
+    """The most memory that this process has held, where the system tells."""
+    # Linux's resource usage starts from the parent's peak; this figure does not.
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024e-6
+    with suppress(ImportError):
+        import resource
+
+        return megabytes_of(resource.getrusage(resource.RUSAGE_SELF))
+    return None
+
+
+def megabytes_of(usage: Any) -> float:
+    """The peak in a record of resource usage, which macOS gives in bytes and others in KiB."""
+    return usage.ru_maxrss * (1e-6 if sys.platform == "darwin" else 1024e-6)
