@@ -20,6 +20,8 @@ _ROUNDING = 4 * np.finfo(float).eps
 _JUMPS_PER_STEP = 2.0
 _MOST_DOUBLINGS = 96
 _EXTINCT = 1e-300
+# Past this many states a product with a matrix is dear, and worth tables and compilations to avoid.
+FEW_STATES = 16
 
 
 def k_out_of_n(k: int, n: int, rate: ArrayLike, *, repair_rate: ArrayLike = 0.0) -> Any:
@@ -73,7 +75,8 @@ def reachable(links: Any) -> Any:
 def doublings(generator: Any, longest: float) -> int:
     """The squarings that `Chain` needs for times up to twice `longest`."""
     steps = max(2 * longest * -generator.min() / _JUMPS_PER_STEP, 16.0)
-    return Grid.round_up(min(math.log2(steps), _MOST_DOUBLINGS))
+    count = min(math.log2(steps), _MOST_DOUBLINGS)
+    return Grid.round_up(count) if len(generator) <= FEW_STATES else 2 * math.ceil(count / 2)
 
 
 class Chain(eqx.Module):
@@ -113,8 +116,7 @@ class Chain(eqx.Module):
 
         first = jnp.tensordot(_poisson(_JUMPS_PER_STEP, terms), powers, 1)
         _, squares = jax.lax.scan(square, first, length=doublings)
-        # A long table pays where a product with a matrix is dear.
-        digits = min(doublings, 10 if len(generator) > 16 else 6)
+        digits = min(doublings, 10 if len(generator) > FEW_STATES else 6)
         stride, failed = squares[doublings - digits], identity[-1]
         measures = jnp.column_stack([1 - failed, failed, jnp.append(exits, 0.0)])
         _, outlooks = jax.lax.scan(lambda now, _: (stride @ now, now), measures, length=2**digits)
@@ -138,7 +140,7 @@ class Chain(eqx.Module):
         """The row at `time` modulo 2^digits steps, the quotient, and whether the time was cut."""
         most = 2.0 ** len(self.squares)
         steps = time / self.step
-        beyond = steps >= most
+        beyond = jnp.greater_equal(steps, most)
         steps = jnp.where(beyond, np.floor(most * (1 - 1e-15)), steps)
         whole = jnp.floor(steps)
         row = _poisson(_JUMPS_PER_STEP * (steps - whole), self.powers.shape[1]) @ self.powers[state]

@@ -58,11 +58,13 @@ class Checking(Kernel):
     """The maintained system, up to its first failure.
 
     With `long_run` its equations are those of the asymptotic results, and else those at a time.
+    Nothing that happens after `latest` reaches a result.
     """
 
     chain: Chain
     inspection: tuple[Law, ...]
     stops: Stops
+    latest: jax.Array
     tail: float = eqx.field(static=True)
     long_run: bool = eqx.field(static=True)
 
@@ -82,7 +84,8 @@ class Checking(Kernel):
         good = self.stops.restart.shape[1] - len(self.stops.entry)
 
         def inspected(time: jax.Array) -> Flow:
-            row = weight * self.chain.row(state, time)
+            # The chain's tables need not reach an inspection that comes too late to matter.
+            row = weight * self.chain.row(state, jnp.where(time < self.latest, time, self.latest))
             up, failed = row[:-1], row[-1]
             stopped = up[good:] @ self.stops.entry
             move = jnp.concatenate([up[:good], jnp.zeros_like(up[good:]), stopped])

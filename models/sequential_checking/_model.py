@@ -11,7 +11,7 @@ from renewal import Grid, InputError, Model, solve
 from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time, transient
 from renewal.laws import select, timing
 from renewal.models.sequential_checking import _unmaintained
-from renewal.models.sequential_checking._chain import Chain, doublings, failure_rates
+from renewal.models.sequential_checking._chain import FEW_STATES, Chain, doublings, failure_rates
 from renewal.models.sequential_checking._hypotheses import Finding, Structure
 from renewal.models.sequential_checking._kernel import Checking, Stops
 from renewal.models.sequential_checking._system import System
@@ -83,7 +83,8 @@ class SequentialChecking(System, Model):
         if self.time is not None:
             kernel = self._kernel(grid, long_run=False)
             values = transient(kernel, grid, self.time, start)
-            alone = jnp.vectorize(lambda time: kernel.chain.outlook(start, time)[0])
+            chain = self._chain(grid, _Sizes(*grid.sizes).doublings)
+            alone = jnp.vectorize(lambda time: chain.outlook(start, time)[0])
             # The end of a stop is a large feature in the equation of R and a slight one in that
             # of 1 − R, which is thus the more accurate until R is small.
             failed = values["failure_probability"]
@@ -172,13 +173,13 @@ class SequentialChecking(System, Model):
         horizon = float(np.max(self.time))
         sizes = sizes._replace(doublings=doublings(self.generator, horizon))
         # Steps follow the fastest state if that is cheap. Its effect on R is usually slight.
-        fastest = min(-3 / self.generator.min(), horizon / 64)
-        fastest = max(fastest, horizon / np.clip(2400 / nodes, 8, 384))
+        fastest = min(-3 / float(self.generator.min()), horizon / 64)
+        fastest = max(fastest, horizon / min(max(2400 / nodes, 8), 384))
         grids: list[Grid] = []
         for digits in _TAIL_DIGITS:
             laws = timing([*self._inspections, *self._maintenances], tail=10.0**-digits)
             if laws.resolution is not None:
-                laws = laws._replace(resolution=min(laws.resolution, float(fastest) or math.inf))
+                laws = laws._replace(resolution=min(laws.resolution, fastest or math.inf))
             sizes = sizes._replace(tail_digits=digits)
             try:
                 grid = plan_time(self.time, nodes=nodes, level=level, sizes=sizes, **laws._asdict())
@@ -213,9 +214,16 @@ class SequentialChecking(System, Model):
         else:
             stops = Stops.by_pair(restart, self._maintenances, sizes.stops)
         squarings = sizes.long_run_doublings if long_run else sizes.doublings
+        if len(self.generator) > FEW_STATES:
+            # The kernel looks no further than the longest interval.
+            squarings = min(squarings, sizes.long_run_doublings)
         digits = 190 + 5 * grid.level if long_run else sizes.tail_digits + grid.level
-        chain = Chain.of(self.generator, squarings, terms=24 + 2 * grid.order)
-        return Checking(chain, self._inspections, stops, 10.0**-digits, long_run)
+        chain = self._chain(grid, squarings)
+        latest = jnp.asarray(math.inf if long_run else 1.9 * jnp.max(jnp.asarray(self.time)))
+        return Checking(chain, self._inspections, stops, latest, 10.0**-digits, long_run)
+
+    def _chain(self, grid: Grid, squarings: int) -> Chain:
+        return Chain.of(self.generator, squarings, terms=24 + 2 * grid.order)
 
     def _exists(self, rate: jax.Array) -> Any:
         """1, or NaN where a stop's tail is slower than `rate`, which is then an artefact."""

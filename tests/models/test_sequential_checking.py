@@ -285,6 +285,30 @@ def paper_matrix(beta, first_interval=2, stop_rate=4):
     return matrix
 
 
+def test_an_inspection_long_after_the_time_changes_nothing():
+    model = STUDY.replace(inspection=[Fixed(1e4)] * 4, maintenance=Fixed(1), time=6.1)
+    sizes = STUDY.replace(time=6.1).plan().sizes
+    found = values(model, Grid(ticks=4096, sizes=sizes), AT_TIME)
+    assert found["reliability"] == close(expm(6.1 * model.generator)[0].sum(), 1e-12)
+
+
+def test_many_states_give_the_chain_of_their_lumped_form():
+    """Past 16 states the tables are laid out differently. Here 20 states are 2, ten times over."""
+    rates = np.array([[-3.0, 2.5], [0.0, -2.0]])
+    model = SequentialChecking(
+        generator=np.kron(rates, np.eye(10)),
+        good_states=10,
+        restart=np.eye(10, 20),
+        inspection=Fixed(0.25),
+        maintenance=Fixed(0),
+        time=30.1,
+    )
+    found = values(model, model.plan(), AT_TIME)
+    survives = [expm(time * rates)[0].sum() for time in (0.25, 0.1, 30.1)]
+    assert found["reliability"] == close(survives[0] ** 120 * survives[1], 1e-10)
+    assert found["unmaintained_reliability"] == close(survives[2], 1e-10)
+
+
 def test_perron_vectors_are_those_of_the_papers_matrix():
     perron = STUDY.perron(STUDY.plan())
     matrix = np.array(paper_matrix(float(perron.rate)).tolist(), dtype=float)[:3, :3]
