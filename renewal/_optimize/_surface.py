@@ -35,14 +35,14 @@ class Point(NamedTuple):
     @property
     def failed(self) -> bool:
         """Whether the model gave no usable number here."""
-        return not math.isfinite(self.loss) or bool(np.isnan(self.margins).any())
+        return not math.isfinite(self.loss) or any(map(math.isnan, self.margins))
 
     @property
     def violation(self) -> float:
         """How far the requirements are from being met."""
         if self.failed:
             return math.inf
-        shortfall = float(np.linalg.norm(np.minimum(self.margins, 0)))
+        shortfall = math.hypot(*(margin for margin in self.margins if margin < 0))
         return shortfall if shortfall > SLACK else 0.0
 
     @property

@@ -18,9 +18,8 @@ from renewal._optimize._setup import check_objective, prepare
 from renewal._optimize._space import Over
 from renewal._optimize._surface import Surface
 from renewal._optimize._verdict import judge
-from renewal._results import Result, Results
+from renewal._results import Result, Results, write_csv
 from renewal._solve import Solution
-from renewal._sweep_result import write_csv
 from renewal.display import Table, axes, format_value, label
 
 if TYPE_CHECKING:
@@ -76,15 +75,13 @@ class TradeOff(Results):
         if len(numbers) == 1:
             ((key, values),) = numbers.items()
             every = 1 + len(values) // 16
-            for value, *place in list(zip(values, self[across].value, heights, strict=True))[
-                ::every
-            ]:
-                offset: dict[str, Any] = {
-                    "xytext": (-4, 5),
-                    "textcoords": "offset points",
-                    "ha": "right",
-                }
-                ax.annotate(f"{value:.3g}", tuple(place), fontsize="small", **offset)
+            places = np.column_stack([self[across].value, heights])
+            # Labels go above the curve, on the side where it is lower.
+            falls = np.prod(places[-1] - places[0]) < 0
+            shift, side = (4, "left") if falls else (-4, "right")
+            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "ha": side}
+            for value, place in zip(values[::every], places[::every], strict=True):
+                ax.annotate(f"{value:.3g}", tuple(place), (shift, 5), **style)
             ax.set_title(f"labels: {label(key)}", fontsize="small", loc="left")
             ax.margins(0.08)
         ax.ticklabel_format(useOffset=False)

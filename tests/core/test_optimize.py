@@ -1,9 +1,7 @@
 """The optimiser on small formulas whose optima are known exactly."""
 
 import math
-from dataclasses import KW_ONLY
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,118 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
-from renewal import Grid, InputError, Model, ToleranceError, optimize, trade_off
-from renewal.parameters import Parameters, Range, Rule, choice, number
-
-
-class Lot(Model):
-    """The economic order quantity: cost a/x + b·x, least at √(a/b)."""
-
-    _: KW_ONLY
-    size: jax.Array = number(above=0, ndim=(0, 1), default=1.0)
-    setup: jax.Array = number(at_least=0, ndim=(0, 1), default=8.0)
-    holding: jax.Array = number(at_least=0, default=2.0)
-    unused: jax.Array = number(at_least=0, at_most=5, default=3.0)
-    kind: str = choice("plain", default="plain")
-    time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
-
-    def evaluate(self, grid):
-        rate = jnp.sum(self.setup / self.size + self.holding * self.size)
-        results = {"cost_rate": rate, "stock": jnp.sum(self.size), "orders": jnp.sum(1 / self.size)}
-        return results if self.time is None else {"cost": rate * self.time} | results
-
-
-class Level(Model):
-    """Results of a level between a floor and a ceiling."""
-
-    _: KW_ONLY
-    level: jax.Array = number(at_least=0, default=5.0)
-    floor: jax.Array = number(at_least=0, default=0.0)
-    ceiling: jax.Array = number(above=0, default=10.0)
-    centre: jax.Array = number(default=3.0)
-
-    def rules(self):
-        yield Rule("level", self.level <= self.ceiling, "must not exceed ceiling")
-        yield Rule("floor", self.floor <= self.level, "must not exceed level")
-
-    def range(self, key):
-        if key == "level":
-            return Range(self.floor, self.ceiling, open_high=False)
-        return Range(0.0, self.level, open_high=False) if key == "floor" else super().range(key)
-
-    def evaluate(self, grid):
-        x, bowl = self.level, 1 + (self.level - self.centre) ** 2
-        return {
-            "bowl": bowl,
-            "waves": 2 + jnp.cos(2 * x) + 0.02 * (x - 7) ** 2,
-            "pair": bowl + (self.floor - 8) ** 2,
-            "risk": jnp.exp(-5 * (self.ceiling - x)),
-        }
-
-
-class Trouble(Level):
-    """A cost that is rough, fails, or depends on the grid."""
-
-    kind: str = eqx.field(static=True, kw_only=True)
-
-    def evaluate(self, grid):
-        x, bowl = self.level, super().evaluate(grid)["bowl"]
-        costs = {
-            "kink": 1 + jnp.abs(x - self.centre),
-            "jump": jnp.where(x > self.centre, 1 + x, 20 - x),
-            "hole": jnp.where(x < 4, jnp.nan, bowl),
-            "pit": jnp.where(x < 1, -jnp.inf, bowl),
-            "mirage": bowl - 100 * jnp.exp(-((x - 8) ** 2)) * (grid.level < 3),
-            "drift": 1 + (x - self.centre - 10.0 ** -(grid.level + 1)) ** 2,
-            "restless": 1 + (x - self.centre - 0.01 * (-1) ** grid.level) ** 2,
-            "teeth": 1 + 1e-3 * (x - 5) ** 2 + 0.02 * jnp.sin(4 * (x - 5)) ** 2,
-            "nothing": jnp.nan * x,
-        }
-        return {"cost": costs[self.kind]}
-
-
-class Ageing(Model):
-    """Age replacement of a Weibull part, by Gauss quadrature of the survival function."""
-
-    _: KW_ONLY
-    age: jax.Array = number(above=0, infinite=True, default=1.0)
-    shape: jax.Array = number(above=0, default=2.5)
-    scale: jax.Array = number(above=0, default=1000.0)
-
-    def evaluate(self, grid):
-        nodes, weights = np.polynomial.legendre.leggauss(40 * grid.order)
-        end = jnp.minimum(self.age / self.scale, 60 ** (1 / self.shape))
-        u = (nodes + 1) / 2
-        mean = end * jnp.sum(weights * 2 * u**3 * jnp.exp(-((end * u**4) ** self.shape)))
-        return {"cost_rate": (5 - 4 * jnp.exp(-(end**self.shape))) / (self.scale * mean)}
-
-
-class Visit(Parameters):
-    _: KW_ONLY
-    gap: jax.Array = number(above=0)
-    crew: jax.Array = number(at_least=1, whole=True, default=1)
-
-
-class Rounds(Model):
-    """Levels whose best values depend on whole-number periods."""
-
-    _: KW_ONLY
-    level: jax.Array = number(at_least=0, at_most=10, ndim=(0, 1))
-    period: jax.Array = number(at_least=1, whole=True, ndim=(0, 1))
-    target: jax.Array = number(above=0, ndim=(0, 1))
-    visits: tuple[Visit, ...] = ()
-
-    def plan(self):
-        return Grid(sizes=(Grid.round_up(np.max(self.period)),))
-
-    def evaluate(self, grid):
-        cost = jnp.sum((self.level - 9 / self.period) ** 2 + (self.period - self.target) ** 2)
-        cost += sum(jnp.log(visit.gap / (at + 2)) ** 2 for at, visit in enumerate(self.visits))
-        return {"cost": jnp.where(jnp.max(self.period) <= grid.sizes[0], 1 + cost, jnp.nan)}
-
-
-def close(value, rel=1e-7):
-    return pytest.approx(value, rel=rel, abs=1e-12)
+from renewal import InputError, ToleranceError, optimize
+from tests.toy_optima import Ageing, Level, Lot, Rounds, Trouble, Visit, close
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -380,39 +268,3 @@ def test_display():
     x, y = ax.lines[0].get_data()
     assert y == close(2 + np.cos(2 * x) + 0.02 * (x - 7) ** 2)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("level", "waves")
-
-
-def test_trade_off_follows_the_exact_curve():
-    model = Lot(size=[1, 1], setup=[9, 36])
-    curve = trade_off(model, {"size": (0.1, 10)}, minimize=["cost_rate", "stock"], points=6)
-    cost, stock = curve["cost_rate"].value, curve["stock"].value
-    assert len(cost) == 6
-    assert (cost[0], stock[-1]) == close((18 * math.sqrt(2), 0.2))
-    inside = curve.at["size"].min(axis=1) > 0.1
-    assert inside.sum() >= 4
-    assert cost[inside] == close(81 / stock[inside] + 2 * stock[inside], 1e-6)
-    assert list(curve.to_frame())[:3] == ["size.0", "size.1", "cost_rate"]
-    assert curve.plot(ax=Figure().subplots()).lines[0].get_xdata() == close(stock)
-
-
-def test_no_point_of_a_broken_trade_off_is_dominated():
-    curve = trade_off(Level(), "level", minimize=["waves", "risk"], points=9)
-    x = np.linspace(0, 10, 20001)
-    waves = 2 + np.cos(2 * x) + 0.02 * (x - 7) ** 2
-    assert len(curve.at["level"]) == 9
-    for level, value in zip(curve.at["level"], curve["waves"].value, strict=True):
-        assert value <= waves[x <= level].min() + 1e-6
-
-
-def test_a_trade_off_without_an_end_is_cut_short():
-    curve = trade_off(Lot(), "size", minimize=["cost_rate", "stock"], points=3)
-    assert curve["cost_rate"].value[[0, -1]] == close([8, 80])
-    assert "stock has no optimum" in curve.notes[0]
-
-
-def test_results_that_agree_have_no_trade_off():
-    curve = trade_off(Level(), "level", minimize=["bowl", "pair"])
-    assert curve.at["level"] == close([3])
-    assert "no trade-off" in repr(curve)
-    with pytest.raises(InputError, match="two different results"):
-        trade_off(Level(), "level", minimize="bowl")
