@@ -36,6 +36,14 @@ class Intervals(Results):
             raise InputError.unknown("result", name, self)
         return self.limits[name]
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The values and errors, and the ends under ``NAME_low`` and ``NAME_high``."""
+        return super().to_arrays() | {
+            f"{name}_{side}": np.array(end)
+            for name in self
+            for side, end in zip(("low", "high"), self.limits[name], strict=True)
+        }
+
     def to_frame(self) -> "pandas.DataFrame":
         """A data frame of `value`, `error`, `low` and `high`, indexed by the name of the result."""
         low, high = self._ends()

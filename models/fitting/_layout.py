@@ -248,7 +248,8 @@ def _units_in_rows(table: Table, options: Options) -> Layout | None:
         cells = labels.body.cells[:, unit]
         names = [as_name(cell) or name for cell, name in zip(cells, names, strict=True)]
     where = "" if unit is None else f", named in {labels.title(unit)}"
-    description = [f"wide form: times in row {table.rows[0]}, a unit in each row below{where}"]
+    heading = "the header" if table.rows[0] < 0 else f"row {table.rows[0]}"
+    description = [f"wide form: times in {heading}, a unit in each row below{where}"]
     description += labels.unused([unit])
     body = table.take(columns=slice(span[0], span[-1] + 1)).turn()
     told = unit is not None and (labels.roles[unit] == "unit" or not labels.numeric[unit])

@@ -133,7 +133,7 @@ def _frame_table(data: Any, options: Options, log: list[str]) -> tuple[list[str]
         raise InputError(f"data is not a table: {error}") from None
     if frame.isna().all(axis=None):
         raise InputError("the data frame is empty. It needs a row for each reading")
-    log.append("a data frame, with rows counted from 0")
+    log.append("a data frame, with rows counted from 0 and columns from 1")
     headings = [label[-1] if isinstance(label, tuple) else label for label in frame.columns]
     if isinstance(frame.columns, pd.RangeIndex) and frame.columns.name is None:
         headings = [""] * len(headings)

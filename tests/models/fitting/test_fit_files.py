@@ -149,7 +149,8 @@ def test_frames_with_an_index():
         frame.to_dict("list"),
     ):
         assert_clean(fit(form))
-    assert_clean(fit(pd.DataFrame(LEVELS, columns=TIMES)))
+    assert_clean(timed := fit(pd.DataFrame(LEVELS, columns=TIMES)))
+    assert "times in the header" in " ".join(timed.reading)
     assert_clean(fit(pd.DataFrame(LEVELS.T, index=TIMES)))
     assert_clean(fit(pd.DataFrame(LEVELS.T, index=TIMES, columns=NAMES)))
     assert_clean(fit(unit=frame.unit, time=frame.time, level=frame.level))
