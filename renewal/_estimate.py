@@ -14,7 +14,8 @@ _FASTEST_RATIO = 0.05
 
 def estimate_errors(levels: Sequence[Mapping[str, Any]], xp: ModuleType) -> dict[str, Any]:
     """Bound the error of the last of three levels, coarsest first, with NumPy or JAX as `xp`."""
-    return {name: _bound(*(level[name] for level in levels), xp) for name in levels[-1]}
+    coarse, middle, fine = levels
+    return {name: _bound(coarse[name], middle[name], fine[name], xp) for name in fine}
 
 
 def _bound(coarse: Any, middle: Any, fine: Any, xp: ModuleType) -> Any:

@@ -46,6 +46,14 @@ class Model(Parameters):
         """Results that do not exist for these parameters, each with the reason. Never traced."""
         return {}
 
+    def optional(self) -> dict[str, str]:
+        """Results that may be out of reach here, each with the reason. Never traced.
+
+        Unless it is asked for by name, one that lags far behind the others in refinement is left
+        out with a note, so that it does not take them down with it.
+        """
+        return {}
+
     def notes(self) -> list[str]:
         """Remarks to show beside the results, such as hypotheses that fail. Never traced."""
         return []

@@ -23,7 +23,7 @@ from renewal._errors import InputError
 from renewal.files import written_whole
 
 # With these the CPU compiler takes about half the time, and the code is no slower.
-_WANTED_OPTIONS = {
+_WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_prefer_vector_width": 512,
@@ -98,7 +98,7 @@ def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) ->
 @functools.cache
 def _options() -> dict[str, Any]:
     """The wanted options that this version of the compiler knows."""
-    known = {}
+    known: dict[str, Any] = {}
     trivial = jax.jit(lambda x: x).lower(np.float32(0))
     for name, value in _WANTED_OPTIONS.items():
         with suppress(jax.errors.JaxRuntimeError):

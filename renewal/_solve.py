@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 DEFAULT_TOL = 1e-6
 
 _SAMPLED = ":standard_error"
+# Optional results that alone miss the tolerance are refined up to this level, if this near to it.
+_LAST_OPTIONAL_LEVEL = 5
+_WITHIN_REACH = 100
 
 
 class Solution(Results):
@@ -123,14 +126,27 @@ def solve(
             "grid = solve(model).grid, and call solve(model, grid=grid) inside"
         )
     with jax.core.eval_context():
-        solution = _refine(known, grid or goal.first_grid(known), names, goal)
+        solution = _refine(known, grid or first_grid(known, goal.tol), names, goal)
     if strict and not solution.converged:
         raise ToleranceError(goal.explain(solution), solution)
     if is_traced(model):
         values = evaluate(model, solution.grid, tuple(solution))
-        traced = {name: Result(values[name], result.error) for name, result in solution.items()}
+        traced = OrderedDict(
+            (name, Result(values[name], solution[name].error)) for name in solution
+        )
         return dataclasses.replace(solution, results=traced, model=model)
     return solution
+
+
+def first_grid(model: Model, tol: float) -> Grid:
+    """The planned grid, on the level where refinement to this tolerance is likely to end."""
+    grid = model.plan()
+    if tol >= 100 * DEFAULT_TOL and grid.level >= LEVELS:
+        return grid.refined(-1)
+    for _ in range(min(3, int(math.log10(DEFAULT_TOL / tol) / 1.5 + 1e-9))):
+        if not grid.is_finest and model.fits(grid.refined()):
+            grid = grid.refined()
+    return grid
 
 
 def require_x64() -> None:
@@ -187,20 +203,12 @@ class _Goal:
             if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(f"{name} = {value!r} must be a finite number above 0")
 
-    def is_met(self, result: Result, xp: Any) -> Any:
+    def is_met(self, result: Result, xp: Any, slack: float = 1.0) -> Any:
         size = abs(result.value)
         allowed = self.tol * xp.maximum(1.0, size)
         if self.rtol is not None:
             allowed = xp.minimum(allowed, self.rtol * size)
-        return xp.all((result.error <= allowed) & xp.isfinite(result.error))
-
-    def first_grid(self, model: Model) -> Grid:
-        """The planned grid, raised to skip levels that could not meet a tight tolerance."""
-        grid = model.plan()
-        for _ in range(min(3, int(math.log10(DEFAULT_TOL / self.tol) / 1.5 + 1e-9))):
-            if not grid.is_finest and model.fits(grid.refined()):
-                grid = grid.refined()
-        return grid
+        return xp.all((result.error <= slack * allowed) & xp.isfinite(result.error))
 
     def explain(self, solution: Solution) -> str:
         missed = ", ".join(
@@ -231,7 +239,11 @@ def _solution(
     notes: tuple[str, ...],
     asked: tuple[float, float | None, tuple[str, ...] | None],
 ) -> Solution:
-    results = {name: Result(v, errors[name]) for name, v in values.items() if _SAMPLED not in name}
+    results = OrderedDict(
+        (name, Result(value, errors[name]))
+        for name, value in values.items()
+        if _SAMPLED not in name
+    )
     sampled = tuple(name for name in results if name + _SAMPLED in values)
     for name in sampled:
         results[name] = Result(values[name], errors[name] + values[name + _SAMPLED])
@@ -275,14 +287,23 @@ def _refine(model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
     pending = [_helpers().submit(_evaluate_x64, model, coarser, names) for coarser in below]
     finest = fetch(evaluate(model, grid, names))
     levels = [*(fetch(future.result()) for future in pending), finest]
+    optional = model.optional() if names is None else {}
     while True:
         with np.errstate(all="ignore"):
             errors = estimate_errors(levels[-LEVELS:], np)
             found = {name: Result(value, errors[name][()]) for name, value in levels[-1].items()}
-            converged = all(goal.is_met(found[name], np) for name in found if _SAMPLED not in name)
-        if converged or grid.is_finest or not model.fits(grid.refined()):
-            errors = {name: result.error for name, result in found.items()}
-            asked = (goal.tol, goal.rtol, names)
-            return _solution(levels[-1], errors, model, grid, converged, notes, asked)
+            missed = [n for n in found if _SAMPLED not in n and not goal.is_met(found[n], np)]
+            hopeful = any(goal.is_met(found[name], np, _WITHIN_REACH) for name in missed)
+        converged = all(name in optional for name in missed)
+        done = converged and not (hopeful and grid.level < _LAST_OPTIONAL_LEVEL)
+        if done or grid.is_finest or not model.fits(grid.refined()):
+            break
         grid = grid.refined()
         levels.append(fetch(evaluate(model, grid, names)))
+
+    for name in (name for name in missed if name in optional):
+        del found[name]
+        notes += (f"{name} is left out: {optional[name]}. Ask for it by name to refine further",)
+    values = {name: result.value for name, result in found.items()}
+    errors = {name: result.error for name, result in found.items()}
+    return _solution(values, errors, model, grid, converged, notes, (goal.tol, goal.rtol, names))

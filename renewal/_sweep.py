@@ -16,7 +16,7 @@ from renewal._grid import Grid
 from renewal._model import Model
 from renewal._parallel import map_tasks
 from renewal._results import Result
-from renewal._solve import DEFAULT_TOL, concrete, require_x64, solve
+from renewal._solve import DEFAULT_TOL, concrete, first_grid, require_x64, solve
 from renewal._sweep_grids import shared_grids
 from renewal._sweep_journal import Journal, Outcome
 from renewal._sweep_result import Sweep
@@ -102,7 +102,7 @@ def solve_points(
     indices = range(len(points)) if only is None else only
     if not indices:
         return
-    grids = shared_grids(_valid_or_none(model, at) for at in points)
+    grids = shared_grids((_valid_or_none(model, at) for at in points), options["tol"])
     # A solve waits while another compiles its program, so start on different programs together.
     order = _taking_turns(indices, lambda index: (grids[index], _words(points[index])))
     outcomes = map_tasks(
@@ -193,7 +193,7 @@ def _solve_point(
         try:
             solution = solve(point, grid=grid, **options)
         except ToleranceError:
-            if grid == point.plan():
+            if grid == first_grid(point, options["tol"]):
                 raise
             # A shared grid is larger than this point's own, and meets the size limit sooner.
             solution = solve(point, **options)

@@ -9,18 +9,19 @@ import jax
 
 from renewal._grid import Grid
 from renewal._model import Model
+from renewal._solve import DEFAULT_TOL, first_grid
 
 # Compiling for a grid takes about as long as this many solves on it.
 _SOLVES_PER_COMPILATION = 400
 _LONGEST_RUN = 100
 
 
-def shared_grids(models: Iterable[Model | None]) -> list[Grid | None]:
+def shared_grids(models: Iterable[Model | None], tol: float = DEFAULT_TOL) -> list[Grid | None]:
     """For each model a grid at least as fine as its plan; None where there is no plan."""
     plans: list[tuple[tuple, Grid] | None] = []
     families: dict[tuple, dict[Grid, Model]] = defaultdict(dict)
     for model in models:
-        if model is None or (grid := _plan(model)) is None:
+        if model is None or (grid := _plan(model, tol)) is None:
             plans.append(None)
             continue
         # A count of 0 leaves a part of the method out, so such grids are kept apart.
@@ -58,9 +59,9 @@ def _partition(
     return best[-1][1]
 
 
-def _plan(model: Model) -> Grid | None:
+def _plan(model: Model, tol: float) -> Grid | None:
     try:
-        return model.plan()
+        return first_grid(model, tol)
     except Exception:
         # Solving this point raises the same error, and records it.
         return None
@@ -68,5 +69,5 @@ def _plan(model: Model) -> Grid | None:
 
 def _work(grid: Grid) -> float:
     """Roughly the cost of a solve, in any unit: assembly grows with the lags, then the march."""
-    in_time = (4 + grid.lags) * (1 + grid.steps / 64) + grid.ticks / 16
+    in_time = (10 + grid.lags) * (1 + grid.steps / (512 if grid.paced else 64)) + grid.ticks / 16
     return 2**grid.level * in_time * math.prod(max(size, 1) for size in grid.sizes)

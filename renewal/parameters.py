@@ -8,7 +8,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -76,6 +76,11 @@ def choice(*options: str, default: Any = dataclasses.MISSING) -> Any:
 
 class Parameters(eqx.Module):
     """An immutable pytree of checked parameters. Subclasses declare fields and `rules`."""
+
+    if not TYPE_CHECKING:
+        # Equinox builds a pytree around each method that is looked up, which would take a third
+        # of the time of a small solve.
+        __getattribute__ = object.__getattribute__
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -12,8 +12,9 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from renewal import Result
+from renewal._results import write_csv
 from renewal._sweep import gather, solve_points
-from renewal._sweep_result import remarks, write_csv
+from renewal._sweep_result import remarks
 from renewal.display import picture
 from renewal.models.imperfect_repair import Costs, ImperfectRepair
 from renewal.models.wear import GammaWear

@@ -16,8 +16,8 @@ from scipy.interpolate import CubicSpline
 
 from renewal import Sweep, sweep
 from renewal._plot import draw_map
+from renewal._results import write_csv
 from renewal._sweep import check_size
-from renewal._sweep_result import write_csv
 from renewal.display import picture
 from renewal.validation import compare
 
@@ -32,6 +32,9 @@ MAPS = {
     "best_threshold_age": ("Best threshold under Model II", "Threshold $M$"),
     "loss_if_age": ("Tuned under I while II is true", "Extra cost (%)"),
 }
+
+# Finer than a map can show, and twice as quick as the default.
+TOL = 1e-4
 
 _THRESHOLDS_SEARCHED = 2001
 
@@ -49,7 +52,7 @@ def solve_cube(
     }
     names = ("availability", "cost")
     return sweep(
-        compare.PAPER, over, results=names, client=client, resume=resume, progress=progress
+        compare.PAPER, over, tol=TOL, results=names, client=client, resume=resume, progress=progress
     )
 
 

@@ -64,7 +64,7 @@ def _scaled(alarm: jax.Array, delay: jax.Array, ratio: jax.Array, depth: int) ->
             even = k * (total - a - k) * share / ((a + 2 * k - 1) * (a + 2 * k))
             return 1 + even * tail / (tail + odd), None
 
-        tail, _ = jax.lax.scan(level, jnp.ones_like(a), np.arange(depth, 0.0, -1))
+        tail, _ = jax.lax.scan(level, jnp.ones_like(a), jnp.arange(depth, 0.0, -1))
         return tail / (tail - total * share / (a + 1))
 
     value, slope = jax.jvp(fraction, (a,), (jnp.ones_like(a),))

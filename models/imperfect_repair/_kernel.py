@@ -78,7 +78,7 @@ class RepairKernel(Kernel):
         mesh = None if by_age else self.mesh
         self.outcomes = jax.vmap(lambda margin: _outcomes(margin, given, slow, mesh, grid))(margins)
 
-        lesser = jnp.outer(margins, BetaRule(grid).points)
+        lesser = margins[:, None] * BetaRule(grid).points[None, :]
         self.tails = gamma_tails(delay, room + lesser)
         self.shrunk = self.mesh.weights(jnp.log(lesser)) if by_age else None
 

@@ -113,8 +113,17 @@ class ImperfectRepair(Model):
     def fits(self, grid: Grid) -> bool:
         return fits(grid, self.repair == "age")
 
+    def optional(self) -> dict[str, str]:
+        _, room, _, delay, _ = self._standard()
+        reason = (
+            "most cycles end in failure, so survival rests on rare paths that the mesh cannot "
+            "follow to the tolerance"
+        )
+        return {"asymptotic_failure_rate": reason} if room < delay + 1 else {}
+
     def kernel(self, grid: Grid) -> RepairKernel:
-        return RepairKernel(self._standard(), self.repair == "age", grid, np.ndim(self.time) > 0)
+        every_time = self.time is not None and self.time.ndim > 0
+        return RepairKernel(self._standard(), self.repair == "age", grid, every_time)
 
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
         kernel, shape = self.kernel(grid), self.wear.shape

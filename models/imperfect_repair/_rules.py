@@ -169,7 +169,7 @@ def overshoot_knots(margin: jax.Array, room: jax.Array, delay: jax.Array, grid: 
         return origin * jnp.exp(-folds - short / (shape - origin * jnp.exp(-folds)))
 
     tail = jnp.where(room > shape, rightwards(room), leftwards(jnp.clip(room, 1e-30, shape)))
-    knots = [shape[None], rightwards(shape), leftwards(shape), tail]
+    knots: list[Any] = [shape[None], rightwards(shape), leftwards(shape), tail]
     near = jnp.minimum(margin, 1.0)
     if Sizes(*grid.sizes).short_delay:
         knots += [near * np.exp([6.0, 2.5, 0.0, -2.5, -6.0, -12.0]), np.exp([-11.0, -17.0, -30.0])]

@@ -74,7 +74,7 @@ def visits(
         return (solved, lower[0]), solved
 
     nothing = jnp.zeros((ticks + 1, size))
-    weight, first, second = jax.lax.scan(moment, (nothing, nothing), np.arange(3.0))[1]
+    weight, first, second = jax.lax.scan(moment, (nothing, nothing), jnp.arange(3.0))[1]
     mean = first / jnp.where(abs(weight) > 1e-100, weight, 1.0)
     return Visits(weight, tick * np.arange(ticks + 1.0)[:, None] + mean, second - mean * first)
 

@@ -176,7 +176,7 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
                 time = term.start + nodes.ravel()
                 parts = sample_flow(term, layout, nodes)
                 parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
-            samples.append(Samples(time, *parts, getattr(term, "onto", None)))
+            samples.append(Samples(time, **parts._asdict(), onto=getattr(term, "onto", None)))
         return samples
 
     return jax.vmap(row)(jnp.arange(kernel.size))

@@ -39,6 +39,7 @@ def transient(
     start: ArrayLike,
     *,
     until_failure: Collection[str] = (),
+    iterate: bool = True,
 ) -> dict[str, jax.Array]:
     """V(start, time) for each name in the kernel's rewards and sources.
 
@@ -50,6 +51,9 @@ def transient(
         The index of a node.
     until_failure
         The equations that stop at the first failure. The others go on from `Kernel.restart`.
+    iterate
+        If False, the polynomials are read as they are. That has half the order and needs V to be
+        smooth near each time, but a further time then costs next to nothing.
     """
     time, start = jnp.asarray(time, float), jnp.asarray(start).astype(int)
     horizon = jnp.where(jnp.max(time) > 0, jnp.max(time), 1.0)
@@ -70,8 +74,10 @@ def transient(
 
     def value(time: jax.Array) -> jax.Array:
         total = jnp.zeros(len(form.names))
-        if solved is not None:
+        if solved is not None and iterate:
             total += _through_densities(kernel, grid, layout, solved, start, time)
+        elif solved is not None:
+            total += _read_smooth(solved, start, time)
         if atoms is None:
             return total + _source(kernel, grid, layout, horizon, start, time)
         if solved is not None:
@@ -88,7 +94,7 @@ def transient(
         return total
 
     # Sequential in batches, so that many times take no more memory than a few.
-    batch = None if atoms is not None else 32
+    batch = None if atoms is not None else 32 if iterate else 4096
     values = jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
     return {name: values[..., index] for index, name in enumerate(form.names)}
 

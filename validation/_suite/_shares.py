@@ -52,7 +52,8 @@ def _compare(model: Any, printed: tuple[float, ...], paths: int, seed: int) -> I
         simulate(point, paths=paths, seed=len(points) * seed + number, results=_ACTIONS)
         for number, point in enumerate(points)
     ]
-    means, errors = np.moveaxis([[run[name] for name in _ACTIONS] for run in runs], -1, 0)
+    found_by_run = np.array([[run[name] for name in _ACTIONS] for run in runs])
+    means, errors = found_by_run[..., 0], found_by_run[..., 1]
     for reading, pooled in (("mean of shares", False), ("pooled", True)):
         found, _ = _shares(counts, errors, pooled)
         simulated = zip(*_shares(means, errors, pooled), strict=True)
