@@ -1,9 +1,15 @@
 """Arguments and options that mean the same in every command."""
 
+from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
+
+from renewal import InputError
+from renewal.display import check_picture
+from renewal.files import check_writable
 
 Study = Annotated[
     str, Argument(metavar="STUDY", help="A TOML file, or a name from `renewal example`.")
@@ -42,3 +48,15 @@ Scheduler = Annotated[
 def distinct(names: list[str] | None) -> list[str] | None:
     """The values of a repeatable option, in lower case and each once; None if there are none."""
     return list(dict.fromkeys(name.strip().lower() for name in names or ())) or None
+
+
+def check_outputs(inputs: Sequence[Path], **outputs: Path | None) -> None:
+    """Refuse, before the work, output files that cannot all be written. Keywords name the flags."""
+    given = {flag: path for flag, path in outputs.items() if path is not None}
+    for flag, path in given.items():
+        (check_picture if flag == "plot" else check_writable)(path, inputs=inputs)
+    for one, other in combinations(given, 2):
+        if given[one].resolve() == given[other].resolve():
+            raise InputError(
+                f"--{one} and --{other} each need their own file, not {given[one]}. Give two names"
+            )

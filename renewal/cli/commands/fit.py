@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from renewal import InputError
 from renewal.cli import options
 from renewal.cli.output import print_json, print_notes, results_json
 from renewal.cli.study_text import SAMPLES
-from renewal.display import check_picture, picture
-from renewal.files import check_writable
+from renewal.display import picture
 
 if TYPE_CHECKING:
     from renewal.models.fitting import Fit
@@ -63,12 +61,7 @@ def command(
     source = Path(data).expanduser()
     if not source.exists():
         source = SAMPLES.get(data.lower(), source)
-    if save:
-        check_writable(save, inputs=[source])
-    if plot:
-        check_picture(plot, inputs=[source])
-    if save and plot and save.resolve() == plot.resolve():
-        raise InputError(f"--save and --plot are both {save}. Give two names")
+    options.check_outputs([source], save=save, plot=plot)
 
     from renewal.models.fitting import fit
 

@@ -7,8 +7,7 @@ import typer
 
 from renewal import InputError, ToleranceError
 from renewal.cli import options, output
-from renewal.display import Table, check_picture, format_value, picture
-from renewal.files import check_writable
+from renewal.display import Table, format_value, picture
 
 if TYPE_CHECKING:
     from renewal import Optimum
@@ -68,12 +67,7 @@ def command(
         raise InputError(
             "give exactly one of --minimize RESULT and --maximize RESULT, or two with --trade-off"
         )
-    if csv is not None:
-        check_writable(csv, inputs=study.inputs)
-    if plot is not None:
-        check_picture(plot, inputs=study.inputs)
-        if csv is not None and csv.resolve() == plot.resolve():
-            raise InputError(f"--csv and --plot each need their own file, not {plot}")
+    options.check_outputs(study.inputs, csv=csv, plot=plot)
     problem: dict[str, Any] = {
         "over": _parse_over(over),
         "require": [text.lower() for text in require or ()],

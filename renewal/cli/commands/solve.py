@@ -6,7 +6,7 @@ import typer
 
 from renewal import ToleranceError
 from renewal.cli import options, output
-from renewal.display import Table, check_picture
+from renewal.display import Table
 
 Gradient = Annotated[
     list[str] | None,
@@ -34,8 +34,7 @@ def command(
     keys = options.distinct(gradient) or []
     for key in keys:
         check_differentiable(study.model, key)
-    if plot is not None:
-        check_picture(plot, inputs=study.inputs)
+    options.check_outputs(study.inputs, plot=plot)
 
     missed = None
     with output.progress("solving"):

@@ -1,6 +1,5 @@
 """`renewal sweep`: a study's results at every combination of some keys' values."""
 
-import itertools
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,8 +10,6 @@ from renewal import InputError, ToleranceError
 from renewal.cli import options, output
 from renewal.cli.cluster import dask_client
 from renewal.cli.study_text import split_setting
-from renewal.display import check_picture
-from renewal.files import check_writable
 
 if TYPE_CHECKING:
     from renewal import Sweep
@@ -55,14 +52,8 @@ def command(
 
     study = load_study(source, settings)
     axes = _parse_axes(over)
-    outputs = [path for path in (csv, plot, resume) if path is not None]
-    for path in outputs:
-        check_writable(path, inputs=study.inputs)
-    for one, other in itertools.combinations(outputs, 2):
-        if one.resolve() == other.resolve():
-            raise InputError(f"--csv, --plot and --resume each need their own file, not {one}")
+    options.check_outputs(study.inputs, csv=csv, plot=plot, resume=resume)
     if plot is not None:
-        check_picture(plot)
         check_drawable(axes)
 
     with dask_client(workers, scheduler) as client, output.progress("solving") as report:
