@@ -7,9 +7,9 @@ from typing import Any
 LEVELS = 3
 
 _ROUNDING = 2e-13
-_SAFETY = 2.0
+_SAFETY = 3.0
 _SLOWEST_RATIO = 0.9
-_FASTEST_RATIO = 0.05
+_FASTEST_RATIO = 0.15
 
 
 def estimate_errors(levels: Sequence[Mapping[str, Any]], xp: ModuleType) -> dict[str, Any]:

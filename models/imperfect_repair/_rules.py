@@ -44,7 +44,7 @@ def mesh_shape(grid: Grid, by_age: bool) -> tuple[int, int]:
     """The degree, and the number of panels for ordinary margins."""
     degree = min(grid.order + 1, 10 + grid.level // 4) + by_age
     panels = math.ceil(Sizes(*grid.sizes).panels * max(1.0, grid.level / 5) ** 1.5)
-    return degree, panels if by_age else panels + 3 + min(max(2 * grid.level - 6, 0), 8)
+    return degree, panels if by_age else panels + 4 + min(max(2 * grid.level - 6, 0), 8)
 
 
 def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
@@ -78,7 +78,7 @@ def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Gr
     onset = odds * jnp.minimum(given.delay + 0.5, given.room) + 0.02 * top / (1 + top)
     ends = jnp.array([0.3 / (1 / onset + 1 / top), top]) ** _POWER
     extra = min(max(grid.level - 3, 0), 4)
-    generations = jnp.cumsum(share ** -np.arange(4.0 + extra))
+    generations = jnp.cumsum(share ** -np.arange(5.0 + extra))
     # Just above the first kink the solution is like x / log x, which needs graded panels.
     wanted = jnp.append(generations, 1 + 0.2 ** np.arange(1.0, extra + 1))
     wanted = (odds * given.room * wanted + 1e-100) ** _POWER

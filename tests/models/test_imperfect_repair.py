@@ -23,7 +23,7 @@ PAPER = ImperfectRepair(
 )
 REPAIRS = ("degradation", "age")
 # One grid serves most cases here, because each further one costs a compilation.
-SHARED = renewal.Grid(level=4, steps=32, lags=16, sizes=(3, 2, 2, 1), paced=True)
+SHARED = renewal.Grid(level=4, steps=64, lags=24, sizes=(3, 2, 2, 1), paced=True)
 
 NAMES = [
     "availability",
@@ -38,7 +38,8 @@ NAMES = [
     "mttf",
 ]
 # (repair, threshold, delay, efficiency, time, start), then values and their own doubts, from an
-# independent inversion of Laplace transforms.
+# independent inversion of Laplace transforms. The fifth cost rate is from Dynkin's formula on a
+# piecewise linear mesh, extrapolated: that case has a kink, which costs the inversion 2e-6.
 # fmt: off
 INVERTED = [
     (("degradation", 4, 10, 0.5, 75, 0),
@@ -59,8 +60,8 @@ INVERTED = [
      [1e-07, 1e-07, 1.8e-06, 1.1e-07, 1e-07, 1.1e-07, 1e-07, 1.1e-07, 2.4e-07, 0.00022]),
     (("degradation", 8, 3, 0.75, 10, 3),
      [0.9763056687, 0.9495694305, 3.07497811, 0.06525209738, 0.0267362383, 1.087451299e-13,
-      0.03754689663, 0.9818797432, 2.600531602, 34.27866891],
-     [1e-07, 1e-07, 3.1e-07, 1e-07, 1e-07, 1e-07, 1e-07, 1.3e-07, 1e-06, 0.00043]),
+      0.03754689663, 0.9818797432, 2.600529455, 34.27866891],
+     [1e-07, 1e-07, 3.1e-07, 1e-07, 1e-07, 1e-07, 1e-07, 1.3e-07, 1e-08, 0.00043]),
     (("age", 4, 10, 0.5, 75, 0),
      [0.9873338625, 0.3277233859, 255.1803403, 0.5614097877, 0.9522087814, 2.373139246,
       1.449181112, 0.9786480793, 3.794590769, 68.97262691],
@@ -86,7 +87,7 @@ INVERTED = [
 
 
 def solved(**changes):
-    return renewal.solve(PAPER.replace(changes), grid=SHARED)
+    return jax.device_get(renewal.solve(PAPER.replace(changes), grid=SHARED))
 
 
 def assert_covers(result, exact, at_most=1e-5):
@@ -209,6 +210,14 @@ def test_reliability_falls_at_the_asymptotic_rate(repair):
     assert slope == pytest.approx(late["asymptotic_failure_rate"].value, rel=2e-3)
 
 
+def test_a_decay_rate_out_of_reach_is_left_out_with_the_reason():
+    solution = renewal.solve(PAPER.replace(threshold=8.5, efficiency=0.75), grid=SHARED, tol=1e-6)
+    assert solution.converged
+    assert "asymptotic_failure_rate" not in solution
+    assert "most cycles end in failure" in solution.notes[0]
+    assert solved(threshold=10)["asymptotic_failure_rate"].value == np.inf
+
+
 @pytest.mark.parametrize("repair", REPAIRS)
 def test_gradients_match_differences(repair):
     keys = ["threshold", "delay", "efficiency", "start", "time", "wear.shape", "wear.rate"]
@@ -221,18 +230,17 @@ def test_gradients_match_differences(repair):
         )
 
     def value(model):
-        return total(
-            {name: result.value for name, result in renewal.solve(model, grid=SHARED).items()}
-        )
+        found = renewal.solve(model, grid=SHARED)
+        return float(total({name: result.value for name, result in found.items()}))
 
     gradient = jax.jit(jax.grad(lambda model: total(model.evaluate(grid))))
     # At the second threshold, Model I's first kink enters the mesh.
     for model in (base.replace(threshold=4), base.replace(threshold=10 * 0.4 / 0.76)):
         found = gradient(model)
         for key in keys:
-            step = 2e-4 * model.get(key)
+            step = 2e-4 * float(model.get(key))
             up, down = (value(model.replace({key: model.get(key) + h})) for h in (step, -step))
-            assert found.get(key) == pytest.approx((up - down) / (2 * step), rel=1e-4), key
+            assert float(found.get(key)) == pytest.approx((up - down) / (2 * step), rel=1e-4), key
 
 
 @pytest.mark.parametrize(
