@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from renewal import InputError, solve
+from renewal import Grid, InputError, solve
 from renewal.laws import Exponential, Fixed, Gamma, Mixture, Uniform, Weibull
 from renewal.models import AgeReplacement, RenewalProcess
 from renewal.models.age_replacement import Costs
@@ -57,6 +57,19 @@ def test_gamma_lives_with_another_first_life_at_times_of_all_sizes(shape):
     for name, exact in [("renewal_function", sums.cdf), ("renewal_density", sums.pdf)]:
         assert np.asarray(found[name]) == pytest.approx(exact(times).sum(axis=0), rel=1e-9)
     assert found["renewal_rate"] == pytest.approx(1 / shape)
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.5, 2.5, 5])
+def test_a_curve_is_read_off_the_polynomials_with_errors_that_cover(shape):
+    times = np.linspace(0, 10, 41)[1:]
+    model = RenewalProcess(lifetime=Gamma(shape, rate=1), time=times)
+    assert model.plan().sizes[1] == 0 < model.replace(lifetime=Uniform(1, 2)).plan().sizes[1]
+    found = solve(model, grid=Grid(level=5, steps=48, lags=48, sizes=(2, 0)))
+    sums = stats.gamma(shape * np.arange(1, 500)[:, None])
+    for name, exact in [("renewal_function", sums.cdf), ("renewal_density", sums.pdf)]:
+        value, error = map(np.asarray, found[name])
+        assert np.all(abs(value - exact(times).sum(axis=0)) <= error)
+        assert np.all(error < 1e-6)
 
 
 def test_a_renewal_at_exactly_the_time_counts():
