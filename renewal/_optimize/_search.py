@@ -22,7 +22,7 @@ def search(surface: Surface) -> list[Point]:
     continuous = np.flatnonzero(~space.whole)
     combinations = math.prod(axis.size for axis in space.axes if axis.limits.whole)
     if not len(continuous) and combinations <= _ALL_WHOLE_POINTS:
-        found = [surface.at(z) for z in _combinations(surface)]
+        found = surface.at_all(_combinations(surface))
     elif len(continuous) == 1 and combinations <= _ALL_WHOLE_LINES:
         lines = (_search_line(surface, z, continuous[0]) for z in _combinations(surface))
         found = list(itertools.chain.from_iterable(lines))
@@ -48,7 +48,7 @@ def _combinations(surface: Surface) -> Iterator[np.ndarray]:
 
 def _search_line(surface: Surface, z: np.ndarray, index: int) -> list[Point]:
     marks = _marks(surface.space.axes[index])
-    line = [surface.at(moved(z, index, at)) for at in marks]
+    line = surface.at_all(moved(z, index, at) for at in marks)
     for _ in range(_MOST_BISECTIONS):
         best = best_of(line)
         gaps = [_hidden_gain(*pair, index, best) for pair in itertools.pairwise(line)]
@@ -101,7 +101,7 @@ def _search_cube(surface: Surface) -> list[Point]:
     sample = qmc.Sobol(len(axes), seed=0).random_base2(min(4 + math.ceil(len(axes) / 2), 8))
     # Lists of like keys often have their best values close together.
     diagonal = np.linspace(0.05, 0.95, 10)[:, None] * np.ones(len(axes))
-    scan = [surface.at(_centred(surface, z)) for z in (*sample, *diagonal)]
+    scan = surface.at_all(_centred(surface, z) for z in (*sample, *diagonal))
     places = np.array([point.z for point in scan])
     starts = []
     for point in scan:
@@ -118,7 +118,7 @@ def _search_cube(surface: Surface) -> list[Point]:
         best = best_of(found)
         # A key that was left on a plateau has no slope to follow, so try each one along its axis.
         lines = (moved(best.z, i, at) for i, axis in enumerate(axes) for at in _marks(axis, 8))
-        rival = best_of(map(surface.at, lines))
+        rival = best_of(surface.at_all(lines))
         if not rival.beats(best, 1e-10 * abs(best.loss)):
             break
         found.append(_walk(surface, rival, settled))

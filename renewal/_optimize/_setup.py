@@ -93,7 +93,7 @@ def _result_sizes(model: Model, grid: Grid) -> OrderedDict[str, int]:
 
 
 def _planned(space: Space, growth: float = 4.0) -> tuple[Space, Grid]:
-    """Join the plans over the space, one level below theirs: the answer is confirmed above."""
+    """Join the plans over the space, below their level: the answer is confirmed above."""
     is_constant = type(space.model).plan is Model.plan
     space = space if is_constant else _affordable(space, growth)
     outcomes = []
@@ -109,7 +109,9 @@ def _planned(space: Space, growth: float = 4.0) -> tuple[Space, Grid]:
     for plan in dict.fromkeys(plans):
         if space.model.fits(joined := grid.join(plan)):
             grid = joined
-    return space, grid.refined(-1) if grid.level else grid
+    # A march is dear, and where a plan meets the default tolerance, two levels less give 2e-5.
+    below = 2 if grid.steps and grid.level > 2 else min(grid.level, 1)
+    return space, grid.refined(-below)
 
 
 def _probes(count: int) -> Iterator[np.ndarray]:

@@ -2,7 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from typing import NamedTuple
 
 import jax
@@ -15,11 +18,15 @@ from renewal._model import Model
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Space
+from renewal._parallel import map_tasks
 from renewal._programs import program
 from renewal._solve import evaluate
 
 # A requirement counts as met down to this margin. The last step of the search removes it.
 SLACK = 1e-7
+
+# Seconds that an evaluation must take for other threads to be of help.
+_WORTH_SHARING = 3e-3
 
 
 class Point(NamedTuple):
@@ -83,6 +90,10 @@ def differentiate(
     return {name: jnp.column_stack([flat[name], slopes[name]]) for name in names}
 
 
+def _has_nan(tables: dict[str, np.ndarray]) -> bool:
+    return any(np.isnan(table[:, 0]).any() for table in tables.values())
+
+
 @dataclasses.dataclass
 class Surface:
     """A goal over a space. Copies share `memory`, so nothing is evaluated twice."""
@@ -99,6 +110,17 @@ class Surface:
     def at(self, z: np.ndarray) -> Point:
         """The goal at a point of the cube."""
         return self.at_numbers(self.space.place(z), z)
+
+    def at_all(self, places: Iterable[np.ndarray]) -> list[Point]:
+        """The goal at several points, which share the cores if they prove slow."""
+        places = list(places)
+        # The first may include a compilation, so the second tells.
+        points = [self.at(z) for z in places[:1]]
+        started = time.perf_counter()
+        points += [self.at(z) for z in places[1:2]]
+        if time.perf_counter() - started > _WORTH_SHARING:
+            self._remember_all([self.space.place(z) for z in places[2:]])
+        return points + [self.at(z) for z in places[2:]]
 
     def at_numbers(self, x: np.ndarray, z: np.ndarray) -> Point:
         """The goal at the numbers `x`, with slopes along the coordinates at `z`."""
@@ -119,15 +141,26 @@ class Surface:
         """The output of `differentiate`. A grid that proves too small grows."""
         if (known := self.memory.get((self.grid, x.tobytes()))) is not None:
             return known
-        model = self.space.model_at(x)
-        moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
-        found = differentiate(model, self.grid, names=self.names, entries=moving)
-        tables = {name: np.asarray(table) for name, table in found.items()}
-        self.memory[self.grid, x.tobytes()] = tables
+        tables = self.memory[self.grid, x.tobytes()] = self._compute(x)
         self.report()
-        if any(np.isnan(table[:, 0]).any() for table in tables.values()) and self._grow(model):
+        if _has_nan(tables) and self._grow(self.space.model_at(x)):
             return self.tables(x)
         return tables
+
+    @contextmanager
+    def compiling_finer(self) -> Iterator[None]:
+        """Let another core compile the next level, which every answer needs, during the block."""
+        finer, pool = None if self.memory else self.finer(), ThreadPoolExecutor(1)
+
+        def run(finer: Surface) -> None:
+            with jax.enable_x64():
+                finer._compute(self.space.place(np.full(len(self.space.axes), 0.5)))
+
+        if finer is not None:
+            # A failure is left for the call that needs the result.
+            pool.submit(run, finer)
+        yield
+        pool.shutdown()
 
     def finer(self) -> "Surface | None":
         """The same surface one level finer, unless that is past the size limit."""
@@ -139,6 +172,21 @@ class Surface:
     def seeking(self, goal: Goal) -> "Surface":
         """The same surface with another goal on the same results."""
         return dataclasses.replace(self, goal=goal)
+
+    def _compute(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
+        found = differentiate(self.space.model_at(x), self.grid, names=self.names, entries=moving)
+        return {name: np.asarray(table) for name, table in found.items()}
+
+    def _remember_all(self, numbers: list[np.ndarray]) -> None:
+        """Stop at a point that may grow the grid, so that threads change no answer and no count."""
+        new = {x.tobytes(): x for x in numbers if (self.grid, x.tobytes()) not in self.memory}
+        with closing(map_tasks(self._compute, new.values())) as computed:
+            for key, tables in zip(new, computed, strict=True):
+                if _has_nan(tables):
+                    return
+                self.memory[self.grid, key] = tables
+                self.report()
 
     def _grow(self, model: Model) -> bool:
         try:

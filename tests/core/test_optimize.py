@@ -9,7 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
-from renewal import InputError, ToleranceError, optimize
+from renewal import Grid, InputError, ToleranceError, optimize
+from renewal._optimize import _surface
+from renewal._optimize._goal import Goal
+from renewal._optimize._setup import prepare
 from tests.toy_optima import Ageing, Level, Lot, Rounds, Trouble, Visit, close
 
 
@@ -226,6 +229,20 @@ def test_new_parameters_are_not_traced_again():
     before = len(traces)
     optimize(Counted(setup=700, size=4), "size", minimize="cost_rate")
     assert len(traces) == before > 0
+
+
+def test_threads_change_no_answer_even_where_the_grid_grows(monkeypatch):
+    def search(seconds):
+        monkeypatch.setattr(_surface, "_WORTH_SHARING", seconds)
+        model = Rounds(level=1, period=2, target=6.4)
+        surface = prepare(model, {"period": (1, 8)}, Goal.parse("cost", None, ()), ("cost",), int)
+        surface.grid = Grid(sizes=(4,))
+        points = surface.at_all(np.linspace(0.01, 0.99, 8)[:, None])
+        return [point.loss for point in points], list(surface.memory)
+
+    losses, evaluated = search(-1.0)
+    assert (losses, evaluated) == search(math.inf)
+    assert losses == close([1 + (1 - 9 / n) ** 2 + (n - 6.4) ** 2 for n in range(1, 9)])
 
 
 @pytest.mark.parametrize(
