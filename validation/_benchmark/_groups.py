@@ -44,14 +44,15 @@ def groups(thorough: bool) -> dict[str, Group]:
         *("monitoring", "hbm", "hubm1", "hubm2", "checking-100"),
     ]
     horizons = [*((name, f"{name}-long") for name in models), ("renewals-200", "renewals-2000")]
-    sweeps = [job("_commands.sweeping", repair, 100, 1000) for repair in repairs]
+    counts = (100, 1000) if thorough else (10, 100)
+    sweeps = [job("_commands.sweeping", repair, *counts) for repair in repairs]
     fits = job("_commands.fitting", 100_000, 1_000_000)
     peers = [name for name in PEERS if name not in absent_peers()]
     return {
         "peers": Group(
             [
                 job("_ours.renewing"),
-                *(job("_peers.renewing", name, 5.0 if thorough else 0.5) for name in peers),
+                *(job("_peers.renewing", name, 10.0 if thorough else 1.0) for name in peers),
             ],
             _tables.peers,
         ),
