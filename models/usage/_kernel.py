@@ -6,6 +6,7 @@ anything between is a preventive one (Deloux, Fouladirad & Bérenguer, sections 
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -126,9 +127,10 @@ class Inspections(Kernel):
     def terms(self, node: jax.Array) -> Sequence[Atom | Density]:
         state, wear = jnp.divmod(node, self.wear_nodes)
         kept, renewed = (self.schedule.next_states(replaced=new)[state] for new in (False, True))
-        move = jnp.zeros((len(self.moves), self.wear_nodes))
-        move = move.at[kept].add(self.moves[state, :, wear])
-        move = move.at[renewed, 0].add(self.replaced[state, :, wear])
+        # Products with indicators, because a scatter runs as a slow loop over the nodes.
+        onto = partial(jax.nn.one_hot, num_classes=len(self.moves), dtype=float, axis=0)
+        anew = jnp.outer(onto(renewed) @ self.replaced[state, :, wear], np.eye(self.wear_nodes)[0])
+        move = onto(kept) @ self.moves[state, :, wear] + anew
         period = self.schedule.period[state].astype(float)
         reward = {name: amounts[state, wear] for name, amounts in self.rewards.items()}
 
