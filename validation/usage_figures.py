@@ -21,6 +21,7 @@ from renewal.models import GammaWear
 from renewal.models.usage import Costs, Usage
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
 
 __all__ = ["PAPER", "PRINTED_COST_RATE", "Curves", "chain", "figure_2", "figure_3", "figure_4"]
@@ -71,7 +72,19 @@ class Curves(NamedTuple):
         rows = [[f"{x:g}", *(f"{cost:.3f}" for cost in costs)] for x, *costs in columns]
         return Table([self.label, *self.cost_rates], rows)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def to_frame(self) -> "pandas.DataFrame":
+        """A data frame with a column for each curve, indexed by x."""
+        import pandas
+
+        return pandas.DataFrame(self.cost_rates, index=pandas.Index(self.x, name=self.label))
+
+    def __repr__(self) -> str:
+        return f"{self.title}\n{self.table()}"
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_()
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the curves, and return the axes."""
         ax = axes(ax)
         for name, costs in self.cost_rates.items():

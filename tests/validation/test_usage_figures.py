@@ -12,8 +12,9 @@ def test_figure_2_has_its_minimum_far_above_the_printed_one():
     best = min(curves.cost_rates, key=lambda name: curves.cost_rates[name].min())
     assert (best, curves.x[curves.cost_rates[best].argmin()]) == ("period 2", 12)
     assert curves.cost_rates[best].min() == pytest.approx(3.52, abs=0.005)
-    assert len(curves.table().rows) == len(curves.x)
-    assert len(curves.plot(Figure().subplots()).lines) == 5
+    assert len(repr(curves).splitlines()) == 2 + len(curves.x)
+    assert curves.to_frame()[best].idxmin() == 12
+    assert len(curves.plot(ax=Figure().subplots()).lines) == 5
 
 
 def test_figure_4_with_a_frozen_profile_and_free_usage_leaves_only_ubm_apart(monkeypatch):
