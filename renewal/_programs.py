@@ -7,6 +7,7 @@ needs no tracing.
 
 import functools
 import hashlib
+import os
 import pickle
 import platform
 import threading
@@ -22,8 +23,9 @@ import numpy as np
 from renewal._errors import InputError
 from renewal.files import written_whole
 
-# With these the CPU compiler takes about half the time, and the code is no slower.
+# With these the CPU compiler takes under half the time, and the code is no slower.
 _WANTED_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_prefer_vector_width": 512,
@@ -97,10 +99,12 @@ def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) ->
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """The wanted options that this version of the compiler knows."""
+    """The wanted options that this compiler knows, unless the user has chosen otherwise."""
     known: dict[str, Any] = {}
     trivial = jax.jit(lambda x: x).lower(np.float32(0))
     for name, value in _WANTED_OPTIONS.items():
+        if name in os.environ.get("XLA_FLAGS", ""):
+            continue
         with suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
             known[name] = value
@@ -128,7 +132,8 @@ def _fingerprint(sources: tuple[Path, ...]) -> bytes:
             digest.update(source.read_bytes())
     # Programs use this processor's instructions, and a home folder may serve several machines.
     machine = (platform.node(), platform.machine(), platform.python_version(), jax.devices()[0])
-    digest.update(repr((machine, [version(name) for name in ("jax", "jaxlib")])).encode())
+    compiler = (version("jax"), version("jaxlib"), os.environ.get("XLA_FLAGS"))
+    digest.update(repr((machine, compiler)).encode())
     return digest.digest()
 
 

@@ -171,11 +171,6 @@ def evaluate(
     return _evaluate(model, grid, names=names)
 
 
-def result_names(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> list[str]:
-    """The names that `evaluate` gives, found without compiling."""
-    return list(jax.eval_shape(partial(evaluate, names=names), model, grid))
-
-
 @program
 def _evaluate(
     model: Model, grid: Grid, *, names: tuple[str, ...] | None

@@ -13,6 +13,7 @@ threshold. It is a failure if o > d = L − M. Otherwise:
   there raises its alarm at ρS − τ and does not fail.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -37,6 +38,8 @@ from renewal.models.imperfect_repair._rules import (
 from renewal.special import gamma_tails, log_poisson
 
 UNTIL_FAILURE = ("reliability", "failure_probability")
+
+_BATCH = 6
 
 
 class Outcomes(NamedTuple):
@@ -76,7 +79,7 @@ class RepairKernel(Kernel):
         slow = SlowFactor(delay, self.latest, grid.order, Sizes(*grid.sizes).spread)
         self.alarms = slow.alarms
         mesh = None if by_age else self.mesh
-        self.outcomes = jax.vmap(lambda margin: _outcomes(margin, given, slow, mesh, grid))(margins)
+        self.outcomes = _in_batches(lambda one: _outcomes(one, given, slow, mesh, grid), margins)
 
         lesser = margins[:, None] * BetaRule(grid).points[None, :]
         self.tails = gamma_tails(delay, room + lesser)
@@ -179,6 +182,14 @@ class RepairKernel(Kernel):
         return jnp.pad(on_mesh, (0, 2)) + perfect * held * (np.arange(self.size) == node)
 
 
+def _in_batches(function: Callable[[jax.Array], Outcomes], margins: jax.Array) -> Outcomes:
+    """Like `jax.vmap`, but within the cache. Batches are equal, so that one body is compiled."""
+    count, batches = len(margins), -(-len(margins) // _BATCH)
+    padded = jnp.pad(margins, (0, -count % batches), mode="edge").reshape(batches, -1)
+    found = jax.lax.map(jax.vmap(function), padded)
+    return jax.tree.map(lambda table: table.reshape(-1, *table.shape[2:])[:count], found)
+
+
 def _repaired(flow: Flow, move: jax.Array, replaced: Any, held: Any) -> Flow:
     """The flow with its moves, and the repairs that did not and that did hold."""
     reward = {**flow.reward, "repairs": held, "preventive_replacements": replaced}
@@ -232,6 +243,5 @@ def _outcomes(
     holds = ~fails & ~past(1)
     landing = efficiency * margin - (1 - efficiency) * overshoot
     landed = mesh.weights(jnp.log(jnp.where(holds & (landing > 0), landing, margin)))
-    shares = jnp.column_stack([fails, ~fails & ~holds, landed * holds[:, None]])
-    total = mass.T @ shares
-    return Outcomes(total[:, 0], total[:, 1], total[:, 2:])
+    ends = jnp.stack([fails, ~fails & ~holds]).astype(float) @ mass
+    return Outcomes(ends[0], ends[1], (mass * holds[:, None]).T @ landed)

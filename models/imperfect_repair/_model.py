@@ -114,12 +114,8 @@ class ImperfectRepair(Model):
         return fits(grid, self.repair == "age")
 
     def optional(self) -> dict[str, str]:
-        _, room, _, delay, _ = self._standard()
-        reason = (
-            "most cycles end in failure, so survival rests on rare paths that the mesh cannot "
-            "follow to the tolerance"
-        )
-        return {"asymptotic_failure_rate": reason} if room < delay + 1 else {}
+        reason = "it rests on rare runs of survived cycles, which the mesh cannot follow so closely"
+        return {"asymptotic_failure_rate": reason}
 
     def kernel(self, grid: Grid) -> RepairKernel:
         every_time = self.time is not None and self.time.ndim > 0

@@ -17,7 +17,7 @@ from renewal.models.imperfect_repair._rules import (
 
 # The failure level and the delay in standard units. Past this, wear is all but deterministic.
 MAX_SHAPE = 5000.0
-_MAX_TABLE = 3e7
+_MAX_TABLE = 6e7
 
 
 def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
@@ -62,7 +62,7 @@ def fits(grid: Grid, by_age: bool) -> bool:
     """Whether the kernel's samples and the march stay within the size limit."""
     sizes, nodes = Sizes(*grid.sizes), _nodes(grid, by_age)
     pieces = grid.scaled(grid.lags) + 3 * sizes.spread + sizes.depth
-    columns = nodes + 6 * grid.order * sizes.spread
+    columns = nodes * by_age + 6 * grid.order * sizes.spread
     return fits_in_time(grid, nodes) and nodes * pieces * (grid.order + 3) * columns <= _MAX_TABLE
 
 

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jax.typing import ArrayLike
 
 from renewal._grid import Grid
@@ -66,14 +65,22 @@ class LongRun(eqx.Module):
         leads = self._leads_to(move)
         reachable = leads[self._start]
         closed = jnp.all(~leads | (leads.T & (failure == 0)[None, :]), axis=1) & reachable
-        # The rate of each closed class is the unknown of its first node, whose relative value is
-        # then fixed. Transient nodes average over the classes that they lead to.
-        first = jax.nn.one_hot(jnp.argmax(leads, axis=1), len(move), dtype=float)
-        scale = jax.lax.stop_gradient(jnp.max(duration))
-        rates = (closed * duration / scale)[:, None] * first
-        factors = lu_factor(_restrict(_generator(move, failure) + rates, reachable))
-        start = jax.nn.one_hot(self._start, len(move), dtype=float)
-        return lu_solve(factors, lu_solve(factors, start, trans=1) @ rates, trans=1) / scale
+        generator, start = (
+            _generator(move, failure),
+            jax.nn.one_hot(self._start, len(move), dtype=float),
+        )
+        # Solved apart from the classes' own laws: in one solve, a class that mixes slowly would
+        # leave its probability as a difference of huge numbers.
+        passing = jnp.linalg.solve(_restrict(generator, reachable & ~closed).T, start)
+        # One balance of each class follows from the others, and gives way to the total. It is that
+        # of a busy node, so that rare ones keep their digits.
+        ends = leads & closed[None, :]
+        busiest = jnp.argmax(jnp.where(ends, jnp.sum(move, axis=0)[None, :], -jnp.inf), axis=1)
+        member = jax.nn.one_hot(busiest, len(move), dtype=float) * ends
+        heads = jnp.diag(member)
+        law = jnp.linalg.solve(_restrict(generator + member, reachable).T, heads)
+        cycle = jnp.where(heads > 0, (law * duration) @ member, 1.0)
+        return law * (member @ ((passing * closed) @ member / cycle))
 
     def stationary(self) -> jax.Array:
         """The stationary law of the state at renewals, as weights on the nodes."""

@@ -107,3 +107,11 @@ def test_hessian_of_the_decay_rate():
 
     curvature = (exact(1.001) - 2 * exact(1.0) + exact(0.999)) / 1e-6
     assert jax.jit(jax.hessian(rate))(1.0) == pytest.approx(curvature, rel=1e-5)
+
+
+@pytest.mark.parametrize("slow", [1e-8, 1e-16, 1e-30])
+def test_a_chain_that_mixes_slowly(slow):
+    rates = np.array([[0, slow, 0, 0], [0, 0, 1, 0], [0, 0, 0, 2], [slow**2, 4, 0, 0]])
+    _, average, stationary, _, _ = jax.device_get(analyse(rates, np.zeros(4), 1))
+    np.testing.assert_allclose(stationary[1:], 1 / 3, rtol=1e-12)
+    assert average["in_first"] == pytest.approx(slow / (7 + slow), rel=1e-10, abs=0)

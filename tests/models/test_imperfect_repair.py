@@ -214,7 +214,7 @@ def test_a_decay_rate_out_of_reach_is_left_out_with_the_reason():
     solution = renewal.solve(PAPER.replace(threshold=8.5, efficiency=0.75), grid=SHARED, tol=1e-6)
     assert solution.converged
     assert "asymptotic_failure_rate" not in solution
-    assert "most cycles end in failure" in solution.notes[0]
+    assert "rare runs of survived cycles" in solution.notes[0]
     assert solved(threshold=10)["asymptotic_failure_rate"].value == np.inf
 
 

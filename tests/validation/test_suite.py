@@ -8,7 +8,6 @@ import jax
 import pytest
 
 import renewal
-from renewal._solve import result_names
 from renewal.kernels import Atom
 from renewal.models import MODEL_NAMES, AgeReplacement, TwoUnit, age_replacement, model_class
 from renewal.parameters import number
@@ -140,7 +139,8 @@ def test_every_model_and_policy_has_a_main_case(name):
 def test_every_result_has_a_check(case):
     reached = {*simulate(case.model, paths=2000), *_simulation.DENSITIES}
     reached |= set(_simulation.TAILS if case.tail else ())
-    names = result_names(case.model, case.model.plan().refined(-1))
+    grid = case.model.plan().refined(-1)
+    names = jax.eval_shape(lambda model: model.evaluate(grid), case.model)
     assert {name.partition(":")[0] for name in names} <= reached
 
 
