@@ -150,6 +150,7 @@ def _find_separator(text: str) -> str:
     lines = itertools.islice(re.finditer(r"[^\r\n]+", text), 200)
     # Long lines are cut, and a quote that the cut leaves open must not swallow the next.
     sample = [line[0][:1000] for line in lines]
+    sample = [line for line in sample if not line.startswith("# ")] or sample
 
     def freed(separator: str) -> float:
         rows = [

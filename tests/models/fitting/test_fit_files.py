@@ -295,6 +295,7 @@ def test_marked_replacements(read, rows):
         ("", "is empty"),
         (" \n,,\n", "is empty"),
         ("unit,time,level\n", "no readings"),
+        ("# Wear of 12 units , at 3 times\nunit,time,level\n", "no readings"),
         ("unit,time,level\nA,0,0\n", "no increment"),
         ("unit,time,level\nA,0,0\nA,1,2\n", "row 3.*single increment"),
         ("unit,time,level\nA,0,0\nA,1,2\nA,1,3\nA,2,4", "'A', row 4: the same time twice.*row 3"),
