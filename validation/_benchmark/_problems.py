@@ -1,5 +1,6 @@
 """The problems that are timed, by name."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -52,9 +53,11 @@ def _repair(
 def _checking(states: int, time: float | None = 50) -> Problem:
     """Any one of `states` components suffices. Half the states call for a full renewal."""
     good = states // 2
+    # At any size, a new system fails before its first inspection with probability 0.15.
+    rate = -math.log1p(-(0.15 ** (1 / states))) / 4
     model = build(
         "sequential-checking",
-        generator=k_out_of_n(1, states, 1.0),
+        generator=k_out_of_n(1, states, rate),
         good_states=good,
         restart=np.eye(states)[np.zeros(states - good, int)],
         inspection=[law("fixed", value=4 if state < good / 2 else 2) for state in range(states)],
