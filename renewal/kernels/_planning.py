@@ -46,7 +46,7 @@ def fits_in_time(grid: Grid, nodes: int) -> bool:
     ticks = tick_count(grid)
     return (
         steps <= _MAX_STEPS
-        and max(2 * lags * nodes * width, width**2) <= _MAX_MOMENTS
+        and max(2 * lags * nodes, width * (lags > 0)) * width <= _MAX_MOMENTS
         and max(steps * width, ticks * nodes) <= _MAX_UNKNOWNS
         and max(steps * lags * width**2, grid.ticks * nodes**2) <= _MAX_WORK
     )
