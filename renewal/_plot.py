@@ -86,6 +86,9 @@ def plot_sweep(sweep: Sweep, result: str | None, ax: "Axes | None") -> "Axes":
         for part in (values, errors)
     )
     ax = axes(ax)
+    if sweep.failures:
+        failed = f"{len(sweep.failures)} of {math.prod(sweep.shape)} points failed"
+        ax.set_title(failed, loc="right", fontsize="small", color="C3")
     if len(keys) == 2 and not _suits_legend(along[keys[1]]):
         draw_map(ax, {key: along[key] for key in keys}, values, title)
         return ax

@@ -131,6 +131,11 @@ def test_a_sweep_over_two_keys_draws_a_map(ax):
     np.testing.assert_allclose(ax.collections[0].get_array(), np.exp(-np.outer(times[::-1], rates)))
 
 
+def test_a_chart_owns_up_to_failed_points(ax):
+    sweep(Decay(time=2), {"rate": [-1, 1, 2]}).plot(ax=ax)
+    assert ax.get_title("right") == "1 of 3 points failed"
+
+
 def test_what_cannot_be_drawn(ax):
     found = sweep(Decay(time=2), {"rate": [1, 2], "time": [1, 2], "units": [1, 2]})
     with pytest.raises(InputError, match="one or two keys"):
