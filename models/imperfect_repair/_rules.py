@@ -109,7 +109,7 @@ def pace(
     given: Standard, by_age: bool, horizon: Any, every_time: bool, xp: ModuleType = jnp
 ) -> tuple[Any, Any]:
     """The time steps wanted up to the horizon, and the longest cycle that matters."""
-    threshold, room, _, delay, efficiency = given
+    threshold, room, start_margin, delay, efficiency = given
     margin = xp.maximum(threshold * xp.maximum(efficiency, 0.5) * 0.75, 1e-300)
     wait = xp.where(margin > 0.2, margin + 0.5, -1.1 / xp.log(xp.minimum(margin, 0.2)))
     cycles = horizon / (wait + delay)
@@ -118,6 +118,8 @@ def pace(
     step = 1.9 * xp.sqrt(xp.minimum(wait, wait**2) * blur)
     lattice = 2 * xp.sqrt(xp.maximum(xp.minimum(room, delay), 0.1))
     step = xp.minimum(xp.where(threshold > 0, step, lattice), horizon / 8 + 1e-300)
+    # After an alarm at time 0 the polynomials are read as they are, at half the order.
+    step = xp.where(start_margin > 0, step, xp.minimum(step, lattice / 3))
     # Each cycle smooths the kinks at multiples of the delay, so they matter for a few cycles only.
     kinked = every_time | (cycles < xp.where(wait < 3, 12, 4))
     period = delay

@@ -31,6 +31,12 @@ def prepare() -> None:
         os.environ[_FOLDER] = str(folder)
 
 
+def compile_quickly() -> None:
+    """For work that runs each program a few times: half the compile time, three times the run."""
+    if "jax" not in sys.modules:
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
 def keep_compiled() -> None:
     """From now on, keep the models' programs in the chosen folder. This imports JAX."""
     if folder := os.environ.get(_FOLDER):

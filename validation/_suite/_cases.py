@@ -19,7 +19,7 @@ REPAIR = build(
     costs={"corrective": 100, "preventive": 60, "repair": 5, "downtime": 2},
 )
 # Cycles this irregular forget the start at once, so R(t) is soon on its exponential tail.
-ERRATIC_REPAIR = REPAIR.replace(wear=wear(0.5, 0.5), delay=2, efficiency=0.6, start=1, time=23)
+ERRATIC_REPAIR = REPAIR.replace(wear=wear(0.5, 0.5), delay=2, efficiency=0.65, start=1, time=23)
 
 CHECKING = build(
     "sequential-checking",

@@ -43,6 +43,8 @@ def command(
         raise InputError("--errors runs instead of the suite; leave out --group and --thorough")
     if save:
         check_writable(save)
+    if errors is None and not thorough:
+        cache.compile_quickly()
     cache.keep_compiled()
     common = {"models": options.distinct(models), "seed": seed}
     if errors is None:
