@@ -164,7 +164,8 @@ def _usage(policy: str, after: str, dice: _Dice) -> Model:
         transition=(1 - moving) * np.eye(3) + moving * dice.rng.dirichlet(np.ones(3), 3),
         start_profile=dice.whole(0, 2),
         wear=wear(shapes, rate),
-        time=dice.edge(dice.log(0.5, 60), 1, 8, 24),
+        # With a second clock, values at a time take minutes on the finest levels.
+        time=None if policy == "hubm2" else dice.edge(dice.log(0.5, 30), 1, 8, 24),
         costs=dice.costs("corrective", "preventive", "downtime", "health_inspection"),
         **settings,
     )
