@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -33,8 +32,9 @@ class Flow(NamedTuple):
 
     move: Any = None
     failure: Any = None
-    reward: Mapping[str, Any] = MappingProxyType({})
-    source: Mapping[str, Any] = MappingProxyType({})
+    # Plain dictionaries, never written to, so that a flow is a pytree of its numbers.
+    reward: Mapping[str, Any] = {}
+    source: Mapping[str, Any] = {}
 
 
 class Atom(NamedTuple):

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special
 
 import renewal
+from renewal._solve import evaluate
 from renewal.models import GammaWear, ImperfectRepair
 from renewal.models.imperfect_repair import Costs
 from renewal.validation import simulate
@@ -230,12 +231,12 @@ def test_gradients_match_differences(repair):
         )
 
     def value(model):
-        found = renewal.solve(model, grid=SHARED)
-        return float(total({name: result.value for name, result in found.items()}))
+        return float(total(evaluate(model, grid)))
 
     gradient = jax.jit(jax.grad(lambda model: total(model.evaluate(grid))))
-    # At the second threshold, Model I's first kink enters the mesh.
-    for model in (base.replace(threshold=4), base.replace(threshold=10 * 0.4 / 0.76)):
+    # Model I's results have a kink at 4. At the second threshold, that of its solution enters
+    # the mesh.
+    for model in (base.replace(threshold=4.1), base.replace(threshold=10 * 0.4 / 0.76)):
         found = gradient(model)
         for key in keys:
             step = 2e-4 * float(model.get(key))
