@@ -36,6 +36,8 @@ REPAIRS = ("degradation", "age")
 # A right solver exceeds this at one of the 160 simulated points for about 1 seed in 1,000.
 MOST_STANDARD_ERRORS = 4.5
 
+# Far finer than a figure shows. The default would compile two more levels for a few points.
+_TOL = 2e-5
 _SIMULATED_THRESHOLDS = 10
 _AXIS_TITLES = {
     "availability": "Availability",
@@ -121,7 +123,9 @@ def compute_figures(
     # All figures at once and with the same results, so that they share compiled programs.
     names = tuple(_AXIS_TITLES)
     outcomes = {}
-    with closing(solve_points(PAPER, points, {"tol": 1e-6, "results": names}, client)) as solving:
+    # At the threshold 0 no repair can hold, so Model I's programs serve both.
+    alike = [at | {"repair": REPAIRS[0]} if at["threshold"] == 0 else at for at in points]
+    with closing(solve_points(PAPER, alike, {"tol": _TOL, "results": names}, client)) as solving:
         for index, outcome in solving:
             outcomes[index] = outcome
             progress(len(outcomes), total)

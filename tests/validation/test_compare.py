@@ -13,7 +13,10 @@ from renewal.validation import compare, maps
 
 
 class Parabolas(ImperfectRepair):
-    """Model I is best at a threshold of 4.2, and Model II one `efficiency` above it."""
+    """Model I is best at a threshold of 4.2, and Model II one `efficiency` above it.
+
+    At the threshold 0 they agree, as the real ones do.
+    """
 
     def plan(self):
         return Grid()
@@ -28,7 +31,7 @@ class Parabolas(ImperfectRepair):
         return []
 
     def evaluate(self, grid):
-        best = 4.2 + (self.efficiency if self.repair == "age" else 0)
+        best = 4.2 + self.efficiency * (self.repair == "age") * (self.threshold > 0)
         share = 1 - self.threshold / 20
         cost = 10 * self.delay + (self.threshold - best) ** 2
         return {"availability": share, "reliability": share, "cost": cost}
@@ -61,7 +64,7 @@ def test_figures_gaps_and_files(monkeypatch, capsys, tmp_path):
     folder = tmp_path / "renewal-compare"
     assert {path.name for path in folder.iterdir()} == set(compare.file_names())
     rows = list(csv.DictReader((folder / "figure-6.csv").read_text().splitlines()))
-    assert float(rows[0]["cost_age"]) == pytest.approx(20 + 4.95**2)
+    assert float(rows[2]["cost_age"]) == pytest.approx(20 + 3.95**2)
     assert (len(rows), sum(bool(row["cost_age_simulated"]) for row in rows)) == (21, 10)
 
 
