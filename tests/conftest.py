@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -6,6 +7,9 @@ flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes many objects and few cycles.
+gc.set_threshold(100_000)
 # A program kept on disk would not see what a test patches.
 os.environ.pop("RENEWAL_CACHE_DIR", None)
 

@@ -3,6 +3,7 @@
 Settings travel in the environment, so that they need no import of JAX and reach local workers.
 """
 
+import gc
 import os
 import sys
 import tempfile
@@ -23,6 +24,8 @@ def prepare() -> None:
     os.environ["JAX_ENABLE_X64"] = "1"
     # The matrices are small and the cores already in use: more threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and tracing make many objects and few cycles.
+    gc.set_threshold(100_000)
     chosen = os.environ.pop(_FOLDER, "")
     with suppress(OSError, RuntimeError):
         folder = Path(chosen or platformdirs.user_cache_path("renewal", appauthor=False))

@@ -5,7 +5,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import integrate, optimize, special
 
 from renewal import Grid, InputError, solve
-from renewal.models import ContinuousMonitoring, GammaWear, ImperfectRepair
+from renewal.models import ContinuousMonitoring, GammaWear
 from renewal.validation import simulate
 
 PAPER = ContinuousMonitoring(
@@ -166,15 +166,6 @@ def test_curvature_agrees_with_differences_of_gradients():
         for h in (1e-5, -1e-5)
     )
     np.testing.assert_allclose(ravel_pytree(curvature)[0], (ahead - behind) / 2e-5, rtol=1e-6)
-
-
-@pytest.mark.parametrize("repair", ["degradation", "age"])
-def test_with_no_repair_time_it_is_imperfect_repair_at_efficiency_zero(repair):
-    model = ImperfectRepair(
-        repair=repair, failure_level=20, threshold=14, delay=2, efficiency=0, wear=PAPER.wear
-    )
-    generic = solve(model, results=["long_run_availability"])["long_run_availability"]
-    assert abs(generic.value - (1 - unavailability(INSTANT))) <= generic.error + 1e-12
 
 
 def test_an_approximation_says_what_its_error_means():

@@ -9,7 +9,7 @@ from scipy import integrate, special
 
 import renewal
 from renewal._solve import evaluate
-from renewal.models import GammaWear, ImperfectRepair
+from renewal.models import ContinuousMonitoring, GammaWear, ImperfectRepair
 from renewal.models.imperfect_repair import Costs
 from renewal.validation import simulate
 
@@ -91,11 +91,6 @@ def solved(**changes):
     return jax.device_get(renewal.solve(PAPER.replace(changes), grid=SHARED))
 
 
-def assert_covers(result, exact, at_most=1e-5):
-    assert abs(result.value - exact) <= result.error + 1e-13 * abs(exact)
-    assert result.error <= at_most * max(1, abs(exact))
-
-
 def assert_matches_simulation(solution, paths=40_000):
     for name, (mean, error) in simulate(solution.model, paths=paths, seed=3).items():
         # The second term allows for events too rare to have been seen.
@@ -139,17 +134,27 @@ def test_no_delay_in_model_one():
 
 def test_no_margin_is_a_lattice():
     model = PAPER.replace(threshold=0, delay=15, time=40)
-    solution = renewal.solve(model, strict=False)
-    failed = special.gammaincc(22.5, 30)
-    assert solution.converged
-    assert_covers(solution["availability"], special.gammainc(15, 30))
-    assert_covers(solution["reliability"], (1 - failed) ** 2 * special.gammainc(15, 30))
-    assert_covers(solution["corrective_replacements"], 2 * failed)
-    assert_covers(solution["asymptotic_failure_rate"], -np.log1p(-failed) / 15)
-    on_the_jump = renewal.solve(model.replace(time=45), grid=solution.grid)
-    assert_covers(on_the_jump["preventive_replacements"], 3 * (1 - failed))
-    assert_covers(on_the_jump["availability"], 1.0)
+    grid, failed = model.plan(), special.gammaincc(22.5, 30)
+    found, on_the_jump = (evaluate(model.replace(time=time), grid) for time in (40, 45))
+    for value, exact in [
+        (found["availability"], special.gammainc(15, 30)),
+        (found["reliability"], (1 - failed) ** 2 * special.gammainc(15, 30)),
+        (found["corrective_replacements"], 2 * failed),
+        (found["asymptotic_failure_rate"], -np.log1p(-failed) / 15),
+        (on_the_jump["preventive_replacements"], 3 * (1 - failed)),
+        (on_the_jump["availability"], 1.0),
+    ]:
+        assert value == pytest.approx(exact, abs=1e-7)
     assert np.isnan(renewal.solve(model, grid=SHARED)["cost"].value)
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+def test_with_no_efficiency_it_is_continuous_monitoring(repair):
+    keys = {"failure_level": 20, "threshold": 14, "delay": 2, "wear": GammaWear(shape=2, rate=1)}
+    formula = renewal.solve(ContinuousMonitoring(**keys), tol=1e-10)["long_run_availability"]
+    found = solved(repair=repair, efficiency=0, **keys)["long_run_availability"]
+    assert abs(found.value - formula.value) <= found.error + 1e-12
+    assert found.error < 1e-6
 
 
 def test_before_the_team_can_arrive():
@@ -231,7 +236,7 @@ def test_gradients_match_differences(repair):
         )
 
     def value(model):
-        return float(total(evaluate(model, grid)))
+        return float(total(evaluate(model, SHARED)))
 
     gradient = jax.jit(jax.grad(lambda model: total(model.evaluate(grid))))
     # Model I's results have a kink at 4. At the second threshold, that of its solution enters
