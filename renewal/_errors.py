@@ -17,6 +17,10 @@ class InputError(ValueError):
         return cls(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}")
 
 
+class UnknownResultError(InputError):
+    """A result that the model does not have, whatever its parameters."""
+
+
 class ToleranceError(ArithmeticError):
     """The tolerance was not reached. `solution` holds the best values, with their errors."""
 

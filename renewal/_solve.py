@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError, ToleranceError
+from renewal._errors import InputError, ToleranceError, UnknownResultError
 from renewal._estimate import LEVELS, estimate_errors
 from renewal._grid import Grid
 from renewal._model import Model
@@ -178,7 +178,7 @@ def _evaluate(
     values = model.evaluate(grid)
     for name in names or ():
         if name not in values:
-            raise InputError.unknown("result", name, values)
+            raise UnknownResultError.unknown("result", name, values)
     # A factor rather than a selection, so that gradients are NaN too.
     poison = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
     wanted = [name for name in values if names is None or name.removesuffix(_SAMPLED) in names]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from renewal._errors import InputError, ToleranceError
+from renewal._errors import InputError, ToleranceError, UnknownResultError
 from renewal._grid import Grid
 from renewal._model import Model
 from renewal._parallel import map_tasks
@@ -69,7 +69,8 @@ def sweep(
     names = None if results is None else (results,) if isinstance(results, str) else tuple(results)
     options = {"tol": DEFAULT_TOL if tol is None else tol, "rtol": rtol, "results": names}
 
-    study = repr((type(known).__module__, known, lists, options))
+    # Stored files hold a hash of this text, so it must stay the same in later releases.
+    study = repr((type(known).__module__.partition(".")[0], known, lists, options))
     journal = None if resume is None else Journal(resume, study)
     finished = journal.read() if journal else {}
     waiting = [index for index in range(len(points)) if index not in finished]
@@ -199,10 +200,10 @@ def _solve_point(
             solution = solve(point, **options)
     except ToleranceError as missed:
         return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
+    except UnknownResultError:
+        # Every point would fail alike, each after tracing the model.
+        raise
     except InputError as error:
-        if str(error).startswith("unknown result"):
-            # Every point would fail alike, each after tracing the model.
-            raise
         return Outcome({}, str(error), bad_input=True)
     except Exception as error:
         return Outcome({}, f"{type(error).__name__}: {error}")

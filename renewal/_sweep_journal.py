@@ -35,7 +35,6 @@ class Journal:
         self._header = {
             "format": _FORMAT,
             "version": _VERSION,
-            "renewal": __version__,
             "study": hashlib.sha256(study.encode()).hexdigest(),
         }
         check_writable(path)
@@ -63,7 +62,7 @@ class Journal:
             with written_whole(self._path) as draft:
                 draft.write_text(json.dumps(self._header) + "\n")
         results = {name: np.array(result).tolist() for name, result in outcome.results.items()}
-        line = json.dumps([index, results, outcome.failure, outcome.notes])
+        line = json.dumps([index, results, outcome.failure, outcome.notes, __version__])
         try:
             with self._path.open("a") as file:
                 file.write(line + "\n")
@@ -84,8 +83,6 @@ class Journal:
             reason = "it is not a sweep's resume file"
         elif header.get("version") != _VERSION:
             reason = f"its format version is {header.get('version')}, and {_VERSION} is read here"
-        elif header.get("renewal") != __version__:
-            reason = f"it was computed by renewal {header.get('renewal')}, not {__version__}"
         else:
             reason = "it belongs to another study, or to other points, results or tolerances"
         raise InputError(f"cannot resume from {self._path}: {reason}. Choose another file")
@@ -93,7 +90,9 @@ class Journal:
 
 def _parse(line: bytes) -> tuple[int, Outcome] | None:
     try:
-        index, pairs, failure, notes = json.loads(line)
+        index, pairs, failure, notes, release = json.loads(line)
+        if release != __version__:
+            notes.append(f"Some points are from the resume file, computed by renewal {release}.")
         results = {name: Result(*np.array(pair, dtype=float)) for name, pair in pairs.items()}
         return int(index), Outcome(results, str(failure), tuple(notes))
     except (ValueError, TypeError, AttributeError):
