@@ -41,7 +41,11 @@ def check_kernel(model: Model) -> list[str]:
         return faults
     skipped = known.undefined()
     levels = [
-        {name: np.asarray(v) for name, v in evaluate(known, grid).items() if name not in skipped}
+        {
+            name: np.asarray(value)
+            for name, value in evaluate(known, grid).items()
+            if name not in skipped and ":" not in name
+        }
         for grid in grids
         if grid is grids[0] or known.fits(grid)
     ]

@@ -5,6 +5,8 @@ from types import ModuleType
 from typing import Any
 
 LEVELS = 3
+# After a result's name, this marks a model's own bound on an error that all levels share.
+TRUNCATION = ":truncation"
 
 _ROUNDING = 2e-13
 _SAFETY = 3.0
@@ -15,7 +17,12 @@ _FASTEST_RATIO = 0.15
 def estimate_errors(levels: Sequence[Mapping[str, Any]], xp: ModuleType) -> dict[str, Any]:
     """Bound the error of the last of three levels, coarsest first, with NumPy or JAX as `xp`."""
     coarse, middle, fine = levels
-    return {name: _bound(coarse[name], middle[name], fine[name], xp) for name in fine}
+    errors = {
+        name: _bound(coarse[name], middle[name], fine[name], xp) + fine.get(name + TRUNCATION, 0.0)
+        for name in fine
+        if not name.endswith(TRUNCATION)
+    }
+    return {name: xp.where(xp.isnan(error), xp.inf, error) for name, error in errors.items()}
 
 
 def _bound(coarse: Any, middle: Any, fine: Any, xp: ModuleType) -> Any:
@@ -25,8 +32,7 @@ def _bound(coarse: Any, middle: Any, fine: Any, xp: ModuleType) -> Any:
     ratio = xp.minimum(last / (before + 10 * rounding + 1e-300), _SLOWEST_RATIO)
     tail = last * xp.maximum(1.0, ratio / (1 - ratio))
     # Two levels can agree by accident, so the change before still counts.
-    error = xp.maximum(_SAFETY * tail, _FASTEST_RATIO * before) + rounding
-    return xp.where(xp.isnan(error), xp.inf, error)
+    return xp.maximum(_SAFETY * tail, _FASTEST_RATIO * before) + rounding
 
 
 def _gap(one: Any, other: Any, xp: ModuleType) -> Any:

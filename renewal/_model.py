@@ -23,7 +23,8 @@ class Model(Parameters):
 
         Results that a caller does not ask for are removed by the compiler. A grid that is too
         small for these parameters gives NaN, never a truncated value. A result that is sampled
-        comes with a second entry, named "NAME:standard_error".
+        comes with a second entry, named "NAME:standard_error". An entry "NAME:truncation" bounds
+        an error that no level reduces, and is added to the estimate.
         """
 
     def plan(self) -> Grid:

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._cut_tails import decay_doubt
 from renewal._errors import InputError
+from renewal._estimate import TRUNCATION
 from renewal._grid import Grid
 from renewal._model import Model
 from renewal._process_form import check_states, checked_terms
@@ -26,6 +28,7 @@ from renewal.parameters import Rule, number
 MASS_TOLERANCE = 1e-5
 _GROSS_MASS_ERROR = 1e-2
 _MAX_SAMPLES = 5e7
+_DECAY_RATE = "asymptotic_failure_rate"
 
 
 class Process(Model):
@@ -110,8 +113,13 @@ class Process(Model):
             results = {name: v * jnp.where(untimed, jnp.nan, 1.0) for name, v in found.items()}
         long_run = LongRun.of(kernel, grid, start)
         proper = jnp.max(abs(masses(samples, kernel.size) - 1)) < _GROSS_MASS_ERROR
-        for name, compute in _long_run_results(kernel).items():
+        decay = long_run.decay() if survey(kernel).can_fail else None
+        for name, compute in _long_run_results(kernel, decay).items():
             results[name] = compute(long_run) * jnp.where(proper, 1.0, jnp.nan)
+        if decay is not None:
+            results[_DECAY_RATE + TRUNCATION] = decay_doubt(
+                *jax.lax.stop_gradient((kernel, samples, decay))
+            )
         if not results:
             raise InputError(
                 f"{type(self).__name__} has no result: give some Flow a reward, a source or a "
@@ -129,6 +137,13 @@ class Process(Model):
             "as Flow.failure, or see renewal.check_kernel"
         )
         return dict.fromkeys(_long_run_results(self.kernel(Grid())), reason)
+
+    def optional(self) -> dict[str, str]:
+        reason = (
+            "it did not settle. That happens where survival falls at about the pace of the tail "
+            "of one transition, which the terms cut off"
+        )
+        return {_DECAY_RATE: reason}
 
     def _all_rules(self) -> Iterator[Rule]:
         # Here rather than in `rules`, which a subclass overrides.
@@ -200,7 +215,9 @@ def masses(samples: Sequence[Samples], nodes: int) -> jax.Array:
     return sum((jnp.sum(ending, axis=1) for ending in ends), jnp.zeros(nodes))
 
 
-def _long_run_results(kernel: ProcessKernel) -> dict[str, Callable[[LongRun], jax.Array]]:
+def _long_run_results(
+    kernel: ProcessKernel, decay: Any = None
+) -> dict[str, Callable[[LongRun], jax.Array]]:
     form, stopped = survey(kernel), kernel.process.until_failure
     if unknown := set(stopped) - set(form.names):
         raise InputError.unknown("name in until_failure", unknown.pop(), form.names)
@@ -215,7 +232,7 @@ def _long_run_results(kernel: ProcessKernel) -> dict[str, Callable[[LongRun], ja
                 results[f"long_run_{name}"] = lambda run, name=name: run.averages()[name]
     if form.can_fail:
         results["mttf"] = LongRun.time_to_failure
-        results["asymptotic_failure_rate"] = lambda run: run.decay().rate
+        results[_DECAY_RATE] = lambda run: decay.rate
     return results
 
 

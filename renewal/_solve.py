@@ -178,10 +178,10 @@ def _evaluate(
     values = model.evaluate(grid)
     for name in names or ():
         if name not in values:
-            raise UnknownResultError.unknown("result", name, values)
+            raise UnknownResultError.unknown("result", name, (n for n in values if ":" not in n))
     # A factor rather than a selection, so that gradients are NaN too.
     poison = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
-    wanted = [name for name in values if names is None or name.removesuffix(_SAMPLED) in names]
+    wanted = [name for name in values if names is None or name.partition(":")[0] in names]
     ordered = [*(names or ()), *wanted]
     return OrderedDict((name, poison * values[name]) for name in dict.fromkeys(ordered))
 
@@ -235,9 +235,7 @@ def _solution(
     asked: tuple[float, float | None, tuple[str, ...] | None],
 ) -> Solution:
     results = OrderedDict(
-        (name, Result(value, errors[name]))
-        for name, value in values.items()
-        if _SAMPLED not in name
+        (name, Result(value, errors[name])) for name, value in values.items() if ":" not in name
     )
     sampled = tuple(name for name in results if name + _SAMPLED in values)
     for name in sampled:
@@ -286,7 +284,7 @@ def _refine(model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
     while True:
         with np.errstate(all="ignore"):
             errors = estimate_errors(levels[-LEVELS:], np)
-            found = {name: Result(value, errors[name][()]) for name, value in levels[-1].items()}
+            found = {name: Result(levels[-1][name], error[()]) for name, error in errors.items()}
             missed = [n for n in found if _SAMPLED not in n and not goal.is_met(found[n], np)]
             hopeful = any(goal.is_met(found[name], np, _WITHIN_REACH) for name in missed)
         converged = all(name in optional for name in missed)

@@ -9,6 +9,7 @@ from scipy import linalg
 
 import renewal
 from renewal.kernels import Atom, Density, Flow, Interval
+from renewal.laws import Exponential, Law
 from renewal.parameters import number
 
 
@@ -51,6 +52,30 @@ class Defective(renewal.Process):
 
     def source(self, x, t):
         return {"growth": t}
+
+
+class Thinned(renewal.Process):
+    """Each life is followed by another with the probability `onward`, and else by failure."""
+
+    life: Law
+    onward: float = number(at_least=0, at_most=1)
+
+    def transitions(self, x, to):
+        return self.life.terms(lambda s: Flow(self.onward * to.state(0), 1 - self.onward))
+
+
+@pytest.mark.parametrize("onward", [1 - 1e-9, 0.7, 0.5, 0.3, 0.1, 0.01, 1e-6, 0.0])
+def test_the_error_of_a_decay_rate_covers_the_tail_that_is_cut_off(onward):
+    model = Thinned(Exponential(rate=2.0), onward)
+    value, error = renewal.solve(model, grid=model.plan())["asymptotic_failure_rate"]
+    assert abs(value - 2 * (1 - onward)) <= error
+    assert (error < 1e-6) == (onward >= 0.5)
+
+
+def test_a_decay_rate_that_rests_on_a_cut_tail_is_left_out():
+    solution = renewal.solve(Thinned(Exponential(rate=2.0), 0.01))
+    assert list(solution) == ["mttf"]
+    assert "tail of one transition" in solution.notes[0]
 
 
 def test_joint_density_singular_in_state():
