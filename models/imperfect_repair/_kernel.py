@@ -74,7 +74,8 @@ class RepairKernel(Kernel):
         margins = jnp.where(self.margins > 0, self.margins, 1.0)
 
         # The decay rate weighs late alarms by as much as a cycle is unlikely to be survived.
-        tilt = jnp.minimum(rarity(room, delay), 35.0)
+        # The limit grows with the level, so that the error estimate sees what it cuts off.
+        tilt = jnp.minimum(rarity(room, delay), 15.0 + 5 * grid.level)
         self.latest = jax.lax.stop_gradient(latest_passage(threshold + tilt))
         slow = SlowFactor(delay, self.latest, grid.order, Sizes(*grid.sizes).spread)
         self.alarms = slow.alarms

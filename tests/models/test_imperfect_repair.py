@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, optimize, special
 
 import renewal
 from renewal._solve import evaluate
@@ -222,6 +222,29 @@ def test_a_decay_rate_out_of_reach_is_left_out_with_the_reason():
     assert "asymptotic_failure_rate" not in solution
     assert "rare runs of survived cycles" in solution.notes[0]
     assert solved(threshold=10)["asymptotic_failure_rate"].value == np.inf
+
+
+def decay_rate_without_repairs(threshold, room, delay):
+    """In standard units, from the jump that passes the threshold: its rate is exp(−u) / u."""
+    points, weights = np.polynomial.legendre.leggauss(200)
+    points, weights = (points + 1) / 2, weights / 2
+    margin, over, alarm = threshold * points**4, room * points**4, 500 * points
+    jump = margin[:, None] + over[None, :]
+    survived = np.exp(-jump) / jump @ (special.gammainc(delay, room - over) * points**3 * weights)
+    survived *= 4 * room * 4 * threshold * points**3 * weights
+    wear = (threshold - margin)[None, :]
+    logs = (alarm[:, None] - 1) * np.log(wear) - wear - special.gammaln(alarm)[:, None]
+    logs = special.logsumexp(logs, b=survived[None, :], axis=1) + np.log(500 * weights)
+    return optimize.brentq(lambda rate: special.logsumexp(logs + rate * (alarm + delay)), 0, 9)
+
+
+@pytest.mark.parametrize("case", [(10, 0.5, 20), (30, 3, 60), (40, 2, 60), (100, 10, 100)], ids=str)
+def test_the_error_of_the_decay_rate_holds_where_few_cycles_are_survived(case):
+    threshold, room, delay = case
+    keys = {"threshold": threshold, "failure_level": threshold + room, "delay": delay}
+    solution = solved(efficiency=0, wear=GammaWear(shape=1, rate=1), **keys)
+    value, error = solution["asymptotic_failure_rate"]
+    assert abs(value - decay_rate_without_repairs(*case)) <= error < 1e-2
 
 
 @pytest.mark.parametrize("repair", REPAIRS)
