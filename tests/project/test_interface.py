@@ -1,21 +1,16 @@
-"""The public names, signatures, flags and JSON keys, pinned in interface/ with a promise a line.
-
-To record additions, run this file with RENEWAL_RECORD=1. That never removes a line: a line that
-no longer holds breaks someone's code.
-"""
+"""The public names, signatures, flags and JSON keys. See pins.py."""
 
 import dataclasses
 import inspect
 import json
-import os
 from importlib import import_module
-from pathlib import Path
 
 import typer
 
 import renewal
 from renewal.cli import build_app, main, studies
 from renewal.models import MODEL_NAMES, model_class
+from tests.project.pins import check_pinned, json_lines
 from tests.toy_model import Decay
 
 MODULES = [
@@ -35,22 +30,10 @@ COMMANDS = {
     "--points 3",
     "fit": "fit simulated-wear",
     "validate": "validate --model two-unit --group exact",
+    "validate --errors": "validate --errors 2 --model two-unit",
     "example": "example",
     "example NAME": "example usage",
 }
-# The keys inside these objects are the names of results, parameters or examples.
-BY_NAME = {"results", "gradient", "at", "examples", "leeway", "on_bound"}
-BY_NAME |= {"optimum", "optimum_error", "optimum_gradient"}
-
-
-def check_pinned(name, lines):
-    path = Path(__file__).parent / "interface" / f"{name}.txt"
-    pinned, found = set(path.read_text("utf-8").splitlines()), set(lines)
-    if os.environ.get("RENEWAL_RECORD"):
-        pinned |= found
-        path.write_text("".join(f"{line}\n" for line in sorted(pinned)), "utf-8")
-    assert sorted(pinned - found) == [], "these promises are broken"
-    assert sorted(found - pinned) == [], "if these are meant to be public, set RENEWAL_RECORD=1"
 
 
 def signature_lines(name, function):
@@ -104,17 +87,6 @@ def python_lines():
             else:
                 seen.add(value)
                 yield from (class_lines if inspect.isclass(value) else signature_lines)(path, value)
-
-
-def json_lines(path, value, by_name=False):
-    yield path
-    if isinstance(value, list):
-        for item in (item for item in value if isinstance(item, dict)):
-            yield from json_lines(f"{path}[]", item)
-    elif isinstance(value, dict):
-        for key, item in value.items():
-            nested = path.endswith("optimum_gradient") or (key in BY_NAME and not by_name)
-            yield from json_lines(f"{path}.{'*' if by_name else key}", item, nested)
 
 
 def test_python_names_and_signatures():
