@@ -16,6 +16,9 @@ _STEPS = (8, 16)
 _ORDER_TOLERANCE = 0.2
 _LEAST_DIGITS_PER_LEVEL = 0.5
 _ROUNDING = 1e-11
+_NOTHING_TO_REFINE = ("ubm", "separate", "corrective")
+# These share most of their code with a policy that is always checked, and take long to compile.
+_SLOW = ("age", "hubm2")
 
 
 def tasks(thorough: bool, seed: int) -> Iterator[Task]:
@@ -24,9 +27,8 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
     for level in (0, 1):
         yield Task(smooth, f"gamma 3, level {level}", partial(_order_in_step, smooth, level))
     for case in base.cases(thorough):
-        # The other policies have nothing to refine.
-        policy = getattr(case.model, "policy", "")
-        if case.main and policy not in ("ubm", "separate", "corrective"):
+        policy = getattr(case.model, "policy", getattr(case.model, "repair", ""))
+        if case.main and policy not in _NOTHING_TO_REFINE and (thorough or policy not in _SLOW):
             yield Task(case.model, case.name, partial(_gain_per_level, case.model))
 
 

@@ -22,15 +22,12 @@ _USAGE = ("failure_level", "wear.shape.1", "wear.rate", "costs.downtime")
 
 
 def tasks(thorough: bool, seed: int) -> Iterator[Task]:
-    """One task for each model, in keys of each kind."""
+    """One task for each model, in keys of each kind. A thorough run adds its other policies."""
     repair = (*_WEAR, "efficiency", "start", "time", "costs.repair")
     checking = ("generator.0.0", "generator.2.3", "maintenance.shape", "maintenance.rate", "time")
     lifetime = ("lifetime.shape", "lifetime.scale", "time")
     chosen = [
-        *(
-            (title, base.ERRATIC_REPAIR.replace(repair=r), repair)
-            for title, r in base.REPAIRS.items()
-        ),
+        ("Model I", base.ERRATIC_REPAIR, repair),
         ("brittle system", base.BRITTLE_CHECKING, checking),
         ("the paper's", base.MONITORING, (*_WEAR, "repair_time", "repair_time_per_wear")),
         ("joint", base.UNITS, ("rate.0", "threshold.0", "threshold.1", "failure_level.1")),
@@ -39,6 +36,7 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
         ("Weibull 2.5", base.AGE, (*lifetime, "age", "costs.preventive")),
     ]
     if thorough:
+        chosen.append(("Model II", base.ERRATIC_REPAIR.replace(repair="age"), repair))
         chosen += [(m.policy, m, (*_USAGE, "threshold.1")) for m in (base.HUBM1, base.HUBM2)]
         chosen.append(("Markov chain", base.MARKOV_CHECKING, ("inspection.rate", "time")))
     for case, model, keys in chosen:

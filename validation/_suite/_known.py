@@ -42,10 +42,11 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
 
 
 def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:
-    lattice = base.REPAIR.replace(threshold=0, delay=15, time=40)
-    yield "Model I, threshold 0", lattice
-    yield "Model I, threshold 0, on a jump", lattice.replace(time=45)
     if thorough:
+        # An alarm at time 0 needs programs of its own.
+        lattice = base.REPAIR.replace(threshold=0, delay=15, time=40)
+        yield "Model I, threshold 0", lattice
+        yield "Model I, threshold 0, on a jump", lattice.replace(time=45)
         yield "Model II, threshold 0", lattice.replace(repair="age")
     yield "Markov chain", base.MARKOV_CHECKING
     yield "Markov chain, degraded start", base.MARKOV_CHECKING.replace(start=2)
