@@ -32,9 +32,8 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
                 f"{key} × {product} = {size:g} is past the size limit of {MAX_SHAPE:g}. "
                 "Wear so regular is all but deterministic; check the units"
             )
-    top = threshold if by_age else threshold * efficiency
     sizes = Sizes(
-        panels=Grid.round_up(max(math.sqrt(top) / 1.9, 3)),
+        panels=_panels(threshold, efficiency, by_age),
         depth=_depth(given, by_age),
         spread=Grid.round_up(max(math.sqrt((threshold + delay) / 12), 2)),
         short_delay=int(delay < 2.5),
@@ -69,6 +68,15 @@ def fits(grid: Grid, by_age: bool) -> bool:
 def _nodes(grid: Grid, by_age: bool) -> int:
     degree, panels = mesh_shape(grid, by_age)
     return (panels + Sizes(*grid.sizes).depth) * degree + 3
+
+
+def _panels(threshold: float, efficiency: float, by_age: bool) -> int:
+    """Panels for ordinary margins, up to the largest that a repair can leave."""
+    panels = math.sqrt(threshold if by_age else threshold * efficiency) / 1.9
+    if not by_age and efficiency < 1:
+        # Near an efficiency of 1 the kinks crowd at low margins, and draw the edges from the top.
+        panels = max(panels, min(panels * 0.22 / max(1 - efficiency, 0.05), 12))
+    return Grid.round_up(max(panels, 3))
 
 
 def _depth(given: Standard, by_age: bool) -> int:

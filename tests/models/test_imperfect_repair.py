@@ -126,6 +126,20 @@ def test_edges_against_simulation(repair, changes):
     assert_matches_simulation(solved(repair=repair, **changes))
 
 
+def test_the_plan_resolves_model_one_at_an_efficiency_near_one():
+    # The values are from 24 panels, and the simulator vouches for them.
+    for threshold, delay, efficiency, availability, cost in [
+        (7.6, 2.894736842, 0.95, 0.99411474, 70.932087),
+        (8, 3, 0.99, 0.98512554, 110.521914),
+    ]:
+        model = PAPER.replace(threshold=threshold, delay=delay, efficiency=efficiency)
+        found, simulated = evaluate(model, model.plan()), simulate(model, paths=20_000, seed=3)
+        for name, value in (("availability", availability), ("cost", cost)):
+            assert found[name] == pytest.approx(value, rel=1e-6)
+            mean, error = simulated[name]
+            assert abs(mean - value) <= 4.5 * error
+
+
 def test_no_delay_in_model_one():
     solution = solved(threshold=7, delay=0, time=40)
     assert solution["availability"].value == 1
