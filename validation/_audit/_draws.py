@@ -205,23 +205,23 @@ def _family(weight: int, function: Callable[..., Model], *forms: tuple) -> Famil
 _REPAIRS = [("degradation", False), ("age", False)]
 
 FAMILIES = {
-    "imperfect-repair": _family(10, _imperfect_repair, *_REPAIRS * 3, ("degradation", True)),
+    "imperfect-repair": _family(15, _imperfect_repair, *_REPAIRS * 3, ("degradation", True)),
     "sequential-checking": _family(
-        5,
+        8,
         _sequential_checking,
         ("fixed", "gamma"),
         ("exponential", "exponential"),
         ("fixed", "fixed"),
     ),
     "continuous-monitoring": _family(
-        25, _continuous_monitoring, *[("exact",)] * 4, ("approximation-1",), ("approximation-2",)
+        22, _continuous_monitoring, *[("exact",)] * 4, ("approximation-1",), ("approximation-2",)
     ),
     "two-unit": _family(
-        20, _two_unit, ("joint", 2), ("joint", 2), ("joint", 5), ("separate", 3), ("corrective", 2)
+        17, _two_unit, ("joint", 2), ("joint", 2), ("joint", 5), ("separate", 3), ("corrective", 2)
     ),
     "usage": _family(8, _usage, ("hbm", "keep"), ("hubm1", "restart"), ("hubm2", "keep")),
     "renewal-process": _family(
-        18,
+        16,
         _renewal_process,
         *[("gamma", 1), ("weibull", 1), ("gamma", 3), ("lognormal", 1), ("uniform", 1)],
     ),
