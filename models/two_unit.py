@@ -115,7 +115,10 @@ class TwoUnit(Model):
             length, passed = _joint_cycle(means, grid.order)
             stops, passages = 1 / length, passed / length
             spared = stops - passages
+            # A unit that all but never passes first may do so mainly outside the window.
+            unseen = 2 * np.exp(-(_deviations(grid.order) ** 2) / 2) * stops
         else:
+            unseen = jnp.zeros(())
             passages, spared = 1 / (1 + means), jnp.zeros_like(means)
             stops = passages @ _product_before(means * passages)
         corrective = passages * jnp.exp(-clearance)
@@ -126,6 +129,7 @@ class TwoUnit(Model):
             "stop_rate": stops,
             "preventive_replacement_rate": preventive.sum(),
             "corrective_replacement_rate": corrective.sum(),
+            "corrective_replacement_rate:truncation": unseen * jnp.exp(-clearance).sum(),
         }
 
     def stationary_density(self, wear: ArrayLike) -> jax.Array:
@@ -189,11 +193,16 @@ def _window(centre: jax.Array, variance: jax.Array, order: int) -> tuple[jax.Arr
     error. The count of terms is then the same for any mean.
     """
     centre, variance = jax.lax.stop_gradient((centre, variance))
-    deviations, terms = 6 + order / 2, 20 * order
+    deviations, terms = _deviations(order), 20 * order
     reach = deviations * jnp.sqrt(variance)
     first = jnp.maximum(jnp.floor(centre - reach), 0.0)
     stride = jnp.ceil((centre + reach + deviations**2 / 3 - first) / terms)
     return first + stride * jnp.arange(terms), stride
+
+
+def _deviations(order: int) -> float:
+    """The window's half-width d. By Bernstein's bound, each tail beyond is below exp(−d² / 2)."""
+    return 6 + order / 2
 
 
 def _poisson(counts: jax.Array, means: jax.Array) -> jax.Array:

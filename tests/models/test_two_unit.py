@@ -28,7 +28,8 @@ _gradient = jax.jit(jax.grad(lambda model: model.evaluate(Grid())["cost_rate"]))
 
 
 def evaluate(model):
-    return jax.device_get(_compiled(model))
+    values = jax.device_get(_compiled(model))
+    return {name: value for name, value in values.items() if ":" not in name}
 
 
 def cost(model, **changes):
@@ -200,3 +201,14 @@ def test_bad_input_is_named(changes, message):
 def test_a_state_needs_one_entry_per_unit():
     with pytest.raises(InputError, match="2 units"):
         REPORT.stationary_density([1, 2, 3])
+
+
+def test_the_error_covers_failures_that_happen_outside_the_window():
+    # Only the second unit can fail, and it passes first about once in 1e288 cycles.
+    model = TwoUnit(rate=1, threshold=[75, 1179], failure_level=[1000, 1179])
+    counts = np.arange(2000)
+    outlasts = stats.poisson.sf(counts[:, None] - 1, [75, 1179])
+    exact = stats.poisson.pmf(counts, 1179) @ outlasts[:, 0] / outlasts.prod(axis=1).sum()
+    value, error = solve(model)["corrective_replacement_rate"]
+    assert exact > 0
+    assert abs(value - exact) <= error < 1e-15
