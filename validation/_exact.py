@@ -52,14 +52,17 @@ def _renewal_process(model: Any) -> Answers:
     if not (type(life) is type(first) is Gamma and _rate(life) == _rate(first)):
         return {}
     values = {"renewal_rate": _rate(life) / life.shape}
-    if model.time is not None:
-        time = _rate(life) * model.time
-        most = np.max(time) + 15 * np.sqrt(np.max(time)) + 60
-        shapes = first.shape + life.shape * np.arange(math.ceil(most / life.shape) + 1)
-        at = np.expand_dims(time, -1)
-        values["renewal_function"] = special.gammainc(shapes, at).sum(axis=-1)
-        values["renewal_density"] = _rate(life) * stats.gamma.pdf(at, shapes).sum(axis=-1)
-    return _doubted(values)
+    if model.time is None:
+        return _doubted(values)
+    time = _rate(life) * model.time
+    most = np.max(time) + 15 * np.sqrt(np.max(time)) + 60
+    shapes = first.shape + life.shape * np.arange(math.ceil(most / life.shape) + 1)
+    at = np.expand_dims(time, -1)
+    values["renewal_function"] = special.gammainc(shapes, at).sum(axis=-1)
+    density = _rate(life) * stats.gamma.pdf(at, shapes).sum(axis=-1)
+    # SciPy's log density is a difference of terms as large as t log t, and keeps their rounding.
+    cancelled = 2 * np.finfo(float).eps * time * np.log1p(time)
+    return _doubted(values) | _doubted({"renewal_density": density}, _ROUNDING + cancelled)
 
 
 def _age_replacement(model: Any) -> Answers:

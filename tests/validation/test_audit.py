@@ -6,10 +6,12 @@ import json
 import pytest
 
 import renewal
-from renewal.models import MODEL_NAMES
+from renewal.laws import Gamma
+from renewal.models import MODEL_NAMES, RenewalProcess
 from renewal.validation import audit_errors
 from renewal.validation._audit import _allot, _drawn, _trial
 from renewal.validation._audit._draws import FAMILIES
+from renewal.validation._exact import exact_results
 
 
 @pytest.mark.parametrize(
@@ -90,3 +92,12 @@ def test_every_model_has_its_share():
 def test_nearly_all_draws_are_valid_and_all_differ(name):
     drawn = {repr(_drawn(name, seed, number).model) for seed in (0, 1) for number in range(70)}
     assert len(drawn) >= 135
+
+
+def test_the_doubt_of_an_exact_density_covers_its_rounding():
+    model = RenewalProcess(
+        lifetime=Gamma(shape=100, rate=4931.342772060823), time=2.027845246665133
+    )
+    value, doubt = exact_results(model)["renewal_density"]
+    from_forty_digits = 49.31342797003536
+    assert abs(value - from_forty_digits) <= doubt < 1e-10 * value
