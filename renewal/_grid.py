@@ -35,6 +35,10 @@ class Grid:
     paced
         Whether the kernel chooses how many of the steps to use. Unused ones cost almost nothing,
         so one such grid serves a wide range of parameters.
+    boost
+        Polynomials per time step beyond `order`, for a model whose error lies mostly in time.
+    bands
+        Marches for a list of times. Each further one serves the earliest times with shorter steps.
     """
 
     level: int = 3
@@ -43,6 +47,8 @@ class Grid:
     ticks: int = 0
     sizes: tuple[int, ...] = ()
     paced: bool = False
+    boost: int = 0
+    bands: int = 1
 
     def __post_init__(self) -> None:
         if self.level not in range(len(_STEP_FACTORS)):
@@ -50,8 +56,13 @@ class Grid:
 
     @property
     def order(self) -> int:
-        """Polynomials per time step. Models scale their own degrees and rules with it."""
+        """The level plus 3. Models scale their own degrees and rules with it."""
         return self.level + 3
+
+    @property
+    def polynomials(self) -> int:
+        """Polynomials per time step."""
+        return self.order + self.boost
 
     @property
     def is_finest(self) -> bool:
@@ -85,6 +96,8 @@ class Grid:
             ticks=max(grid.ticks for grid in grids),
             sizes=tuple(map(max, zip_longest(*(grid.sizes for grid in grids), fillvalue=0))),
             paced=paced,
+            boost=max(grid.boost for grid in grids),
+            bands=max(grid.bands for grid in grids),
         )
 
     @staticmethod

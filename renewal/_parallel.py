@@ -1,11 +1,13 @@
 """Run independent tasks on this machine's cores or on a Dask cluster, with the same results."""
 
+import operator
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextvars import copy_context
+from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -64,6 +66,31 @@ def map_tasks(
                 future.cancel()
 
 
+def side_by_side(calls: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
+    """Make the first call here, and the others on idle cores. What no core has begun is done here."""
+    pending = [
+        _helpers().submit(copy_context().run, _with_x64, operator.call, call) for call in calls[1:]
+    ]
+    try:
+        outcomes = {0: calls[0]()}
+        for index, future in reversed(list(enumerate(pending, 1))):
+            if future.cancel():
+                outcomes[index] = calls[index]()
+        return [outcomes[i] if i in outcomes else pending[i - 1].result() for i in range(len(calls))]
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(1, _cores() - 1), "renewal-helper")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
     # For this call only: the worker may be running the user's other work too.
     with jax.enable_x64(True):
@@ -72,10 +99,9 @@ def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
 
 @contextmanager
 def _threads() -> Iterator[tuple[Callable, int, tuple]]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(cores)
+    pool = ThreadPoolExecutor(_cores())
     try:
-        yield pool.submit, cores or 1, ()
+        yield lambda call: pool.submit(copy_context().run, call), _cores(), ()
     finally:
         # Ctrl-C should not wait for a compilation to end.
         pool.shutdown(wait=False, cancel_futures=True)

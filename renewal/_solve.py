@@ -2,11 +2,9 @@
 
 import dataclasses
 import math
-import os
 from collections import OrderedDict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError, ToleranceError, UnknownResultError
+from renewal._errors import InputError, ToleranceError
 from renewal._estimate import LEVELS, estimate_errors
+from renewal._evaluate import differentiable, evaluate
 from renewal._grid import Grid
 from renewal._model import Model
-from renewal._programs import is_traced, program
+from renewal._parallel import side_by_side
+from renewal._programs import is_traced
 from renewal._results import Result, Results
 
 if TYPE_CHECKING:
@@ -119,18 +119,18 @@ def solve(
     if grid is not None and grid.level < LEVELS - 1:
         raise InputError(f"grid.level = {grid.level} must be at least 2 to estimate an error")
     if grid is not None and tol is None and rtol is None:
-        return _on_fixed_grid(model, grid, names, goal)
+        return _on_fixed_grid(model, known, grid, names, goal)
     if known is None:
         raise InputError(
             "under jit or vmap a tolerance cannot choose the grid. Choose it once outside, "
             "grid = solve(model).grid, and call solve(model, grid=grid) inside"
         )
     with jax.core.eval_context():
-        solution = _refine(known, grid or first_grid(known, goal.tol), names, goal)
+        solution = _refine(known, grid or first_grid(known, goal.tol), names, goal, is_traced(model))
     if strict and not solution.converged:
         raise ToleranceError(goal.explain(solution), solution)
     if is_traced(model):
-        values = evaluate(model, solution.grid, tuple(solution))
+        values = differentiable(model, solution.grid, {n: r.value for n, r in solution.items()})
         traced = OrderedDict(
             (name, Result(values[name], solution[name].error)) for name in solution
         )
@@ -164,28 +164,6 @@ def concrete(model: Model) -> Model | None:
     return None if is_traced(model) else jax.tree.map(partial(np.asarray, dtype=float), model)
 
 
-def evaluate(
-    model: Model, grid: Grid, names: tuple[str, ...] | None = None
-) -> OrderedDict[str, jax.Array]:
-    """The values on one grid, compiled, without errors. NaN if a parameter is bad."""
-    return _evaluate(model, grid, names=names)
-
-
-@program
-def _evaluate(
-    model: Model, grid: Grid, *, names: tuple[str, ...] | None
-) -> OrderedDict[str, jax.Array]:
-    values = model.evaluate(grid)
-    for name in names or ():
-        if name not in values:
-            raise UnknownResultError.unknown("result", name, (n for n in values if ":" not in n))
-    # A factor rather than a selection, so that gradients are NaN too.
-    poison = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
-    wanted = [name for name in values if names is None or name.partition(":")[0] in names]
-    ordered = [*(names or ()), *wanted]
-    return OrderedDict((name, poison * values[name]) for name in dict.fromkeys(ordered))
-
-
 @dataclasses.dataclass(frozen=True)
 class _Goal:
     """The accuracy asked for."""
@@ -216,12 +194,24 @@ class _Goal:
 
 
 def _on_fixed_grid(
-    model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
+    model: Model, known: Model | None, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
 ) -> Solution:
-    frozen = jax.lax.stop_gradient(model)
-    values = evaluate(model, grid, names)
-    levels = [evaluate(frozen, grid.refined(-below), names) for below in range(LEVELS - 1, 0, -1)]
-    errors, converged = _judge([*levels, jax.lax.stop_gradient(values)], goal.tol)
+    if known is None:
+        frozen, xp = jax.lax.stop_gradient(model), jnp
+        values = evaluate(model, grid, names)
+        levels = [evaluate(frozen, coarser, names) for coarser in _ladder(grid)[:-1]]
+        levels.append(jax.lax.stop_gradient(values))
+    else:
+        levels, xp = _evaluate_all(known, _ladder(grid), names), np
+        values = jax.device_put(levels[-1])
+        if is_traced(model):
+            plain = {name: value for name, value in levels[-1].items() if ":" not in name}
+            values |= differentiable(model, grid, plain)
+    with np.errstate(all="ignore"):
+        errors = estimate_errors(levels, xp)
+        solved = (name for name in errors if _SAMPLED not in name)
+        met = xp.array([goal.is_met(Result(levels[-1][name], errors[name]), xp) for name in solved])
+    errors, converged = jax.device_put((errors, xp.all(met)))
     return _solution(values, errors, model, grid, converged, (), (goal.tol, None, names))
 
 
@@ -243,56 +233,47 @@ def _solution(
     return Solution(results, model, grid, converged, notes, sampled, asked)
 
 
-@partial(jax.jit, static_argnames="tol")
-def _judge(levels: list[dict[str, jax.Array]], tol: float) -> tuple[dict[str, Any], jax.Array]:
-    errors = estimate_errors(levels, jnp)
-    met = [
-        _Goal(tol, None).is_met(Result(levels[-1][name], errors[name]), jnp)
-        for name in errors
-        if _SAMPLED not in name
-    ]
-    return errors, jnp.all(jnp.array(met))
+def _ladder(grid: Grid) -> list[Grid]:
+    return [grid.refined(-below) for below in range(LEVELS - 1, -1, -1)]
 
 
-@cache
-def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(1, (os.cpu_count() or 1) - 1), "renewal-level")
+def _evaluate_all(model: Model, grids: list[Grid], names: tuple[str, ...] | None) -> list[dict]:
+    return side_by_side([partial(evaluate, model, grid, names) for grid in grids[::-1]])[::-1]
 
 
-def _evaluate_x64(model: Model, grid: Grid, names: tuple[str, ...] | None) -> dict[str, jax.Array]:
-    """A caller may have turned 64 bits on for its own thread only."""
-    with jax.enable_x64():
-        return jax.block_until_ready(evaluate(model, grid, names))
-
-
-def _refine(model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal) -> Solution:
+def _refine(
+    model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal, on_one_grid: bool
+) -> Solution:
     undefined = model.undefined()
     notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
     for name in names or ():
         if name in undefined:
             raise InputError(f"{name} does not exist here: {undefined[name]}")
 
-    def fetch(values: dict[str, jax.Array]) -> dict[str, Any]:
-        return {name: np.asarray(v)[()] for name, v in values.items() if name not in undefined}
+    def fetch(values: dict[str, np.ndarray]) -> dict[str, Any]:
+        return {name: value[()] for name, value in values.items() if name not in undefined}
 
-    # The finest level runs here, and the others beside it, compilation included.
-    below = [grid.refined(-count) for count in range(LEVELS - 1, 0, -1)]
-    pending = [_helpers().submit(_evaluate_x64, model, coarser, names) for coarser in below]
-    finest = fetch(evaluate(model, grid, names))
-    levels = [*(fetch(future.result()) for future in pending), finest]
+    levels = list(map(fetch, _evaluate_all(model, _ladder(grid), names)))
     optional = model.optional() if names is None else {}
+    found: dict[str, Result] = {}
+    finest, refining = grid, names
     while True:
         with np.errstate(all="ignore"):
             errors = estimate_errors(levels[-LEVELS:], np)
-            found = {name: Result(levels[-1][name], error[()]) for name, error in errors.items()}
+            found |= {name: Result(levels[-1][name], error[()]) for name, error in errors.items()}
             missed = [n for n in found if _SAMPLED not in n and not goal.is_met(found[n], np)]
             hopeful = any(goal.is_met(found[name], np, _WITHIN_REACH) for name in missed)
         converged = all(name in optional for name in missed)
-        done = converged and not (hopeful and grid.level < _LAST_OPTIONAL_LEVEL)
-        if done or grid.is_finest or not model.fits(grid.refined()):
+        done = converged and not (hopeful and finest.level < _LAST_OPTIONAL_LEVEL)
+        if done or finest.is_finest or not model.fits(finest.refined()):
             break
-        grid = grid.refined()
-        levels.append(fetch(evaluate(model, grid, names)))
+        finest = finest.refined()
+        # Optional results go on alone, unless a derivative is to be taken on the same grid.
+        if converged and not on_one_grid:
+            refining = refining or tuple(missed)
+        else:
+            grid = finest
+        levels.append(fetch(evaluate(model, finest, refining)))
 
     for name in (name for name in missed if name in optional):
         del found[name]

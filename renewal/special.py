@@ -69,16 +69,15 @@ def _tail_integral(a: jax.Array, x: jax.Array, upper_side: jax.Array) -> jax.Arr
     """The tail away from the mean, as an integral over w in y = x e^(±w), which only decays."""
     sign = jnp.where(upper_side, 1.0, -1.0)
 
-    def exponent(w: jax.Array, a: jax.Array, x: jax.Array) -> jax.Array:
-        return a * w - x * jnp.expm1(w)
-
     # Where the exponent reaches the cut: from a bound on it, then by Newton steps.
     a0, x0 = jax.lax.stop_gradient((a, x))
     gap = jnp.abs(x0 - a0)
     reach = 2 * _CUT / (gap + jnp.sqrt(gap**2 + 2 * _CUT * x0))
     end = jnp.where(upper_side, jnp.log1p((_CUT + a0 * reach) / x0), -reach)
-    end -= (exponent(end, a0, x0) + _CUT) / (a0 - x0 * jnp.exp(end))
+    end -= (a0 * end - x0 * jnp.expm1(end) + _CUT) / (a0 - x0 * jnp.exp(end))
     nodes = jnp.asarray((_NODES.reshape(-1, *[1] * a.ndim) + 1) / 2)
-    terms = jnp.exp(exponent(nodes * end[None], a[None], x[None]))
+    # Here `expm1` would double the time, and spare no more rounding than `log_poisson` has.
+    w = nodes * end[None]
+    terms = jnp.exp(a[None] * w - x[None] * (jnp.exp(w) - 1))
     integral = sign * end / 2 * jnp.sum(_WEIGHTS.reshape(nodes.shape) * terms, 0)
     return a * jnp.exp(log_poisson(a, x)) * integral

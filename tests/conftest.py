@@ -11,7 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes many objects and few cycles.
 gc.set_threshold(100_000)
 # A program kept on disk would not see what a test patches.
-os.environ.pop("RENEWAL_CACHE_DIR", None)
+os.environ["RENEWAL_CACHE"] = "off"
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402

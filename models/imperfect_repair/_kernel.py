@@ -14,6 +14,7 @@ threshold. It is a failure if o > d = L − M. Otherwise:
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -50,41 +51,60 @@ class Outcomes(NamedTuple):
     landed: jax.Array | None  # on each mesh node; Model I only
 
 
+class _Row(NamedTuple):
+    """What is tabulated for one node."""
+
+    margin: jax.Array
+    alarmed: jax.Array  # at once, for want of a margin
+    itself: jax.Array  # the node, as a move
+    on_mesh: jax.Array  # its margin, as weights on the mesh
+    outcomes: Outcomes
+    tails: jax.Array  # up and down after the delay, from each share of the margin
+    shrunk: jax.Array | None  # each share of the margin, as weights on the mesh; Model II only
+
+
 class RepairKernel(Kernel):
     """Either model, tabulated for one grid."""
 
     given: Standard
     mesh: Mesh
-    margins: jax.Array
     latest: jax.Array
     alarms: Mesh
-    outcomes: Outcomes
-    tails: tuple[jax.Array, jax.Array]
-    shrunk: jax.Array | None
+    knots: tuple[jax.Array, jax.Array]
+    rows: _Row
     grid: Grid
     every_time: bool = eqx.field(static=True)
 
     def __init__(self, given: Standard, by_age: bool, grid: Grid, every_time: bool) -> None:
-        threshold, room, _, delay, _ = given
+        threshold, room, start_margin, delay, _ = given
         self.mesh = margin_mesh(given, by_age, grid)
         self.given, self.grid, self.every_time = given, grid, every_time
-        self.margins = jnp.append(
-            jnp.exp(self.mesh.nodes), jnp.array([given.threshold, given.start_margin])
-        )
-        margins = jnp.where(self.margins > 0, self.margins, 1.0)
+        margins = jnp.append(jnp.exp(self.mesh.nodes), jnp.stack([threshold, start_margin]))
+        alarmed = margins <= 0
+        margins = jnp.where(alarmed, 1.0, margins)
 
         # The decay rate weighs late alarms by as much as a cycle is unlikely to be survived.
         # The limit grows with the level, so that the error estimate sees what it cuts off.
         tilt = jnp.minimum(rarity(room, delay), 15.0 + 5 * grid.level)
-        self.latest = jax.lax.stop_gradient(latest_passage(threshold + tilt))
+        levels = jax.lax.stop_gradient(threshold + jnp.stack([tilt, room]))
+        self.latest, certain_failure = latest_passage(levels)
+        self.knots = (
+            time_knots(jnp.minimum(jax.lax.stop_gradient(delay), certain_failure), grid),
+            time_knots(self.latest, grid),
+        )
         slow = SlowFactor(delay, self.latest, grid.order, Sizes(*grid.sizes).spread)
         self.alarms = slow.alarms
         mesh = None if by_age else self.mesh
-        self.outcomes = _in_batches(lambda one: _outcomes(one, given, slow, mesh, grid), margins)
-
         lesser = margins[:, None] * BetaRule(grid).points[None, :]
-        self.tails = gamma_tails(delay, room + lesser)
-        self.shrunk = self.mesh.weights(jnp.log(lesser)) if by_age else None
+        self.rows = _Row(
+            margins,
+            alarmed,
+            jnp.eye(self.size),
+            self.mesh.weights(jnp.log(margins)),
+            _in_batches(lambda one: _outcomes(one, given, slow, mesh, grid), margins),
+            jnp.stack(gamma_tails(delay, room + lesser), axis=1),
+            self.mesh.weights(jnp.log(lesser)) if by_age else None,
+        )
 
     @property
     def size(self) -> int:
@@ -95,92 +115,89 @@ class RepairKernel(Kernel):
         """The node of the start."""
         return self.size - 1
 
-    def restart(self) -> jax.Array:
-        return jnp.asarray(np.eye(self.size)[-2])
+    def restart(self) -> Any:
+        return np.eye(self.size)[-2]
 
     def pace(self, horizon: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return pace(self.given, self.shrunk is not None, horizon, self.every_time)
+        return pace(self.given, self.rows.shrunk is not None, horizon, self.every_time)
 
     def groups(self) -> np.ndarray:
         return np.append(np.zeros(self.mesh.size, int), [1, 2])
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         _, room, _, delay, efficiency = self.given
-        grid, rule = self.grid, BetaRule(self.grid)
-        alarmed = self.margins[node] <= 0
-        margin = jnp.where(alarmed, 1.0, self.margins[node])
-        row = jax.tree.map(lambda table: table[node], self.outcomes)
+        rule = BetaRule(self.grid)
+        row = jax.tree.map(partial(_entry, node), self.rows)
+        margin, waits, outcomes = row.margin, ~row.alarmed, row.outcomes
 
         def before_any_arrival(time: jax.Array) -> Flow:
-            return _flow(*gamma_tails(time, self.margins[node] + room))
+            return _flow(*gamma_tails(time, waits * margin + room))
 
         def arrival(alarm: jax.Array) -> tuple[jax.Array, Flow]:
             """Weights that read a table at this alarm, and the flow but for repairs."""
             log_density = log_poisson(alarm, margin)
-            reading = self.alarms.weights(jnp.log1p(alarm)) * (~alarmed * jnp.exp(log_density))
+            reading = self.alarms.weights(jnp.log1p(alarm)) * (waits * jnp.exp(log_density))
             # No alarm yet: the margin left is m Beta(1, r), and the delay must use it up.
-            waiting = rule.weights(jnp.ones(()), alarm, log_density + margin * rule.points)
-            up, down = (~alarmed * (waiting @ tail[node]) for tail in self.tails)
-            return reading, _flow(up, down, failed=reading @ row.failed)
+            up, down = waits * rule.tilted_means(row.tails, alarm, margin, log_density)
+            return reading, _flow(up, down, failed=reading @ outcomes.failed)
 
         def degradation_removed(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
-            return _repaired(
-                flow, reading, reading @ row.replaced, reading @ row.landed.sum(axis=1)
-            )
+            held = reading @ outcomes.landed.sum(axis=1)
+            return _repaired(flow, reading, reading @ outcomes.replaced, held)
 
         def too_early_to_hold(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
-            replaced = reading @ row.replaced
+            replaced = reading @ outcomes.replaced
             return _repaired(flow, replaced[None], replaced, 0.0)
 
         def age_removed(excess: jax.Array) -> Flow:
-            assert self.shrunk is not None
             alarm = holds_from + excess
             reading, flow = arrival(alarm)
             shares = rule.weights(efficiency * excess + 1, (1 - efficiency) * (alarm + delay))
-            survives = self.outcomes.replaced[:-2] @ self.alarms.weights(
+            survives = self.rows.outcomes.replaced[:-2] @ self.alarms.weights(
                 jnp.log1p(efficiency * excess)
             )
-            landed = shares @ self.shrunk[node] * (survives / (jnp.max(survives) + 1e-300) + 1e-30)
+            landed = shares @ row.shrunk * (survives / (jnp.max(survives) + 1e-300) + 1e-30)
             # Far in the tail the rule sees no mass at all, and neither does `reading`.
-            held = reading @ row.replaced
-            move = self._landing(node, landed * (held / (jnp.sum(landed) + 1e-100)))
+            held = reading @ outcomes.replaced
+            move = self._landing(row, landed * (held / (jnp.sum(landed) + 1e-100)))
             return _repaired(flow, move, 0.0, held)
 
-        knots = time_knots(self.latest, grid)
-        first_knots = time_knots(jnp.minimum(delay, latest_passage(self.margins[-2] + room)), grid)
+        first_knots, knots = self.knots
         terms: list[Atom | Density] = [Density(before_any_arrival, delay, knots=first_knots)]
-        if self.shrunk is None:
-            moves = jax.vmap(self._landing, (None, 0))(node, row.landed)
-            moves += jnp.outer(row.replaced, self.restart())
+        if row.shrunk is None:
+            moves = jax.vmap(partial(self._landing, row))(outcomes.landed)
+            moves += jnp.outer(outcomes.replaced, self.restart())
             terms.append(Density(degradation_removed, self.latest, delay, knots, onto=moves))
         else:
             can_hold = (1 - efficiency) * delay < efficiency * self.latest
             holds_from = delay * (1 - efficiency) / jnp.where(can_hold, efficiency, 1.0)
             holds_from = jnp.where(can_hold, holds_from, self.latest)
+            later = (self.latest - holds_from, delay + holds_from, knots - holds_from)
             terms += [
                 Density(too_early_to_hold, holds_from, delay, knots, onto=self.restart()[None]),
-                Density(
-                    age_removed, self.latest - holds_from, delay + holds_from, knots - holds_from
-                ),
+                Density(age_removed, *later),
             ]
-        if grid.ticks:
+        if self.grid.ticks:
             # With no margin the alarm is at once, and no repair can hold.
-            survived, failed = (alarmed * tail for tail in gamma_tails(delay, room))
+            survived, failed = (row.alarmed * tail for tail in gamma_tails(delay, room))
             flow = _repaired(_flow(None, None, failed), survived * self.restart(), survived, 0.0)
             terms.append(Atom(delay, flow))
         return terms
 
-    def _landing(self, node: jax.Array, on_mesh: jax.Array) -> jax.Array:
+    def _landing(self, row: _Row, on_mesh: jax.Array) -> jax.Array:
         """Weights on all nodes, for repairs that hold."""
         # A perfect repair returns to the node that it left, which need not be on the mesh. Only
         # derivatives then see the mesh, through a link too faint to carry any value.
         perfect, held = self.given.efficiency == 1, jnp.sum(on_mesh)
-        margin = jnp.where(self.margins[node] > 0, self.margins[node], 1.0)
-        drift = on_mesh - held * self.mesh.weights(jnp.log(margin))
+        drift = on_mesh - held * row.on_mesh
         on_mesh = jnp.where(perfect, drift - jax.lax.stop_gradient(drift) + 1e-280, on_mesh)
-        return jnp.pad(on_mesh, (0, 2)) + perfect * held * (np.arange(self.size) == node)
+        return jnp.pad(on_mesh, (0, 2)) + perfect * held * row.itself
+
+
+def _entry(node: jax.Array, table: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(table, node, keepdims=False, allow_negative_indices=False)
 
 
 def _in_batches(function: Callable[[jax.Array], Outcomes], margins: jax.Array) -> Outcomes:
@@ -228,21 +245,20 @@ def _outcomes(
     marks = jnp.where(marks <= first, first, jnp.where(marks >= last, last, marks))
     edges = jnp.concatenate([marks, knots])
     order = jnp.argsort(edges)
-    nodes, weights = gauss(edges[order], grid.order + 1, graded=True)
+    nodes, weights = gauss(edges[order], grid.order + 2, graded=True)
 
     def past(mark: int) -> jax.Array:
         """By position, not by value, so that a piece of no width has the right derivative."""
         return jnp.repeat(jnp.cumsum(order == mark)[:-1] > 0, nodes.shape[1])
 
     overshoot = nodes.ravel()
-    mass = (weights.ravel() * jnp.exp(log_poisson(delay, overshoot)))[:, None] * slow(
-        margin, overshoot
-    )
+    mass = weights.ravel() * jnp.exp(log_poisson(delay, overshoot))
+    mass = slow(margin, overshoot).T * mass[None, :]
     fails = past(0)
     if mesh is None:
-        return Outcomes(fails.astype(float) @ mass, (~fails).astype(float) @ mass, None)
+        return Outcomes(mass @ fails.astype(float), mass @ (~fails).astype(float), None)
     holds = ~fails & ~past(1)
     landing = efficiency * margin - (1 - efficiency) * overshoot
     landed = mesh.weights(jnp.log(jnp.where(holds & (landing > 0), landing, margin)))
-    ends = jnp.stack([fails, ~fails & ~holds]).astype(float) @ mass
-    return Outcomes(ends[0], ends[1], (mass * holds[:, None]).T @ landed)
+    ends = mass @ jnp.stack([fails, ~fails & ~holds], axis=1).astype(float)
+    return Outcomes(ends[:, 0], ends[:, 1], (mass * holds[None, :]) @ landed)

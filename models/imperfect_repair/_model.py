@@ -1,6 +1,6 @@
 """Parameters and results of the imperfect-repair model."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
 
 import equinox as eqx
@@ -23,6 +23,11 @@ _PRICES = {
     "preventive_replacements": ("repair", "preventive"),
     "corrective_replacements": ("corrective",),
 }
+_PAIRS = (("availability", "unavailability"), UNTIL_FAILURE)
+# For each result at a time, the equations that it is made of.
+_EQUATIONS = {name: pair for pair in _PAIRS for name in pair} | {"cost": (*_PRICES,)}
+_EQUATIONS |= {name: (name,) for name in _PRICES}
+_LONG_RUN = ("long_run_availability", "cost_rate", "mttf", "asymptotic_failure_rate")
 
 
 class Costs(Parameters):
@@ -121,32 +126,44 @@ class ImperfectRepair(Model):
         every_time = self.time is not None and self.time.ndim > 0
         return RepairKernel(self._standard(), self.repair == "age", grid, every_time)
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
-        kernel, shape = self.kernel(grid), self.wear.shape
-        results = {}
-        if self.time is not None:
-            found = transient(
-                kernel, grid, self.time * shape, kernel.start, until_failure=UNTIL_FAILURE
-            )
-            results = _complements(found, "availability", "unavailability")
-            results |= _complements(found, "reliability", "failure_probability")
-            counts = {name: _positive(found[name]) for name in _PRICES}
-            counts["downtime"] /= shape
-            results |= {"cost": self._cost(counts), **counts}
-
-        long_run = LongRun.of(kernel, grid, kernel.start)
-        rates = long_run.rates()
-        rates |= {name: rates[name] * shape for name in _PRICES if name != "downtime"}
-        shares = _complements(long_run.averages(), "availability", "unavailability")
-        results |= {
-            "long_run_availability": shares["availability"],
-            "cost_rate": self._cost(rates),
-            "mttf": _time_to_failure(long_run) / shape,
-            "asymptotic_failure_rate": long_run.decay().rate * shape,
-        }
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
+        kernel, wanted = self.kernel(grid), set(names or (*_EQUATIONS, *_LONG_RUN))
+        results = {} if self.time is None else self._at_time(kernel, self.time, wanted)
+        if not wanted.isdisjoint(_LONG_RUN):
+            results |= self._long_run(LongRun.of(kernel, grid, kernel.start), wanted)
         # An alarm at time 0 makes an atom, for which this grid must have been planned.
         fit = jnp.where((self.start < self.threshold) | (grid.ticks > 0), 1.0, jnp.nan)
         return {name: fit * value for name, value in results.items()}
+
+    def _at_time(
+        self, kernel: RepairKernel, time: jax.Array, wanted: set[str]
+    ) -> dict[str, jax.Array]:
+        shape, names = self.wear.shape, [one for name in wanted for one in _EQUATIONS.get(name, ())]
+        found = transient(
+            kernel, kernel.grid, time * shape, kernel.start, until_failure=UNTIL_FAILURE, names=names
+        )
+        results = {}
+        for pair in _PAIRS:
+            results |= _complements(found, *pair) if pair[0] in found else {}
+        counts = {name: _positive(found[name]) for name in _PRICES if name in found}
+        if "downtime" in counts:
+            counts["downtime"] /= shape
+        return results | ({"cost": self._cost(counts)} if "cost" in wanted else {}) | counts
+
+    def _long_run(self, long_run: LongRun, wanted: set[str]) -> dict[str, jax.Array]:
+        shape = self.wear.shape
+
+        def cost_rate() -> jax.Array:
+            rates = long_run.rates()
+            return self._cost(rates | {n: rates[n] * shape for n in _PRICES if n != "downtime"})
+
+        ways = (
+            lambda: _complements(long_run.averages(), *_PAIRS[0])["availability"],
+            cost_rate,
+            lambda: _time_to_failure(long_run) / shape,
+            lambda: long_run.decay().rate * shape,
+        )
+        return {name: way() for name, way in zip(_LONG_RUN, ways, strict=True) if name in wanted}
 
     def _standard(self) -> Standard:
         rate = self.wear.inverse_scale

@@ -18,6 +18,8 @@ from renewal.models.imperfect_repair._rules import (
 # The failure level and the delay in standard units. Past this, wear is all but deterministic.
 MAX_SHAPE = 5000.0
 _MAX_TABLE = 6e7
+# With one fewer, a quarter of ordinary problems need another level, which costs far more.
+_FEWEST_PANELS = 4
 
 
 def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
@@ -38,15 +40,17 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
         spread=Grid.round_up(max(math.sqrt((threshold + delay) / 12), 2)),
         short_delay=int(delay < 2.5),
     )
-    grid = Grid(sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
+    # Crowded kinks and very regular wear need a higher degree as well as more panels.
+    level = 2 if sizes.panels == _FEWEST_PANELS else 3
+    grid = Grid(level=level, sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
     if time is not None:
         horizon = float(np.max(time)) or 1.0
         wanted, reach = map(float, pace(given, by_age, horizon, time.ndim > 0, np))
         # Few distinct grids mean few compilations, and spare steps are not taken.
-        steps = 64 * 2 ** max(math.ceil(math.log2(wanted / 64)), 0)
-        lags = min(steps, Grid.round_up(max(wanted * min(reach / horizon, 1.0), 16)))
+        steps = 32 * 2 ** max(math.ceil(math.log2(wanted / 32)), 0)
+        lags = min(steps, Grid.round_up(max(wanted * min(reach / horizon, 1.0), 8)))
         ticks = grid.ticks and Grid.round_up(max(horizon / (delay or horizon), 8))
-        grid = dataclasses.replace(grid, steps=steps, lags=lags, ticks=ticks)
+        grid = dataclasses.replace(grid, steps=steps, lags=lags, ticks=ticks, boost=1)
     if not fits(grid, by_age):
         raise InputError(
             f"time is past the size limit: it needs {grid.steps:.2g} steps, of which one cycle "
@@ -76,7 +80,7 @@ def _panels(threshold: float, efficiency: float, by_age: bool) -> int:
     if not by_age and efficiency < 1:
         # Near an efficiency of 1 the kinks crowd at low margins, and draw the edges from the top.
         panels = max(panels, min(panels * 0.22 / max(1 - efficiency, 0.05), 12))
-    return Grid.round_up(max(panels, 3))
+    return Grid.round_up(max(panels, _FEWEST_PANELS))
 
 
 def _depth(given: Standard, by_age: bool) -> int:

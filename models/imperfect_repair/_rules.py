@@ -15,8 +15,9 @@ from renewal.kernels import Mesh
 # Edges of the panels that grade the margin towards 0, in e-folds below the ordinary ones.
 DEPTHS = np.array([3.2, 13.0, 40.0, 110.0, 280.0])
 
-# Model I's panels are made about equally wide in this power of the margin.
-_POWER = 0.35
+# Model I's panels are made about equally wide in this power of the margin. It and the lowest edges
+# of both models gave the most digits at level 1, over 90 random thresholds, delays and efficiencies.
+_POWER = 0.5
 
 _PARTS = np.arange(1.0, 21.0)
 
@@ -55,7 +56,7 @@ def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
     degree, panels = mesh_shape(grid, by_age)
     top = jnp.where(given.threshold > 0, given.threshold, 1.0)
     if by_age:
-        low = jnp.sqrt(0.5 * top / (1 + top))
+        low = jnp.sqrt(0.35 * top / (1 + top))
         edges = 2 * jnp.log(low + (jnp.sqrt(top) - low) * np.linspace(0, 1, panels + 1))
     else:
         edges = _edges_at_kinks(given, top, panels, grid)
@@ -76,9 +77,9 @@ def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Gr
     top, odds = threshold * share, (1 - given.efficiency) / share
     # Repairs start to hold around this margin; the guard keeps it above 0.
     onset = odds * jnp.minimum(given.delay + 0.5, given.room) + 0.02 * top / (1 + top)
-    ends = jnp.array([0.3 / (1 / onset + 1 / top), top]) ** _POWER
+    ends = jnp.array([0.3 / (1 / onset + 1 / top + 0.5), top]) ** _POWER
     extra = min(max(grid.level - 3, 0), 4)
-    generations = jnp.cumsum(share ** -np.arange(5.0 + extra))
+    generations = jnp.cumsum(share ** -np.arange(4.0 + (grid.level > 2) + extra))
     # Just above the first kink the solution is like x / log x, which needs graded panels.
     wanted = jnp.append(generations, 1 + 0.2 ** np.arange(1.0, extra + 1))
     wanted = (odds * given.room * wanted + 1e-100) ** _POWER
@@ -196,15 +197,31 @@ class BetaRule:
         self._log_points, self._log_rests = -np.logaddexp(0, -logit), -np.logaddexp(0, logit)
         self._log_widths = np.log(4 * np.cosh(even) * spacing)
         self.points = np.append(np.exp(self._log_points), 1.0)
+        # Such grids are planned for margins up to 200, whose exponentials are far from overflow.
+        self._is_narrow = Sizes(*grid.sizes).spread <= 4
 
-    def weights(self, a: jax.Array, b: jax.Array, log_factor: jax.Array | None = None) -> jax.Array:
-        """The weight of each point, times exp(log_factor), which by itself may overflow."""
+    def weights(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """The weight of each point."""
         logs = gammaln(a + b) - gammaln(a) - gammaln(b + 1) + self._log_widths
-        logs += a * self._log_points + b * self._log_rests
-        plain = b * jnp.exp(logs)
-        # From b = 2 on, nothing lies beyond the points but the error of the rule.
-        beyond = jnp.where(b < 2, 1 - jnp.sum(plain), 0.0)
-        if log_factor is None:
-            return jnp.append(plain, beyond)
-        scales = jnp.append(jnp.full(len(logs), b), beyond)
-        return scales * jnp.exp(jnp.append(logs, jnp.where(b < 2, 0.0, -jnp.inf)) + log_factor)
+        return _closed(b * jnp.exp(logs + a * self._log_points + b * self._log_rests), b)
+
+    def tilted_means(
+        self, values: jax.Array, b: jax.Array, tilt: jax.Array, log_factor: jax.Array
+    ) -> jax.Array:
+        """For each row of values at the points, the mean of value × exp(log_factor + tilt × point).
+
+        The law is Beta(1, b). By itself the exponential may overflow.
+        """
+        logs = self._log_widths + self._log_points + b * self._log_rests
+        weights = _closed(b * jnp.exp(logs), b)
+        if self._is_narrow:
+            # For many b and many tilts, this is one product of matrices and few exponentials.
+            tilted = values * jnp.exp(tilt * (self.points - 1))[None, :]
+            return jnp.exp(log_factor + tilt) * (tilted @ weights)
+        logs = jnp.append(logs, jnp.where(b < 2, 0.0, -jnp.inf)) + log_factor + tilt * self.points
+        return values @ (jnp.append(jnp.full(len(self._log_points), b), weights[-1]) * jnp.exp(logs))
+
+
+def _closed(weights: jax.Array, b: jax.Array) -> jax.Array:
+    """With the mass beyond the points. From b = 2 on, that is only the error of the rule."""
+    return jnp.append(weights, jnp.where(b < 2, 1 - jnp.sum(weights), 0.0))

@@ -63,6 +63,5 @@ def local_cluster(workers: int) -> Any:
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         # Compiled programs cannot be spilled, so a worker paused for memory would never go on.
         memory_limit=0,
-        preload=["renewal.cli.cache"],
         silence_logs=logging.CRITICAL,
     )

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import renewal
 from renewal import InputError, Model
-from renewal.cli.cache import keep_compiled
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
 from renewal.parameters import Parameters
@@ -26,7 +25,6 @@ class Study(NamedTuple):
 
 def load_study(source: str, settings: Sequence[str] | None = None) -> Study:
     """Read a study file or an example, and apply overrides of the form ``KEY=VALUE``."""
-    keep_compiled()
     path = find_study(source)
     study = read_study(path)
     if isinstance(saved := _fit_name(study), str):

@@ -9,14 +9,19 @@ import numpy as np
 
 from renewal._errors import InputError
 from renewal._grid import Grid
-from renewal.kernels._march import accumulated, march, shift_tables
+from renewal.kernels._march import accumulated, expanded, march, shift_tables
 from renewal.kernels._planning import common_step
 from renewal.kernels._quadrature import legendre
-from renewal.kernels._sampling import Columns, cell_moments, is_endless
+from renewal.kernels._sampling import Columns, cell_moments, is_endless, rows_of
 from renewal.kernels._terms import Density, Flow, Kernel
 
 # A grid whose lags leave out more of a transition than this gives NaN.
 _MAX_LOST_MASS = 1e-12
+# The factored march is the quicker from about this many nodes for each row (timed on Model I).
+_NODES_PER_ROW = 2.5
+
+# Moments (nodes, lags, 2p, columns), and the rows (nodes, columns, nodes + 1) that they weigh if any.
+_Moves = tuple[jax.Array, jax.Array | None]
 
 
 class Atoms(NamedTuple):
@@ -39,19 +44,61 @@ class Projection(NamedTuple):
     smooth: jax.Array
 
 
-def project(
+class System(NamedTuple):
+    """The Galerkin equations, in the terms of `march`. `sound` is NaN if the lags were too few."""
+
+    step: jax.Array
+    used: jax.Array
+    moments: jax.Array
+    onto: jax.Array | None
+    source: jax.Array
+    given: jax.Array
+    restart: jax.Array
+    resumes: np.ndarray
+    sound: jax.Array
+
+    def solve(self, atoms: Atoms | None) -> Projection:
+        """March all equations, from every node."""
+        given = jnp.pad(self.given, ((0, 0), (0, 1), (0, 0), (0, 0)))
+        values = self.sound * self._march(given, self.resumes)
+        smooth = values[:, :-1] - self.source
+        if atoms is not None:
+            smooth -= _through_atoms(atoms, self.step, values)
+        return Projection(self.step, values, smooth)
+
+    def weighted(self, weights: jax.Array) -> jax.Array:
+        """The sum of the solution times weights (steps back from the last, nodes + 1, p).
+
+        The transposed march gives it for any number of equations with two right-hand sides at
+        most: one for those that resume after a failure, and one for those that stop.
+        """
+        steps = len(self.given)
+        kinds, kind = np.unique(self.resumes, return_inverse=True)
+        weights = jnp.pad(weights[:steps], ((0, max(steps - len(weights), 0)), (0, 0), (0, 0)))
+        weights = jnp.repeat(weights[..., None], len(kinds), axis=-1)
+        visits = self._march(weights, kinds, transposed=True)
+        visits = visits[(self.used - 1 - np.arange(steps)) % steps, :-1]
+        totals = jnp.tensordot(visits, self.given, ((0, 1, 2), (0, 1, 2)))
+        return self.sound * jnp.sum(totals * (np.arange(len(kinds))[:, None] == kind[None, :]), 0)
+
+    def _march(self, given: jax.Array, resumes: np.ndarray, transposed: bool = False) -> jax.Array:
+        kernel = (self.moments, self.onto)
+        return march(*kernel, given, self.restart, resumes, self.used, transposed=transposed)
+
+
+def assemble(
     kernel: Kernel,
     grid: Grid,
     horizon: jax.Array,
     layout: Callable[[Flow], Columns],
     atoms: Atoms | None,
     resumes: np.ndarray,
-) -> Projection:
-    """Assemble the kernel once, and march all equations up to the horizon."""
+) -> System:
+    """Integrate the kernel over the steps up to the horizon."""
     steps, lags, order, size = (
         grid.scaled(grid.steps),
         grid.scaled(grid.lags),
-        grid.order,
+        grid.polynomials,
         kernel.size,
     )
     if not lags:
@@ -59,8 +106,8 @@ def project(
     step = _step(kernel, atoms, horizon, _allowed_steps(kernel, grid, horizon))
     used = jnp.ceil(horizon / step - 1e-10).astype(int)
 
-    def row(node: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        move = jnp.zeros((lags + 1, 2 * order, size + 1))
+    def row(node: jax.Array) -> tuple[list[_Moves], jax.Array, jax.Array]:
+        moves = []
         reward = jnp.zeros((lags + 1, 2 * order, len(resumes)))
         source = jnp.zeros((steps, order, len(resumes)))
         for term in kernel.terms(node):
@@ -77,34 +124,47 @@ def project(
                 limit=limit,
                 count=2 * order,
             )
-            move += 0.0 if part.move is None else part.move
+            moves += [] if part.move is None else [(part.move, rows_of(term))]
             reward += 0.0 if part.reward is None else part.reward
             if part.source is not None:
-                source = source.at[:cells].add(part.source[:cells, :order] / step)
-        return move, reward, source
+                within = part.source[: min(cells, steps), :order] / step
+                source += jnp.pad(within, ((0, steps - len(within)), (0, 0), (0, 0)))
+        return moves, reward, source
 
-    move, reward, source = jax.vmap(row)(jnp.arange(size))
+    moves, reward, source = jax.vmap(row)(jnp.arange(size))
     source = source.transpose(1, 0, 2, 3)
     if atoms is not None:
-        cell = jnp.floor(atoms.time / step + 1e-9).astype(int)
-        tests = legendre(atoms.time / step - cell, 2 * order)
+        cell, tests = _place(atoms, step, order)
         inside = (cell.clip(max=lags)[..., None] == np.arange(lags + 1)[None, None, :]) & (
             cell < used
         )[..., None]
         placed = inside[..., None] * tests[:, :, None, :]
-        move += jnp.einsum("ailc,aij->ilcj", placed, atoms.move)
+        moves.append((placed.transpose(1, 2, 3, 0), atoms.move.swapaxes(0, 1)))
         reward += jnp.einsum("ailc,aij->ilcj", placed, atoms.reward)
 
-    lost = jnp.max(abs(jnp.sum(move[:, lags, 0], axis=-1)))
-    earned = accumulated(reward[:, :lags], steps)
+    move, onto = _joined(moves or [(jnp.zeros((size, lags + 1, 2 * order, size + 1)), None)])
+    lost = jnp.max(abs(jnp.sum(expanded(move[:, lags, 0], onto), axis=-1)))
+    sound = jnp.where(lost > _MAX_LOST_MASS, jnp.nan, 1.0)
+    given = source + accumulated(reward[:, :lags], steps)
     restart = kernel.restart()
     restart = jnp.zeros(size) if restart is None else restart
-    values = march(move[:, :lags], source + earned, restart, resumes.astype(float), used)
-    values *= jnp.where(lost > _MAX_LOST_MASS, jnp.nan, 1.0)
-    smooth = values[:, :size] - source
-    if atoms is not None:
-        smooth -= _through_atoms(atoms, cell, tests, values)
-    return Projection(step, values, smooth)
+    move, resumes = move[:, :lags], resumes.astype(float)
+    return System(step, used, move, onto, source, given, restart, resumes, sound)
+
+
+def _joined(moves: list[_Moves]) -> _Moves:
+    """All terms as one, which stays factored if that makes it much smaller."""
+    moments, rows = zip(*moves, strict=True)
+    rank = sum(part.shape[-1] for part in moments)
+    if any(one is None for one in rows) or _NODES_PER_ROW * rank > len(moments[0]):
+        return sum(map(expanded, moments[1:], rows[1:]), expanded(*moves[0])), None
+    return jnp.concatenate(moments, axis=-1), jnp.concatenate(rows, axis=1)
+
+
+def _place(atoms: Atoms, step: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
+    """The step that holds each atom, and the atom's 2p moments in it."""
+    cell = jnp.floor(atoms.time / step + 1e-9).astype(int)
+    return cell, legendre(atoms.time / step - cell, 2 * order)
 
 
 def _allowed_steps(kernel: Kernel, grid: Grid, horizon: jax.Array) -> Any:
@@ -135,9 +195,10 @@ def _step(kernel: Kernel, atoms: Atoms | None, horizon: jax.Array, steps: Any) -
     return common / jnp.floor(common * steps / horizon + 1e-9)
 
 
-def _through_atoms(atoms: Atoms, cell: jax.Array, tests: jax.Array, values: jax.Array) -> jax.Array:
+def _through_atoms(atoms: Atoms, step: jax.Array, values: jax.Array) -> jax.Array:
     """The projected part of V whose first transition is an atom."""
     steps, _, order, _ = values.shape
+    cell, tests = _place(atoms, step, order)
     landed = jnp.einsum("tij,kjbe->tikbe", atoms.move, values)
     landed = landed.at[:, :, :, 0].add(atoms.reward[:, :, None, :])
     total = jnp.zeros(())

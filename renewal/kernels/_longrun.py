@@ -45,6 +45,8 @@ class LongRun(eqx.Module):
     _samples: list[Samples]
     _restart: jax.Array | None
     _start: jax.Array
+    # The chain's matrix without failures, the failures, and the mean time to either.
+    _moments: tuple[jax.Array, jax.Array, jax.Array]
     _groups: tuple[int, ...] = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True)
 
@@ -53,13 +55,14 @@ class LongRun(eqx.Module):
         """Sample the kernel on its knots, for a process that begins at the node `start`."""
         groups = tuple(int(group) for group in kernel.groups())
         start = jnp.asarray(start).astype(int)
-        return cls(
-            sample_kernel(kernel, grid), kernel.restart(), start, groups, survey(kernel).names
-        )
+        samples, names = sample_kernel(kernel, grid), survey(kernel).names
+        return cls(samples, kernel.restart(), start, _moments(samples, kernel.size), groups, names)
 
+    # Under `jit`, a method that several results need is traced once.
+    @jax.jit
     def visits(self) -> jax.Array:
         """Renewals per unit of time at each node. All are 0 if the process ends in failure."""
-        move, failure, duration = self._moments()
+        move, failure, duration = self._moments
         if self._restart is not None:
             move, failure = move + jnp.outer(failure, self._restart), jnp.zeros_like(failure)
         leads = self._leads_to(move)
@@ -97,19 +100,19 @@ class LongRun(eqx.Module):
 
     def time_to_failure(self) -> jax.Array:
         """The mean time to the first failure; infinite if failure is not certain."""
-        return self._until_failure(self._moments()[2][:, None])[0]
+        return self._until_failure()[0]
 
     def totals_until_failure(self) -> dict[str, jax.Array]:
         """The expected amount of each reward up to the first failure, included."""
-        return self._by_name(self._until_failure(self._integral("reward")))
+        return self._by_name(self._until_failure()[1:])
 
     def decay(self) -> Decay:
         """The rate at which the probability of no failure falls, with its Perron vectors."""
-        move, failure, duration = self._moments()
+        move, failure, duration = self._moments
         move = jnp.where(abs(move) > _FAINT, move, move - jax.lax.stop_gradient(move))
-        leads = self._leads_to(move)
+        links, leads = _paths(move != 0, self._groups)
         reachable = leads[self._start]
-        returns = jnp.any(self._links(move) & leads.T, axis=1)
+        returns = jnp.any(links & leads.T, axis=1)
         rate, right, left = perron_root(
             [sample for sample in self._samples if sample.move is not None],
             partial(_restrict, keep=reachable),
@@ -135,39 +138,14 @@ class LongRun(eqx.Module):
                 total += jnp.sum(values * factor, axis=1)
         return total
 
-    def _moments(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The chain's matrix without failures, the failures, and the mean time to either."""
-        total = jnp.zeros((len(self._groups), len(self._groups) + 1))
-        duration = jnp.zeros(len(total))
-        for sample in self._samples:
-            if sample.move is not None:
-                total += sample.on_nodes(jnp.sum(sample.move, axis=1, keepdims=True))[:, 0]
-                duration += jnp.sum(sample.time * sample.ending(), axis=1)
-        return total[:, :-1], total[:, -1], duration
-
-    def _links(self, move: jax.Array) -> jax.Array:
-        groups = np.array(self._groups)
-        return self._group_links(move)[groups][:, groups]
-
-    def _group_links(self, move: jax.Array) -> jax.Array:
-        groups = np.array(self._groups)
-        member = (groups[:, None] == np.arange(groups.max() + 1)[None, :]).astype(np.float32)
-        return member.T @ (move != 0).astype(np.float32) @ member > 0
-
     def _leads_to(self, move: jax.Array) -> jax.Array:
-        """Whether node j can be reached from node i, in any number of moves from 0."""
-        links = self._group_links(move)
-        closure = jax.lax.fori_loop(
-            0,
-            len(links).bit_length(),
-            lambda _, known: jnp.minimum(known @ known, 1),
-            (links | np.eye(len(links), dtype=bool)).astype(np.float32),
-        )
-        groups = np.array(self._groups)
-        return closure[groups][:, groups] > 0
+        return _paths(move != 0, self._groups)[1]
 
-    def _until_failure(self, rewards: jax.Array) -> jax.Array:
-        move, failure, _ = self._moments()
+    @jax.jit
+    def _until_failure(self) -> jax.Array:
+        """The time, and then each reward."""
+        move, failure, duration = self._moments
+        rewards = jnp.column_stack([duration, self._integral("reward")])
         leads = self._leads_to(move)
         certain = jnp.all(jnp.any(leads & (failure > 0)[None, :], axis=1) | ~leads[self._start])
         reachable = leads[self._start] & certain
@@ -185,10 +163,33 @@ class LongRun(eqx.Module):
         return jnp.where(certain, (rewards[self._start] + onward) / leaving, jnp.inf)
 
 
+def _moments(samples: list[Samples], size: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    total, duration = jnp.zeros((size, size + 1)), jnp.zeros(size)
+    for sample in samples:
+        if sample.move is not None:
+            total += sample.on_nodes(jnp.sum(sample.move, axis=1, keepdims=True))[:, 0]
+            duration += jnp.sum(sample.time * sample.ending(), axis=1)
+    return total[:, :-1], total[:, -1], duration
+
+
 def _generator(move: jax.Array, failure: jax.Array) -> jax.Array:
     """I − move, with the diagonal taken from what leaves, which involves no subtraction."""
     others = move * ~np.eye(len(move), dtype=bool)
     return jnp.diag(jnp.sum(others, axis=1) + failure) - others
+
+
+@partial(jax.jit, static_argnames="groups")
+def _paths(moves: jax.Array, groups: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+    """Whether the group of node j can be reached from that of i: in one move, and in any number."""
+    member = (np.array(groups)[:, None] == np.arange(max(groups) + 1)[None, :]).astype(np.float32)
+    links = jnp.minimum(member.T @ moves.astype(np.float32) @ member, 1)
+    closure = jax.lax.fori_loop(
+        0,
+        len(links).bit_length(),
+        lambda _, known: jnp.minimum(known @ known, 1),
+        jnp.maximum(links, np.eye(len(links), dtype=np.float32)),
+    )
+    return member @ links @ member.T > 0, member @ closure @ member.T > 0
 
 
 def _restrict(matrix: jax.Array, keep: jax.Array) -> jax.Array:

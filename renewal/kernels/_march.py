@@ -4,24 +4,31 @@ The unknown E has shape (steps, nodes, p, equations), for p polynomials. Its las
 failed". That node takes the value after the restart, or 0 in the equations that stop at failure,
 so both kinds share one kernel and one march.
 
-The march multiplies by the kernel's 2p moments in each lag rather than by its p × p blocks. That
-is twice the arithmetic on a third of the memory, and memory is what a march waits for.
+A kernel is marched in one of two forms. `_Full` multiplies by its 2p moments in each lag rather
+than by its p × p blocks: twice the arithmetic on a third of the memory. `_Factored` serves where
+all moves from a node are combinations of a few rows, and never forms the n × n matrices.
 """
 
 import math
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from numpy.polynomial.legendre import legvander
 
+from renewal.kernels._linear import solver, substitute
 from renewal.kernels._quadrature import unit_gauss
 
-# Lags are taken in chunks of about this many products, which outweighs the cost of a loop.
-_PRODUCTS_PER_CHUNK = 2e6
+# Lags are taken in a few chunks, so that a step can skip those that reach back before time 0. A
+# chunk must have this many products to outweigh the cost of the test.
+_PRODUCTS_PER_CHUNK = 1e6
+_MOST_CHUNKS = 4
+
+# A failure and its restart, as a matrix of rank one: the outer product of these two vectors.
+_Link = tuple[Any, Any]
 
 
 @cache
@@ -56,90 +63,234 @@ def accumulated(moments: jax.Array, steps: int) -> jax.Array:
     An amount is a move to a state whose value is 1 at all times.
     """
     tables = np.concatenate(shift_tables(moments.shape[2] // 2))[..., 0]
-    padded = jnp.pad(moments, ((0, 0), (1, max(steps - moments.shape[1], 0)), (0, 0), (0, 0)))
+    padded = jnp.pad(moments, ((0, 0), (1, 1), (0, 0), (0, 0)))
     pairs = jnp.concatenate([padded[:, 1:], padded[:, :-1]], axis=2)[:, :steps]
-    return jnp.cumsum(jnp.einsum("ilcj,ca->liaj", pairs, tables), axis=0)
+    totals = jnp.cumsum(jnp.einsum("ilcj,ca->liaj", pairs, tables), axis=0)
+    return totals[np.minimum(np.arange(steps), len(totals) - 1)]
+
+
+def expanded(moments: jax.Array, onto: jax.Array | None) -> jax.Array:
+    """Moments with a column for each node, from coefficients of the rows of `onto`."""
+    return moments if onto is None else jnp.einsum("i...r,irj->i...j", moments, onto)
 
 
 def march(
-    moments: jax.Array, sources: jax.Array, restart: jax.Array, resumes: np.ndarray, used: jax.Array
+    moments: jax.Array,
+    onto: jax.Array | None,
+    sources: jax.Array,
+    restart: jax.Array,
+    resumes: np.ndarray,
+    used: jax.Array,
+    *,
+    transposed: bool = False,
 ) -> jax.Array:
     """E at the first `used` steps, and 0 after.
 
-    For n nodes before the last, `moments` has shape (n, lags, 2p, n + 1) and `sources`
-    (steps, n, p, equations). `resumes` is 1 for each equation that goes on after a failure.
+    For n nodes before the last, `moments` has shape (n, lags, 2p, n + 1), or (n, lags, 2p, rank)
+    with `onto` of shape (n, rank, n + 1). `sources` has shape (steps, n + 1, p, equations), and
+    `resumes` is 1 for each equation that goes on after a failure. The transposed system is one of
+    the same kind, whose steps count back from the last.
     """
-    steps, size, order, _ = sources.shape
-    moments = jnp.pad(moments, ((0, 1), (0, 0), (0, 0), (0, 0)))
-    sources = jnp.pad(sources, ((0, 0), (0, 1), (0, 0), (0, 0)))
-    failed, restart = jnp.asarray(np.eye(size + 1)[-1]), jnp.pad(restart, (0, 1))
-    live = (jnp.arange(steps) < used)[:, None, None, None]
-    tables = np.array(shift_tables(order))
+    steps = len(sources)
 
-    def apply(values: jax.Array) -> jax.Array:
-        restarted = jnp.einsum("i,j,kjae,e->kiae", failed, restart, values, resumes)
-        return values - live * (_convolve(moments, tables, values) + restarted)
+    def live(used: jax.Array) -> jax.Array:
+        return (np.arange(steps) < used)[:, None, None, None]
 
-    def forward(_: object, given: jax.Array) -> jax.Array:
-        return _solve(moments, tables, (failed, restart), resumes, used, given)
-
-    def backward(_: object, given: jax.Array) -> jax.Array:
-        """The transposed system is one of the same kind, backwards in time."""
-        flip = (used - 1 - jnp.arange(steps)) % steps
-        swapped = (moments.transpose(3, 1, 2, 0), tables.swapaxes(2, 3), (restart, failed))
-        return _solve(*swapped, resumes, used, given[flip])[flip]
+    @jax.custom_jvp
+    def solved(kernel: tuple, sources: jax.Array, used: jax.Array) -> jax.Array:
+        return _solve(_form(*kernel, transposed), resumes, used, live(used) * sources)
 
     # Differentiated implicitly, so the loops may stop early and keep no history for a gradient.
-    return jax.lax.custom_linear_solve(apply, live * sources, forward, backward)
+    @solved.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        kernel, _, used = primals
+
+        def moved(kernel: tuple, values: jax.Array) -> jax.Array:
+            form = _form(*kernel, transposed)
+            restarted = jnp.einsum("i,j,kjae,e->kiae", *form.link, values, resumes)
+            return live(used) * (form.convolve(values) + restarted)
+
+        def forward(_: object, given: jax.Array) -> jax.Array:
+            return _solve(_form(*kernel, transposed), resumes, used, given)
+
+        def backward(_: object, given: jax.Array) -> jax.Array:
+            flip = (used - 1 - np.arange(steps)) % steps
+            return _solve(_form(*kernel, not transposed), resumes, used, given[flip])[flip]
+
+        values = solved(*primals)
+        change = jax.jvp(partial(moved, values=values), (kernel,), tangents[:1])[1]
+        return values, jax.lax.custom_linear_solve(
+            lambda values: values - moved(kernel, values),
+            change + live(used) * tangents[1],
+            forward,
+            backward,
+        )
+
+    return solved((moments, onto, restart), sources, used)
 
 
-def _solve(
-    moments: jax.Array,
-    tables: np.ndarray,
-    link: tuple[jax.Array, jax.Array],
-    resumes: np.ndarray,
-    used: jax.Array,
-    given: jax.Array,
-) -> jax.Array:
+def _form(moments: jax.Array, onto: Any, restart: jax.Array, transposed: bool) -> "_Form":
+    link = (np.eye(len(restart) + 1)[-1], jnp.pad(restart, (0, 1)))
+    tables = np.array(shift_tables(moments.shape[2] // 2))
+    own = _with_failed_row(expanded(moments[:, 0], onto))
+    if transposed:
+        own, link = own.transpose(2, 1, 0), link[::-1]
+    shifts = tables.swapaxes(2, 3) if transposed else tables
+    if onto is None:
+        moments = _with_failed_row(moments)
+        return _Full(own, shifts, link, moments.transpose(3, 1, 2, 0) if transposed else moments)
+    # A delay of l whole steps and a part of one leads l steps on, or l + 1.
+    pairs = jnp.concatenate([jnp.pad(moments[:, 1:], ((0, 0), (0, 1), (0, 0), (0, 0))), moments], 2)
+    blocks = jnp.einsum("ilcr,cab->ilabr", pairs[:, ::-1], np.concatenate(tables))
+    return _Factored(own, shifts, link, blocks, onto, transposed)
+
+
+def _with_failed_row(array: jax.Array) -> jax.Array:
+    return jnp.pad(array, [(0, 1)] + [(0, 0)] * (array.ndim - 1))
+
+
+def _solve(form: "_Form", resumes: np.ndarray, used: jax.Array, given: jax.Array) -> jax.Array:
     """The march, where equations that resume have the instant move outer(*link) as well."""
-    steps, size, order, equations = given.shape
-    lags = moments.shape[1]
-    chunks = math.ceil(lags / max(_PRODUCTS_PER_CHUNK // (2 * (size * order) ** 2 * equations), 1))
-    chunk = math.ceil(lags / chunks)
-    own = moments[:, 0].reshape(-1, size)
-    # Chunk c holds the lags from (c + 1) × chunk down to c × chunk + 1, as the history runs.
-    memory = jnp.pad(moments[:, 1:], ((0, 0), (0, chunks * chunk + 1 - lags), (0, 0), (0, 0)))
-    memory = memory.reshape(size, chunks, chunk, 2 * order, size)[:, :, ::-1]
-    memory = memory.transpose(1, 0, 3, 2, 4).reshape(chunks, 2 * order * size, chunk * size)
-    acts = jnp.any(memory != 0, axis=(1, 2))
-    first, end = jnp.argmax(acts), chunks - jnp.argmax(acts[::-1])
-    within_step = _within_step(moments[:, 0], tables[0], link, resumes)
-    shift = partial(jnp.einsum, "cab,icbe->iae")
+    step, memory = form.stepper(_within_step(form.own, form.tables[0], form.link, resumes), given)
 
-    def step(at: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        values, spilled = state
+    def advance(at: jax.Array, state: tuple) -> tuple:
+        value, memory = step(at, _window(state[0], at, 1)[0], state[1])
+        return _put(state[0], at, value), memory
 
-        def add(index: jax.Array, total: jax.Array) -> jax.Array:
-            met = jax.lax.dynamic_slice_in_dim(values, at - index * chunk, chunk)
-            return total + memory[index] @ met.reshape(chunk * size, -1)
+    return jax.lax.fori_loop(0, jnp.minimum(used, len(given)), advance, (given, memory))[0]
 
-        total = jnp.zeros((len(own), order * equations))
-        if chunks == 1:
-            total = add(jnp.zeros((), int), total)
-        else:
-            total = jax.lax.fori_loop(first, jnp.minimum(end, -(-at // chunk)), add, total)
-        shape = (size, 2 * order, order, equations)
-        value = within_step(values[at + chunk] + spilled + shift(tables[0], total.reshape(shape)))
-        total += own @ value.reshape(size, -1)
-        return values.at[at + chunk].set(value), shift(tables[1], total.reshape(shape))
 
-    values = jnp.pad(given, ((chunk, 0), (0, 0), (0, 0), (0, 0)))
-    state = (values, jnp.zeros(given.shape[1:]))
-    return jax.lax.fori_loop(0, jnp.minimum(used, steps), step, state)[0][chunk:]
+def _window(array: jax.Array, first: Any, count: int, axis: int = 0) -> jax.Array:
+    return jax.lax.dynamic_slice_in_dim(array, first, count, axis, allow_negative_indices=False)
+
+
+def _put(array: jax.Array, at: Any, value: jax.Array, axis: int = 0) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, at, axis, allow_negative_indices=False)
+
+
+class _Full(NamedTuple):
+    """Moments of shape (nodes, lags, 2p, nodes). `own` is those of the lag 0."""
+
+    own: jax.Array
+    tables: np.ndarray
+    link: _Link
+    moments: jax.Array
+
+    def stepper(self, within_step: Callable, given: jax.Array) -> tuple[Callable, Any]:
+        """A function from (step, its sources, memory) to (value, memory), and the first memory."""
+        (_, size, order, equations), lags = given.shape, self.moments.shape[1]
+        products = 2 * (size * order) ** 2 * equations * lags
+        chunk = math.ceil(lags / np.clip(products // _PRODUCTS_PER_CHUNK, 1, _MOST_CHUNKS))
+        own, chunks = self.own.reshape(-1, size), []
+        for first in range(1, lags, chunk):
+            # From the last lag down to the first, as the history runs.
+            part = self.moments[:, first : first + chunk][:, ::-1]
+            chunks.append((first, part.swapaxes(1, 2).reshape(len(own), -1), part[:, :, 0].any()))
+        shift = partial(jnp.einsum, "cab,icbe->iae")
+
+        def step(at: jax.Array, source: jax.Array, memory: tuple) -> tuple[jax.Array, tuple]:
+            history, spilled = memory
+
+            def add(first: int, block: jax.Array, total: jax.Array) -> jax.Array:
+                count = block.shape[1] // size
+                met = _window(history, at + lags - first - count + 1, count)
+                return total + block @ met.reshape(count * size, -1)
+
+            total = jnp.zeros((len(own), order * equations))
+            for first, block, acts in chunks:
+                if len(chunks) == 1:
+                    total = add(first, block, total)
+                else:
+                    added = partial(add, first, block)
+                    total = jax.lax.cond(acts & (at >= first), added, lambda total: total, total)
+            shape = (size, 2 * order, order, equations)
+            value = within_step(source + spilled + shift(self.tables[0], total.reshape(shape)))
+            total += own @ value.reshape(size, -1)
+            spilled = shift(self.tables[1], total.reshape(shape))
+            return value, (_put(history, at + lags, value), spilled)
+
+        return step, (jnp.zeros((lags + len(given), *given.shape[1:])), jnp.zeros(given.shape[1:]))
+
+    def convolve(self, values: jax.Array) -> jax.Array:
+        """The kernel applied to all steps at once. Only derivatives compute this."""
+        padded = jnp.pad(self.moments.swapaxes(0, 1), ((1, 1), (0, 0), (0, 0), (0, 0)))
+
+        def product(pair: jax.Array, met: jax.Array) -> jax.Array:
+            block = jnp.einsum("icj,cab->jbia", pair, np.concatenate(self.tables))
+            return jnp.tensordot(met, block, 2)
+
+        pairs = jnp.concatenate([padded[1:], padded[:-1]], axis=2)
+        return _over_lags(product, pairs, values.transpose(0, 3, 1, 2)).transpose(0, 2, 3, 1)
+
+
+class _Factored(NamedTuple):
+    """Blocks of shape (n, lags, p, p, rank), from the last lag down to the lag 1, and their rows."""
+
+    own: jax.Array
+    tables: np.ndarray
+    link: _Link
+    blocks: jax.Array
+    onto: jax.Array
+    transposed: bool
+
+    def stepper(self, within_step: Callable, given: jax.Array) -> tuple[Callable, Any]:
+        """As in `_Full`."""
+        lags, blocks = self.blocks.shape[1], self._laid_out()
+
+        def step(at: jax.Array, source: jax.Array, history: jax.Array) -> tuple[jax.Array, Any]:
+            met = _window(history, at, lags, 2)
+            met = met.reshape(*met.shape[:2], -1) @ blocks.reshape(len(met), -1, blocks.shape[-1])
+            value = within_step(source + self._after(met))
+            return value, _put(history, at + lags, self._before(value), 2)
+
+        size, equations, width = jax.eval_shape(self._before, given[0]).shape
+        return step, jnp.zeros((size, equations, lags + len(given), width))
+
+    def convolve(self, values: jax.Array) -> jax.Array:
+        """As in `_Full`."""
+        blocks = jnp.pad(self._laid_out().swapaxes(0, 1)[::-1], ((1, 0), (0, 0), (0, 0), (0, 0)))
+        product = partial(jnp.einsum, "iuv,kieu->kiev")
+        later = jax.vmap(self._after)(_over_lags(product, blocks, jax.vmap(self._before)(values)))
+        own = jnp.einsum("icj,cab->iajb", self.own, self.tables[0])
+        return later + jnp.einsum("iajb,kjbe->kiae", own, values)
+
+    def _laid_out(self) -> jax.Array:
+        """The blocks as matrices from what `_before` gives to what `_after` takes."""
+        blocks = self.blocks.reshape(*self.blocks.shape[:3], -1)
+        return blocks if self.transposed else blocks.swapaxes(2, 3)
+
+    def _before(self, value: jax.Array) -> jax.Array:
+        if self.transposed:
+            return value[:-1].swapaxes(1, 2)
+        met = jnp.tensordot(self.onto, value, 1).transpose(0, 3, 2, 1)
+        return met.reshape(*met.shape[:2], -1)
+
+    def _after(self, met: jax.Array) -> jax.Array:
+        if self.transposed:
+            met = met.reshape(*met.shape[:2], -1, self.onto.shape[1]).transpose(2, 1, 0, 3)
+            return jnp.tensordot(met, self.onto, 2).transpose(2, 0, 1)
+        return _with_failed_row(met.swapaxes(1, 2))
+
+
+_Form = _Full | _Factored
+
+
+def _over_lags(product: Callable, by_lag: jax.Array, values: jax.Array) -> jax.Array:
+    """The sum over lags l of product(by_lag[l], the values delayed by l steps)."""
+    steps, lags = len(values), min(len(by_lag), len(values))
+    padded = jnp.pad(values, ((lags, 0), (0, 0), (0, 0), (0, 0)))
+
+    @jax.checkpoint
+    def term(part: jax.Array, lag: jax.Array) -> jax.Array:
+        return product(part, _window(padded, lags - lag, steps))
+
+    total = jnp.zeros(jax.eval_shape(product, by_lag[0], values).shape)
+    items = (by_lag[:lags], jnp.arange(lags))
+    return jax.lax.scan(lambda total, item: (total + term(*item), None), total, items)[0]
 
 
 def _within_step(
-    moments: jax.Array, table: np.ndarray, link: tuple[jax.Array, jax.Array], resumes: np.ndarray
+    moments: jax.Array, table: np.ndarray, link: _Link, resumes: np.ndarray
 ) -> Callable[[jax.Array], jax.Array]:
     """The solver for the moves that begin and end in one step."""
     size, order = len(moments), table.shape[1]
@@ -154,15 +305,12 @@ def _within_step(
     nothing = (jnp.zeros((size * order, size * order)), jnp.zeros(size * order, jnp.int32))
     factors, rows = jax.lax.cond(implicit, factorise, lambda: nothing)
 
-    def substitute(given: jax.Array) -> jax.Array:
-        given = solve_triangular(factors, given[rows], lower=True, unit_diagonal=True)
-        return solve_triangular(factors, given)
-
-    plain = partial(jax.lax.cond, implicit, substitute, lambda given: given)
+    plain = partial(jax.lax.cond, implicit, partial(substitute, factors, rows), lambda given: given)
     # A failure and its restart within one step are a correction of rank p.
-    into, out_of = (jnp.kron(side[:, None], jnp.eye(order)) for side in link)
-    response = plain(into)
-    response @= jnp.linalg.inv(jnp.eye(order) - out_of.T @ response)
+    if resumes.any():
+        into, out_of = (jnp.kron(side[:, None], np.eye(order)) for side in link)
+        response = plain(into)
+        response @= solver(np.eye(order) - out_of.T @ response)(np.eye(order))
 
     def solve(given: jax.Array) -> jax.Array:
         value = plain(given.reshape(size * order, -1))
@@ -171,25 +319,3 @@ def _within_step(
         return value.reshape(given.shape)
 
     return solve
-
-
-def _convolve(moments: jax.Array, tables: np.ndarray, values: jax.Array) -> jax.Array:
-    """The kernel applied to all steps at once. Only derivatives compute this."""
-    steps, size, order, equations = values.shape
-    lags = min(moments.shape[1] + 1, steps)
-    rows = jnp.pad(values.transpose(0, 3, 1, 2), ((lags, 0), (0, 0), (0, 0), (0, 0)))
-    rows = rows.reshape(-1, size * order)
-    padded = jnp.pad(moments.transpose(1, 0, 2, 3), ((1, 1), (0, 0), (0, 0), (0, 0)))
-    pairs = jnp.concatenate([padded[1:], padded[:-1]], axis=2)[:lags]
-
-    @jax.checkpoint
-    def product(pair: jax.Array, lag: jax.Array) -> jax.Array:
-        block = jnp.einsum("icj,cab->jbia", pair, np.concatenate(tables))
-        met = jax.lax.dynamic_slice_in_dim(rows, (lags - lag) * equations, steps * equations)
-        return met @ block.reshape(size * order, -1)
-
-    total = jnp.zeros((steps * equations, size * order))
-    total, _ = jax.lax.scan(
-        lambda total, item: (total + product(*item), None), total, (pairs, jnp.arange(lags))
-    )
-    return total.reshape(steps, equations, size, order).transpose(0, 2, 3, 1)

@@ -1,6 +1,6 @@
 """Continuous piecewise polynomials on an interval."""
 
-from functools import cache
+from functools import cache, partial
 
 import equinox as eqx
 import jax
@@ -52,22 +52,27 @@ class Mesh(eqx.Module):
 
         Beyond either end the value is the one at that end.
         """
-        x = jnp.asarray(x, dtype=float)
-        flat = x.ravel()
-        panel = jnp.sum(flat[:, None] >= self.edges[None, 1:-1], axis=1)
-        low, width = self.edges[panel], jnp.diff(self.edges)[panel]
-        place = (flat - low) / jnp.where(width > 0, width, 1.0)
-        # The margin keeps the slope at an end, which rounding may overstep.
-        place = jnp.where(place < -1e-9, 0.0, jnp.where(place > 1 + 1e-9, 1.0, place))
-        local = lagrange(place, _lobatto(self.degree))
-        panels = self.edges.shape[0] - 1
-        if panels == 1:
-            return local.reshape(*x.shape, self.size)
-        # A product with a constant matrix repeats the local values across the panels.
-        position = np.arange(self.size)
-        owner, slot = position // self.degree, position % self.degree
-        repeated = local @ (np.arange(self.degree + 1)[:, None] == slot[None, :]).astype(float)
-        closes = np.where(slot == 0, owner - 1, -1)
-        dense = jnp.where(panel[:, None] == owner[None, :], repeated, 0.0)
-        dense = jnp.where(panel[:, None] == closes[None, :], local[:, -1:], dense)
-        return dense.reshape(*x.shape, self.size)
+        return _weights(self.edges, jnp.asarray(x, dtype=float), self.degree)
+
+
+# Under `jit`, so that the many calls in one kernel share their traces.
+@partial(jax.jit, static_argnames="degree")
+def _weights(edges: jax.Array, x: jax.Array, degree: int) -> jax.Array:
+    panels, shape = len(edges) - 1, (*[1] * x.ndim, -1)
+    low, high = edges[0], edges[1]
+    if panels > 1:
+        panel = jnp.sum(x[..., None] >= edges[1:-1].reshape(shape), axis=-1, keepdims=True)
+        chosen = (panel == np.arange(panels).reshape(shape)).astype(float)
+        low, high = chosen @ edges[:-1], chosen @ edges[1:]
+    place = (x - low) / jnp.where(high > low, high - low, 1.0)
+    # The margin keeps the slope at an end, which rounding may overstep.
+    place = jnp.where(abs(place - 0.5) > 0.5 + 1e-9, place > 0, place)
+    local = lagrange(place, _lobatto(degree))
+    if panels == 1:
+        return local
+    # A product with a constant matrix repeats the local values across the panels.
+    owner, slot = np.divmod(np.arange(panels * degree + 1), degree)
+    repeated = local @ (np.arange(degree + 1)[:, None] == slot[None, :]).astype(float)
+    dense = jnp.where(panel == owner.reshape(shape), repeated, 0.0)
+    closes = np.where(slot == 0, owner - 1, -1).reshape(shape)
+    return jnp.where(panel == closes, local[..., -1:], dense)

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 
+from renewal.kernels._linear import solver
 from renewal.kernels._sampling import Samples
 
 _MAX_ITERATIONS = 100
@@ -74,9 +74,9 @@ def perron_root(
         rate, offsets = state
         matrix, row_sums, slope = system(data, rate)
         jacobian = matrix.at[:, anchor].set(-slope @ (keep + offsets))
-        factors = lu_factor(jnp.where(exists, jacobian, jnp.eye(size)))
-        change = lu_solve(factors, exists * (matrix @ offsets + row_sums))
-        left = lu_solve(factors, -jax.nn.one_hot(anchor, size, dtype=float), trans=1)
+        solve = solver(jnp.where(exists, jacobian, jnp.eye(size)))
+        change = solve(exists * (matrix @ offsets + row_sums))
+        (left,) = jax.linear_transpose(solve, change)(-jax.nn.one_hot(anchor, size, dtype=float))
         return (rate - change[anchor], offsets - change.at[anchor].set(0.0)), left
 
     (rate, offsets), lefts = jax.lax.scan(newton, (rate, offsets), length=3)
@@ -99,10 +99,10 @@ def _search(
         rate, low, high, right, _, count = state
         matrix, row_sums, slope = system(rate)
         matrix, unfold = anchored(matrix, row_sums, keep, anchor)
-        factors = lu_factor(matrix)
-        total = unfold(lu_solve(factors, keep.astype(float)))
+        solve = solver(matrix)
+        total = unfold(solve(keep.astype(float)))
         total /= jnp.max(abs(total))
-        growth = unfold(lu_solve(factors, slope @ total))
+        growth = unfold(solve(slope @ total))
         step = jnp.sum(total) / jnp.sum(growth)
         # Interpolation can leave small negative entries where the true ones are tiny.
         below = (jnp.min(total) > -1e-3) & (step > 0)

@@ -42,7 +42,7 @@ def tick_count(grid: Grid) -> int:
 
 def fits_in_time(grid: Grid, nodes: int) -> bool:
     """Whether `transient` on this grid, with this many nodes, is within the size limit."""
-    steps, lags, width = grid.scaled(grid.steps), grid.scaled(grid.lags), nodes * grid.order
+    steps, lags, width = grid.scaled(grid.steps), grid.scaled(grid.lags), nodes * grid.polynomials
     ticks = tick_count(grid)
     return (
         steps <= _MAX_STEPS

@@ -1,5 +1,6 @@
 """Composite Gauss rules whose pieces move smoothly with their edges."""
 
+from collections.abc import Callable
 from functools import cache
 
 import jax
@@ -9,6 +10,8 @@ from numpy.polynomial.legendre import leggauss
 
 # Past this ratio of its edges, a piece near a singular 0 is smoother in the logarithm.
 _LOG_RATIO = 3.0
+# Nearer than this to a point, the product of all distances could underflow.
+_SAME_POINT = 1e-200
 
 
 @cache
@@ -38,27 +41,39 @@ def gauss(edges: jax.Array, count: int, *, graded: bool = False) -> tuple[jax.Ar
 
 def legendre(x: jax.Array, count: int) -> jax.Array:
     """The first `count` Legendre polynomials, orthonormal on [0, 1], along a new last axis."""
-    samples = chebyshev_points(count)
-    values = np.polynomial.legendre.legvander(2 * samples - 1, count - 1)
-    return lagrange(x, samples) @ (values * np.sqrt(2 * np.arange(count) + 1))
-
-
-def chebyshev_points(count: int) -> np.ndarray:
-    """Points of the first kind on [0, 1]."""
-    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    points = unit_gauss(count)[0]
+    values = np.polynomial.legendre.legvander(2 * points - 1, count - 1)
+    return lagrange(x, points) @ (values * np.sqrt(2 * np.arange(count) + 1))
 
 
 def lagrange(x: jax.Array, points: np.ndarray) -> jax.Array:
-    """The Lagrange polynomials of `points` at x, along a new last axis.
+    """The Lagrange polynomials of `points` at x, along a new last axis."""
+    return _lagrange_on(tuple(points))(x)
 
-    A plain product, unlike the barycentric form, can be differentiated at the points themselves.
+
+@cache
+def _lagrange_on(listed: tuple[float, ...]) -> Callable[[jax.Array], jax.Array]:
+    """The first barycentric form, which is stable beyond the ends too (Higham, 2004).
+
+    It cannot be differentiated at the points themselves, so its derivative is interpolated.
     """
-    gaps = points[:, None] - points[None, :]
-    own = np.eye(len(points), dtype=bool)
-    slopes = np.where(own, 0.0, 1 / np.where(own, 1.0, gaps))
-    shape = (*[1] * jnp.ndim(x), -1)
-    product = jnp.ones(())
-    for other, point in enumerate(points):
-        factor = (x[..., None] - point) * slopes[:, other].reshape(shape)
-        product *= factor + own[:, other].astype(float).reshape(shape)
-    return product
+    points = np.array(listed)
+    between = points[:, None] - points[None, :] + np.eye(len(points))
+    weights = 1 / between.prod(axis=1)
+    slopes = weights[None, :] / weights[:, None] / between
+    slopes -= np.diag(slopes.sum(axis=1))
+
+    @jax.custom_jvp
+    def basis(x: jax.Array) -> jax.Array:
+        shape = (*[1] * x.ndim, -1)
+        gaps = x[..., None] - points.reshape(shape)
+        at_point = abs(gaps) < _SAME_POINT
+        product = jnp.prod(jnp.where(at_point, 0.0, gaps), axis=-1, keepdims=True)
+        return jnp.where(at_point, 1.0, product * weights.reshape(shape) / gaps)
+
+    @basis.defjvp
+    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        values = basis(*primals)
+        return values, values @ slopes * tangents[0][..., None]
+
+    return jax.jit(basis)

@@ -1,6 +1,7 @@
 """Turn a term into weighted samples in time, and its flow into one vector of columns."""
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -73,8 +74,19 @@ class Form(NamedTuple):
     has_densities: bool  # that move or reward
 
 
+# The form of each kernel that is alive, by its identity.
+_forms: dict[int, Form] = {}
+
+
 def survey(kernel: Kernel) -> Form:
-    """Find a kernel's form by tracing one row, which computes nothing."""
+    """Find a kernel's form by tracing one row, which computes nothing and is done once."""
+    if id(kernel) not in _forms:
+        _forms[id(kernel)] = _traced_form(kernel)
+        weakref.finalize(kernel, _forms.pop, id(kernel), None)
+    return _forms[id(kernel)]
+
+
+def _traced_form(kernel: Kernel) -> Form:
     flows: list[tuple[bool, Flow]] = []
     endless: set[str] = set()
 
@@ -111,12 +123,14 @@ def columns(flow: Flow, size: int, names: Sequence[str]) -> Columns:
     move = None
     if flow.move is not None or flow.failure is not None:
         move = jnp.append(
-            jnp.zeros(size) if flow.move is None else flow.move,
+            np.zeros(size) if flow.move is None else flow.move,
             0.0 if flow.failure is None else flow.failure,
         )
 
     def stack(part: Any) -> jax.Array | None:
-        return jnp.array([part.get(name, 0.0) for name in names], float) if part else None
+        if not any(name in part for name in names):
+            return None
+        return jnp.stack([part.get(name, 0.0) for name in names], dtype=float)
 
     return Columns(move, stack(flow.reward), stack(flow.source))
 
@@ -145,12 +159,11 @@ def rule(
         knots = jnp.concatenate([knots, scale * _GRADING, top * _GRADING[:3]])
         first = nearest_to_zero(scale, grid)
     inner = jnp.concatenate([cuts, knots])
-    order = jnp.argsort(inner)
-    inner = inner[order]
+    inner, is_cut = jax.lax.sort_key_val(inner, (np.arange(len(inner)) < len(cuts)).astype(int))
     inner = jnp.where(inner <= first, first, jnp.where(inner >= span, span, inner))
     edges = jnp.concatenate([jnp.full(1, first), inner, jnp.full(1, span)])
     nodes, weights = gauss(edges, grid.order + 3, graded=term.singular)
-    passed = jnp.cumsum(jnp.concatenate([jnp.zeros(1, int), (order < len(cuts)).astype(int)]))
+    passed = jnp.cumsum(jnp.concatenate([np.zeros(1, int), is_cut]))
     return nodes, weights * active if term.singular else weights, passed
 
 
@@ -197,6 +210,7 @@ def cell_moments(
 
     The term starts `offset` into the cells and is followed for at most `limit`. Each part has
     shape (cells + 1, count, columns); the extra cell gathers whatever lies beyond the others.
+    The columns of the moves are those of the flow, and `rows_of` leads from them to the nodes.
     """
     span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
     cuts = step * np.arange(1.0, cells + 1) - offset
@@ -210,5 +224,12 @@ def cell_moments(
         pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
         return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=True)
 
-    found = jax.tree.map(integrate, values)
-    return found if term.onto is None else found._replace(move=_expand(found.move, term.onto))
+    return jax.tree.map(integrate, values)
+
+
+def rows_of(term: Density) -> jax.Array | None:
+    """The matrix from the columns of a term's moves to the nodes and failure, if it needs one."""
+    if term.onto is None:
+        return None
+    rows = jnp.pad(term.onto, ((0, 1), (0, 1)))
+    return rows + np.outer(np.eye(len(rows))[-1], np.eye(rows.shape[1])[-1])

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from renewal._grid import Grid
-from renewal.kernels._galerkin import Atoms, Projection, project
+from renewal.kernels._galerkin import Atoms, Projection, assemble
 from renewal.kernels._lattice import Visits, visits
 from renewal.kernels._planning import tick_count
 from renewal.kernels._quadrature import legendre
@@ -25,6 +25,7 @@ from renewal.kernels._sampling import (
     columns,
     is_endless,
     nearest_to_zero,
+    rows_of,
     survey,
 )
 from renewal.kernels._terms import Atom, Density, Flow, Kernel
@@ -40,6 +41,7 @@ def transient(
     *,
     until_failure: Collection[str] = (),
     iterate: bool = True,
+    names: Collection[str] | None = None,
 ) -> dict[str, jax.Array]:
     """V(start, time) for each name in the kernel's rewards and sources.
 
@@ -54,15 +56,41 @@ def transient(
     iterate
         If False, the polynomials are read as they are. That has half the order and needs V to be
         smooth near each time, but a further time then costs next to nothing.
+    names
+        The equations to solve. The default is all.
     """
     time, start = jnp.asarray(time, float), jnp.asarray(start).astype(int)
+    names = [name for name in survey(kernel).names if names is None or name in names]
+    if not names:
+        return {}
+    restarts = kernel.restart() is not None
+    resumes = np.array([restarts and name not in until_failure for name in names])
+    layout = partial(columns, size=kernel.size, names=names)
+    values = _solve(kernel, layout, resumes, start, iterate, grid, time)
+    return dict(zip(names, jnp.unstack(values, axis=-1), strict=True))
+
+
+def _solve(
+    kernel: Kernel,
+    layout: _Layout,
+    resumes: np.ndarray,
+    start: jax.Array,
+    iterate: bool,
+    grid: Grid,
+    time: jax.Array,
+) -> jax.Array:
+    """The values from one march, with the equations along a last axis."""
+    form, restart = survey(kernel), kernel.restart()
     horizon = jnp.where(jnp.max(time) > 0, jnp.max(time), 1.0)
-    form = survey(kernel)
-    layout = partial(columns, size=kernel.size, names=form.names)
-    restart = kernel.restart()
-    resumes = np.array([restart is not None and name not in until_failure for name in form.names])
-    atoms = _atoms(kernel, layout, len(form.names), horizon) if form.has_atoms else None
-    solved = project(kernel, grid, horizon, layout, atoms, resumes) if form.has_densities else None
+    atoms = _atoms(kernel, layout, len(resumes), horizon) if form.has_atoms else None
+    solved = None
+    if form.has_densities:
+        system = assemble(kernel, grid, horizon, layout, atoms, resumes)
+        if iterate and atoms is None and not time.ndim:
+            weights, earned = _first_transition(kernel, grid, layout, system.step, start, time)
+            source = _source(kernel, grid, layout, horizon, start, time)
+            return system.weighted(weights) + earned + source
+        solved = system.solve(atoms)
 
     paths = {}
     if atoms is not None:
@@ -73,9 +101,11 @@ def transient(
             paths[resume] = visits(atoms.time, moves, start, horizon, tick_count(grid))
 
     def value(time: jax.Array) -> jax.Array:
-        total = jnp.zeros(len(form.names))
+        total = jnp.zeros(len(resumes))
         if solved is not None and iterate:
-            total += _through_densities(kernel, grid, layout, solved, start, time)
+            weights, earned = _first_transition(kernel, grid, layout, solved.step, start, time)
+            met = solved.values[(_step_before(time, solved.step) - np.arange(len(weights))).clip(0)]
+            total += earned + jnp.einsum("kjb,kjbe->e", weights, met)
         elif solved is not None:
             total += _read_smooth(solved, start, time)
         if atoms is None:
@@ -95,8 +125,7 @@ def transient(
 
     # Sequential in batches, so that many times take no more memory than a few.
     batch = None if atoms is not None else 32 if iterate else 4096
-    values = jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
-    return {name: values[..., index] for index, name in enumerate(form.names)}
+    return jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
 
 
 def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) -> Atoms:
@@ -145,39 +174,36 @@ def _step_before(time: jax.Array, step: jax.Array) -> jax.Array:
     return jnp.ceil(time / step - 1e-10).astype(int) - 1
 
 
-def _through_densities(
-    kernel: Kernel,
-    grid: Grid,
-    layout: _Layout,
-    solved: Projection,
-    node: jax.Array,
-    time: jax.Array,
-) -> jax.Array:
-    """The kernel's densities applied to the Galerkin solution, and their rewards."""
-    cells, total = grid.scaled(grid.lags) + 1, jnp.zeros(())
+def _first_transition(
+    kernel: Kernel, grid: Grid, layout: _Layout, step: jax.Array, node: jax.Array, time: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The kernel's densities up to `time`: as weights on the Galerkin solution, and their rewards.
+
+    The weights have shape (lags + 1, nodes + 1, p), from the step that holds `time` backwards.
+    """
+    cells, earned = grid.scaled(grid.lags) + 1, jnp.zeros(())
+    weights = jnp.zeros((cells, grid.polynomials, kernel.size + 1))
+    end = (_step_before(time, step) + 1) * step
     for term in kernel.terms(node):
         if not isinstance(term, Density) or is_endless(term):
             continue
         left = time - term.start
-        last = _step_before(left, solved.step)
         part = cell_moments(
             term,
             layout,
             grid,
-            offset=(last + 1) * solved.step - left,
-            step=solved.step,
+            offset=end - left,
+            step=step,
             cells=cells,
             limit=jnp.where(left > SAME_INSTANT * time, left, 0.0),
-            count=grid.order,
+            count=grid.polynomials,
         )
         if part.move is not None:
-            # The solution is met backwards in time, which flips the odd polynomials.
-            met = solved.values[(last - np.arange(cells)).clip(0)]
-            signs = (-1.0) ** np.arange(grid.order)[None, :, None]
-            total += jnp.einsum("kbj,kjbe->e", part.move[:cells] * signs, met)
+            weights += part.move[:cells] if term.onto is None else part.move[:cells] @ rows_of(term)
         if part.reward is not None:
-            total += jnp.sum(part.reward[:, 0], axis=0)
-    return total
+            earned += jnp.sum(part.reward[:, 0], axis=0)
+    # The solution is met backwards in time, which flips the odd polynomials.
+    return weights.swapaxes(1, 2) * (-1.0) ** np.arange(grid.polynomials)[None, None, :], earned
 
 
 def _read_smooth(solved: Projection, node: jax.Array, time: jax.Array) -> jax.Array:

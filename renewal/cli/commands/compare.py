@@ -10,7 +10,6 @@ from typer import Option
 
 from renewal import InputError, ToleranceError
 from renewal.cli import options, output
-from renewal.cli.cache import keep_compiled
 from renewal.cli.cluster import dask_client
 from renewal.display import Table
 from renewal.files import check_writable
@@ -46,7 +45,6 @@ def command(
 ) -> None:
     """Recompute Castro & Mercier's eight figures, and check them against simulation."""
     started = time.perf_counter()
-    keep_compiled()
     with dask_client(workers, scheduler) as client, output.progress("comparing") as progress:
         if maps:
             report = _maps(folder, thresholds or 25, side, client=client, progress=progress)

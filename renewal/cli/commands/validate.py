@@ -45,7 +45,6 @@ def command(
         check_writable(save)
     if errors is None and not thorough:
         cache.compile_quickly()
-    cache.keep_compiled()
     common = {"models": options.distinct(models), "seed": seed}
     if errors is None:
         passed = _suite(as_json, groups=options.distinct(groups), thorough=thorough, **common)

@@ -1,0 +1,125 @@
+"""Run a function of a model at the least wait, from the first call to the millionth.
+
+A function is traced once for each form of its arguments. The trace is interpreted at first
+(`_interpreter`), and compiled once it is called often (`_compiler`). Both are kept on disk
+(`_store`). For built-in models they are found there by the package's source, with no tracing. A
+user's code is always traced, and its machine code is found by what it traces to.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import numpy as np
+
+from renewal._programs import _compiler, _store
+from renewal._programs._interpreter import Routine, Unsuited
+
+# A value and then its gradient call one program twice. A third call suggests a loop.
+_calls_interpreted: ContextVar[float] = ContextVar("calls_interpreted", default=2)
+
+
+@contextmanager
+def interpreting(calls: float) -> Iterator[None]:
+    """Within the block, compile a program only after this many calls.
+
+    It is compiled sooner if interpreting it has already cost as much as compiling would.
+    """
+    token = _calls_interpreted.set(calls)
+    try:
+        yield
+    finally:
+        _calls_interpreted.reset(token)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.jit`, for a function whose keyword arguments are the static ones.
+
+    Unless the arguments are traced, the results are NumPy arrays.
+    """
+    programs: dict[Any, _Program] = {}
+
+    @functools.cache
+    def jitted(statics: tuple) -> Any:
+        return jax.jit(functools.wraps(function)(functools.partial(function, **dict(statics))))
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        statics = tuple(sorted(keywords.items()))
+        leaves, structure = jax.tree.flatten(args)
+        if is_traced(leaves):
+            return jitted(statics)(*args)
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        key = (statics, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        key += (jax.enable_x64.value,)
+        if (found := programs.get(key)) is None:
+            # Threads that meet here must get the same one, or one of them would work in vain.
+            found = programs.setdefault(key, _Program(jitted(statics), function, structure, key))
+        with jax.core.eval_context():
+            return found(leaves)
+
+    return call
+
+
+class _Program:
+    """A function for one form of its arguments, in the states that it passes through."""
+
+    def __init__(self, jitted: Any, function: Any, structure: Any, key: Any) -> None:
+        # A function of the leaves alone, because the structure of a model does not survive pickling.
+        self._flat = jax.jit(lambda *given: jitted(*structure.unflatten(given)))
+        self._name = None
+        if _store.is_built_in(function, structure):
+            precision = jax.default_matmul_precision.value
+            self._name = f"{function.__module__}.{function.__qualname__} {key} {precision}"
+        self._lock = threading.Lock()
+        self._routine: Routine | None = None
+        self._outputs: Any = None
+        self._code: Any = None
+        self._calls, self._spent = 0, 0.0
+
+    def __call__(self, leaves: list[np.ndarray]) -> Any:
+        if self._code is None and (routine := self._prepare(leaves)) is not None:
+            try:
+                outputs, cost = routine.run(leaves)
+                self._spent += cost
+                return self._outputs.unflatten(outputs)
+            except Unsuited:
+                self._routine = None
+                return self(leaves)
+        return jax.tree.map(np.asarray, self._code(*leaves))
+
+    def _prepare(self, leaves: list[np.ndarray]) -> Routine | None:
+        """The routine to interpret for this call, or else None with the machine code in place."""
+        with self._lock:
+            if not self._calls:
+                self._code = self._name and _compiler.kept(self._name)
+                if self._code is None and _calls_interpreted.get():
+                    self._find_routine(leaves)
+            self._calls += 1
+            routine = self._routine
+            is_early = self._calls <= _calls_interpreted.get()
+            if routine is not None and is_early and self._spent < routine.compiling:
+                return routine
+            if self._code is None:
+                self._code = _compiler.compiled(self._flat.trace(*leaves), self._name)
+                self._routine = self._flat = None  # type: ignore[assignment]
+            return None
+
+    def _find_routine(self, leaves: list[np.ndarray]) -> None:
+        if self._name and (kept := _store.load(self._name)):
+            self._routine, self._outputs = kept
+            return
+        traced = self._flat.trace(*leaves)
+        with suppress(Unsuited):
+            self._routine, self._outputs = Routine(traced.jaxpr), jax.tree.structure(traced.out_info)
+            if self._name:
+                _store.save(self._name, (self._routine, self._outputs))

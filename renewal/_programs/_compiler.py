@@ -1,0 +1,78 @@
+"""Compile a trace with XLA, and keep the machine code."""
+
+import functools
+import hashlib
+import os
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from renewal._programs import _store
+
+# With these the CPU compiler takes under half the time, and the code is no slower.
+_WANTED_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def device() -> Any:
+    """Where JAX would run a function of NumPy arrays."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def compiled(traced: Any, name: str | None) -> Any:
+    """Machine code for a trace. Without a name, it is kept under the text that it lowers to."""
+    lowered = traced.lower()
+    if name is None:
+        text = f"{lowered.as_text()} {lowered.in_tree} {lowered.out_tree}"
+        name = hashlib.sha256(text.encode()).hexdigest()
+        if (found := kept(name)) is not None:
+            return found
+    code = lowered.compile(_options())
+    # Code that came from JAX's own cache would be saved without its instructions.
+    config: Any = jax.config
+    if not (config.jax_compilation_cache_dir and config.jax_enable_compilation_cache):
+        # Code that calls back into Python cannot be saved, which fails in several ways.
+        with suppress(Exception):
+            _store.save(_on_device(name), serialize(code))
+    return code
+
+
+def kept(name: str) -> Any:
+    """The machine code that was kept under a name, or None."""
+    if (parts := _store.load(_on_device(name))) is not None:
+        with suppress(Exception):
+            _link_lapack()
+            return deserialize_and_load(*parts, device().client, [device()])
+    return None
+
+
+def _on_device(name: str) -> str:
+    return f"{name} compiled for {device()!r} {device().device_kind}"
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """The wanted options that this compiler knows, unless the user has chosen otherwise."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    wanted = {name: value for name, value in _WANTED_OPTIONS.items() if name not in flags}
+    trivial = jax.jit(lambda x: x).lower(np.float32(0))
+    known = {}
+    for name, value in wanted.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it, which a loaded program never does."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))

@@ -1,0 +1,336 @@
+"""JAX's primitive operations in NumPy, with XLA's meaning at the edges.
+
+`operation` turns one equation of a traced function into a plain function of arrays that can be
+pickled. It raises `KeyError` for a primitive that is not here, and the program is then compiled.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+_ELEMENTWISE: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ("abs", "ceil", "floor", "sign", "sqrt", "square")},
+    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "cbrt")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2")},
+    **{name: getattr(np, f"arc{name[1:]}") for name in ("asinh", "acosh", "atanh")},
+    **{name: getattr(np, f"bitwise_{name}") for name in ("and", "or", "xor", "not")},
+    **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply},
+    **{"neg": np.negative, "max": np.maximum, "min": np.minimum, "rem": np.fmod, "pow": np.power},
+    **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
+    **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
+}
+_SPECIAL = {"lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc"}
+_SPECIAL |= {"erf_inv": "erfinv", "logistic": "expit"}
+_COMBINED: dict[str, Any] = {
+    **{"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum},
+    **{"and": np.bitwise_and, "or": np.bitwise_or},
+}
+_SCATTERS = {"scatter": None, "scatter-add": np.add, "scatter-mul": np.multiply}
+
+
+def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -> Callable:
+    """The function for a primitive, from its parameters and the types of its arrays."""
+    shape, dtype = out.shape, out.dtype
+    if name in _ELEMENTWISE and params.get("out_dtype") is None:
+        return partial(np.power, dtype=dtype) if name == "pow" else _ELEMENTWISE[name]
+    if name in _SPECIAL:
+        return partial(_special, _SPECIAL[name])
+    if name in _SCATTERS:
+        numbers, clip = params["dimension_numbers"], _mode(params) == "CLIP"
+        sizes = list(given[2].shape[axis] for axis in numbers.update_window_dims)
+        for axis in sorted((*numbers.inserted_window_dims, *numbers.operand_batching_dims)):
+            sizes.insert(axis, 1)
+        windows = _Windows(given[0].shape, given[1].shape, given[2].shape, tuple(sizes), *numbers)
+        return partial(_scatter, _SCATTERS[name], windows, clip)
+    match name.split("_"):
+        case ["reduce", kind] if math.prod(given[0].shape):
+            return partial(_COMBINED[kind].reduce, axis=tuple(params["axes"]), dtype=dtype)
+        case ["cumsum" | "cumprod" | "cummax" | "cummin"]:
+            return partial(_accumulate, _COMBINED[name[3:]], params["axis"], params["reverse"])
+    match name:
+        case "reduce_sum" | "reduce_or" | "reduce_prod" | "reduce_and":
+            return partial(_full, shape, dtype.type(name in ("reduce_prod", "reduce_and")))
+        case "div":
+            return np.divide if dtype.kind == "f" else _whole_quotient
+        case "integer_pow":
+            return partial(_power, params["y"])
+        case "rsqrt":
+            return partial(_power, -0.5)
+        case "round" if params["rounding_method"].name == "TO_NEAREST_EVEN":
+            return np.rint
+        case "clamp":
+            return _clamp
+        case "select_n":
+            return _either if given[0].dtype == bool and len(given) == 3 else _select
+        case "convert_element_type":
+            rounds = given[0].dtype.kind == "f" and dtype.kind in "iu"
+            return partial(_to_whole if rounds else np.asarray, dtype=dtype)
+        case "argmax" | "argmin":
+            return partial(_position, getattr(np, name), params["axes"][0], dtype)
+        case "iota":
+            return partial(_iota, shape, params["dimension"], dtype)
+        case "broadcast_in_dim":
+            sizes = dict(zip(params["broadcast_dimensions"], given[0].shape, strict=True))
+            padded = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
+            return partial(_reshape, shape) if padded == shape else partial(_spread, padded, shape)
+        case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
+            return partial(_reshape, shape)
+        case "transpose":
+            return partial(np.transpose, axes=params["permutation"])
+        case "rev":
+            return partial(np.flip, axis=params["dimensions"])
+        case "slice":
+            strides = params["strides"] or [None] * len(shape)
+            return itemgetter((*map(slice, params["start_indices"], params["limit_indices"], strides),))
+        case "concatenate":
+            return partial(_join, np.concatenate, params["dimension"])
+        case "stack":
+            return partial(_join, np.stack, params["axis"])
+        case "unstack":
+            return partial(np.moveaxis, source=params["axis"], destination=0)
+        case "split":
+            cuts = np.cumsum(params["sizes"])[:-1].tolist()
+            return partial(np.split, indices_or_sections=cuts, axis=params["axis"])
+        case "tile":
+            return partial(np.tile, reps=params["reps"])
+        case "pad":
+            return partial(_pad, tuple(tuple(map(int, one)) for one in params["padding_config"]))
+        case "dynamic_slice":
+            return partial(_dynamic_slice, shape)
+        case "dynamic_update_slice":
+            return _dynamic_update_slice
+        case "gather":
+            windows = _Windows(
+                given[0].shape,
+                given[1].shape,
+                shape,
+                params["slice_sizes"],
+                *params["dimension_numbers"],
+            )
+            fill = dtype.type(params["fill_value"]) if _mode(params) == "FILL_OR_DROP" else None
+            return partial(_gather, windows, fill)
+        case "sort":
+            return partial(_sort, params["dimension"], params["num_keys"])
+        case "dot_general" if given[0].dtype == given[1].dtype == dtype:
+            return _Product(given[0].shape, given[1].shape, shape, params["dimension_numbers"])
+        case "lu" if dtype == np.float64:
+            return partial(_each_matrix, _lu)
+        case "triangular_solve" if dtype == np.float64:
+            flags = (params[key] for key in ("left_side", "lower", "transpose_a", "unit_diagonal"))
+            return partial(_each_matrix, partial(_substitute, *flags))
+        case "lu_pivots_to_permutation" if len(shape) == 1:
+            return partial(_permutation, shape[0])
+    raise KeyError(name)
+
+
+def _mode(params: dict[str, Any]) -> str:
+    """What happens to an index that is out of bounds."""
+    return {name: name for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")}[
+        params["mode"].name
+    ]
+
+
+def _special(name: str, x: Any) -> Any:
+    from scipy import special
+
+    return getattr(special, name)(x)
+
+
+def _full(shape: Shape, value: Any, _: Any) -> Any:
+    return np.full(shape, value)
+
+
+def _whole_quotient(x: Any, y: Any) -> Any:
+    """Rounded towards 0, where NumPy rounds down."""
+    return (x - np.fmod(x, y)) // y
+
+
+def _power(exponent: float, x: Any) -> Any:
+    return x**exponent
+
+
+def _clamp(low: Any, x: Any, high: Any) -> Any:
+    return np.minimum(np.maximum(x, low), high)
+
+
+def _either(which: Any, if_false: Any, if_true: Any) -> Any:
+    return np.where(which, if_true, if_false)
+
+
+def _select(which: Any, *cases: Any) -> Any:
+    return np.choose(which.astype(int), cases, mode="clip")
+
+
+def _to_whole(x: Any, dtype: np.dtype) -> Any:
+    """NaN becomes 0, and a number out of range the nearest one."""
+    limits = np.iinfo(dtype)
+    inside = np.where(x >= limits.min, x, np.where(x < 0, limits.min, 0)).astype(dtype)
+    return np.where(x >= limits.max, dtype.type(limits.max), inside)
+
+
+def _accumulate(function: np.ufunc, axis: int, reverse: bool, x: Any) -> Any:
+    found = function.accumulate(np.flip(x, axis) if reverse else x, axis=axis, dtype=x.dtype)
+    return np.flip(found, axis) if reverse else found
+
+
+def _position(function: Callable, axis: int, dtype: np.dtype, x: Any) -> Any:
+    return function(x, axis=axis).astype(dtype)
+
+
+def _along(axis: int, count: int, rank: int) -> np.ndarray:
+    return np.arange(count).reshape([count if one == axis else 1 for one in range(rank)])
+
+
+def _iota(shape: Shape, axis: int, dtype: np.dtype) -> Any:
+    return np.broadcast_to(_along(axis, shape[axis], len(shape)).astype(dtype), shape)
+
+
+def _reshape(shape: Shape, x: Any) -> Any:
+    return x.reshape(shape)
+
+
+def _spread(padded: Shape, shape: Shape, x: Any) -> Any:
+    return np.broadcast_to(x.reshape(padded), shape)
+
+
+def _join(function: Callable, axis: int, *parts: Any) -> Any:
+    return function(parts, axis)
+
+
+def _pad(widths: tuple[tuple[int, int, int], ...], x: Any, value: Any) -> Any:
+    """Widths are before, after and between the entries. The first two may be negative."""
+    shape, place, kept = [], [], []
+    for size, (before, after, between) in zip(x.shape, widths, strict=True):
+        first, span = max(before, 0), size + max(size - 1, 0) * between
+        shape.append(first + span + max(after, 0))
+        place.append(slice(first, first + span, between + 1))
+        kept.append(slice(first - before, first + span + after))
+    padded = np.full(shape, value)
+    padded[tuple(place)] = x
+    return padded[tuple(kept)]
+
+
+def _window(x: Any, starts: Sequence[Any], sizes: Shape) -> tuple[slice, ...]:
+    """A window that sticks out is moved inside."""
+    limits = zip(starts, sizes, x.shape, strict=True)
+    return tuple(
+        slice(at := max(min(int(start), whole - size), 0), at + size)
+        for start, size, whole in limits
+    )
+
+
+def _dynamic_slice(sizes: Shape, x: Any, *starts: Any) -> Any:
+    return x[_window(x, starts, sizes)]
+
+
+def _dynamic_update_slice(x: Any, update: Any, *starts: Any) -> Any:
+    x = np.array(x)
+    x[_window(x, starts, update.shape)] = update
+    return x
+
+
+class _Windows:
+    """Which entry of an operand each entry of a gathered or scattered array belongs to."""
+
+    def __init__(
+        self, operand: Shape, indices: Shape, outer: Shape, sizes: Shape, *numbers: Shape
+    ) -> None:
+        window_axes, collapsed, self.indexed, batched, batched_by = numbers
+        batch_axes = [axis for axis in range(len(outer)) if axis not in window_axes]
+        kept = [axis for axis in range(len(operand)) if axis not in (*collapsed, *batched)]
+        self.counted = dict(zip(kept, window_axes, strict=True))
+        self.counted |= {axis: batch_axes[by] for axis, by in zip(batched, batched_by, strict=True)}
+        self.spread = [1 if axis in window_axes else size for axis, size in enumerate(outer)]
+        self.last = [whole - size for whole, size in zip(operand, sizes, strict=True)]
+        self.outer = outer
+
+    def __call__(self, indices: Any) -> tuple[tuple[Any, ...], Any]:
+        """An index into the operand, and whether each window lay inside it before clipping."""
+        index: list[Any] = [0] * len(self.last)
+        inside: Any = True
+        for axis, outer_axis in self.counted.items():
+            index[axis] = _along(outer_axis, self.outer[outer_axis], len(self.outer))
+        for column, axis in enumerate(self.indexed):
+            start = indices[..., column].reshape(self.spread).astype(int)
+            clipped = _clamp(0, start, self.last[axis])
+            index[axis], inside = index[axis] + clipped, inside & (clipped == start)
+        return tuple(index), inside
+
+
+def _gather(windows: _Windows, fill: Any, x: Any, indices: Any) -> Any:
+    index, inside = windows(indices)
+    found = x[index] if fill is None else np.where(inside, x[index], fill)
+    return np.broadcast_to(found, windows.outer)
+
+
+def _scatter(combine: Any, windows: _Windows, clip: bool, x: Any, indices: Any, new: Any) -> Any:
+    index, inside = windows(indices)
+    kept = np.broadcast_to(inside | clip, new.shape)
+    places = np.broadcast_to(np.ravel_multi_index(index, x.shape), new.shape)[kept]
+    flat = x.flatten()
+    if combine is None:
+        flat[places] = new[kept]
+    else:
+        combine.at(flat, places, new[kept])
+    return flat.reshape(x.shape)
+
+
+def _sort(axis: int, keys: int, *arrays: Any) -> list[Any]:
+    order = np.lexsort(arrays[:keys][::-1], axis=axis)
+    return [np.take_along_axis(array, order, axis) for array in arrays]
+
+
+class _Product:
+    """A contraction of two arrays, as a batch of matrix products."""
+
+    def __init__(self, left: Shape, right: Shape, shape: Shape, numbers: Any) -> None:
+        self.shape, self.layouts = shape, []
+        for side, sizes in enumerate((left, right)):
+            summed, batch = numbers[0][side], numbers[1][side]
+            free = [axis for axis in range(len(sizes)) if axis not in (*summed, *batch)]
+            groups = (batch, summed, free) if side else (batch, free, summed)
+            merged = [math.prod(sizes[axis] for axis in group) for group in groups]
+            self.layouts.append(([axis for group in groups for axis in group], merged))
+
+    def __call__(self, *arrays: Any) -> Any:
+        left, right = (
+            array.transpose(axes).reshape(merged)
+            for array, (axes, merged) in zip(arrays, self.layouts, strict=True)
+        )
+        # NumPy leaves a view with gaps or repeats to a slow loop instead of to BLAS.
+        left, right = (x if x.mT.flags.c_contiguous else np.ascontiguousarray(x) for x in (left, right))
+        return (left * right if left.shape[-1] == 1 else left @ right).reshape(self.shape)
+
+
+def _each_matrix(function: Callable, *arrays: Any) -> Any:
+    if arrays[0].ndim == 2:
+        return function(*arrays)
+    found = [_each_matrix(function, *matrices) for matrices in zip(*arrays, strict=True)]
+    return (*map(np.stack, zip(*found, strict=True)),) if type(found[0]) is tuple else np.stack(found)
+
+
+def _lu(matrix: Any) -> tuple[Any, Any, Any]:
+    from scipy.linalg.lapack import dgetrf
+
+    factors, pivots, _ = dgetrf(matrix)
+    return factors, pivots.astype(np.int32), _permutation(len(matrix), pivots)
+
+
+def _permutation(size: int, pivots: Any) -> Any:
+    rows = list(range(size))
+    for row, other in enumerate(pivots.tolist()):
+        rows[row], rows[other] = rows[other], rows[row]
+    return np.array(rows, np.int32)
+
+
+def _substitute(left: bool, lower: bool, transposed: bool, unit: bool, a: Any, b: Any) -> Any:
+    from scipy.linalg.blas import dtrsm
+
+    return dtrsm(1.0, a, b, side=not left, lower=lower, trans_a=transposed, diag=unit)

@@ -1,0 +1,141 @@
+"""Programs on disk, each under a hash of all that it depends on.
+
+A stale program would be a wrong number, and a damaged one can crash the process. So the name
+covers the machine and the libraries, and a file is loaded only if its checksum holds.
+"""
+
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import stat
+import sys
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import equinox
+import jax
+import jaxlib
+import numpy as np
+import platformdirs
+import scipy
+
+import renewal
+from renewal._errors import InputError
+from renewal.files import written_whole
+
+_MAX_BYTES_KEPT = 1 << 30
+_OFF = ("off", "0", "no", "false")
+_PACKAGE = Path(renewal.__file__).parent
+# In a checkout, the last two lie beside the package.
+_SOURCES = (_PACKAGE, *(Path(top, name) for top in renewal.__path__[1:] for name in ("models", "validation")))
+
+
+def folder() -> Path | None:
+    """Where programs are kept. None if that is turned off, or if others could write there."""
+    if os.environ.get("RENEWAL_CACHE", "").strip().lower() in _OFF:
+        return None
+    with suppress(OSError, RuntimeError):
+        chosen = os.environ.get("RENEWAL_CACHE_DIR")
+        path = Path(chosen or platformdirs.user_cache_path("renewal", appauthor=False), "programs")
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = path.stat()
+        is_shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not is_shared):
+            return path
+    return None
+
+
+def load(name: str) -> Any:
+    """What was saved under a name, or None."""
+    if (path := _path(name)) is None:
+        return None
+    # Whatever goes wrong here costs only the work of making the program again.
+    with suppress(Exception):
+        content = path.read_bytes()
+        if content[:32] == _checksum(path, content[32:]):
+            with suppress(OSError):
+                path.touch()
+            return pickle.loads(content[32:])
+    return None
+
+
+def save(name: str, value: Any) -> None:
+    """Keep a value if that is possible, and drop the files that were used longest ago."""
+    if (path := _path(name)) is None:
+        return
+    content = pickle.dumps(value)
+    with suppress(OSError, InputError):
+        with written_whole(path) as draft:
+            draft.write_bytes(_checksum(path, content) + content)
+        kept = 0
+        files = ((one.stat(), one) for one in path.parent.glob("*.program"))
+        for status, one in sorted(files, key=lambda file: -file[0].st_mtime):
+            kept += status.st_size
+            if kept > _MAX_BYTES_KEPT:
+                one.unlink()
+
+
+def is_built_in(function: Any, structure: Any) -> bool:
+    """Whether this package's source alone decides what a function of such a pytree traces to."""
+    return _is_ours(function) and _holds_only_ours(structure)
+
+
+def _holds_only_ours(structure: Any) -> bool:
+    if (node := structure.node_data()) is None:
+        return True
+    kind = node[0]
+    if kind.__module__ not in ("builtins", "collections"):
+        # A subclass has code of its own, and so has a class of ours with a method put in its place.
+        bases = [base for base in kind.__mro__ if _is_ours(base)]
+        members = (getattr(one, "fget", one) for base in bases for one in vars(base).values())
+        functions = (one for one in members if isinstance(one, FunctionType))
+        if kind not in bases or not all(_is_ours(one) or _is_generated(one) for one in functions):
+            return False
+    # Static fields are known by their text, which says nothing of code or of a default `repr`.
+    return " at 0x" not in repr(node[1]) and all(map(_holds_only_ours, structure.children()))
+
+
+def _is_ours(code: Any) -> bool:
+    file = getattr(sys.modules.get(code.__module__), "__file__", None)
+    return file is not None and any(Path(file).is_relative_to(source) for source in _SOURCES)
+
+
+def _is_generated(function: FunctionType) -> bool:
+    return str(function.__module__).partition(".")[0] in ("dataclasses", "equinox", "collections")
+
+
+def _path(name: str) -> Path | None:
+    if (place := folder()) is None:
+        return None
+    return place / f"{hashlib.sha256(_fingerprint() + name.encode()).hexdigest()}.program"
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    """It covers the file's name, so that one program cannot pass for another."""
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+@functools.cache
+def _fingerprint() -> bytes:
+    """The source, the libraries and the processor."""
+    digest = hashlib.sha256()
+    for source in _SOURCES:
+        for file in sorted(source.rglob("*.py")):
+            digest.update(file.read_bytes())
+    versions = [library.__version__ for library in (jax, jaxlib, np, scipy, equinox)]
+    digest.update(repr((versions, sys.version, os.environ.get("XLA_FLAGS"), processor())).encode())
+    return digest.digest()
+
+
+def processor() -> tuple[Any, ...]:
+    """The instructions that machine code may use here. One home folder may serve many machines."""
+    features: set[str] = set()
+    with suppress(OSError), Path("/proc/cpuinfo").open(errors="replace") as lines:
+        listed = (line for line in lines if line.lower().startswith(("flags", "features", "isa")))
+        features.update(next(listed, "").split())
+    features.update(np.show_config("dicts")["SIMD Extensions"].get("found", ()))
+    return sys.platform, platform.machine(), *sorted(features)

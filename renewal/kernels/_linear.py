@@ -1,0 +1,20 @@
+"""Small dense linear systems."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+
+def solver(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """Factorise a matrix for several solves. `lu_solve` would sort the pivots again for each."""
+    factors, _, rows = jax.lax.linalg.lu(matrix)
+    return partial(substitute, factors, rows)
+
+
+def substitute(factors: jax.Array, rows: jax.Array, given: jax.Array) -> jax.Array:
+    """The solution, from the factors and the order of the rows."""
+    given = jnp.asarray(given).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return solve_triangular(factors, solve_triangular(factors, given, lower=True, unit_diagonal=True))
