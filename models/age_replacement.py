@@ -19,6 +19,8 @@ from renewal.laws import Law, timing
 from renewal.models._lives import at_times, lasts, plan_lives
 from renewal.parameters import Parameters, Rule, number
 
+_TAIL = 1e-19
+
 
 class Costs(Parameters):
     """The cost of a replacement at failure, and of one at the age limit."""
@@ -74,6 +76,9 @@ class AgeReplacement(Model):
 
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
         rates = LongRun.of(self.kernel(grid), grid, 0).rates()
+        # The kernel leaves out an age that is reached too rarely to lengthen the cycles.
+        spared = _spared(self.lifetime, self.age)
+        rates["preventive"] = spared * (rates["preventive"] + rates["corrective"])
         long_run = {
             "cost_rate": self._cost(rates),
             "preventive_replacement_rate": rates["preventive"],
@@ -82,8 +87,12 @@ class AgeReplacement(Model):
         if self.time is None:
             return long_run
         counts = at_times(_Cycle(self.lifetime, self.age), grid, self.time, 0)
+        cycles = (1 + counts["corrective"]) * (self.age <= self.time)
+        left_out = jax.lax.stop_gradient(jnp.where(spared > _TAIL, 0.0, spared) * cycles)
         return {
             "cost": self._cost(counts),
+            "cost:truncation": self.costs.preventive * left_out,
+            "preventive_replacements:truncation": left_out,
             "preventive_replacements": counts["preventive"],
             "corrective_replacements": counts["corrective"],
             **long_run,
@@ -97,7 +106,7 @@ class AgeReplacement(Model):
 class _Cycle(Kernel):
     lifetime: Law
     age: jax.Array
-    tail: float = eqx.field(static=True, default=1e-19)
+    tail: float = eqx.field(static=True, default=_TAIL)
 
     @property
     def size(self) -> int:
@@ -106,9 +115,14 @@ class _Cycle(Kernel):
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         failure = Flow(move=jnp.ones(1), reward={"corrective": 1.0})
         failures = self.lifetime.terms(lambda _: failure, until=self.age, tail=self.tail)
-        longest = jnp.minimum(self.lifetime.support()[1], 1e100)
-        spared = self.lifetime.survival(jnp.where(self.age < longest, self.age, longest))
+        spared = _spared(self.lifetime, self.age)
         spared = jnp.where(spared > self.tail, spared, 0.0)
         # An age that no life reaches must not lengthen the cycle that the grid has to span.
         time = jnp.where(spared > 0, self.age, 0.0)
         return [*failures, Atom(time, Flow(move=spared[None], reward={"preventive": spared}))]
+
+
+def _spared(lifetime: Law, age: jax.Array) -> jax.Array:
+    """The probability of reaching the age, with a derivative even where that is infinite."""
+    longest = jnp.minimum(lifetime.support()[1], 1e100)
+    return lifetime.survival(jnp.where(age < longest, age, longest))

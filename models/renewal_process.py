@@ -5,7 +5,7 @@ With F the law of a life and f its density, the renewal function M and its densi
     M(t) = F(t) + ∫₀ᵗ M(t − s) F(ds),        m(t) = f(t) + ∫₀ᵗ m(t − s) F(ds).
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
 
 import jax
@@ -60,19 +60,17 @@ class RenewalProcess(Model):
         """Node 0 starts an ordinary life; the last node starts the first one."""
         return _Lives(self._lives)
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         long_run = {"renewal_rate": 1 / self.lifetime.mean()}
         if self.time is None:
             return long_run
-        values = at_times(self.kernel(grid), grid, self.time, len(self._lives) - 1)
-        density = values.get("renewal_density", 0.0)
-        # The solver never evaluates a density at 0, where it may be infinite.
-        at_zero = self._lives[-1].density(jnp.asarray(self.time))
-        return {
-            "renewal_function": values["renewal_function"],
-            "renewal_density": jnp.where(self.time == 0, at_zero, density),
-            **long_run,
-        }
+        values = at_times(self.kernel(grid), grid, self.time, len(self._lives) - 1, names)
+        if names is None or "renewal_density" in names:
+            # The solver never evaluates a density at 0, where it may be infinite.
+            at_zero = self._lives[-1].density(jnp.asarray(self.time))
+            density = values.get("renewal_density", 0.0)
+            values["renewal_density"] = jnp.where(self.time == 0, at_zero, density)
+        return values | long_run
 
     @property
     def _lives(self) -> tuple[Law, ...]:

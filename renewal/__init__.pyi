@@ -9,6 +9,7 @@ from . import validation as validation
 from ._conformance import check_kernel as check_kernel
 from ._errors import InputError as InputError
 from ._errors import ToleranceError as ToleranceError
+from ._gradient import gradient as gradient
 from ._grid import Grid as Grid
 from ._model import Model as Model
 from ._optimize import Optimum as Optimum

@@ -4,14 +4,21 @@ from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
+from renewal._grid import Grid
+
 LEVELS = 3
 # After a result's name, this marks a model's own bound on an error that all levels share.
 TRUNCATION = ":truncation"
 
 _ROUNDING = 2e-13
-_SAFETY = 3.0
+_SAFETY = 2.0
 _SLOWEST_RATIO = 0.9
-_FASTEST_RATIO = 0.15
+_FASTEST_RATIO = 0.05
+
+
+def ladder(grid: Grid) -> list[Grid]:
+    """The grids whose values give the error on this one, coarsest first."""
+    return [grid.refined(-below) for below in range(LEVELS - 1, -1, -1)]
 
 
 def estimate_errors(levels: Sequence[Mapping[str, Any]], xp: ModuleType) -> dict[str, Any]:

@@ -25,6 +25,9 @@ class Model(Parameters):
         small for these parameters gives NaN, never a truncated value. A result that is sampled
         comes with a second entry, named "NAME:standard_error". An entry "NAME:truncation" bounds
         an error that no level reduces, and is added to the estimate.
+
+        An override may take a further argument, ``names=None``. It then learns which results are
+        wanted, and can leave the others out, which spares their tracing too.
         """
 
     def plan(self) -> Grid:

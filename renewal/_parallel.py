@@ -2,8 +2,9 @@
 
 import operator
 import os
+import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
@@ -14,12 +15,15 @@ from typing import Any, TypeVar
 import jax
 
 from renewal._errors import InputError
+from renewal._programs import QUICK_SECONDS
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 # Enough to keep all threads busy behind one slow task, and few enough to bound the memory.
 _TASKS_AHEAD_PER_THREAD = 8
+
+_was_quick: dict[Hashable, bool] = {}
 
 
 def map_tasks(
@@ -66,19 +70,24 @@ def map_tasks(
                 future.cancel()
 
 
-def side_by_side(calls: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
-    """Make the first call here, and the others on idle cores. What no core has begun is done here."""
-    pending = [
-        _helpers().submit(copy_context().run, _with_x64, operator.call, call) for call in calls[1:]
-    ]
+def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) -> list[Outcome]:
+    """Make the first call here, and the others on idle cores. What no core has begun is done here.
+
+    If the first call of this `kind` was quick the last time, no other core is asked.
+    """
+    shared = [] if _was_quick.get(kind) else calls[1:]
+    run = partial(_with_x64, operator.call)
+    pending = {call: _helpers().submit(copy_context().run, run, call) for call in shared}
     try:
-        outcomes = {0: calls[0]()}
-        for index, future in reversed(list(enumerate(pending, 1))):
-            if future.cancel():
-                outcomes[index] = calls[index]()
-        return [outcomes[i] if i in outcomes else pending[i - 1].result() for i in range(len(calls))]
+        started = time.perf_counter()
+        outcomes = {calls[0]: calls[0]()}
+        _was_quick[kind] = kind is not None and time.perf_counter() - started < QUICK_SECONDS
+        for call in calls[:0:-1]:
+            if call not in pending or pending[call].cancel():
+                outcomes[call] = call()
+        return [outcomes[call] if call in outcomes else pending[call].result() for call in calls]
     finally:
-        for future in pending:
+        for future in pending.values():
             future.cancel()
 
 

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
@@ -97,30 +97,36 @@ class Process(Model):
         )
 
     def fits(self, grid: Grid) -> bool:
-        nodes = len(jax.eval_shape(lambda model: model.kernel(grid).values(), self))
+        nodes = int(_node_count(self, grid))
         pieces = grid.scaled(grid.lags + 3 + grid.level) if grid.steps or not grid.ticks else 1
         depth = nodes + grid.scaled(3 + grid.level) * grid.order if nodes > 2 else nodes
         return fits_in_time(grid, nodes) and nodes * pieces * grid.order * depth <= _MAX_SAMPLES
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         kernel = self.kernel(grid)
-        start = kernel.size - 1
-        samples = sample_kernel(kernel, grid)
+        start, stopped = kernel.size - 1, self.until_failure
+        if unknown := set(stopped) - set(survey(kernel).names):
+            raise InputError.unknown("name in until_failure", unknown.pop(), survey(kernel).names)
         results = {}
         if self.time is not None:
-            found = transient(kernel, grid, self.time, start, until_failure=self.until_failure)
-            untimed = jnp.any(jnp.array([jnp.isnan(one.time).any() for one in samples], bool))
+            found = transient(kernel, grid, self.time, start, until_failure=stopped, names=names)
+            untimed = jnp.isnan(jnp.concatenate(_breaks(kernel), axis=1)).any()
             results = {name: v * jnp.where(untimed, jnp.nan, 1.0) for name, v in found.items()}
+        if names and set(names) <= set(results):
+            return results
         long_run = LongRun.of(kernel, grid, start)
+        samples = long_run._samples
         proper = jnp.max(abs(masses(samples, kernel.size) - 1)) < _GROSS_MASS_ERROR
-        decay = long_run.decay() if survey(kernel).can_fail else None
+        decays = survey(kernel).can_fail and (names is None or _DECAY_RATE in names)
+        decay = long_run.decay() if decays else None
         for name, compute in _long_run_results(kernel, decay).items():
-            results[name] = compute(long_run) * jnp.where(proper, 1.0, jnp.nan)
+            if names is None or name in names:
+                results[name] = compute(long_run) * jnp.where(proper, 1.0, jnp.nan)
         if decay is not None:
             results[_DECAY_RATE + TRUNCATION] = decay_doubt(
                 *jax.lax.stop_gradient((kernel, samples, decay))
             )
-        if not results:
+        if not (results or names):
             raise InputError(
                 f"{type(self).__name__} has no result: give some Flow a reward, a source or a "
                 "failure, and give time if the results have no long run"
@@ -219,8 +225,6 @@ def _long_run_results(
     kernel: ProcessKernel, decay: Any = None
 ) -> dict[str, Callable[[LongRun], jax.Array]]:
     form, stopped = survey(kernel), kernel.process.until_failure
-    if unknown := set(stopped) - set(form.names):
-        raise InputError.unknown("name in until_failure", unknown.pop(), form.names)
     results: dict[str, Any] = {}
     if not form.can_fail or jax.eval_shape(lambda: kernel.restart()) is not None:
         for name in form.names:
@@ -236,10 +240,8 @@ def _long_run_results(
     return results
 
 
-@program
-def _profile(model: Process, grid: Grid) -> dict[str, jax.Array]:
-    """What planning needs to know of a kernel: its masses, its breaks and its time scales."""
-    kernel = model.kernel(grid)
+def _breaks(kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+    """For each node, where its densities start or are cut off, and where its atoms lie."""
 
     def breaks(node: jax.Array) -> tuple[jax.Array, jax.Array]:
         terms = kernel.terms(node)
@@ -248,7 +250,19 @@ def _profile(model: Process, grid: Grid) -> dict[str, jax.Array]:
         atoms = [term.time for term in terms if isinstance(term, Atom)]
         return jnp.array([*(term.start for term in spans), *ends], float), jnp.array(atoms, float)
 
-    starts, atoms = jax.vmap(breaks)(jnp.arange(kernel.size))
+    return jax.vmap(breaks)(jnp.arange(kernel.size))
+
+
+@program
+def _node_count(model: Process, grid: Grid) -> int:
+    return model.kernel(grid).size
+
+
+@program
+def _profile(model: Process, grid: Grid) -> dict[str, jax.Array]:
+    """What planning needs to know of a kernel: its masses, its breaks and its time scales."""
+    kernel = model.kernel(grid)
+    starts, atoms = _breaks(kernel)
     reach, spread = jnp.zeros(()), jnp.full((), jnp.inf)
     samples = sample_kernel(kernel, grid)
     for sample in samples:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._errors import InputError, ToleranceError
-from renewal._estimate import LEVELS, estimate_errors
+from renewal._estimate import LEVELS, estimate_errors, ladder
 from renewal._evaluate import differentiable, evaluate
 from renewal._grid import Grid
 from renewal._model import Model
@@ -127,6 +127,8 @@ def solve(
         )
     with jax.core.eval_context():
         solution = _refine(known, grid or first_grid(known, goal.tol), names, goal, is_traced(model))
+        if not solution.converged:
+            solution = _with_times_alone(solution, goal)
     if strict and not solution.converged:
         raise ToleranceError(goal.explain(solution), solution)
     if is_traced(model):
@@ -199,10 +201,10 @@ def _on_fixed_grid(
     if known is None:
         frozen, xp = jax.lax.stop_gradient(model), jnp
         values = evaluate(model, grid, names)
-        levels = [evaluate(frozen, coarser, names) for coarser in _ladder(grid)[:-1]]
+        levels = [evaluate(frozen, coarser, names) for coarser in ladder(grid)[:-1]]
         levels.append(jax.lax.stop_gradient(values))
     else:
-        levels, xp = _evaluate_all(known, _ladder(grid), names), np
+        levels, xp = _evaluate_all(known, ladder(grid), names), np
         values = jax.device_put(levels[-1])
         if is_traced(model):
             plain = {name: value for name, value in levels[-1].items() if ":" not in name}
@@ -233,12 +235,34 @@ def _solution(
     return Solution(results, model, grid, converged, notes, sampled, asked)
 
 
-def _ladder(grid: Grid) -> list[Grid]:
-    return [grid.refined(-below) for below in range(LEVELS - 1, -1, -1)]
-
-
 def _evaluate_all(model: Model, grids: list[Grid], names: tuple[str, ...] | None) -> list[dict]:
-    return side_by_side([partial(evaluate, model, grid, names) for grid in grids[::-1]])[::-1]
+    calls = [partial(evaluate, model, grid, names) for grid in reversed(grids)]
+    return side_by_side(calls, (type(model), grids[-1], names))[::-1]
+
+
+def _with_times_alone(solution: Solution, goal: _Goal) -> Solution:
+    """Solve by itself each time of a list that the shared steps did not suit."""
+    times: Any = getattr(solution.model, "time", None)
+    if np.ndim(times) != 1 or len(times) == 1:
+        return solution
+    results = OrderedDict((name, Result(*map(np.array, one))) for name, one in solution.items())
+    solved = [name for name in results if name not in solution.sampled]
+    timed = [name for name in solved if results[name].value.shape == times.shape]
+    for at, time in enumerate(times):
+        missed = [n for n in timed if not goal.is_met(Result(*(x[at] for x in results[n])), np)]
+        if not missed:
+            continue
+        try:
+            model = solution.model.replace(time=time)
+            alone = _refine(model, first_grid(model, goal.tol), tuple(missed), goal, False)
+        except InputError:
+            break
+        for name, (value, error) in alone.items():
+            if np.ndim(value) == 0 and error < results[name].error[at]:
+                results[name].value[at], results[name].error[at] = value, error
+    results = OrderedDict((name, Result(v[()], e[()])) for name, (v, e) in results.items())
+    converged = all(goal.is_met(results[name], np) for name in solved)
+    return dataclasses.replace(solution, results=results, converged=converged)
 
 
 def _refine(
@@ -253,7 +277,7 @@ def _refine(
     def fetch(values: dict[str, np.ndarray]) -> dict[str, Any]:
         return {name: value[()] for name, value in values.items() if name not in undefined}
 
-    levels = list(map(fetch, _evaluate_all(model, _ladder(grid), names)))
+    levels = list(map(fetch, _evaluate_all(model, ladder(grid), names)))
     optional = model.optional() if names is None else {}
     found: dict[str, Result] = {}
     finest, refining = grid, names

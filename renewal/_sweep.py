@@ -15,6 +15,7 @@ from renewal._errors import InputError, ToleranceError, UnknownResultError
 from renewal._grid import Grid
 from renewal._model import Model
 from renewal._parallel import map_tasks
+from renewal._programs import interpreting
 from renewal._results import Result
 from renewal._solve import DEFAULT_TOL, concrete, first_grid, require_x64, solve
 from renewal._sweep_grids import shared_grids
@@ -189,15 +190,17 @@ def _solve_point(
     model: Model, options: Mapping[str, Any], task: tuple[Mapping[str, Any], Grid | None]
 ) -> Outcome:
     at, grid = task
+    # Compiled from the first point on, so that no digit depends on the order of the points.
+    solve_compiled = interpreting(0)(solve)
     try:
         point = model.replace(at)
         try:
-            solution = solve(point, grid=grid, **options)
+            solution = solve_compiled(point, grid=grid, **options)
         except ToleranceError:
             if grid == first_grid(point, options["tol"]):
                 raise
             # A shared grid is larger than this point's own, and meets the size limit sooner.
-            solution = solve(point, **options)
+            solution = solve_compiled(point, **options)
     except ToleranceError as missed:
         return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
     except UnknownResultError:

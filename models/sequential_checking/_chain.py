@@ -120,7 +120,7 @@ class Chain(eqx.Module):
         stride, failed = squares[doublings - digits], identity[-1]
         measures = jnp.column_stack([1 - failed, failed, jnp.append(exits, 0.0)])
         _, outlooks = jax.lax.scan(lambda now, _: (stride @ now, now), measures, length=2**digits)
-        return cls(_JUMPS_PER_STEP / fastest, powers.swapaxes(0, 1), squares, outlooks)
+        return cls(_JUMPS_PER_STEP / fastest, powers.swapaxes(0, 1), squares, outlooks.swapaxes(1, 2))
 
     def row(self, state: ArrayLike, time: ArrayLike) -> jax.Array:
         """P_time(state, ·), with failure last. NaN past the tables, unless failure is certain."""
@@ -131,7 +131,7 @@ class Chain(eqx.Module):
         """The reliability, failure probability and failure density, at less cost than a `row`."""
         digits = len(self.squares) - int(math.log2(len(self.outlooks)))
         row, strides, beyond = self._advance(state, time, digits)
-        outlook = row @ self.outlooks[strides.astype(int)]
+        outlook = self.outlooks[strides.astype(int)] @ row
         return outlook * _poison(beyond, outlook[0])
 
     def _advance(

@@ -1,6 +1,8 @@
 """The results of sequential checking, and the grid that they need."""
 
+import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -77,12 +79,14 @@ class SequentialChecking(System, Model):
         One time or a list. Without it, only long-run results are given.
     """
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         generator, start = jnp.asarray(self.generator), jnp.asarray(self.start).astype(int)
         results = {}
         if self.time is not None:
             kernel = self._kernel(grid, long_run=False)
-            values = transient(kernel, grid, self.time, start)
+            needs_density = names is None or "failure_rate" in names
+            equations = ["reliability", "failure_probability", *["density"] * needs_density]
+            values = transient(kernel, grid, self.time, start, names=equations)
             chain = self._chain(grid, _Sizes(*grid.sizes).doublings)
             alone = jnp.vectorize(lambda time: chain.outlook(start, time)[0])
             # The end of a stop is a large feature in the equation of R and a slight one in that
@@ -92,9 +96,11 @@ class SequentialChecking(System, Model):
             results = {
                 "reliability": reliability,
                 "failure_probability": failed,
-                "failure_rate": values["density"] / reliability,
+                **({"failure_rate": values["density"] / reliability} if needs_density else {}),
                 "unmaintained_reliability": alone(self.time),
             }
+        if names and set(names) <= set(results):
+            return results
         long_run = LongRun.of(self.kernel(grid), grid, start)
         decay, totals = long_run.decay(), long_run.totals_until_failure()
         exists = self._exists(decay.rate)
@@ -193,7 +199,9 @@ class SequentialChecking(System, Model):
             fall = failure_rates(self.generator).max() * min(laws.reach, horizon)
             if fall <= (digits - 12) * math.log(10):
                 break
-        return grids[-1]
+        # With many nodes, a further polynomial in time is far cheaper than a further level.
+        boosted = dataclasses.replace(grids[-1], boost=int(nodes > _MANY_NODES))
+        return boosted if self.fits(boosted) else grids[-1]
 
     def fits(self, grid: Grid) -> bool:
         return fits_in_time(grid, len(self.generator) + _Sizes(*grid.sizes).stops)

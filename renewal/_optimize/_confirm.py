@@ -39,8 +39,7 @@ class Answer(NamedTuple):
 
 def find(surface: Surface) -> Answer:
     """Search, in wider windows or on finer grids where the outcome calls for it, and confirm."""
-    with surface.compiling_finer():
-        surface, minima = _search_widely(surface)
+    surface, minima = _search_widely(surface)
     finer = surface.finer()
     for _ in range(2):
         if finer is None or minima[0].failed or _is_resolved(minima[0], finer.at(minima[0].z)):

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from renewal._errors import InputError
+from renewal._errors import InputError, UnknownResultError
+from renewal._evaluate import evaluate
 from renewal._grid import Grid
 from renewal._model import Model
 from renewal._optimize._goal import Goal
@@ -32,7 +33,7 @@ def prepare(
     timeless = without_time(model)
     if timeless is not None and all(entry.key != "time" for entry in space.entries):
         lighter, grid = _planned(Space.of(timeless, over))
-        if set(names) <= set(_result_sizes(timeless, grid)):
+        with suppress(UnknownResultError):
             return check_objective(Surface(lighter, goal, grid, names, report))
     space, grid = _planned(space)
     return check_objective(Surface(space, goal, grid, names, report))
@@ -70,13 +71,12 @@ def widened(surface: Surface, sides: list[tuple[int, int]], times: int) -> Surfa
 
 def check_objective(surface: Surface) -> Surface:
     """Refuse unknown results and an objective that is a list, before anything is compiled."""
-    found = _result_sizes(surface.space.model, surface.grid)
-    sizes = {name: int(size) for name, size in found.items() if ":" not in name}
-    for name in surface.names:
-        if name not in sizes:
-            error = InputError.unknown("result", name, sizes)
-            lacks_time = getattr(surface.space.model, "time", 0) is None
-            raise InputError(f"{error}{'. Results at a time need the key time' * lacks_time}")
+    try:
+        sizes = _result_sizes(surface.space.model, surface.grid, names=surface.names)
+    except UnknownResultError as error:
+        lacks_time = getattr(surface.space.model, "time", 0) is None
+        hint = ". Results at a time need the key time" * lacks_time
+        raise UnknownResultError(f"{error}{hint}") from None
     objective = surface.goal.objective
     if sizes[objective] != 1:
         raise InputError(
@@ -87,9 +87,9 @@ def check_objective(surface: Surface) -> Surface:
 
 
 @program
-def _result_sizes(model: Model, grid: Grid) -> OrderedDict[str, int]:
-    """The number of values in each result. As a program, it is traced once and computes nothing."""
-    return OrderedDict((name, np.size(value)) for name, value in model.evaluate(grid).items())
+def _result_sizes(model: Model, grid: Grid, *, names: tuple[str, ...]) -> dict[str, int]:
+    """The number of values in each result. It computes nothing, and the search reuses its trace."""
+    return {name: np.size(value) for name, value in evaluate(model, grid, names).items()}
 
 
 def _planned(space: Space, growth: float = 4.0) -> tuple[Space, Grid]:

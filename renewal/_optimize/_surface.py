@@ -3,9 +3,8 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from typing import NamedTuple
 
 import jax
@@ -13,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._errors import InputError
+from renewal._evaluate import evaluate
 from renewal._grid import Grid
 from renewal._model import Model
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Space
 from renewal._parallel import map_tasks
-from renewal._programs import program
-from renewal._solve import evaluate
+from renewal._programs import interpreting, program
 
 # A requirement counts as met down to this margin. The last step of the search removes it.
 SLACK = 1e-7
@@ -147,21 +146,6 @@ class Surface:
             return self.tables(x)
         return tables
 
-    @contextmanager
-    def compiling_finer(self) -> Iterator[None]:
-        """Let another core compile the next level, which every answer needs, during the block."""
-        finer, pool = None if self.memory else self.finer(), ThreadPoolExecutor(1)
-
-        def run(finer: Surface) -> None:
-            with jax.enable_x64():
-                finer._compute(self.space.place(np.full(len(self.space.axes), 0.5)))
-
-        if finer is not None:
-            # A failure is left for the call that needs the result.
-            pool.submit(run, finer)
-        yield
-        pool.shutdown()
-
     def finer(self) -> "Surface | None":
         """The same surface one level finer, unless that is past the size limit."""
         middle = self.space.model_at(self.space.place(np.full(len(self.space.axes), 0.5)))
@@ -175,8 +159,9 @@ class Surface:
 
     def _compute(self, x: np.ndarray) -> dict[str, np.ndarray]:
         moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
-        found = differentiate(self.space.model_at(x), self.grid, names=self.names, entries=moving)
-        return {name: np.asarray(table) for name, table in found.items()}
+        # A search may end after some dozens of evaluations, which cost less than a compilation.
+        with interpreting(math.inf):
+            return differentiate(self.space.model_at(x), self.grid, names=self.names, entries=moving)
 
     def _remember_all(self, numbers: list[np.ndarray]) -> None:
         """Stop at a point that may grow the grid, so that threads change no answer and no count."""

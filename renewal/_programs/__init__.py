@@ -8,6 +8,7 @@ user's code is always traced, and its machine code is found by what it traces to
 
 import functools
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -18,6 +19,10 @@ import numpy as np
 
 from renewal._programs import _compiler, _store
 from renewal._programs._interpreter import Routine, Unsuited
+from renewal._programs._process_state import one_blas_thread, tracing
+
+# Work that ends within this time gains less from any handling of threads than that costs.
+QUICK_SECONDS = 6e-4
 
 # A value and then its gradient call one program twice. A third call suggests a loop.
 _calls_interpreted: ContextVar[float] = ContextVar("calls_interpreted", default=2)
@@ -64,8 +69,7 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
         if (found := programs.get(key)) is None:
             # Threads that meet here must get the same one, or one of them would work in vain.
             found = programs.setdefault(key, _Program(jitted(statics), function, structure, key))
-        with jax.core.eval_context():
-            return found(leaves)
+        return found(leaves)
 
     return call
 
@@ -85,17 +89,26 @@ class _Program:
         self._outputs: Any = None
         self._code: Any = None
         self._calls, self._spent = 0, 0.0
+        self._is_quick = False
 
     def __call__(self, leaves: list[np.ndarray]) -> Any:
-        if self._code is None and (routine := self._prepare(leaves)) is not None:
-            try:
-                outputs, cost = routine.run(leaves)
-                self._spent += cost
-                return self._outputs.unflatten(outputs)
-            except Unsuited:
-                self._routine = None
-                return self(leaves)
-        return jax.tree.map(np.asarray, self._code(*leaves))
+        if self._is_quick:
+            return jax.tree.map(np.asarray, self._code(*leaves))
+        started = time.perf_counter()
+        with jax.core.eval_context():
+            routine = None if self._code else self._prepare(leaves)
+            with one_blas_thread:
+                if routine is None:
+                    outputs = jax.tree.map(np.asarray, self._code(*leaves))
+                    self._is_quick = time.perf_counter() - started < QUICK_SECONDS
+                    return outputs
+                # Too slow, or a case that NumPy treats otherwise: the compiler is the authority.
+                with suppress(Exception):
+                    flat, cost = routine.run(leaves)
+                    self._spent += cost
+                    return self._outputs.unflatten(flat)
+        self._routine = None
+        return self(leaves)
 
     def _prepare(self, leaves: list[np.ndarray]) -> Routine | None:
         """The routine to interpret for this call, or else None with the machine code in place."""
@@ -110,7 +123,9 @@ class _Program:
             if routine is not None and is_early and self._spent < routine.compiling:
                 return routine
             if self._code is None:
-                self._code = _compiler.compiled(self._flat.trace(*leaves), self._name)
+                with tracing():
+                    lowered = self._flat.lower(*leaves)
+                self._code = _compiler.compiled(lowered, self._name)
                 self._routine = self._flat = None  # type: ignore[assignment]
             return None
 
@@ -118,8 +133,8 @@ class _Program:
         if self._name and (kept := _store.load(self._name)):
             self._routine, self._outputs = kept
             return
-        traced = self._flat.trace(*leaves)
-        with suppress(Unsuited):
+        with tracing(), suppress(Unsuited):
+            traced = self._flat.trace(*leaves)
             self._routine, self._outputs = Routine(traced.jaxpr), jax.tree.structure(traced.out_info)
-            if self._name:
-                _store.save(self._name, (self._routine, self._outputs))
+        if self._name and self._routine:
+            _store.save(self._name, (self._routine, self._outputs))

@@ -27,9 +27,8 @@ def device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def compiled(traced: Any, name: str | None) -> Any:
+def compiled(lowered: Any, name: str | None) -> Any:
     """Machine code for a trace. Without a name, it is kept under the text that it lowers to."""
-    lowered = traced.lower()
     if name is None:
         text = f"{lowered.as_text()} {lowered.in_tree} {lowered.out_tree}"
         name = hashlib.sha256(text.encode()).hexdigest()

@@ -44,7 +44,7 @@ class Unsuited(Exception):
 
 
 class _Step(NamedTuple):
-    function: Callable | None
+    function: Callable | Exception
     given: tuple[int, ...]
     found: int | tuple[int, ...]
     cost: float
@@ -63,8 +63,8 @@ class Routine:
         for function, given, found, cost, size in reversed(builder.steps):
             if needed.isdisjoint((found,) if isinstance(found, int) else found):
                 continue
-            if function is None:
-                raise Unsuited
+            if isinstance(function, Exception):
+                raise Unsuited from function
             self._steps.append((function, given, found, set(given) - needed))
             needed.update(given)
             self._cost, self.size = self._cost + cost, self.size + size
@@ -164,6 +164,7 @@ class _Builder:
 
     def _new(self, equation: Any, given: tuple[int, ...], kinds: list, outs: list) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
+        function: Any
         several, size = equation.primitive.multiple_results, 1
         numbers = max((math.prod(getattr(kind, "shape", ())) for kind in kinds + outs), default=0)
         try:
@@ -180,9 +181,9 @@ class _Builder:
                     with np.errstate(all="ignore"):
                         parts = function(*values) if several else [function(*values)]
                     return [*map(self._constant, parts, outs)]
-        except (KeyError, Unsuited):
+        except Exception as error:
             # It matters only if the step turns out to be needed.
-            function = None
+            function = error
         cost = _PER_STEP + (name not in _VIEWS) * _PER_NUMBER * numbers
         if name in ("dot_general", "lu"):
             summed = params["dimension_numbers"][0][0] if params else (-1,)

@@ -118,8 +118,10 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
             return partial(_gather, windows, fill)
         case "sort":
             return partial(_sort, params["dimension"], params["num_keys"])
-        case "dot_general" if given[0].dtype == given[1].dtype == dtype:
-            return _Product(given[0].shape, given[1].shape, shape, params["dimension_numbers"])
+        case "lt_to" | "le_to":
+            return partial(_sorts_before, name == "le_to")
+        case "dot_general":
+            return _Product(given[0].shape, given[1].shape, out, params["dimension_numbers"])
         case "lu" if dtype == np.float64:
             return partial(_each_matrix, _lu)
         case "triangular_solve" if dtype == np.float64:
@@ -282,6 +284,11 @@ def _scatter(combine: Any, windows: _Windows, clip: bool, x: Any, indices: Any, 
     return flat.reshape(x.shape)
 
 
+def _sorts_before(or_equal: bool, x: Any, y: Any) -> Any:
+    """The order of sorting, in which NaN comes last."""
+    return (x <= y) | np.isnan(y) if or_equal else (x < y) | (np.isnan(y) & ~np.isnan(x))
+
+
 def _sort(axis: int, keys: int, *arrays: Any) -> list[Any]:
     order = np.lexsort(arrays[:keys][::-1], axis=axis)
     return [np.take_along_axis(array, order, axis) for array in arrays]
@@ -290,8 +297,8 @@ def _sort(axis: int, keys: int, *arrays: Any) -> list[Any]:
 class _Product:
     """A contraction of two arrays, as a batch of matrix products."""
 
-    def __init__(self, left: Shape, right: Shape, shape: Shape, numbers: Any) -> None:
-        self.shape, self.layouts = shape, []
+    def __init__(self, left: Shape, right: Shape, out: Any, numbers: Any) -> None:
+        self.shape, self.dtype, self.layouts = out.shape, out.dtype, []
         for side, sizes in enumerate((left, right)):
             summed, batch = numbers[0][side], numbers[1][side]
             free = [axis for axis in range(len(sizes)) if axis not in (*summed, *batch)]
@@ -301,7 +308,7 @@ class _Product:
 
     def __call__(self, *arrays: Any) -> Any:
         left, right = (
-            array.transpose(axes).reshape(merged)
+            array.astype(self.dtype, copy=False).transpose(axes).reshape(merged)
             for array, (axes, merged) in zip(arrays, self.layouts, strict=True)
         )
         # NumPy leaves a view with gaps or repeats to a slow loop instead of to BLAS.

@@ -3,6 +3,7 @@
 Nothing here or at the top of a command's module imports JAX, so that help appears at once.
 """
 
+import gc
 import os
 import pkgutil
 from collections.abc import Sequence
@@ -31,6 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if arguments is None:
             # Files are closed by now. A normal exit would wait for threads that are compiling.
             os._exit(status)
+    if arguments is None:
+        # Python would spend a tenth of a short command on looking for cycles as it ends.
+        gc.freeze()
     return status
 
 

@@ -12,7 +12,7 @@ from renewal._grid import Grid
 from renewal.kernels._march import accumulated, expanded, march, shift_tables
 from renewal.kernels._planning import common_step
 from renewal.kernels._quadrature import legendre
-from renewal.kernels._sampling import Columns, cell_moments, is_endless, rows_of
+from renewal.kernels._sampling import Columns, cell_moments, is_endless, over_nodes, rows_of
 from renewal.kernels._terms import Density, Flow, Kernel
 
 # A grid whose lags leave out more of a transition than this gives NaN.
@@ -131,7 +131,7 @@ def assemble(
                 source += jnp.pad(within, ((0, steps - len(within)), (0, 0), (0, 0)))
         return moves, reward, source
 
-    moves, reward, source = jax.vmap(row)(jnp.arange(size))
+    moves, reward, source = over_nodes(row, size)
     source = source.transpose(1, 0, 2, 3)
     if atoms is not None:
         cell, tests = _place(atoms, step, order)

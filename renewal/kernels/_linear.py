@@ -10,8 +10,13 @@ from jax.scipy.linalg import solve_triangular
 
 def solver(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
     """Factorise a matrix for several solves. `lu_solve` would sort the pivots again for each."""
+    return partial(substitute, *factorised(matrix))
+
+
+def factorised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The triangular factors in one array, and the order of the rows."""
     factors, _, rows = jax.lax.linalg.lu(matrix)
-    return partial(substitute, factors, rows)
+    return factors, rows
 
 
 def substitute(factors: jax.Array, rows: jax.Array, given: jax.Array) -> jax.Array:

@@ -19,13 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from renewal.kernels._linear import solver, substitute
+from renewal.kernels._linear import factorised, solver, substitute
 from renewal.kernels._quadrature import unit_gauss
 
 # Lags are taken in a few chunks, so that a step can skip those that reach back before time 0. A
 # chunk must have this many products to outweigh the cost of the test.
 _PRODUCTS_PER_CHUNK = 1e6
 _MOST_CHUNKS = 4
+# Up to this many unknowns in a step, one product with the inverse beats two triangular solves.
+_SMALL = 40
 
 # A failure and its restart, as a matrix of rank one: the outer product of these two vectors.
 _Link = tuple[Any, Any]
@@ -93,12 +95,9 @@ def march(
     """
     steps = len(sources)
 
-    def live(used: jax.Array) -> jax.Array:
-        return (np.arange(steps) < used)[:, None, None, None]
-
     @jax.custom_jvp
     def solved(kernel: tuple, sources: jax.Array, used: jax.Array) -> jax.Array:
-        return _solve(_form(*kernel, transposed), resumes, used, live(used) * sources)
+        return _solve(_form(*kernel, transposed), resumes, used, _live(sources, used) * sources)
 
     # Differentiated implicitly, so the loops may stop early and keep no history for a gradient.
     @solved.defjvp
@@ -108,7 +107,7 @@ def march(
         def moved(kernel: tuple, values: jax.Array) -> jax.Array:
             form = _form(*kernel, transposed)
             restarted = jnp.einsum("i,j,kjae,e->kiae", *form.link, values, resumes)
-            return live(used) * (form.convolve(values) + restarted)
+            return _live(values, used) * (form.convolve(values) + restarted)
 
         def forward(_: object, given: jax.Array) -> jax.Array:
             return _solve(_form(*kernel, transposed), resumes, used, given)
@@ -121,7 +120,7 @@ def march(
         change = jax.jvp(partial(moved, values=values), (kernel,), tangents[:1])[1]
         return values, jax.lax.custom_linear_solve(
             lambda values: values - moved(kernel, values),
-            change + live(used) * tangents[1],
+            change + _live(values, used) * tangents[1],
             forward,
             backward,
         )
@@ -157,7 +156,14 @@ def _solve(form: "_Form", resumes: np.ndarray, used: jax.Array, given: jax.Array
         value, memory = step(at, _window(state[0], at, 1)[0], state[1])
         return _put(state[0], at, value), memory
 
-    return jax.lax.fori_loop(0, jnp.minimum(used, len(given)), advance, (given, memory))[0]
+    # A small system takes all steps, so that marches side by side under `vmap` share one counter.
+    count = len(given) if math.prod(given.shape[1:3]) <= _SMALL else jnp.minimum(used, len(given))
+    values = jax.lax.fori_loop(0, count, advance, (given, memory))[0]
+    return jnp.where(_live(given, used), values, given)
+
+
+def _live(values: jax.Array, used: jax.Array) -> jax.Array:
+    return (np.arange(len(values)) < used)[:, None, None, None]
 
 
 def _window(array: jax.Array, first: Any, count: int, axis: int = 0) -> jax.Array:
@@ -294,18 +300,19 @@ def _within_step(
 ) -> Callable[[jax.Array], jax.Array]:
     """The solver for the moves that begin and end in one step."""
     size, order = len(moments), table.shape[1]
-    # Where a delay of a step or more precedes every move, nothing is implicit.
-    implicit = jnp.any(moments != 0)
+    width = size * order
 
-    def factorise() -> tuple[jax.Array, jax.Array]:
-        block = jnp.einsum("icj,cab->iajb", moments, table).reshape(size * order, -1)
-        factors, _, rows = jax.lax.linalg.lu(jnp.eye(size * order) - block)
-        return factors, rows
+    def matrix() -> jax.Array:
+        return np.eye(width) - jnp.einsum("icj,cab->iajb", moments, table).reshape(width, width)
 
-    nothing = (jnp.zeros((size * order, size * order)), jnp.zeros(size * order, jnp.int32))
-    factors, rows = jax.lax.cond(implicit, factorise, lambda: nothing)
-
-    plain = partial(jax.lax.cond, implicit, partial(substitute, factors, rows), lambda given: given)
+    if width <= _SMALL:
+        plain: Callable = partial(jnp.matmul, solver(matrix())(np.eye(width)))
+    else:
+        # Where a delay of a step or more precedes every move, nothing is implicit.
+        implicit = jnp.any(moments != 0)
+        nothing = (jnp.zeros((width, width)), jnp.zeros(width, jnp.int32))
+        factors = jax.lax.cond(implicit, lambda: factorised(matrix()), lambda: nothing)
+        plain = partial(jax.lax.cond, implicit, partial(substitute, *factors), lambda given: given)
     # A failure and its restart within one step are a correction of rank p.
     if resumes.any():
         into, out_of = (jnp.kron(side[:, None], np.eye(order)) for side in link)

@@ -18,6 +18,12 @@ _MAX_UNKNOWNS = 4e6
 _MAX_WORK = 4e10
 _MAX_STEPS = 50_000
 
+# A time that lies this many steps after 0 is as accurate as by itself, even if the solution is
+# singular at 0. Earlier ones form bands, each marched again in this many shorter steps.
+CLEAR_STEPS = 6
+BAND_STEPS = 24
+_MOST_BANDS = 24
+
 
 def common_step(times: Any, horizon: Any, count: Any, xp: ModuleType) -> Any:
     """The longest step that divides all `times` in (0, horizon], if `count` such steps suffice.
@@ -99,9 +105,12 @@ def plan_time(
         steps = Grid.round_up(min(count, 2 * _MAX_STEPS))
         spanned = reach / horizon * steps + 1 if reach < horizon else steps
         lags = min(steps, Grid.round_up(spanned))
-        return Grid(level=level, steps=steps, lags=lags, ticks=ticks, sizes=sizes)
+        bands = _count_bands(np.ravel(time), steps)
+        return Grid(level=level, steps=steps, lags=lags, ticks=ticks, sizes=sizes, bands=bands)
 
-    needed = 0.0 if resolution is None else max(horizon / resolution, 6.0)
+    needed = 0.0 if resolution is None else max(horizon / resolution, CLEAR_STEPS)
+    if needed and np.ptp(time) and fits_in_time(grid_of(BAND_STEPS).refined(), nodes):
+        needed = max(needed, BAND_STEPS)
     candidates = [needed]
     if needed and breaks.size and horizon > 0:
         step = float(common_step(breaks, horizon, int(min(8 * needed + 128, 1e9)), np))
@@ -113,6 +122,13 @@ def plan_time(
         f"time = {horizon:g} is past the size limit: it needs about {max(needed, ticks):.2g} steps "
         f"on {nodes} nodes. Shorten it, or leave it out and use the long-run results"
     )
+
+
+def _count_bands(times: np.ndarray, steps: int) -> int:
+    bands = 1
+    while steps and (times := times[times < times.max() * CLEAR_STEPS / steps]).any():
+        bands, steps = bands + 1, BAND_STEPS
+    return min(Grid.round_up(bands), _MOST_BANDS)
 
 
 def _plan_ticks(atoms: np.ndarray, horizon: float, nodes: int) -> int:

@@ -22,6 +22,12 @@ SAME_INSTANT = 1e-12
 # s^(a-1) at the same rate for every a > 0.
 _GRADING = np.exp(-np.array([1.0, 2.0, 3.0, 5.0, 8.5, 14.5, 25.0, 44.0, 80.0]))
 
+# Up to this many cells, a product of matrices sums their pieces quicker than a loop does.
+_FEW_CELLS = 33
+# A loop over batches takes longer to trace and compile, and halves the run for 150 nodes.
+_MOST_NODES_AT_ONCE = 128
+_NODES_PER_BATCH = 6
+
 
 class Columns(NamedTuple):
     """A flow as arrays over a last axis; None for a part that the flow does not have.
@@ -167,6 +173,16 @@ def rule(
     return nodes, weights * active if term.singular else weights, passed
 
 
+def over_nodes(row: Callable[[jax.Array], Any], size: int) -> Any:
+    """`row` of every node, stacked. Many nodes go in equal batches, whose samples fit the cache."""
+    if size <= _MOST_NODES_AT_ONCE:
+        return jax.vmap(row)(np.arange(size))
+    batches = math.ceil(size / _NODES_PER_BATCH)
+    nodes = np.minimum(np.arange(batches * _NODES_PER_BATCH), size - 1).reshape(batches, -1)
+    found = jax.lax.map(jax.vmap(row), nodes)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], found)
+
+
 def sample_flow(term: Density, layout: Callable[[Flow], Columns], nodes: jax.Array) -> Columns:
     """The flow at all nodes, along a first axis."""
     return jax.vmap(lambda elapsed: layout(term.flow(elapsed)))(nodes.ravel())
@@ -222,6 +238,8 @@ def cell_moments(
 
     def integrate(part: jax.Array) -> jax.Array:
         pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
+        if cells <= _FEW_CELLS:
+            return jnp.tensordot((np.arange(cells + 1)[:, None] == cell[None, :]) * 1.0, pieces, 1)
         return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=True)
 
     return jax.tree.map(integrate, values)

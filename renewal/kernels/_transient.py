@@ -5,6 +5,7 @@ more, where its error is nearly orthogonal to the kernel. That doubles the order
 singularity away from t costs no accuracy. Sources and paths of atoms are not projected at all.
 """
 
+import dataclasses
 from collections.abc import Callable, Collection
 from functools import partial
 
@@ -16,7 +17,7 @@ from jax.typing import ArrayLike
 from renewal._grid import Grid
 from renewal.kernels._galerkin import Atoms, Projection, assemble
 from renewal.kernels._lattice import Visits, visits
-from renewal.kernels._planning import tick_count
+from renewal.kernels._planning import BAND_STEPS, CLEAR_STEPS, tick_count
 from renewal.kernels._quadrature import legendre
 from renewal.kernels._sampling import (
     SAME_INSTANT,
@@ -31,6 +32,9 @@ from renewal.kernels._sampling import (
 from renewal.kernels._terms import Atom, Density, Flow, Kernel
 
 _Layout = Callable[[Flow], Columns]
+
+# With so few nodes a step is mostly overhead, which bands share if they are marched together.
+_FEW_NODES = 4
 
 
 def transient(
@@ -48,7 +52,7 @@ def transient(
     Parameters
     ----------
     time
-        One time or a vector; one march serves them all.
+        One time or a vector; one march serves all times within each of `Grid.bands`.
     start
         The index of a node.
     until_failure
@@ -66,8 +70,25 @@ def transient(
     restarts = kernel.restart() is not None
     resumes = np.array([restarts and name not in until_failure for name in names])
     layout = partial(columns, size=kernel.size, names=names)
-    values = _solve(kernel, layout, resumes, start, iterate, grid, time)
+    solve = partial(_solve, kernel, layout, resumes, start, iterate)
+    is_banded = time.ndim and grid.bands > 1 and grid.steps
+    values = _in_bands(solve, grid, time, kernel.size) if is_banded else solve(grid, time)
     return dict(zip(names, jnp.unstack(values, axis=-1), strict=True))
+
+
+def _in_bands(solve: Callable, grid: Grid, time: jax.Array, nodes: int) -> jax.Array:
+    """Solve again, with shorter steps, for the times that lie within the first few steps."""
+    short = dataclasses.replace(grid, steps=BAND_STEPS, lags=BAND_STEPS, paced=False)
+    times, band = [time], jnp.zeros(len(time), int)
+    for steps in [grid.steps] + [BAND_STEPS] * (grid.bands - 2):
+        is_early = (times[-1] > 0) & (times[-1] < jnp.max(times[-1]) * CLEAR_STEPS / steps)
+        times.append(jnp.where(is_early, time, 0.0))
+        band += is_early
+    # Where the grids are alike, one trace serves all bands.
+    first = [] if grid == short else [solve(grid, times.pop(0))[None]]
+    on_short, stacked = partial(solve, short), jnp.stack(times)
+    rest = jax.vmap(on_short)(stacked) if nodes <= _FEW_NODES else jax.lax.map(on_short, stacked)
+    return jnp.concatenate([*first, rest])[band, np.arange(len(time))]
 
 
 def _solve(

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._programs import program
 from renewal.laws import _numeric
 from renewal.laws._families import Fixed
 from renewal.laws._law import Law
@@ -37,8 +37,7 @@ def timing(laws: Sequence[Law], *, tail: float = _numeric.TAIL) -> Timing:
         if isinstance(family, Fixed):
             atoms.update(family.value.tolist())
             continue
-        with jax.core.eval_context():
-            low, high, spread, end = np.asarray(_measure(family, tail))
+        low, high, spread, end = _measure(family, tail=tail)
         spreads.extend(spread)
         ends.extend(end)
         starts.update(low[low > 0].tolist(), high[high < math.inf].tolist())
@@ -46,8 +45,8 @@ def timing(laws: Sequence[Law], *, tail: float = _numeric.TAIL) -> Timing:
     return Timing(resolution, float(max([*ends, *atoms])), (*sorted(starts),), (*sorted(atoms),))
 
 
-@partial(jax.jit, static_argnames="tail")
-def _measure(family: Law, tail: float) -> jax.Array:
+@program
+def _measure(family: Law, *, tail: float) -> jax.Array:
     def one(law: Law) -> jax.Array:
         low, high = law.support()
         bulk = law._quantiles(np.array([-1.5, 1.5]))

@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 
 import renewal
-from renewal import _programs
-from renewal.models import GammaWear
 from renewal.parameters import Rule, number
 
 TRACES = []
@@ -104,23 +102,3 @@ def test_32_bit_floats_are_refused_with_the_remedy():
 def test_importing_changes_no_setting():
     code = "import jax, renewal; renewal.solve; assert not jax.config.jax_enable_x64"
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-def test_programs_on_disk_are_reused_and_damage_is_survived(tmp_path, monkeypatch):
-    monkeypatch.setattr(_programs, "_folder", tmp_path)
-    traced = []
-
-    def function(wear):
-        traced.append(1)
-        return jnp.linalg.inv(wear.rate * jnp.eye(2))[0, 0]
-
-    def run_as_new_process():
-        return _programs.program(function)(GammaWear(shape=1, rate=4))
-
-    assert [run_as_new_process(), run_as_new_process(), len(traced)] == [0.25, 0.25, 1]
-    (kept,) = tmp_path.iterdir()
-    kept.write_bytes(b"damaged")
-    assert [run_as_new_process(), len(traced)] == [0.25, 2]
-    # A user's class can change without our source changing.
-    _programs.program(lambda model: model.size)(Series(2.0, 0.1))
-    assert list(tmp_path.iterdir()) == [kept]

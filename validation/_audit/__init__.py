@@ -10,7 +10,7 @@ from renewal._parallel import map_tasks
 from renewal._programs import interpreting
 from renewal._solve import require_x64
 from renewal._sweep_grids import shared_grids
-from renewal.validation._audit._draws import FAMILIES, draw
+from renewal.validation._audit._draws import FAMILIES, KEYS, draw
 from renewal.validation._audit._summary import Audit
 from renewal.validation._audit._trial import Trial, run_trial
 from renewal.validation._build import chosen, form_of
@@ -25,6 +25,7 @@ def audit_errors(
     models: Sequence[str] | None = None,
     seed: int = 0,
     own_grids: bool = False,
+    gradients: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Audit:
     """Solve random cases at the default tolerance, and compare each error with its estimate.
@@ -40,6 +41,8 @@ def audit_errors(
     own_grids
         Start each case from its own plan, as a lone `solve` does. That compiles for most cases.
         By default they share grids, as the points of a sweep do.
+    gradients
+        Judge the derivatives in one key of each model, and their errors, in place of the values.
     progress
         Called with the cases done and their total.
 
@@ -55,7 +58,7 @@ def audit_errors(
     forms: dict[Any, list[Trial]] = defaultdict(list)
     for name, count in _allot(cases, chosen("model", models, list(FAMILIES))):
         for number in range(count):
-            trial = _drawn(name, seed, number)
+            trial = _drawn(name, seed, number)._replace(key=KEYS[name] if gradients else None)
             forms[name, trial.model and form_of(trial.model)].append(trial)
     waiting: list[Trial] = []
     for alike in forms.values():

@@ -230,6 +230,13 @@ FAMILIES = {
     ),
 }
 
+# For gradients, the key that a user would optimise. One for each model keeps the programs few.
+KEYS = dict.fromkeys(FAMILIES, "threshold") | {
+    "sequential-checking": "generator.0.0",
+    "renewal-process": "time",
+    "age-replacement": "age",
+}
+
 
 def draw(name: str, seed: int, number: int) -> Model:
     """A model's case of this number, which does not depend on how many others are drawn."""

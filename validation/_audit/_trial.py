@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from renewal import Grid, InputError, Model, Result, Solution, solve
+from renewal import Grid, InputError, Model, Result, Results, Solution, gradient, solve
 from renewal._estimate import LEVELS, estimate_errors
-from renewal._solve import DEFAULT_TOL, evaluate
+from renewal._evaluate import evaluate
+from renewal._gradient import slopes
+from renewal._solve import DEFAULT_TOL
 from renewal.validation._exact import exact_results
 
 _LEVELS_ABOVE = 2
@@ -63,6 +65,8 @@ class Trial(NamedTuple):
         How many have none, because no finer level fits the size limit or is finite.
     levels
         The values on each level that was evaluated.
+    key
+        If given, the numbers are the derivatives in this key. They are held to no tolerance.
     """
 
     name: str
@@ -75,11 +79,13 @@ class Trial(NamedTuple):
     entries: tuple[Entry, ...] = ()
     unchecked: int = 0
     levels: dict[int, dict[str, Any]] | None = None
+    key: str | None = None
 
     @property
     def is_wrong(self) -> bool:
         """Whether a wrong number was returned as converged."""
-        return self.status == "converged" and any(entry.is_wrong for entry in self.entries)
+        is_promised = self.status == "converged" and self.key is None
+        return is_promised and any(entry.is_wrong for entry in self.entries)
 
     def record(self) -> dict[str, Any]:
         """The same in plain containers and arrays."""
@@ -105,19 +111,22 @@ def run_trial(trial: Trial) -> Trial:
 
 def _judged(trial: Trial, solution: Solution) -> Trial:
     model, grid = solution.model, solution.grid
-    exact = exact_results(model)
-    levels = {grid.level: {name: result.value for name, result in solution.items()}}
+    names, key = tuple(solution), trial.key
+    judged = solution if key is None else gradient(solution, key)[key]
+    exact = exact_results(model) if key is None else {}
+    levels = {grid.level: {name: result.value for name, result in judged.items()}}
 
     def add(step: int) -> bool:
         if step > 0 and (grid.refined(step - 1).is_finest or not model.fits(grid.refined(step))):
             return False
-        values = evaluate(model, grid.refined(step))
+        other = grid.refined(step)
+        values = evaluate(model, other) if key is None else slopes(model, other, names, (key,))[key]
         levels[grid.level + step] = {name: np.asarray(values[name])[()] for name in solution}
         return True
 
     def compare() -> list[Entry]:
         finer = _finest(levels) if max(levels) >= grid.level + _LEVELS_ABOVE else {}
-        return list(_entries(solution, finer | exact, set(exact)))
+        return list(_entries(judged, finer | exact, set(exact)))
 
     for step in range((trial.first_grid or grid).level - grid.level - LEVELS + 1, 0):
         add(step)
@@ -142,7 +151,7 @@ def _finest(levels: dict[int, dict[str, Any]]) -> dict[str, Result]:
         return {name: Result(top[-1][name], e) for name, e in estimate_errors(top, np).items()}
 
 
-def _entries(solution: Solution, references: dict[str, Result], exact: set[str]) -> Iterator[Entry]:
+def _entries(solution: Results, references: dict[str, Result], exact: set[str]) -> Iterator[Entry]:
     for name in (name for name in solution if name in references):
         columns = np.broadcast_arrays(*solution[name], *references[name])
         for value, error, reference, doubt in np.reshape(columns, (4, -1)).T.tolist():

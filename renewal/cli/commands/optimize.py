@@ -110,7 +110,7 @@ def _optimize(
 ) -> None:
     from renewal import optimize
     from renewal._optimize._optimum import check_other_keys, key_tables
-    from renewal.cli.gradients import check_differentiable
+    from renewal._gradient import check_differentiable
 
     for key in keys:
         check_differentiable(study.model, key)

@@ -26,8 +26,9 @@ def command(
 ) -> None:
     """Compute a study's results, each with a bound on its error."""
     from renewal import solve
+    from renewal._gradient import check_differentiable
+    from renewal._gradient import gradient as differentiate
     from renewal._plot import save_solution
-    from renewal.cli.gradients import check_differentiable, gradients
     from renewal.cli.studies import load_study
 
     study = load_study(source, settings)
@@ -42,7 +43,7 @@ def command(
             solution = solve(study.model, tol=tol, rtol=rtol, results=options.distinct(names))
         except ToleranceError as error:
             missed, solution = error, error.solution
-        slopes = gradients(solution, keys) if keys else {}
+        slopes = differentiate(solution, keys)
         spread = None if study.fit is None else study.fit.intervals(solution)
 
     notes = [*solution.notes, *(() if study.fit is None else study.fit.notes)]
@@ -50,8 +51,9 @@ def command(
         notes.append(f"sampled, so the error is a standard error: {', '.join(solution.sampled)}")
     if as_json:
         results = output.results_json(solution, spread)
-        for name, slope in slopes.items():
-            results[name]["gradient"] = slope
+        for name in solution if keys else ():
+            results[name]["gradient"] = {key: slopes[key][name].value for key in keys}
+            results[name]["gradient_error"] = {key: slopes[key][name].error for key in keys}
         for name in solution.sampled:
             results[name]["sampled"] = True
         document = {"results": results, "converged": missed is None, "notes": notes}
@@ -67,16 +69,19 @@ def command(
         raise missed
 
 
-def _with_gradients(table: Table, slopes: dict[str, dict[str, Any]], solution: Any) -> Table:
+def _with_gradients(table: Table, slopes: dict[str, Any], solution: Any) -> Table:
     import numpy as np
+
+    from renewal._results import format_error
 
     rows, titles = [], []
     for row, (name, index, _, _) in zip(table.rows, solution._entries(), strict=True):
-        cells = {
-            "d/d " + ".".join([key, *map(str, entry)]): f"{number + 0.0:.5g}"
-            for key, slope in slopes[name].items()
-            for entry, number in np.ndenumerate(slope[index])
-        }
+        cells = {}
+        for key, by_name in slopes.items():
+            values, errors = (part[index] for part in by_name[name])
+            for entry, number in np.ndenumerate(values):
+                title = "d/d " + ".".join([key, *map(str, entry)])
+                cells[title] = f"{number + 0.0:.5g} ± {format_error(errors[entry])}"
         rows.append([*row, *cells.values()])
         titles = list(cells)
     return Table([*table.header, *titles], rows)

@@ -30,6 +30,9 @@ def command(
     own_grids: Annotated[
         bool, Option("--own-grids", help="With --errors: share no grids between cases. Slow.")
     ] = False,
+    gradients: Annotated[
+        bool, Option("--gradients", help="With --errors: test the errors of gradients instead.")
+    ] = False,
     save: Annotated[
         Path | None,
         Option(metavar="FILE", help="With --errors: save each case's levels as a line of JSON."),
@@ -37,19 +40,20 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Check the solvers against simulation, exact answers and the papers. Exit 1 on a failure."""
-    if errors is None and (save or own_grids):
-        raise InputError("--save and --own-grids need --errors N")
+    if errors is None and (save or own_grids or gradients):
+        raise InputError("--gradients, --save and --own-grids need --errors N")
     if errors is not None and (groups or thorough):
         raise InputError("--errors runs instead of the suite; leave out --group and --thorough")
     if save:
         check_writable(save)
     if errors is None and not thorough:
         cache.compile_quickly()
-    common = {"models": options.distinct(models), "seed": seed}
+    common: dict[str, Any] = {"models": options.distinct(models), "seed": seed}
     if errors is None:
         passed = _suite(as_json, groups=options.distinct(groups), thorough=thorough, **common)
     else:
-        passed = _audit(as_json, save, cases=errors, own_grids=own_grids, **common)
+        common |= {"own_grids": own_grids, "gradients": gradients}
+        passed = _audit(as_json, save, cases=errors, **common)
     if not passed:
         raise Exit(1)
 

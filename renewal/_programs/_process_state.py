@@ -1,0 +1,64 @@
+"""Two settings of the whole process, changed while a program needs it and then put back."""
+
+import gc
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_TRACING = threading.RLock()
+
+
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Trace without Python's collector of cycles, which would take a quarter of the time.
+
+    Tracing holds Python's global lock, so threads gain nothing by doing it at once. In turn, they
+    share the traces of inner functions.
+    """
+    with _TRACING:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
+
+
+class _OneBlasThread:
+    """The matrices are small and the cores already in use, so more threads would only spin."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._before: list[tuple[Any, int]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1 and "OPENBLAS_NUM_THREADS" not in os.environ:
+                libraries = _libraries("scipy.linalg" in sys.modules)
+                self._before = [(library, library.num_threads) for library in libraries]
+                for library in libraries:
+                    library.set_num_threads(1)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._before and not self._users:
+                library, threads = self._before.pop()
+                library.set_num_threads(threads)
+
+
+@cache
+def _libraries(with_scipy: bool) -> list[Any]:
+    """The loaded ones. SciPy brings its own, which JAX uses too."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+one_blas_thread = _OneBlasThread()

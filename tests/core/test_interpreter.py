@@ -1,0 +1,120 @@
+"""The NumPy interpreter against the compiler, on single operations and on whole models."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import linalg, special
+
+from renewal._programs._interpreter import Routine, Unsuited
+from renewal._programs._operations import _ELEMENTWISE, _SPECIAL
+from renewal.cli.studies import load_study
+from renewal.models import MODEL_NAMES
+
+RNG = np.random.default_rng(0)
+EDGES = np.array([0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.5, 1e-30, 1e30, np.inf, -np.inf, np.nan])
+CUBE, SQUARES = RNG.normal(size=(3, 4, 5)), RNG.normal(size=(2, 5, 5))
+INDICES = np.array([2, -1, 0, 7, 2, -9])
+
+
+def assert_agrees(function, *arguments, rtol=1e-12):
+    traced = jax.jit(function).trace(*arguments)
+    routine = pickle.loads(pickle.dumps(Routine(traced.jaxpr)))
+    found, _ = routine.run([np.asarray(leaf) for leaf in jax.tree.leaves(arguments)])
+    expected = jax.tree.leaves(traced.lower().compile()(*arguments))
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, np.asarray(theirs), rtol=rtol, atol=1e-300, strict=True)
+
+
+def test_every_elementwise_operation_at_the_edges():
+    def all_of_them(x, y):
+        found = []
+        for name in {*_ELEMENTWISE, *_SPECIAL} - {"add_any"}:
+            is_logical = name in ("and", "or", "xor", "not")
+            count = 1 if name in _SPECIAL else _ELEMENTWISE[name].nin
+            given = [x > 0, y < 1] if is_logical else [x, y]
+            # At a pole the sign of the infinity, or a NaN in its place, is a matter of convention.
+            if name in ("lgamma", "digamma", "exp2"):
+                given = [jnp.where((x > 0) & (x < 10), x, 0.25)]
+            found.append(getattr(lax, "bitwise_" * is_logical + name)(*given[:count]))
+        return found
+
+    assert_agrees(all_of_them, *np.broadcast_arrays(EDGES[:, None], EDGES[None, :]))
+
+
+def scatters(x, at):
+    new = jnp.arange(6.0)[:, None, None] + x[0][None]
+    modes = ("clip", "drop")
+    added = [x.at[at].add(new, mode=mode) for mode in modes]
+    return added, x.at[at[:4]].set(new[:4]), x.at[1, at[:2]].multiply(2.0), x.at[::2, 1:].set(0.0)
+
+
+CASES = {
+    "whole numbers": lambda x, at: (at // 2, lax.div(at, -2), at % 4, at**3, jnp.clip(at, 0, 2)),
+    "conversions": lambda x, at: [
+        (x[0, 0, 0] * EDGES).astype(kind) for kind in (int, np.int32, bool, np.float32)
+    ],
+    "rounding": lambda x, at: (jnp.round(at / 2), lax.rsqrt(abs(x)), x**-2, lax.clamp(-1.0, x, 0.5)),
+    "reductions": lambda x, at: (x.sum((0, 2)), x.prod(1), x.max(), (x > 0).all(0), x[:0].sum(0)),
+    "positions": lambda x, at: (x.argmax(1), (x > 0).argmin(2), jnp.argmax(x[0, 0, 0] * EDGES)),
+    "running": lambda x, at: (x.cumsum(1), lax.cumprod(x, 2, reverse=True), lax.cummax(at)),
+    "sorting": lambda x, at: (jnp.argsort(at), jnp.argsort(x[0, 0, 0] * EDGES), jnp.sort(x, 1)),
+    "searching": lambda x, at: [
+        jnp.searchsorted(jnp.sort(x[0, 0, 0] * EDGES), x[0, 0, 0] * EDGES, side, method="compare_all")
+        for side in ("left", "right")
+    ],
+    "shapes": lambda x, at: (x.T[::-1, 1::2], jnp.stack([x, x], 2), jnp.split(x, [1, 3], 2)),
+    "repeats": lambda x, at: (jnp.tile(x, (2, 1, 2)), jnp.unstack(x, axis=1), jnp.eye(4) * x[0, 0, 0]),
+    "padding": lambda x, at: lax.pad(x, 7.0, [(1, 2, 0), (-1, 1, 2), (2, -2, 1)]),
+    "windows": lambda x, at: (
+        lax.dynamic_slice(x, (at[3], at[1], at[5]), (2, 2, 2)),
+        lax.dynamic_update_slice(x, -x[:2, :2, :2], (at[3], at[1], at[5])),
+    ),
+    "gathers": lambda x, at: (x[at], x[:, at, at], jnp.take(x, at, 1), x[at[0], :, at]),
+    "batched gathers": lambda x, at: jax.vmap(lambda a, i: a[i], (2, 0))(x, at[:5]),
+    "scatters": scatters,
+    "batched scatters": lambda x, at: jax.vmap(lambda a, i: a.at[i].add(1.0))(x, at[:3]),
+    "products": lambda x, at: (jnp.einsum("abc,dbc->cda", x, x), jnp.einsum("abc,abc", x, x)),
+    "choices": lambda x, at: lax.select_n(at.clip(0, 2), at, 2 * at, -at),
+    "branches": lambda x, at: [lax.switch(i, [jnp.sin, jnp.cos, jnp.exp], x) for i in at[:4]],
+    "loops": lambda x, at: (
+        lax.while_loop(lambda y: abs(y).max() < at[3], lambda y: y * at[0], x),
+        lax.scan(lambda total, row: (total / 2 + row, total * at[0]), x[0], x, reverse=True),
+    ),
+    "derivatives": lambda x, at: jax.hessian(lambda y: special.ndtr(y[at]).cumprod().sum())(x[0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_operations_on_arrays(name):
+    assert_agrees(CASES[name], CUBE, INDICES)
+
+
+def test_linear_algebra():
+    def solves(a):
+        flags = [(left, low, flip) for left in (0, 1) for low in (0, 1) for flip in (0, 1)]
+        triangular = [
+            lax.linalg.triangular_solve(a, a.mT, left_side=left, lower=low, transpose_a=flip)
+            for left, low, flip in np.array(flags, bool).tolist()
+        ]
+        by_factors = linalg.lu_solve(linalg.lu_factor(a[0]), a[1], trans=1)
+        return triangular, by_factors, jnp.linalg.inv(a), lax.linalg.lu(a)
+
+    assert_agrees(solves, SQUARES, rtol=1e-9)
+
+
+def test_an_unknown_operation_matters_only_if_it_is_used():
+    assert_agrees(lambda x: (lax.igamma(x, x), x + 1)[1], 2.0)
+    for function in (lambda x: lax.igamma(x, x), lambda x: jax.debug.print("{}", x), lambda x: 1j * x):
+        with pytest.raises(Unsuited):
+            Routine(jax.jit(function).trace(2.0).jaxpr)
+
+
+@pytest.mark.parametrize("name", MODEL_NAMES)
+def test_every_example_is_interpreted_to_the_compiled_values(name):
+    model = load_study(name).model
+    grid = model.plan().refined(-2)
+    assert_agrees(lambda model: model.evaluate(grid), model, rtol=1e-10)
