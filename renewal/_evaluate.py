@@ -57,7 +57,9 @@ def differentiable(model: Model, grid: Grid, values: Mapping[str, Any]) -> dict[
     @partial(known.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         at = _replaced(model, traced, primals)
-        moving = {i: t for i, t in zip(traced, tangents, strict=True) if type(t) is not SymbolicZero}
+        moving = {
+            i: t for i, t in zip(traced, tangents, strict=True) if type(t) is not SymbolicZero
+        }
         if not moving:
             return known(*primals), zero_from_primal(known(*primals))
         if is_traced(primals):

@@ -50,7 +50,9 @@ def gradient(solution: Solution, keys: str | Sequence[str]) -> dict[str, Results
         check_differentiable(model, key)
     calls = [partial(slopes, model, grid, tuple(solution), keys) for grid in ladder(solution.grid)]
     levels = side_by_side(calls[::-1])[::-1] if keys else []
-    return {key: _judged([level[key] for level in levels], solution, model.get(key)) for key in keys}
+    return {
+        key: _judged([level[key] for level in levels], solution, model.get(key)) for key in keys
+    }
 
 
 def check_differentiable(model: Model, key: str) -> None:
@@ -70,7 +72,9 @@ def slopes(
     found = {key: {name: jacobian[name][at] for name in names} for at, key in enumerate(keys)}
     for name in (name for name in names if name + TRUNCATION in values):
         with np.errstate(all="ignore"):
-            share = np.where(values[name + TRUNCATION] == 0, 0.0, values[name + TRUNCATION] / values[name])
+            share = np.where(
+                values[name + TRUNCATION] == 0, 0.0, values[name + TRUNCATION] / values[name]
+            )
             for by_name in found.values():
                 by_name[name + TRUNCATION] = abs(by_name[name].T * share.T).T
     return found

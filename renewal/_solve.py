@@ -126,7 +126,9 @@ def solve(
             "grid = solve(model).grid, and call solve(model, grid=grid) inside"
         )
     with jax.core.eval_context():
-        solution = _refine(known, grid or first_grid(known, goal.tol), names, goal, is_traced(model))
+        solution = _refine(
+            known, grid or first_grid(known, goal.tol), names, goal, is_traced(model)
+        )
         if not solution.converged:
             solution = _with_times_alone(solution, goal)
     if strict and not solution.converged:

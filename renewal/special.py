@@ -4,9 +4,13 @@ JAX's own have no second derivative in the shape and give NaN at the edges. Thes
 with no loop, so every transformation applies to them. Both tails keep their relative accuracy.
 """
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpy.polynomial.legendre import leggauss
@@ -42,7 +46,10 @@ def gamma_tails(shape: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
     >>> print(f"{upper:.6e}")
     1.928750e-22
     """
-    a, x = jnp.broadcast_arrays(jnp.asarray(shape, float), jnp.asarray(x, float))
+    return _tails(*jnp.broadcast_arrays(jnp.asarray(shape, float), jnp.asarray(x, float)))
+
+
+def _summed_tails(a: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     edge = (x <= 0) | jnp.isposinf(x)
     small = x < _SERIES_BELOW
     log_lower = _log_lower_series(a, jnp.where(small & ~edge, x, 1.0))
@@ -52,6 +59,25 @@ def gamma_tails(shape: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
     upper = jnp.where(small, -jnp.expm1(log_lower), jnp.where(upper_side, tail, 1 - tail))
     reached = ((x > 0) | ((x == 0) & (a == 0))).astype(float)
     return jnp.where(edge, reached, lower), jnp.where(edge, 1 - reached, upper)
+
+
+_tails = jax.custom_jvp(_summed_tails)
+
+
+@partial(_tails.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """Two slopes at each point, so that a gradient need not keep every term of the sums."""
+    (a, x), (along_a, along_x) = primals, tangents
+    tails, change = _tails(a, x), jnp.zeros_like(x)
+    if not isinstance(along_a, SymbolicZero):
+        tails, slopes = jax.jvp(lambda a: _summed_tails(a, x), (a,), (jnp.ones_like(a),))
+        change += slopes[0] * along_a
+    if not isinstance(along_x, SymbolicZero):
+        edge = (x <= 0) | jnp.isposinf(x)
+        inside = jnp.where(edge, 1.0, x)
+        density = a * jnp.exp(log_poisson(a, inside) - jnp.log(inside))
+        change += jnp.where(edge, 0.0, density) * along_x
+    return tails, (change, -change)
 
 
 def _log_lower_series(a: jax.Array, x: jax.Array) -> jax.Array:

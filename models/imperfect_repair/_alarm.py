@@ -36,15 +36,15 @@ class SlowFactor(eqx.Module):
         self.delay = delay
         alarm = jnp.expm1(self.alarms.nodes)
         depth = 4 * (order + 1 + spread)
-        self.table = _scaled(alarm[None, :], delay, self.ratios.nodes[:, None], depth)
+        self.table = _scaled(alarm[:, None], delay, self.ratios.nodes[None, :], depth)
 
     def __call__(self, margin: jax.Array, overshoot: jax.Array) -> jax.Array:
-        """Values of shape (overshoots, alarm nodes)."""
+        """Values of shape (alarm nodes, pairs), for vectors of margins and overshoots."""
         ratio = jnp.log(margin) - jnp.log(overshoot)
         below = self.delay * jnp.maximum(_EDGES[0] - ratio, 0.0)
-        above = jnp.outer(jnp.maximum(ratio - _EDGES[-1], 0.0), jnp.expm1(self.alarms.nodes))
-        scaled = self.ratios.weights(ratio) @ self.table + below[:, None] + above
-        return scaled / (margin + overshoot)[:, None]
+        above = jnp.outer(jnp.expm1(self.alarms.nodes), jnp.maximum(ratio - _EDGES[-1], 0.0))
+        scaled = self.ratios.interpolate(self.table, ratio) + below[None, :] + above
+        return scaled / (margin + overshoot)[None, :]
 
 
 def _scaled(alarm: jax.Array, delay: jax.Array, ratio: jax.Array, depth: int) -> jax.Array:

@@ -13,7 +13,6 @@ threshold. It is a failure if o > d = L − M. Otherwise:
   there raises its alarm at ρS − τ and does not fail.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,15 +22,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import Grid
-from renewal.kernels import Atom, Density, Flow, Kernel, Mesh, gauss
+from renewal.kernels import Atom, Density, Flow, Kernel, Mesh
 from renewal.models.imperfect_repair._alarm import SlowFactor
+from renewal.models.imperfect_repair._outcomes import Outcomes, outcomes
 from renewal.models.imperfect_repair._rules import (
     BetaRule,
     Sizes,
     Standard,
     latest_passage,
     margin_mesh,
-    overshoot_knots,
     pace,
     rarity,
     time_knots,
@@ -39,16 +38,6 @@ from renewal.models.imperfect_repair._rules import (
 from renewal.special import gamma_tails, log_poisson
 
 UNTIL_FAILURE = ("reliability", "failure_probability")
-
-_BATCH = 6
-
-
-class Outcomes(NamedTuple):
-    """Densities in r of the ways a cycle ends, over f_(r+1)(m), at the slow factor's nodes."""
-
-    failed: jax.Array
-    replaced: jax.Array  # in Model II, all that did not fail
-    landed: jax.Array | None  # on each mesh node; Model I only
 
 
 class _Row(NamedTuple):
@@ -101,7 +90,7 @@ class RepairKernel(Kernel):
             alarmed,
             jnp.eye(self.size),
             self.mesh.weights(jnp.log(margins)),
-            _in_batches(lambda one: _outcomes(one, given, slow, mesh, grid), margins),
+            outcomes(margins, given, slow, mesh, grid),
             jnp.stack(gamma_tails(delay, room + lesser), axis=1),
             self.mesh.weights(jnp.log(lesser)) if by_age else None,
         )
@@ -128,7 +117,7 @@ class RepairKernel(Kernel):
         _, room, _, delay, efficiency = self.given
         rule = BetaRule(self.grid)
         row = jax.tree.map(partial(_entry, node), self.rows)
-        margin, waits, outcomes = row.margin, ~row.alarmed, row.outcomes
+        margin, waits, ends = row.margin, ~row.alarmed, row.outcomes
 
         def before_any_arrival(time: jax.Array) -> Flow:
             return _flow(*gamma_tails(time, waits * margin + room))
@@ -139,16 +128,16 @@ class RepairKernel(Kernel):
             reading = self.alarms.weights(jnp.log1p(alarm)) * (waits * jnp.exp(log_density))
             # No alarm yet: the margin left is m Beta(1, r), and the delay must use it up.
             up, down = waits * rule.tilted_means(row.tails, alarm, margin, log_density)
-            return reading, _flow(up, down, failed=reading @ outcomes.failed)
+            return reading, _flow(up, down, failed=reading @ ends.failed)
 
         def degradation_removed(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
-            held = reading @ outcomes.landed.sum(axis=1)
-            return _repaired(flow, reading, reading @ outcomes.replaced, held)
+            held = reading @ ends.landed.sum(axis=1)
+            return _repaired(flow, reading, reading @ ends.replaced, held)
 
         def too_early_to_hold(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
-            replaced = reading @ outcomes.replaced
+            replaced = reading @ ends.replaced
             return _repaired(flow, replaced[None], replaced, 0.0)
 
         def age_removed(excess: jax.Array) -> Flow:
@@ -160,15 +149,15 @@ class RepairKernel(Kernel):
             )
             landed = shares @ row.shrunk * (survives / (jnp.max(survives) + 1e-300) + 1e-30)
             # Far in the tail the rule sees no mass at all, and neither does `reading`.
-            held = reading @ outcomes.replaced
+            held = reading @ ends.replaced
             move = self._landing(row, landed * (held / (jnp.sum(landed) + 1e-100)))
             return _repaired(flow, move, 0.0, held)
 
         first_knots, knots = self.knots
         terms: list[Atom | Density] = [Density(before_any_arrival, delay, knots=first_knots)]
         if row.shrunk is None:
-            moves = jax.vmap(partial(self._landing, row))(outcomes.landed)
-            moves += jnp.outer(outcomes.replaced, self.restart())
+            moves = jax.vmap(partial(self._landing, row))(ends.landed)
+            moves += jnp.outer(ends.replaced, self.restart())
             terms.append(Density(degradation_removed, self.latest, delay, knots, onto=moves))
         else:
             can_hold = (1 - efficiency) * delay < efficiency * self.latest
@@ -200,14 +189,6 @@ def _entry(node: jax.Array, table: jax.Array) -> jax.Array:
     return jax.lax.dynamic_index_in_dim(table, node, keepdims=False, allow_negative_indices=False)
 
 
-def _in_batches(function: Callable[[jax.Array], Outcomes], margins: jax.Array) -> Outcomes:
-    """Like `jax.vmap`, but within the cache. Batches are equal, so that one body is compiled."""
-    count, batches = len(margins), -(-len(margins) // _BATCH)
-    padded = jnp.pad(margins, (0, -count % batches), mode="edge").reshape(batches, -1)
-    found = jax.lax.map(jax.vmap(function), padded)
-    return jax.tree.map(lambda table: table.reshape(-1, *table.shape[2:])[:count], found)
-
-
 def _repaired(flow: Flow, move: jax.Array, replaced: Any, held: Any) -> Flow:
     """The flow with its moves, and the repairs that did not and that did hold."""
     reward = {**flow.reward, "repairs": held, "preventive_replacements": replaced}
@@ -224,41 +205,3 @@ def _flow(up: Any, down: Any, failed: Any = None) -> Flow:
     if failed is not None:
         reward |= {"corrective_replacements": failed, "failure_probability": failed}
     return Flow(failure=failed, reward=reward, source=source)
-
-
-def _outcomes(
-    margin: jax.Array, given: Standard, slow: SlowFactor, mesh: Mesh | None, grid: Grid
-) -> Outcomes:
-    """Integrate over the overshoot, for one margin. With a mesh, this is Model I."""
-    _, room, _, delay, efficiency = given
-    knots = overshoot_knots(margin, room, delay, grid)
-    first, last = knots[0], knots[-1]
-    marks = room[None]
-    if mesh is not None:
-        # Where the landing passes 0, nears it, and crosses each edge of the mesh.
-        perfect = efficiency == 1
-        graded = np.append(0.0, 2 * 0.14 ** np.arange(1.0, grid.level + 4))
-        near_zero = jnp.exp(mesh.edges[-1]).clip(max=efficiency * margin) * graded
-        landings = jnp.concatenate([near_zero, jnp.exp(mesh.edges[1:-1])])
-        crossings = (efficiency * margin - landings) / jnp.where(perfect, 1.0, 1 - efficiency)
-        marks = jnp.append(marks, jnp.where(perfect, last, crossings))
-    marks = jnp.where(marks <= first, first, jnp.where(marks >= last, last, marks))
-    edges = jnp.concatenate([marks, knots])
-    order = jnp.argsort(edges)
-    nodes, weights = gauss(edges[order], grid.order + 2, graded=True)
-
-    def past(mark: int) -> jax.Array:
-        """By position, not by value, so that a piece of no width has the right derivative."""
-        return jnp.repeat(jnp.cumsum(order == mark)[:-1] > 0, nodes.shape[1])
-
-    overshoot = nodes.ravel()
-    mass = weights.ravel() * jnp.exp(log_poisson(delay, overshoot))
-    mass = slow(margin, overshoot).T * mass[None, :]
-    fails = past(0)
-    if mesh is None:
-        return Outcomes(mass @ fails.astype(float), mass @ (~fails).astype(float), None)
-    holds = ~fails & ~past(1)
-    landing = efficiency * margin - (1 - efficiency) * overshoot
-    landed = mesh.weights(jnp.log(jnp.where(holds & (landing > 0), landing, margin)))
-    ends = mass @ jnp.stack([fails, ~fails & ~holds], axis=1).astype(float)
-    return Outcomes(ends[:, 0], ends[:, 1], (mass * holds[None, :]) @ landed)

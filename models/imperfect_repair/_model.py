@@ -140,7 +140,12 @@ class ImperfectRepair(Model):
     ) -> dict[str, jax.Array]:
         shape, names = self.wear.shape, [one for name in wanted for one in _EQUATIONS.get(name, ())]
         found = transient(
-            kernel, kernel.grid, time * shape, kernel.start, until_failure=UNTIL_FAILURE, names=names
+            kernel,
+            kernel.grid,
+            time * shape,
+            kernel.start,
+            until_failure=UNTIL_FAILURE,
+            names=names,
         )
         results = {}
         for pair in _PAIRS:

@@ -219,7 +219,9 @@ class BetaRule:
             tilted = values * jnp.exp(tilt * (self.points - 1))[None, :]
             return jnp.exp(log_factor + tilt) * (tilted @ weights)
         logs = jnp.append(logs, jnp.where(b < 2, 0.0, -jnp.inf)) + log_factor + tilt * self.points
-        return values @ (jnp.append(jnp.full(len(self._log_points), b), weights[-1]) * jnp.exp(logs))
+        return values @ (
+            jnp.append(jnp.full(len(self._log_points), b), weights[-1]) * jnp.exp(logs)
+        )
 
 
 def _closed(weights: jax.Array, b: jax.Array) -> jax.Array:

@@ -120,7 +120,9 @@ class Chain(eqx.Module):
         stride, failed = squares[doublings - digits], identity[-1]
         measures = jnp.column_stack([1 - failed, failed, jnp.append(exits, 0.0)])
         _, outlooks = jax.lax.scan(lambda now, _: (stride @ now, now), measures, length=2**digits)
-        return cls(_JUMPS_PER_STEP / fastest, powers.swapaxes(0, 1), squares, outlooks.swapaxes(1, 2))
+        return cls(
+            _JUMPS_PER_STEP / fastest, powers.swapaxes(0, 1), squares, outlooks.swapaxes(1, 2)
+        )
 
     def row(self, state: ArrayLike, time: ArrayLike) -> jax.Array:
         """P_time(state, ·), with failure last. NaN past the tables, unless failure is certain."""

@@ -161,7 +161,9 @@ class Surface:
         moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
         # A search may end after some dozens of evaluations, which cost less than a compilation.
         with interpreting(math.inf):
-            return differentiate(self.space.model_at(x), self.grid, names=self.names, entries=moving)
+            return differentiate(
+                self.space.model_at(x), self.grid, names=self.names, entries=moving
+            )
 
     def _remember_all(self, numbers: list[np.ndarray]) -> None:
         """Stop at a point that may grow the grid, so that threads change no answer and no count."""

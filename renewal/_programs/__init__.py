@@ -135,6 +135,9 @@ class _Program:
             return
         with tracing(), suppress(Unsuited):
             traced = self._flat.trace(*leaves)
-            self._routine, self._outputs = Routine(traced.jaxpr), jax.tree.structure(traced.out_info)
+            self._routine, self._outputs = (
+                Routine(traced.jaxpr),
+                jax.tree.structure(traced.out_info),
+            )
         if self._name and self._routine:
             _store.save(self._name, (self._routine, self._outputs))

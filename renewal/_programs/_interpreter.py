@@ -69,7 +69,9 @@ class Routine:
             needed.update(given)
             self._cost, self.size = self._cost + cost, self.size + size
         self._steps.reverse()
-        self._slots = [value if slot in needed else None for slot, value in enumerate(builder.known)]
+        self._slots = [
+            value if slot in needed else None for slot, value in enumerate(builder.known)
+        ]
 
     @property
     def compiling(self) -> float:
@@ -150,7 +152,9 @@ class _Builder:
             first, end = lengths.matvec + lengths.vecmat, sum(lengths)
             arguments = given[first : first + lengths.solve] + given[end:]
             return self.inline(params["jaxprs"].solve, arguments)
-        if name in _UNCHANGED or (name == "convert_element_type" and kinds[0].dtype == outs[0].dtype):
+        if name in _UNCHANGED or (
+            name == "convert_element_type" and kinds[0].dtype == outs[0].dtype
+        ):
             return given
         if name == "platform_index":
             fitting = (not names or "cpu" in names for names in params["platforms"])
@@ -238,7 +242,9 @@ def _scan(
     state: Sequence[Any] = arguments[fixed : fixed + carried]
     outputs = [np.empty(*stack) for stack in stacks]
     for turn in turns:
-        found = body(*arguments[:fixed], *state, *(one[turn] for one in arguments[fixed + carried :]))
+        found = body(
+            *arguments[:fixed], *state, *(one[turn] for one in arguments[fixed + carried :])
+        )
         state = found[:carried]
         for output, value in zip(outputs, found[carried:], strict=True):
             output[turn] = value

@@ -27,7 +27,7 @@ _ELEMENTWISE: dict[str, Any] = {
     **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
 }
 _SPECIAL = {"lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc"}
-_SPECIAL |= {"erf_inv": "erfinv", "logistic": "expit"}
+_SPECIAL |= {"erf_inv": "erfinv", "logistic": "expit", "polygamma": "polygamma"}
 _COMBINED: dict[str, Any] = {
     **{"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum},
     **{"and": np.bitwise_and, "or": np.bitwise_or},
@@ -88,7 +88,9 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
             return partial(np.flip, axis=params["dimensions"])
         case "slice":
             strides = params["strides"] or [None] * len(shape)
-            return itemgetter((*map(slice, params["start_indices"], params["limit_indices"], strides),))
+            return itemgetter(
+                (*map(slice, params["start_indices"], params["limit_indices"], strides),)
+            )
         case "concatenate":
             return partial(_join, np.concatenate, params["dimension"])
         case "stack":
@@ -139,10 +141,10 @@ def _mode(params: dict[str, Any]) -> str:
     ]
 
 
-def _special(name: str, x: Any) -> Any:
+def _special(name: str, *given: Any) -> Any:
     from scipy import special
 
-    return getattr(special, name)(x)
+    return getattr(special, name)(*given).astype(given[-1].dtype)
 
 
 def _full(shape: Shape, value: Any, _: Any) -> Any:
@@ -312,7 +314,9 @@ class _Product:
             for array, (axes, merged) in zip(arrays, self.layouts, strict=True)
         )
         # NumPy leaves a view with gaps or repeats to a slow loop instead of to BLAS.
-        left, right = (x if x.mT.flags.c_contiguous else np.ascontiguousarray(x) for x in (left, right))
+        left, right = (
+            x if x.mT.flags.c_contiguous else np.ascontiguousarray(x) for x in (left, right)
+        )
         return (left * right if left.shape[-1] == 1 else left @ right).reshape(self.shape)
 
 
@@ -320,7 +324,9 @@ def _each_matrix(function: Callable, *arrays: Any) -> Any:
     if arrays[0].ndim == 2:
         return function(*arrays)
     found = [_each_matrix(function, *matrices) for matrices in zip(*arrays, strict=True)]
-    return (*map(np.stack, zip(*found, strict=True)),) if type(found[0]) is tuple else np.stack(found)
+    return (
+        (*map(np.stack, zip(*found, strict=True)),) if type(found[0]) is tuple else np.stack(found)
+    )
 
 
 def _lu(matrix: Any) -> tuple[Any, Any, Any]:

@@ -31,7 +31,10 @@ _MAX_BYTES_KEPT = 1 << 30
 _OFF = ("off", "0", "no", "false")
 _PACKAGE = Path(renewal.__file__).parent
 # In a checkout, the last two lie beside the package.
-_SOURCES = (_PACKAGE, *(Path(top, name) for top in renewal.__path__[1:] for name in ("models", "validation")))
+_SOURCES = (
+    _PACKAGE,
+    *(Path(top, name) for top in renewal.__path__[1:] for name in ("models", "validation")),
+)
 
 
 def folder() -> Path | None:

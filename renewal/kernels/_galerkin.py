@@ -19,6 +19,8 @@ from renewal.kernels._terms import Density, Flow, Kernel
 _MAX_LOST_MASS = 1e-12
 # The factored march is the quicker from about this many nodes for each row (timed on Model I).
 _NODES_PER_ROW = 2.5
+# It skips no lags, and a long kernel often has most of them empty.
+_MOST_FACTORED_LAGS = 49
 
 # Moments (nodes, lags, 2p, columns), and the rows (nodes, columns, nodes + 1) that they weigh if any.
 _Moves = tuple[jax.Array, jax.Array | None]
@@ -156,7 +158,9 @@ def _joined(moves: list[_Moves]) -> _Moves:
     """All terms as one, which stays factored if that makes it much smaller."""
     moments, rows = zip(*moves, strict=True)
     rank = sum(part.shape[-1] for part in moments)
-    if any(one is None for one in rows) or _NODES_PER_ROW * rank > len(moments[0]):
+    nodes, lags = moments[0].shape[:2]
+    is_small = _NODES_PER_ROW * rank <= nodes and lags <= _MOST_FACTORED_LAGS
+    if any(one is None for one in rows) or not is_small:
         return sum(map(expanded, moments[1:], rows[1:]), expanded(*moves[0])), None
     return jnp.concatenate(moments, axis=-1), jnp.concatenate(rows, axis=1)
 

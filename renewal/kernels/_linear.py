@@ -22,4 +22,6 @@ def factorised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def substitute(factors: jax.Array, rows: jax.Array, given: jax.Array) -> jax.Array:
     """The solution, from the factors and the order of the rows."""
     given = jnp.asarray(given).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return solve_triangular(factors, solve_triangular(factors, given, lower=True, unit_diagonal=True))
+    return solve_triangular(
+        factors, solve_triangular(factors, given, lower=True, unit_diagonal=True)
+    )

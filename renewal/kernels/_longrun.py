@@ -58,10 +58,13 @@ class LongRun(eqx.Module):
         samples, names = sample_kernel(kernel, grid), survey(kernel).names
         return cls(samples, kernel.restart(), start, _moments(samples, kernel.size), groups, names)
 
-    # Under `jit`, a method that several results need is traced once.
-    @jax.jit
     def visits(self) -> jax.Array:
         """Renewals per unit of time at each node. All are 0 if the process ends in failure."""
+        return self._visits()
+
+    # Under `jit`, a method that several results need is traced once.
+    @jax.jit
+    def _visits(self) -> jax.Array:
         move, failure, duration = self._moments
         if self._restart is not None:
             move, failure = move + jnp.outer(failure, self._restart), jnp.zeros_like(failure)

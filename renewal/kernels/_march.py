@@ -22,10 +22,9 @@ from numpy.polynomial.legendre import legvander
 from renewal.kernels._linear import factorised, solver, substitute
 from renewal.kernels._quadrature import unit_gauss
 
-# Lags are taken in a few chunks, so that a step can skip those that reach back before time 0. A
-# chunk must have this many products to outweigh the cost of the test.
-_PRODUCTS_PER_CHUNK = 1e6
-_MOST_CHUNKS = 4
+# Lags are taken in chunks of about this many products, which outweighs the cost of a loop. A step
+# skips the chunks that are all 0 or that reach back before time 0.
+_PRODUCTS_PER_CHUNK = 2.5e6
 # Up to this many unknowns in a step, one product with the inverse beats two triangular solves.
 _SMALL = 40
 
@@ -138,10 +137,7 @@ def _form(moments: jax.Array, onto: Any, restart: jax.Array, transposed: bool) -
     if onto is None:
         moments = _with_failed_row(moments)
         return _Full(own, shifts, link, moments.transpose(3, 1, 2, 0) if transposed else moments)
-    # A delay of l whole steps and a part of one leads l steps on, or l + 1.
-    pairs = jnp.concatenate([jnp.pad(moments[:, 1:], ((0, 0), (0, 1), (0, 0), (0, 0))), moments], 2)
-    blocks = jnp.einsum("ilcr,cab->ilabr", pairs[:, ::-1], np.concatenate(tables))
-    return _Factored(own, shifts, link, blocks, onto, transposed)
+    return _Factored(own, shifts, link, moments, onto, transposed)
 
 
 def _with_failed_row(array: jax.Array) -> jax.Array:
@@ -186,111 +182,122 @@ class _Full(NamedTuple):
         """A function from (step, its sources, memory) to (value, memory), and the first memory."""
         (_, size, order, equations), lags = given.shape, self.moments.shape[1]
         products = 2 * (size * order) ** 2 * equations * lags
-        chunk = math.ceil(lags / np.clip(products // _PRODUCTS_PER_CHUNK, 1, _MOST_CHUNKS))
-        own, chunks = self.own.reshape(-1, size), []
-        for first in range(1, lags, chunk):
-            # From the last lag down to the first, as the history runs.
-            part = self.moments[:, first : first + chunk][:, ::-1]
-            chunks.append((first, part.swapaxes(1, 2).reshape(len(own), -1), part[:, :, 0].any()))
+        chunks = min(max(int(products // _PRODUCTS_PER_CHUNK), 1), lags)
+        chunk, own = math.ceil((lags - 1) / chunks) or 1, self.own.reshape(-1, size)
+        # Chunk c holds the lags from (c + 1) × chunk down to c × chunk + 1, as the history runs.
+        spare = ((0, 0), (0, chunks * chunk + 1 - lags), (0, 0), (0, 0))
+        blocks = jnp.pad(self.moments[:, 1:], spare).reshape(size, chunks, chunk, -1, size)
+        acts = jnp.any(blocks[:, :, :, 0] != 0, axis=(0, 2, 3))
+        first, end = jnp.argmax(acts), chunks - jnp.argmax(acts[::-1])
+        blocks = blocks[:, :, ::-1].transpose(1, 0, 3, 2, 4).reshape(chunks, len(own), -1)
         shift = partial(jnp.einsum, "cab,icbe->iae")
 
         def step(at: jax.Array, source: jax.Array, memory: tuple) -> tuple[jax.Array, tuple]:
             history, spilled = memory
 
-            def add(first: int, block: jax.Array, total: jax.Array) -> jax.Array:
-                count = block.shape[1] // size
-                met = _window(history, at + lags - first - count + 1, count)
-                return total + block @ met.reshape(count * size, -1)
+            def add(index: Any, total: jax.Array) -> jax.Array:
+                met = _window(history, at - index * chunk, chunk)
+                return total + blocks[index] @ met.reshape(chunk * size, -1)
 
             total = jnp.zeros((len(own), order * equations))
-            for first, block, acts in chunks:
-                if len(chunks) == 1:
-                    total = add(first, block, total)
-                else:
-                    added = partial(add, first, block)
-                    total = jax.lax.cond(acts & (at >= first), added, lambda total: total, total)
+            if chunks == 1:
+                total = add(0, total)
+            else:
+                total = jax.lax.fori_loop(first, jnp.minimum(end, -(-at // chunk)), add, total)
             shape = (size, 2 * order, order, equations)
             value = within_step(source + spilled + shift(self.tables[0], total.reshape(shape)))
             total += own @ value.reshape(size, -1)
             spilled = shift(self.tables[1], total.reshape(shape))
-            return value, (_put(history, at + lags, value), spilled)
+            return value, (_put(history, at + chunk, value), spilled)
 
-        return step, (jnp.zeros((lags + len(given), *given.shape[1:])), jnp.zeros(given.shape[1:]))
+        return step, (jnp.zeros((chunk + len(given), *given.shape[1:])), jnp.zeros(given.shape[1:]))
 
     def convolve(self, values: jax.Array) -> jax.Array:
         """The kernel applied to all steps at once. Only derivatives compute this."""
         padded = jnp.pad(self.moments.swapaxes(0, 1), ((1, 1), (0, 0), (0, 0), (0, 0)))
 
-        def product(pair: jax.Array, met: jax.Array) -> jax.Array:
-            block = jnp.einsum("icj,cab->jbia", pair, np.concatenate(self.tables))
-            return jnp.tensordot(met, block, 2)
+        def block(pair: jax.Array) -> jax.Array:
+            found = jnp.einsum("icj,cab->jbia", pair, np.concatenate(self.tables))
+            return found.reshape(1, size * order, -1)
 
+        steps, size, order, equations = values.shape
         pairs = jnp.concatenate([padded[1:], padded[:-1]], axis=2)
-        return _over_lags(product, pairs, values.transpose(0, 3, 1, 2)).transpose(0, 2, 3, 1)
+        rows = values.transpose(0, 3, 1, 2).reshape(1, steps, equations, -1)
+        return _over_lags(block, pairs, rows).reshape(steps, -1, size, order).transpose(0, 2, 3, 1)
 
 
 class _Factored(NamedTuple):
-    """Blocks of shape (n, lags, p, p, rank), from the last lag down to the lag 1, and their rows."""
+    """Moments (n, lags, 2p, rank) that weigh the rows (n, rank, nodes). `own` is as in `_Full`."""
 
     own: jax.Array
     tables: np.ndarray
     link: _Link
-    blocks: jax.Array
+    moments: jax.Array
     onto: jax.Array
     transposed: bool
 
     def stepper(self, within_step: Callable, given: jax.Array) -> tuple[Callable, Any]:
-        """As in `_Full`."""
-        lags, blocks = self.blocks.shape[1], self._laid_out()
+        """As in `_Full`. Both directions use the blocks as they lie in memory."""
+        (size, lags, _, rank), (steps, _, order, equations) = self.moments.shape, given.shape
+        # A delay of l whole steps and a part of one leads l steps on, or l + 1.
+        later = jnp.pad(self.moments[:, 1:], ((0, 0), (0, 1), (0, 0), (0, 0)))
+        pairs = jnp.concatenate([later, self.moments], axis=2)
+        pairs = pairs[:, ::-1] if self.transposed else pairs
+        # By node: from (lag, polynomial) to (polynomial, row).
+        blocks = jnp.einsum("ilcr,cab->ilabr", pairs, np.concatenate(shift_tables(order)))
+        blocks = blocks.reshape(size, lags * order, order * rank)
 
-        def step(at: jax.Array, source: jax.Array, history: jax.Array) -> tuple[jax.Array, Any]:
-            met = _window(history, at, lags, 2)
-            met = met.reshape(*met.shape[:2], -1) @ blocks.reshape(len(met), -1, blocks.shape[-1])
-            value = within_step(source + self._after(met))
-            return value, _put(history, at + lags, self._before(value), 2)
+        def gathering(at: jax.Array, source: jax.Array, past: jax.Array) -> tuple[jax.Array, Any]:
+            met = _window(past, at, lags, 2).reshape(size, equations, -1) @ blocks
+            met = met.reshape(size, equations, order, rank).transpose(2, 1, 0, 3)
+            value = within_step(source + jnp.tensordot(met, self.onto, 2).transpose(2, 0, 1))
+            return value, _put(past, at + lags, value[:-1].swapaxes(1, 2), 2)
 
-        size, equations, width = jax.eval_shape(self._before, given[0]).shape
-        return step, jnp.zeros((size, equations, lags + len(given), width))
+        def spreading(_: jax.Array, source: jax.Array, due: jax.Array) -> tuple[jax.Array, Any]:
+            value = within_step(source + _with_failed_row(due[:, :order]))
+            met = jnp.tensordot(self.onto, value, 1).swapaxes(1, 2).reshape(size, -1, equations)
+            return value, jnp.pad(due[:, order:], ((0, 0), (0, order), (0, 0))) + blocks @ met
+
+        if self.transposed:
+            return gathering, jnp.zeros((size, equations, lags + steps, order))
+        return spreading, jnp.zeros((size, lags * order, equations))
 
     def convolve(self, values: jax.Array) -> jax.Array:
         """As in `_Full`."""
-        blocks = jnp.pad(self._laid_out().swapaxes(0, 1)[::-1], ((1, 0), (0, 0), (0, 0), (0, 0)))
-        product = partial(jnp.einsum, "iuv,kieu->kiev")
-        later = jax.vmap(self._after)(_over_lags(product, blocks, jax.vmap(self._before)(values)))
-        own = jnp.einsum("icj,cab->iajb", self.own, self.tables[0])
-        return later + jnp.einsum("iajb,kjbe->kiae", own, values)
+        (steps, _, order, equations), size = values.shape, len(self.onto)
+        by_lag, shape = self.moments.swapaxes(0, 1), (size, steps, order, equations, -1)
 
-    def _laid_out(self) -> jax.Array:
-        """The blocks as matrices from what `_before` gives to what `_after` takes."""
-        blocks = self.blocks.reshape(*self.blocks.shape[:3], -1)
-        return blocks if self.transposed else blocks.swapaxes(2, 3)
+        def shifted(pattern: str, array: jax.Array, axis: int) -> jax.Array:
+            """Through the table for the same step, and from the step before through the other."""
+            before = jnp.roll(array, 1, axis).at[(slice(None),) * axis + (0,)].set(0.0)
+            same, spilled = self.tables
+            return jnp.einsum(pattern, same, array) + jnp.einsum(pattern, spilled, before)
 
-    def _before(self, value: jax.Array) -> jax.Array:
         if self.transposed:
-            return value[:-1].swapaxes(1, 2)
-        met = jnp.tensordot(self.onto, value, 1).transpose(0, 3, 2, 1)
-        return met.reshape(*met.shape[:2], -1)
-
-    def _after(self, met: jax.Array) -> jax.Array:
-        if self.transposed:
-            met = met.reshape(*met.shape[:2], -1, self.onto.shape[1]).transpose(2, 1, 0, 3)
-            return jnp.tensordot(met, self.onto, 2).transpose(2, 0, 1)
-        return _with_failed_row(met.swapaxes(1, 2))
+            met = shifted("cab,kibe->ikaec", values[:, :-1], 0).reshape(size, steps, -1, 2 * order)
+            met = _over_lags(jnp.asarray, by_lag, met).reshape(shape)
+            return jnp.einsum("ikaer,irj->kjae", met, self.onto)
+        met = jnp.einsum("irj,kjbe->ikber", self.onto, values).reshape(
+            size, steps, order * equations, -1
+        )
+        met = _over_lags(jnp.matrix_transpose, by_lag, met).reshape(shape)
+        return jnp.pad(shifted("cab,ikbec->kiae", met, 1), ((0, 0), (0, 1), (0, 0), (0, 0)))
 
 
 _Form = _Full | _Factored
 
 
-def _over_lags(product: Callable, by_lag: jax.Array, values: jax.Array) -> jax.Array:
-    """The sum over lags l of product(by_lag[l], the values delayed by l steps)."""
-    steps, lags = len(values), min(len(by_lag), len(values))
-    padded = jnp.pad(values, ((lags, 0), (0, 0), (0, 0), (0, 0)))
+def _over_lags(matrices: Callable, by_lag: jax.Array, rows: jax.Array) -> jax.Array:
+    """The sum over lags l of rows (batch, steps, count, width), l steps late, @ matrices(by_lag[l])."""
+    batch, steps, _, width = rows.shape
+    lags = min(len(by_lag), steps)
+    padded = jnp.pad(rows, ((0, 0), (lags, 0), (0, 0), (0, 0)))
 
-    @jax.checkpoint
+    @partial(jax.checkpoint, prevent_cse=False)
     def term(part: jax.Array, lag: jax.Array) -> jax.Array:
-        return product(part, _window(padded, lags - lag, steps))
+        return _window(padded, lags - lag, steps, 1).reshape(batch, -1, width) @ matrices(part)
 
-    total = jnp.zeros(jax.eval_shape(product, by_lag[0], values).shape)
+    total = jnp.zeros(jax.eval_shape(term, by_lag[0], 0).shape)
     items = (by_lag[:lags], jnp.arange(lags))
     return jax.lax.scan(lambda total, item: (total + term(*item), None), total, items)[0]
 

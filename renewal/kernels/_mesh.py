@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.legendre import Legendre
 
-from renewal.kernels._quadrature import lagrange
+from renewal.kernels._quadrature import lagrange, lagrange_slopes
 
 
 @cache
@@ -52,27 +52,79 @@ class Mesh(eqx.Module):
 
         Beyond either end the value is the one at that end.
         """
-        return _weights(self.edges, jnp.asarray(x, dtype=float), self.degree)
+        panel, place = _located(self.edges, jnp.asarray(x, dtype=float))
+        if len(panel) == 1:
+            return jnp.moveaxis(lagrange(place, _lobatto(self.degree)), 0, -1)
+        return jnp.tensordot(_basis(self.degree, panel, place), self._onto_nodes(), (0, 0))
+
+    def interpolate(self, values: jax.Array, x: jax.Array) -> jax.Array:
+        """Functions at a vector x, from rows of their values: ``values @ weights(x).T``, quicker."""
+        return _read(self.degree, values @ self._onto_nodes().T, *_located(self.edges, x))
+
+    def deposit(self, masses: jax.Array, x: jax.Array) -> jax.Array:
+        """Masses at a vector x as weights on the nodes: ``masses @ weights(x)``, quicker."""
+        panel, place = _located(self.edges, x)
+        if masses.ndim > 1:
+            return _spread(self.degree, masses, panel, place) @ self._onto_nodes()
+        local = lagrange(place, _lobatto(self.degree))
+        return (panel * masses[None, :] @ local.T).ravel() @ self._onto_nodes()
+
+    def _onto_nodes(self) -> np.ndarray:
+        """The matrix from each panel's own nodes to those of the mesh."""
+        panel, slot = np.divmod(
+            np.arange((len(self.edges) - 1) * (self.degree + 1)), self.degree + 1
+        )
+        return np.eye(self.size)[panel * self.degree + slot]
 
 
 # Under `jit`, so that the many calls in one kernel share their traces.
-@partial(jax.jit, static_argnames="degree")
-def _weights(edges: jax.Array, x: jax.Array, degree: int) -> jax.Array:
-    panels, shape = len(edges) - 1, (*[1] * x.ndim, -1)
-    low, high = edges[0], edges[1]
-    if panels > 1:
-        panel = jnp.sum(x[..., None] >= edges[1:-1].reshape(shape), axis=-1, keepdims=True)
-        chosen = (panel == np.arange(panels).reshape(shape)).astype(float)
-        low, high = chosen @ edges[:-1], chosen @ edges[1:]
+@jax.jit
+def _located(edges: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """1 for the panel that holds x, along a first axis, and the place in it from 0 to 1."""
+    shape = (-1, *[1] * x.ndim)
+    low, high, chosen = edges[0], edges[1], jnp.ones((1, *x.shape))
+    if len(edges) > 2:
+        panel = jnp.sum(x[None] >= edges[1:-1].reshape(shape), axis=0, keepdims=True)
+        chosen = (panel == np.arange(len(edges) - 1).reshape(shape)).astype(float)
+        low, high = jnp.tensordot(jnp.stack([edges[:-1], edges[1:]]), chosen, 1)
     place = (x - low) / jnp.where(high > low, high - low, 1.0)
     # The margin keeps the slope at an end, which rounding may overstep.
-    place = jnp.where(abs(place - 0.5) > 0.5 + 1e-9, place > 0, place)
-    local = lagrange(place, _lobatto(degree))
-    if panels == 1:
-        return local
-    # A product with a constant matrix repeats the local values across the panels.
-    owner, slot = np.divmod(np.arange(panels * degree + 1), degree)
-    repeated = local @ (np.arange(degree + 1)[:, None] == slot[None, :]).astype(float)
-    dense = jnp.where(panel == owner.reshape(shape), repeated, 0.0)
-    closes = np.where(slot == 0, owner - 1, -1).reshape(shape)
-    return jnp.where(panel == closes, local[..., -1:], dense)
+    return chosen, jnp.where(abs(place - 0.5) > 0.5 + 1e-9, place > 0, place)
+
+
+def _basis(degree: int, panel: jax.Array, place: jax.Array) -> jax.Array:
+    """The polynomials of each panel's own nodes, along a first axis."""
+    return (panel[:, None] * lagrange(place, _lobatto(degree))[None, :]).reshape(-1, *place.shape)
+
+
+def _slopes(degree: int, panel: jax.Array) -> np.ndarray:
+    return np.kron(np.eye(len(panel)), lagrange_slopes(_lobatto(degree)))
+
+
+# Both products differentiate the polynomials through their few coefficients, so that a gradient
+# needs no derivative of the large matrix of the basis.
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _read(degree: int, values: jax.Array, panel: jax.Array, place: jax.Array) -> jax.Array:
+    return values @ _basis(degree, panel, place)
+
+
+@_read.defjvp
+def _read_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    values, panel, place = primals
+    basis = _basis(degree, panel, place)
+    slopes = values @ _slopes(degree, panel).T @ basis
+    return values @ basis, tangents[0] @ basis + slopes * jnp.broadcast_to(
+        tangents[2], slopes.shape
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spread(degree: int, masses: jax.Array, panel: jax.Array, place: jax.Array) -> jax.Array:
+    return masses @ _basis(degree, panel, place).T
+
+
+@_spread.defjvp
+def _spread_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    masses, panel, place = primals
+    basis, moved = _basis(degree, panel, place).T, masses * tangents[2][None, :]
+    return masses @ basis, tangents[0] @ basis + moved @ basis @ _slopes(degree, panel)

@@ -43,12 +43,30 @@ def legendre(x: jax.Array, count: int) -> jax.Array:
     """The first `count` Legendre polynomials, orthonormal on [0, 1], along a new last axis."""
     points = unit_gauss(count)[0]
     values = np.polynomial.legendre.legvander(2 * points - 1, count - 1)
-    return lagrange(x, points) @ (values * np.sqrt(2 * np.arange(count) + 1))
+    return jnp.tensordot(lagrange(x, points), values * np.sqrt(2 * np.arange(count) + 1), (0, 0))
 
 
 def lagrange(x: jax.Array, points: np.ndarray) -> jax.Array:
-    """The Lagrange polynomials of `points` at x, along a new last axis."""
+    """The Lagrange polynomials of `points` at x, along a new first axis.
+
+    With the many x along the last axis, the compiler's loops run over vectors.
+    """
     return _lagrange_on(tuple(points))(x)
+
+
+def lagrange_slopes(points: np.ndarray) -> np.ndarray:
+    """The slope of each Lagrange polynomial (column) at each point (row)."""
+    weights = _barycentric_weights(points)
+    slopes = weights[None, :] / weights[:, None] / _distances(points)
+    return slopes - np.diag(slopes.sum(axis=1))
+
+
+def _barycentric_weights(points: np.ndarray) -> np.ndarray:
+    return 1 / _distances(points).prod(axis=1)
+
+
+def _distances(points: np.ndarray) -> np.ndarray:
+    return points[:, None] - points[None, :] + np.eye(len(points))
 
 
 @cache
@@ -58,22 +76,19 @@ def _lagrange_on(listed: tuple[float, ...]) -> Callable[[jax.Array], jax.Array]:
     It cannot be differentiated at the points themselves, so its derivative is interpolated.
     """
     points = np.array(listed)
-    between = points[:, None] - points[None, :] + np.eye(len(points))
-    weights = 1 / between.prod(axis=1)
-    slopes = weights[None, :] / weights[:, None] / between
-    slopes -= np.diag(slopes.sum(axis=1))
+    weights, slopes = _barycentric_weights(points), lagrange_slopes(points)
 
     @jax.custom_jvp
     def basis(x: jax.Array) -> jax.Array:
-        shape = (*[1] * x.ndim, -1)
-        gaps = x[..., None] - points.reshape(shape)
+        shape = (-1, *[1] * x.ndim)
+        gaps = x[None] - points.reshape(shape)
         at_point = abs(gaps) < _SAME_POINT
-        product = jnp.prod(jnp.where(at_point, 0.0, gaps), axis=-1, keepdims=True)
+        product = jnp.prod(jnp.where(at_point, 0.0, gaps), axis=0, keepdims=True)
         return jnp.where(at_point, 1.0, product * weights.reshape(shape) / gaps)
 
     @basis.defjvp
     def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         values = basis(*primals)
-        return values, values @ slopes * tangents[0][..., None]
+        return values, jnp.tensordot(slopes.T, values, 1) * tangents[0][None]
 
     return jax.jit(basis)

@@ -139,7 +139,7 @@ class Landing:
         slack = 1e-12 * jnp.max(abs(mesh.edges))
         inside = (values >= mesh.edges[0] - slack) & (values <= mesh.edges[-1] + slack)
         before, after = self._firsts[part], self._firsts[-1] + 1 - self._firsts[part + 1]
-        return jnp.pad((mass * inside) @ mesh.weights(values), (before, after))
+        return jnp.pad(mesh.deposit(mass * inside, values), (before, after))
 
     def _mesh(self, part: int) -> Mesh | None:
         if part not in range(len(self._meshes)):

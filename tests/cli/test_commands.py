@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from renewal import __version__
@@ -64,6 +65,8 @@ def test_gradients_in_numbers_lists_and_entries(run):
     slopes = results["reliability"]["gradient"]
     assert slopes["rate"] == pytest.approx([-math.exp(-0.5), -2 * math.exp(-1)])
     assert slopes["weights"] == [[0, 0], [0, 0]]
+    errors = results["reliability"]["gradient_error"]
+    assert np.shape(errors["weights"]) == (2, 2) and 0 < max(errors["rate"]) < 1e-9
     table = run(line)[1].splitlines()
     assert table[0].endswith("d/d rate  d/d weights.0  d/d weights.1")
     assert table[-1].split()[-3:] == ["5", "1", "2"]
@@ -208,8 +211,8 @@ def test_a_new_process_has_64_bits_and_a_cache_if_it_can(tmp_path, writable):
     assert (done.returncode, done.stderr) == (0, "")
     assert json.loads(done.stdout)["results"]["cost_rate"]["value"] == pytest.approx(9.59958)
     assert any(tmp_path.rglob("*.program")) is writable
-    # Programs that came from JAX's cache could not be kept in ours, so only one may be in use.
-    assert any(tmp_path.glob("jax/*")) is not writable
+    # Nothing was compiled, whether or not the trace could be kept.
+    assert not any(tmp_path.glob("jax/*"))
 
 
 def test_ctrl_c_is_quiet_and_leaves_only_the_resume_file(tmp_path):

@@ -40,7 +40,9 @@ TRANSFORMATIONS = {
     "third": lambda f: jax.jacfwd(jax.hessian(f)),
     "linear map under jit": lambda f: lambda point: jax.jit(jax.linearize(f, point)[1])(point),
     "two batches": lambda f: (
-        lambda point: jax.vmap(jax.vmap(jax.linearize(f, point)[1]), 2)(np.arange(24.0).reshape(2, 3, 4))
+        lambda point: jax.vmap(jax.vmap(jax.linearize(f, point)[1]), 2)(
+            np.arange(24.0).reshape(2, 3, 4)
+        )
     ),
     "transposed twice": pulled_twice,
 }

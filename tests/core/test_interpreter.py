@@ -32,7 +32,7 @@ def assert_agrees(function, *arguments, rtol=1e-12):
 def test_every_elementwise_operation_at_the_edges():
     def all_of_them(x, y):
         found = []
-        for name in {*_ELEMENTWISE, *_SPECIAL} - {"add_any"}:
+        for name in {*_ELEMENTWISE, *_SPECIAL} - {"add_any", "polygamma"}:
             is_logical = name in ("and", "or", "xor", "not")
             count = 1 if name in _SPECIAL else _ELEMENTWISE[name].nin
             given = [x > 0, y < 1] if is_logical else [x, y]
@@ -57,17 +57,29 @@ CASES = {
     "conversions": lambda x, at: [
         (x[0, 0, 0] * EDGES).astype(kind) for kind in (int, np.int32, bool, np.float32)
     ],
-    "rounding": lambda x, at: (jnp.round(at / 2), lax.rsqrt(abs(x)), x**-2, lax.clamp(-1.0, x, 0.5)),
+    "rounding": lambda x, at: (
+        jnp.round(at / 2),
+        lax.rsqrt(abs(x)),
+        x**-2,
+        lax.clamp(-1.0, x, 0.5),
+    ),
     "reductions": lambda x, at: (x.sum((0, 2)), x.prod(1), x.max(), (x > 0).all(0), x[:0].sum(0)),
     "positions": lambda x, at: (x.argmax(1), (x > 0).argmin(2), jnp.argmax(x[0, 0, 0] * EDGES)),
     "running": lambda x, at: (x.cumsum(1), lax.cumprod(x, 2, reverse=True), lax.cummax(at)),
     "sorting": lambda x, at: (jnp.argsort(at), jnp.argsort(x[0, 0, 0] * EDGES), jnp.sort(x, 1)),
     "searching": lambda x, at: [
-        jnp.searchsorted(jnp.sort(x[0, 0, 0] * EDGES), x[0, 0, 0] * EDGES, side, method="compare_all")
+        jnp.searchsorted(
+            jnp.sort(x[0, 0, 0] * EDGES), x[0, 0, 0] * EDGES, side, method="compare_all"
+        )
         for side in ("left", "right")
     ],
+    "polygamma": lambda x, at: jax.hessian(lambda y: special.digamma(1 + y**2).sum())(x[0, 0]),
     "shapes": lambda x, at: (x.T[::-1, 1::2], jnp.stack([x, x], 2), jnp.split(x, [1, 3], 2)),
-    "repeats": lambda x, at: (jnp.tile(x, (2, 1, 2)), jnp.unstack(x, axis=1), jnp.eye(4) * x[0, 0, 0]),
+    "repeats": lambda x, at: (
+        jnp.tile(x, (2, 1, 2)),
+        jnp.unstack(x, axis=1),
+        jnp.eye(4) * x[0, 0, 0],
+    ),
     "padding": lambda x, at: lax.pad(x, 7.0, [(1, 2, 0), (-1, 1, 2), (2, -2, 1)]),
     "windows": lambda x, at: (
         lax.dynamic_slice(x, (at[3], at[1], at[5]), (2, 2, 2)),
@@ -84,7 +96,9 @@ CASES = {
         lax.while_loop(lambda y: abs(y).max() < at[3], lambda y: y * at[0], x),
         lax.scan(lambda total, row: (total / 2 + row, total * at[0]), x[0], x, reverse=True),
     ),
-    "derivatives": lambda x, at: jax.hessian(lambda y: special.ndtr(y[at]).cumprod().sum())(x[0, 0]),
+    "derivatives": lambda x, at: jax.hessian(lambda y: special.ndtr(y[at]).cumprod().sum())(
+        x[0, 0]
+    ),
 }
 
 
@@ -108,7 +122,11 @@ def test_linear_algebra():
 
 def test_an_unknown_operation_matters_only_if_it_is_used():
     assert_agrees(lambda x: (lax.igamma(x, x), x + 1)[1], 2.0)
-    for function in (lambda x: lax.igamma(x, x), lambda x: jax.debug.print("{}", x), lambda x: 1j * x):
+    for function in (
+        lambda x: lax.igamma(x, x),
+        lambda x: jax.debug.print("{}", x),
+        lambda x: 1j * x,
+    ):
         with pytest.raises(Unsuited):
             Routine(jax.jit(function).trace(2.0).jaxpr)
 

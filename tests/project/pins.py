@@ -9,7 +9,7 @@ from pathlib import Path
 
 # The keys inside these objects are the names of results, parameters or examples.
 BY_NAME = {"results", "gradient", "at", "examples", "leeway", "on_bound", "models"}
-BY_NAME |= {"optimum", "optimum_error", "optimum_gradient"}
+BY_NAME |= {"optimum", "optimum_error", "optimum_gradient", "gradient_error"}
 
 
 def check_pinned(name, lines):

@@ -81,7 +81,10 @@ def _with_gradients(table: Table, slopes: dict[str, Any], solution: Any) -> Tabl
             values, errors = (part[index] for part in by_name[name])
             for entry, number in np.ndenumerate(values):
                 title = "d/d " + ".".join([key, *map(str, entry)])
-                cells[title] = f"{number + 0.0:.5g} ± {format_error(errors[entry])}"
+                # Five digits are shown, and the error only where it reaches them.
+                is_hidden = errors[entry] <= 5e-6 * abs(number) or errors[entry] < 1e-10
+                cells[title] = f"{number + 0.0:.5g}"
+                cells[title] += "" if is_hidden else f" ± {format_error(errors[entry])}"
         rows.append([*row, *cells.values()])
         titles = list(cells)
     return Table([*table.header, *titles], rows)
