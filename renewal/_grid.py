@@ -37,6 +37,8 @@ class Grid:
         so one such grid serves a wide range of parameters.
     boost
         Polynomials per time step beyond `order`, for a model whose error lies mostly in time.
+    trim
+        Taken off `order`, for a model whose lowest level would be finer than a loose tolerance needs.
     bands
         Marches for a list of times. Each further one serves the earliest times with shorter steps.
     """
@@ -48,6 +50,7 @@ class Grid:
     sizes: tuple[int, ...] = ()
     paced: bool = False
     boost: int = 0
+    trim: int = 0
     bands: int = 1
 
     def __post_init__(self) -> None:
@@ -56,8 +59,8 @@ class Grid:
 
     @property
     def order(self) -> int:
-        """The level plus 3. Models scale their own degrees and rules with it."""
-        return self.level + 3
+        """The level plus 3, less `trim`. Models scale their own degrees and rules with it."""
+        return self.level + 3 - self.trim
 
     @property
     def polynomials(self) -> int:
@@ -97,6 +100,7 @@ class Grid:
             sizes=tuple(map(max, zip_longest(*(grid.sizes for grid in grids), fillvalue=0))),
             paced=paced,
             boost=max(grid.boost for grid in grids),
+            trim=min(grid.trim for grid in grids),
             bands=max(grid.bands for grid in grids),
         )
 

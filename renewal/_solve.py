@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 DEFAULT_TOL = 1e-6
 
 _SAMPLED = ":standard_error"
-# Optional results that alone miss the tolerance are refined up to this level, if this near to it.
-_LAST_OPTIONAL_LEVEL = 5
+# Optional results that alone miss the tolerance are refined up to this order, if this near to it.
+_LAST_OPTIONAL_ORDER = 8
 _WITHIN_REACH = 100
 
 
@@ -145,7 +145,7 @@ def solve(
 def first_grid(model: Model, tol: float) -> Grid:
     """The planned grid, on the level where refinement to this tolerance is likely to end."""
     grid = model.plan()
-    if tol >= 100 * DEFAULT_TOL and grid.level >= LEVELS:
+    if tol >= 20 * DEFAULT_TOL and grid.level >= LEVELS:
         return grid.refined(-1)
     for _ in range(min(3, int(math.log10(DEFAULT_TOL / tol) / 1.5 + 1e-9))):
         if not grid.is_finest and model.fits(grid.refined()):
@@ -290,7 +290,7 @@ def _refine(
             missed = [n for n in found if _SAMPLED not in n and not goal.is_met(found[n], np)]
             hopeful = any(goal.is_met(found[name], np, _WITHIN_REACH) for name in missed)
         converged = all(name in optional for name in missed)
-        done = converged and not (hopeful and finest.level < _LAST_OPTIONAL_LEVEL)
+        done = converged and not (hopeful and finest.order < _LAST_OPTIONAL_ORDER)
         if done or finest.is_finest or not model.fits(finest.refined()):
             break
         finest = finest.refined()

@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from renewal._errors import InputError, ToleranceError, UnknownResultError
@@ -23,6 +24,13 @@ from renewal._sweep_journal import Journal, Outcome
 from renewal._sweep_result import Sweep
 
 MOST_POINTS = 200_000
+# From this many points on a grid, interpreting would soon cost more than compiling.
+_POINTS_TO_COMPILE = 30
+# Any other program is compiled once it has been needed this often.
+_CALLS_TO_COMPILE = 10
+
+# The grids, each with its form of model and its results, whose first levels are compiled.
+_compiled: set[tuple] = set()
 
 
 def sweep(
@@ -99,17 +107,18 @@ def solve_points(
     """Solve each change of `model` on few grids, and yield its index and outcome.
 
     The grids are chosen from all points, so that values do not depend on `only`, the indices
-    still to solve, nor on the number of workers.
+    still to solve, nor on the number of workers, beyond rounding.
     """
     indices = range(len(points)) if only is None else only
     if not indices:
         return
     grids = shared_grids((_valid_or_none(model, at) for at in points), options["tol"])
     # A solve waits while another compiles its program, so start on different programs together.
-    order = _taking_turns(indices, lambda index: (grids[index], _words(points[index])))
+    programs = [(grid, _words(at)) for grid, at in zip(grids, points, strict=True)]
+    order, counts = _taking_turns(indices, programs.__getitem__), Counter(programs)
     outcomes = map_tasks(
         partial(_solve_point, model, options),
-        ((points[index], grids[index]) for index in order),
+        ((points[i], grids[i], counts[programs[i]] >= _POINTS_TO_COMPILE) for i in order),
         client=client,
         if_lost=lambda task: Outcome({}, "each worker that took this point died"),
     )
@@ -186,21 +195,26 @@ def _taking_turns(indices: Iterable[int], group: Callable[[int], Any]) -> list[i
     return [index for turn in turns for index in turn if index is not None]
 
 
+@interpreting(_CALLS_TO_COMPILE)
 def _solve_point(
-    model: Model, options: Mapping[str, Any], task: tuple[Mapping[str, Any], Grid | None]
+    model: Model, options: Mapping[str, Any], task: tuple[Mapping[str, Any], Grid | None, bool]
 ) -> Outcome:
-    at, grid = task
-    # Compiled from the first point on, so that no digit depends on the order of the points.
-    solve_compiled = interpreting(0)(solve)
+    at, grid, is_common = task
     try:
         point = model.replace(at)
+        program = (jax.tree.structure(point), grid, options["results"])
+        if grid and is_common and program not in _compiled:
+            # Only these three levels: few points need higher ones.
+            with interpreting(0):
+                solve(point, grid=grid, results=options["results"])
+            _compiled.add(program)
         try:
-            solution = solve_compiled(point, grid=grid, **options)
+            solution = solve(point, grid=grid, **options)
         except ToleranceError:
             if grid == first_grid(point, options["tol"]):
                 raise
             # A shared grid is larger than this point's own, and meets the size limit sooner.
-            solution = solve_compiled(point, **options)
+            solution = solve(point, **options)
     except ToleranceError as missed:
         return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
     except UnknownResultError:

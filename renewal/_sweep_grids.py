@@ -13,6 +13,8 @@ from renewal._solve import DEFAULT_TOL, first_grid
 
 # Compiling for a grid takes about as long as this many solves on it.
 _SOLVES_PER_COMPILATION = 400
+# A grid for few points is only traced, and then runs this many times slower.
+_TRACING_SHARE, _INTERPRETED = 0.25, 10
 _LONGEST_RUN = 100
 
 
@@ -43,7 +45,7 @@ def _partition(
     points: dict[Grid, int], examples: dict[Grid, Model], compilation: float
 ) -> dict[Grid, Grid]:
     """Cut the plans, from coarse to fine, into the runs whose joins cost least in all."""
-    grids = sorted(points, key=lambda grid: (grid.steps, _work(grid)))
+    grids = sorted(points, key=lambda grid: (0 if grid.paced else grid.steps, _work(grid)))
     best: list[tuple[float, dict[Grid, Grid]]] = [(0.0, {})]
     for end in range(1, len(grids) + 1):
         choices = []
@@ -52,8 +54,9 @@ def _partition(
             joined = run[0].join(*run[1:]) if run[1:] else run[0]
             if run[1:] and not examples[run[0]].fits(joined):
                 break
-            cost = best[start][0] + compilation + _work(joined) * sum(map(points.__getitem__, run))
-            choices.append((cost, start, joined))
+            work = _work(joined) * sum(map(points.__getitem__, run))
+            cost = min(compilation + work, _TRACING_SHARE * compilation + _INTERPRETED * work)
+            choices.append((best[start][0] + cost, start, joined))
         cost, start, joined = min(choices, key=lambda choice: choice[:2])
         best.append((cost, best[start][1] | dict.fromkeys(grids[start:end], joined)))
     return best[-1][1]
@@ -69,5 +72,5 @@ def _plan(model: Model, tol: float) -> Grid | None:
 
 def _work(grid: Grid) -> float:
     """Roughly the cost of a solve, in any unit: assembly grows with the lags, then the march."""
-    in_time = (10 + grid.lags) * (1 + grid.steps / (512 if grid.paced else 64)) + grid.ticks / 16
+    in_time = (10 + grid.lags) * (1 + grid.steps / (384 if grid.paced else 64)) + grid.ticks / 16
     return 2**grid.level * in_time * math.prod(max(size, 1) for size in grid.sizes)

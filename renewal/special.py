@@ -4,6 +4,7 @@ JAX's own have no second derivative in the shape and give NaN at the edges. Thes
 with no loop, so every transformation applies to them. Both tails keep their relative accuracy.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -18,10 +19,7 @@ from numpy.polynomial.legendre import leggauss
 __all__ = ["gamma_tails", "log_poisson"]
 
 _SERIES_BELOW = 2.0
-_TERMS = np.arange(1.0, 25.0)
-_SERIES = np.cumprod(-1 / _TERMS)
-_CUT = 37.0  # The integrand is dropped below exp(-_CUT).
-_NODES, _WEIGHTS = leggauss(32)
+_ALL_DIGITS = 15
 # Taylor coefficients of log Γ(1 + a) / a, highest first: ζ(k)(-1)^k / k, and Euler's constant.
 _LOG_GAMMA = (0.2705808084277845, -0.4006856343865314, 0.8224670334241132, -0.5772156649015329)
 
@@ -34,11 +32,13 @@ def log_poisson(count: ArrayLike, mean: ArrayLike) -> jax.Array:
     return count * jnp.log(mean) - mean - gammaln(jnp.add(count, 1.0))
 
 
-@jax.jit
-def gamma_tails(shape: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
+def gamma_tails(
+    shape: ArrayLike, x: ArrayLike, *, digits: int = _ALL_DIGITS
+) -> tuple[jax.Array, jax.Array]:
     """P(X ≤ x) and P(X > x) for X of gamma law with rate 1 and shape ≥ 0.
 
-    A shape of 0 is the atom at 0. Derivatives are 0 where x ≤ 0 or x is infinite.
+    A shape of 0 is the atom at 0. Derivatives are 0 where x ≤ 0 or x is infinite. The time is in
+    proportion to `digits`, the relative accuracy of either tail.
 
     Examples
     --------
@@ -46,31 +46,36 @@ def gamma_tails(shape: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
     >>> print(f"{upper:.6e}")
     1.928750e-22
     """
-    return _tails(*jnp.broadcast_arrays(jnp.asarray(shape, float), jnp.asarray(x, float)))
+    return _broadcast_tails(min(digits, _ALL_DIGITS), shape, x)
 
 
-def _summed_tails(a: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+@partial(jax.jit, static_argnums=0)
+def _broadcast_tails(digits: int, a: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    return _tails(digits, *jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(x, float)))
+
+
+def _summed_tails(digits: int, a: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     edge = (x <= 0) | jnp.isposinf(x)
     small = x < _SERIES_BELOW
-    log_lower = _log_lower_series(a, jnp.where(small & ~edge, x, 1.0))
+    log_lower = _log_lower_series(a, jnp.where(small & ~edge, x, 1.0), digits)
     upper_side = x >= a
-    tail = _tail_integral(a, jnp.where(small | edge, _SERIES_BELOW + a, x), upper_side | small)
+    tail = _tail_integral(a, jnp.where(small | edge, _SERIES_BELOW + a, x), upper_side | small, digits)
     lower = jnp.where(small, jnp.exp(log_lower), jnp.where(upper_side, 1 - tail, tail))
     upper = jnp.where(small, -jnp.expm1(log_lower), jnp.where(upper_side, tail, 1 - tail))
     reached = ((x > 0) | ((x == 0) & (a == 0))).astype(float)
     return jnp.where(edge, reached, lower), jnp.where(edge, 1 - reached, upper)
 
 
-_tails = jax.custom_jvp(_summed_tails)
+_tails = jax.custom_jvp(_summed_tails, nondiff_argnums=(0,))
 
 
 @partial(_tails.defjvp, symbolic_zeros=True)
-def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _(digits: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """Two slopes at each point, so that a gradient need not keep every term of the sums."""
     (a, x), (along_a, along_x) = primals, tangents
-    tails, change = _tails(a, x), jnp.zeros_like(x)
+    tails, change = _tails(digits, a, x), jnp.zeros_like(x)
     if not isinstance(along_a, SymbolicZero):
-        tails, slopes = jax.jvp(lambda a: _summed_tails(a, x), (a,), (jnp.ones_like(a),))
+        tails, slopes = jax.jvp(lambda a: _summed_tails(digits, a, x), (a,), (jnp.ones_like(a),))
         change += slopes[0] * along_a
     if not isinstance(along_x, SymbolicZero):
         edge = (x <= 0) | jnp.isposinf(x)
@@ -80,30 +85,31 @@ def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     return tails, (change, -change)
 
 
-def _log_lower_series(a: jax.Array, x: jax.Array) -> jax.Array:
+def _log_lower_series(a: jax.Array, x: jax.Array, digits: int) -> jax.Array:
     """In this form each term is of order a, so the upper tail of a tiny shape stays accurate."""
     log_x = jnp.log(x)
-    terms = np.asarray(_TERMS).reshape(-1, *[1] * a.ndim)
-    series = jnp.sum(
-        _SERIES.reshape(terms.shape) * jnp.exp(terms * log_x[None]) / (a[None] + terms), 0
-    )
+    terms = np.arange(1.0, digits + 10).reshape(-1, *[1] * a.ndim)
+    powers = np.cumprod(-1 / terms, axis=0) * jnp.exp(terms * log_x[None])
+    series = jnp.sum(powers / (a[None] + terms), 0)
     log_gamma = jnp.where(a < 1e-3, a * jnp.polyval(np.array(_LOG_GAMMA), a), gammaln(1 + a))
     return a * log_x - log_gamma + jnp.log1p(a * series)
 
 
-def _tail_integral(a: jax.Array, x: jax.Array, upper_side: jax.Array) -> jax.Array:
+def _tail_integral(a: jax.Array, x: jax.Array, upper_side: jax.Array, digits: int) -> jax.Array:
     """The tail away from the mean, as an integral over w in y = x e^(±w), which only decays."""
     sign = jnp.where(upper_side, 1.0, -1.0)
+    # The integrand is dropped below exp(-cut).
+    cut, (points, weights) = math.log(10) * (digits + 1), leggauss(2 * digits + 2)
 
     # Where the exponent reaches the cut: from a bound on it, then by Newton steps.
     a0, x0 = jax.lax.stop_gradient((a, x))
     gap = jnp.abs(x0 - a0)
-    reach = 2 * _CUT / (gap + jnp.sqrt(gap**2 + 2 * _CUT * x0))
-    end = jnp.where(upper_side, jnp.log1p((_CUT + a0 * reach) / x0), -reach)
-    end -= (a0 * end - x0 * jnp.expm1(end) + _CUT) / (a0 - x0 * jnp.exp(end))
-    nodes = jnp.asarray((_NODES.reshape(-1, *[1] * a.ndim) + 1) / 2)
+    reach = 2 * cut / (gap + jnp.sqrt(gap**2 + 2 * cut * x0))
+    end = jnp.where(upper_side, jnp.log1p((cut + a0 * reach) / x0), -reach)
+    end -= (a0 * end - x0 * jnp.expm1(end) + cut) / (a0 - x0 * jnp.exp(end))
+    nodes = jnp.asarray((points.reshape(-1, *[1] * a.ndim) + 1) / 2)
     # Here `expm1` would double the time, and spare no more rounding than `log_poisson` has.
     w = nodes * end[None]
     terms = jnp.exp(a[None] * w - x[None] * (jnp.exp(w) - 1))
-    integral = sign * end / 2 * jnp.sum(_WEIGHTS.reshape(nodes.shape) * terms, 0)
+    integral = sign * end / 2 * jnp.sum(weights.reshape(nodes.shape) * terms, 0)
     return a * jnp.exp(log_poisson(a, x)) * integral

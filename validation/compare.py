@@ -16,6 +16,7 @@ from renewal._results import write_csv
 from renewal._sweep import gather, solve_points
 from renewal._sweep_result import remarks
 from renewal.display import picture
+from renewal.files import written_whole
 from renewal.models.imperfect_repair import Costs, ImperfectRepair
 from renewal.models.wear import GammaWear
 from renewal.validation import simulate
@@ -162,9 +163,11 @@ def save_figures(figures: list[Curves], folder: Path) -> None:
     for curves in figures:
         stem = folder / f"figure-{curves.figure.number}"
         write_csv(stem.with_suffix(".csv"), _columns(curves))
-        for ending in (".png", ".pdf"):
-            with picture(stem.with_suffix(ending), (5.5, 3.8)) as canvas:
-                _draw(curves, canvas.subplots())
+        with picture(stem.with_suffix(".png"), (5.5, 3.8)) as canvas:
+            _draw(curves, canvas.subplots())
+        canvas.set_layout_engine(None)
+        with written_whole(stem.with_suffix(".pdf")) as draft:
+            canvas.savefig(draft)
     with picture(folder / "figures.png", (10, 13)) as canvas:
         for curves, ax in zip(figures, canvas.subplots(4, 2).flat, strict=True):
             _draw(curves, ax)

@@ -31,7 +31,7 @@ class SlowFactor(eqx.Module):
     table: jax.Array
 
     def __init__(self, delay: jax.Array, latest: jax.Array, order: int, spread: int) -> None:
-        self.alarms = Mesh(jnp.log1p(latest) * np.array([0.0, 1.0]), 2 * order + spread + 1)
+        self.alarms = Mesh(jnp.log1p(latest) * np.array([0.0, 1.0]), 2 * order + spread - 1)
         self.ratios = Mesh(jnp.asarray(_EDGES), order + 4)
         self.delay = delay
         alarm = jnp.expm1(self.alarms.nodes)

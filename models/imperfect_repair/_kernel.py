@@ -74,7 +74,7 @@ class RepairKernel(Kernel):
 
         # The decay rate weighs late alarms by as much as a cycle is unlikely to be survived.
         # The limit grows with the level, so that the error estimate sees what it cuts off.
-        tilt = jnp.minimum(rarity(room, delay), 15.0 + 5 * grid.level)
+        tilt = jnp.minimum(rarity(room, delay), 5.0 * grid.order)
         levels = jax.lax.stop_gradient(threshold + jnp.stack([tilt, room]))
         self.latest, certain_failure = latest_passage(levels)
         self.knots = (
@@ -84,14 +84,14 @@ class RepairKernel(Kernel):
         slow = SlowFactor(delay, self.latest, grid.order, Sizes(*grid.sizes).spread)
         self.alarms = slow.alarms
         mesh = None if by_age else self.mesh
-        lesser = margins[:, None] * BetaRule(grid).points[None, :]
+        lesser = margins[:, None] * BetaRule(grid, by_age).points[None, :]
         self.rows = _Row(
             margins,
             alarmed,
             jnp.eye(self.size),
             self.mesh.weights(jnp.log(margins)),
             outcomes(margins, given, slow, mesh, grid),
-            jnp.stack(gamma_tails(delay, room + lesser), axis=1),
+            jnp.stack(_tails(grid, delay, room + lesser), axis=1),
             self.mesh.weights(jnp.log(lesser)) if by_age else None,
         )
 
@@ -115,12 +115,12 @@ class RepairKernel(Kernel):
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         _, room, _, delay, efficiency = self.given
-        rule = BetaRule(self.grid)
+        rule = BetaRule(self.grid, self.rows.shrunk is not None)
         row = jax.tree.map(partial(_entry, node), self.rows)
         margin, waits, ends = row.margin, ~row.alarmed, row.outcomes
 
         def before_any_arrival(time: jax.Array) -> Flow:
-            return _flow(*gamma_tails(time, waits * margin + room))
+            return _flow(*_tails(self.grid, time, waits * margin + room))
 
         def arrival(alarm: jax.Array) -> tuple[jax.Array, Flow]:
             """Weights that read a table at this alarm, and the flow but for repairs."""
@@ -169,10 +169,7 @@ class RepairKernel(Kernel):
                 Density(age_removed, *later),
             ]
         if self.grid.ticks:
-            # With no margin the alarm is at once, and no repair can hold.
-            survived, failed = (row.alarmed * tail for tail in gamma_tails(delay, room))
-            flow = _repaired(_flow(None, None, failed), survived * self.restart(), survived, 0.0)
-            terms.append(Atom(delay, flow))
+            terms.append(_alarm_at_once(self.given, row.alarmed, self.restart()))
         return terms
 
     def _landing(self, row: _Row, on_mesh: jax.Array) -> jax.Array:
@@ -183,6 +180,40 @@ class RepairKernel(Kernel):
         drift = on_mesh - held * row.on_mesh
         on_mesh = jnp.where(perfect, drift - jax.lax.stop_gradient(drift) + 1e-280, on_mesh)
         return jnp.pad(on_mesh, (0, 2)) + perfect * held * row.itself
+
+
+class PeriodicKernel(Kernel):
+    """Either model at the threshold 0: the system is replaced after each delay."""
+
+    given: Standard
+    grid: Grid
+    start = 0
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def restart(self) -> Any:
+        return np.ones(1)
+
+    def pace(self, horizon: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return pace(self.given, False, horizon, True)
+
+    def terms(self, node: jax.Array) -> list[Atom | Density]:
+        _, room, _, delay, _ = self.given
+        knots = time_knots(jnp.minimum(delay, latest_passage(room)), self.grid)
+        waiting = Density(lambda time: _flow(*gamma_tails(time, room)), delay, knots=knots)
+        return [waiting, _alarm_at_once(self.given, 1.0, self.restart())]
+
+
+def _alarm_at_once(given: Standard, weight: Any, new: Any) -> Atom:
+    """The cycle from no margin, after which no repair can hold."""
+    survived, failed = (weight * tail for tail in gamma_tails(given.delay, given.room))
+    return Atom(given.delay, _repaired(_flow(None, None, failed), survived * new, survived, 0.0))
+
+
+def _tails(grid: Grid, shape: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return gamma_tails(shape, x, digits=grid.order + 2)
 
 
 def _entry(node: jax.Array, table: jax.Array) -> jax.Array:

@@ -67,7 +67,7 @@ def _rule(given: Standard, mesh: Mesh | None, grid: Grid, margin: jax.Array) -> 
     if mesh is not None:
         # Where the landing passes 0, nears it, and crosses each edge of the mesh.
         perfect = efficiency == 1
-        graded = np.append(0.0, 2 * 0.14 ** np.arange(1.0, grid.level + 4))
+        graded = np.append(0.0, 2 * 0.14 ** np.arange(1.0, grid.order + 1))
         near_zero = jnp.exp(mesh.edges[-1]).clip(max=efficiency * margin) * graded
         landings = jnp.concatenate([near_zero, jnp.exp(mesh.edges[1:-1])])
         crossings = (efficiency * margin - landings) / jnp.where(perfect, 1.0, 1 - efficiency)

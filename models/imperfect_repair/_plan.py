@@ -13,6 +13,7 @@ from renewal.models.imperfect_repair._rules import (
     Standard,
     mesh_shape,
     pace,
+    start_lasts,
 )
 
 # The failure level and the delay in standard units. Past this, wear is all but deterministic.
@@ -35,14 +36,14 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
                 "Wear so regular is all but deterministic; check the units"
             )
     sizes = Sizes(
-        panels=_panels(threshold, efficiency, by_age),
+        panels=_panels(threshold, efficiency, by_age) if threshold else 0,
         depth=_depth(given, by_age),
         spread=Grid.round_up(max(math.sqrt((threshold + delay) / 12), 2)),
         short_delay=int(delay < 2.5),
     )
     # Crowded kinks and very regular wear need a higher degree as well as more panels.
-    level = 2 if sizes.panels == _FEWEST_PANELS else 3
-    grid = Grid(level=level, sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
+    trim = int(sizes.panels <= _FEWEST_PANELS)
+    grid = Grid(trim=trim, sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
     if time is not None:
         horizon = float(np.max(time)) or 1.0
         wanted, reach = map(float, pace(given, by_age, horizon, time.ndim > 0, np))
@@ -50,6 +51,8 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
         steps = 32 * 2 ** max(math.ceil(math.log2(wanted / 32)), 0)
         lags = min(steps, Grid.round_up(max(wanted * min(reach / horizon, 1.0), 8)))
         ticks = grid.ticks and Grid.round_up(max(horizon / (delay or horizon), 8))
+        if start_margin < min(1.0, threshold / 4) and start_lasts(given, by_age, horizon, np):
+            grid = dataclasses.replace(grid, sizes=tuple(sizes._replace(near_start=3)))
         grid = dataclasses.replace(grid, steps=steps, lags=lags, ticks=ticks, boost=1)
     if not fits(grid, by_age):
         raise InputError(
@@ -71,7 +74,8 @@ def fits(grid: Grid, by_age: bool) -> bool:
 
 def _nodes(grid: Grid, by_age: bool) -> int:
     degree, panels = mesh_shape(grid, by_age)
-    return (panels + Sizes(*grid.sizes).depth) * degree + 3
+    sizes = Sizes(*grid.sizes)
+    return (panels + sizes.depth + sizes.near_start) * degree + 3
 
 
 def _panels(threshold: float, efficiency: float, by_age: bool) -> int:

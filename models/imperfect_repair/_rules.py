@@ -15,9 +15,18 @@ from renewal.kernels import Mesh
 # Edges of the panels that grade the margin towards 0, in e-folds below the ordinary ones.
 DEPTHS = np.array([3.2, 13.0, 40.0, 110.0, 280.0])
 
+# Edges in e-folds below a small first margin, where repairs that barely move it land.
+_BELOW_START = np.array([0.0, 1.0, 3.5])
+
 # Model I's panels are made about equally wide in this power of the margin. It and the lowest edges
 # of both models gave the most digits at level 1, over 90 random thresholds, delays and efficiencies.
 _POWER = 0.5
+
+# Lower levels are given the time of this one to be passed. It is the top of the mesh at threshold 0.
+_LEAST_LEVEL = 1e-3
+
+# This bounds the lags that a start near the threshold asks for. Higher levels add more.
+_MOST_WAITS_IN_REACH = 150
 
 _PARTS = np.arange(1.0, 21.0)
 
@@ -35,17 +44,22 @@ class Standard(NamedTuple):
 class Sizes(NamedTuple):
     """What `Grid.sizes` means for this model."""
 
-    panels: int  # for ordinary margins
+    panels: int  # for ordinary margins; 0 at the threshold 0, where there is no mesh
     depth: int  # panels for margins near 0
     spread: int  # grows as the root of the largest shape, which the rules must resolve
     short_delay: int  # 1 if the overshoot's density is rough at 0
+    near_start: int = 0  # further panels below a small first margin
 
 
 def mesh_shape(grid: Grid, by_age: bool) -> tuple[int, int]:
     """The degree, and the number of panels for ordinary margins."""
     degree = min(grid.order + 1, 10 + grid.level // 4) + by_age
     panels = math.ceil(Sizes(*grid.sizes).panels * max(1.0, grid.level / 5) ** 1.5)
-    return degree, panels if by_age else panels + 4 + min(max(2 * grid.level - 6, 0), 8)
+    return degree, panels + (1 if by_age else 4 + 2 * _graded_panels(grid))
+
+
+def _graded_panels(grid: Grid) -> int:
+    return min(max(grid.order - 6, 0), 4)
 
 
 def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
@@ -54,7 +68,7 @@ def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
     The solution varies like 1 / log m near 0, and on the scale √m further up.
     """
     degree, panels = mesh_shape(grid, by_age)
-    top = jnp.where(given.threshold > 0, given.threshold, 1.0)
+    top = jnp.where(given.threshold > 0, given.threshold, _LEAST_LEVEL)
     if by_age:
         low = jnp.sqrt(0.35 * top / (1 + top))
         edges = 2 * jnp.log(low + (jnp.sqrt(top) - low) * np.linspace(0, 1, panels + 1))
@@ -62,8 +76,13 @@ def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
         edges = _edges_at_kinks(given, top, panels, grid)
     depths = DEPTHS[: Sizes(*grid.sizes).depth].copy()
     # Margins below the mesh are taken at its end. That error must shrink with the level too.
-    depths[-1] *= 0.7 + 0.1 * grid.level
-    return Mesh(jnp.concatenate([edges[0] - depths[::-1], edges]), degree)
+    depths[-1] *= 0.4 + 0.1 * grid.order
+    edges = jnp.concatenate([edges[0] - depths[::-1], edges])
+    if count := Sizes(*grid.sizes).near_start:
+        start = jnp.log(jnp.maximum(given.start_margin, 1e-300))
+        near = jnp.clip(start - _BELOW_START[:count], edges[0], edges[-1])
+        edges = jnp.sort(jnp.concatenate([edges, near]))
+    return Mesh(edges, degree)
 
 
 def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Grid) -> jax.Array:
@@ -78,8 +97,8 @@ def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Gr
     # Repairs start to hold around this margin; the guard keeps it above 0.
     onset = odds * jnp.minimum(given.delay + 0.5, given.room) + 0.02 * top / (1 + top)
     ends = jnp.array([0.3 / (1 / onset + 1 / top + 0.5), top]) ** _POWER
-    extra = min(max(grid.level - 3, 0), 4)
-    generations = jnp.cumsum(share ** -np.arange(4.0 + (grid.level > 2) + extra))
+    extra = _graded_panels(grid)
+    generations = jnp.cumsum(share ** -np.arange(4.0 + (grid.order > 5) + extra))
     # Just above the first kink the solution is like x / log x, which needs graded panels.
     wanted = jnp.append(generations, 1 + 0.2 ** np.arange(1.0, extra + 1))
     wanted = (odds * given.room * wanted + 1e-100) ** _POWER
@@ -98,7 +117,7 @@ def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Gr
 
 def latest_passage(level: Any, drop: float = 40.0, xp: ModuleType = jnp) -> Any:
     """A time by which the wear has passed `level`, but for a probability of exp(−drop)."""
-    level = xp.maximum(level, 1e-3)
+    level = xp.maximum(level, _LEAST_LEVEL)
     time = level + drop + xp.sqrt(2 * drop * level)
     # Newton steps on Chernoff's bound, which stay above its root.
     for _ in range(2):
@@ -111,12 +130,16 @@ def pace(
 ) -> tuple[Any, Any]:
     """The time steps wanted up to the horizon, and the longest cycle that matters."""
     threshold, room, start_margin, delay, efficiency = given
-    margin = xp.maximum(threshold * xp.maximum(efficiency, 0.5) * 0.75, 1e-300)
-    wait = xp.where(margin > 0.2, margin + 0.5, -1.1 / xp.log(xp.minimum(margin, 0.2)))
+    wait = _typical_wait(threshold * xp.maximum(efficiency, 0.5) * 0.75, xp)
+    reach = delay + latest_passage(threshold, 31.0, xp)
+    first_wait = xp.maximum(_typical_wait(start_margin, xp), reach / _MOST_WAITS_IN_REACH)
+    wait = xp.where(start_lasts(given, by_age, horizon, xp), xp.minimum(wait, first_wait), wait)
     cycles = horizon / (wait + delay)
     # Near the horizon the solution is as smooth as the cycles up to it have spread.
     blur = 1.0 if every_time else xp.maximum(cycles / 2, 1.0)
     step = 1.9 * xp.sqrt(xp.minimum(wait, wait**2) * blur)
+    # Steps that are long against a cycle save little, since a grid has some lags in any case.
+    step = xp.clip(reach / 7.999, 0.75 * step, step)
     lattice = 2 * xp.sqrt(xp.maximum(xp.minimum(room, delay), 0.1))
     step = xp.minimum(xp.where(threshold > 0, step, lattice), horizon / 8 + 1e-300)
     # After an alarm at time 0 the polynomials are read as they are, at half the order.
@@ -136,7 +159,23 @@ def pace(
         step = xp.where(sharp & ~shared, step / 2.5, step)
     aligned = (delay > step / xp.where(kinked, 4, 1.3)) & (delay < horizon)
     step = xp.where(aligned, period / xp.maximum(xp.ceil(period / step), 1), step)
-    return horizon / step, delay + latest_passage(threshold, 31.0, xp)
+    return horizon / step, reach
+
+
+def start_lasts(given: Standard, by_age: bool, horizon: Any, xp: ModuleType) -> Any:
+    """Whether repairs can hold from the first margin up to the horizon.
+
+    If that margin is small, the visits are then nearly periodic.
+    """
+    _, _, margin, delay, efficiency = given
+    wait = _typical_wait(margin, xp)
+    left_in_place = (1 - efficiency) * delay * horizon / (wait + delay)
+    return (margin > 0) & (left_in_place < (9 * efficiency * wait if by_age else margin))
+
+
+def _typical_wait(margin: Any, xp: ModuleType) -> Any:
+    """Roughly the mean time to the alarm."""
+    return xp.where(margin > 0.2, margin + 0.5, -1.1 / xp.log(xp.clip(margin, 1e-300, 0.2)))
 
 
 def rarity(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:
@@ -148,7 +187,7 @@ def rarity(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:
 def time_knots(end: jax.Array, grid: Grid) -> jax.Array:
     """Knots on [0, end] for the passage of any level: the passage of a tiny one comes early."""
     sizes = Sizes(*grid.sizes)
-    roots = 1.2 + (jnp.sqrt(jnp.maximum(end, 2.0)) - 1.2) * np.linspace(0, 1, 3 * sizes.spread + 1)
+    roots = 1.2 + (jnp.sqrt(jnp.maximum(end, 2.0)) - 1.2) * np.linspace(0, 1, 3 * sizes.spread)
     return jnp.concatenate([1.44 / 3.5 ** np.arange(1, sizes.depth + 1), roots**2])
 
 
@@ -159,7 +198,7 @@ def overshoot_knots(margin: jax.Array, room: jax.Array, delay: jax.Array, grid: 
     survival are both accurate however unlikely one of them is.
     """
     shape = delay + 1
-    drops = np.array([0.6, 2.2, 5.5, 12.0, 24.0 + grid.level])
+    drops = np.array([0.6, 2.2, 5.5, 12.0, 21.0 + grid.order])
 
     def rightwards(origin: jax.Array) -> jax.Array:
         return (jnp.sqrt(shape) + jnp.sqrt((origin**0.5 - shape**0.5) ** 2 + drops)) ** 2
@@ -177,7 +216,7 @@ def overshoot_knots(margin: jax.Array, room: jax.Array, delay: jax.Array, grid: 
     if Sizes(*grid.sizes).short_delay:
         knots += [near * np.exp([6.0, 2.5, 0.0, -2.5, -6.0, -12.0]), np.exp([-11.0, -17.0, -30.0])]
     found = jnp.concatenate(knots)
-    first = jnp.minimum(jnp.min(found), near * np.exp(-18.0 - 2 * grid.level))
+    first = jnp.minimum(jnp.min(found), near * np.exp(-12.0 - 2 * grid.order))
     last = jnp.maximum(rightwards(shape)[-1], tail[-1])
     return jax.lax.stop_gradient(jnp.concatenate([first[None], found.clip(max=last), last[None]]))
 
@@ -189,9 +228,10 @@ class BetaRule:
     takes the mass beyond the others: all of it as b tends to 0.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        count = (6 * grid.order + 2) * Sizes(*grid.sizes).spread
-        reach = np.arcsinh((18 + 2 * grid.level) / 4)
+    def __init__(self, grid: Grid, by_age: bool) -> None:
+        # Model I integrates smooth functions only, and Model II the polynomials of its mesh.
+        count = (6 * grid.order + 2 if by_age else 3 * grid.order + 5) * Sizes(*grid.sizes).spread
+        reach = np.arcsinh((12 + 2 * grid.order) / 4)
         even, spacing = np.linspace(-reach, reach, count, retstep=True)
         logit = 4 * np.sinh(even)
         self._log_points, self._log_rests = -np.logaddexp(0, -logit), -np.logaddexp(0, logit)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from renewal._grid import Grid
-from renewal.kernels._perron import anchored, perron_root, tilted
+from renewal.kernels._perron import anchored, perron_root, restrict, tilted
 from renewal.kernels._sampling import Samples, sample_kernel, survey
 from renewal.kernels._terms import Kernel
 
@@ -77,14 +77,14 @@ class LongRun(eqx.Module):
         )
         # Solved apart from the classes' own laws: in one solve, a class that mixes slowly would
         # leave its probability as a difference of huge numbers.
-        passing = jnp.linalg.solve(_restrict(generator, reachable & ~closed).T, start)
+        passing = jnp.linalg.solve(restrict(generator, reachable & ~closed).T, start)
         # One balance of each class follows from the others, and gives way to the total. It is that
         # of a busy node, so that rare ones keep their digits.
         ends = leads & closed[None, :]
         busiest = jnp.argmax(jnp.where(ends, jnp.sum(move, axis=0)[None, :], -jnp.inf), axis=1)
         member = jax.nn.one_hot(busiest, len(move), dtype=float) * ends
         heads = jnp.diag(member)
-        law = jnp.linalg.solve(_restrict(generator + member, reachable).T, heads)
+        law = jnp.linalg.solve(restrict(generator + member, reachable).T, heads)
         cycle = jnp.where(heads > 0, (law * duration) @ member, 1.0)
         return law * (member @ ((passing * closed) @ member / cycle))
 
@@ -118,7 +118,6 @@ class LongRun(eqx.Module):
         returns = jnp.any(links & leads.T, axis=1)
         rate, right, left = perron_root(
             [sample for sample in self._samples if sample.move is not None],
-            partial(_restrict, keep=reachable),
             _generator(move, failure),
             failure,
             reachable,
@@ -154,7 +153,7 @@ class LongRun(eqx.Module):
         reachable = leads[self._start] & certain
         generator = _generator(move, failure)
         matrix, unfold = anchored(
-            _restrict(generator, reachable),
+            restrict(generator, reachable),
             jnp.where(reachable, failure, 0.0) + ~certain,
             reachable,
             _anchor(leads, leads[self._start], failure),
@@ -193,11 +192,6 @@ def _paths(moves: jax.Array, groups: tuple[int, ...]) -> tuple[jax.Array, jax.Ar
         jnp.maximum(links, np.eye(len(links), dtype=np.float32)),
     )
     return member @ links @ member.T > 0, member @ closure @ member.T > 0
-
-
-def _restrict(matrix: jax.Array, keep: jax.Array) -> jax.Array:
-    """The matrix with the rows of other nodes replaced by those of the identity."""
-    return jnp.where(keep[:, None], matrix, np.eye(len(matrix)))
 
 
 def _anchor(leads: jax.Array, reachable: jax.Array, failure: jax.Array) -> jax.Array:

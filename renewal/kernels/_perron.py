@@ -6,10 +6,12 @@ place of one column. A rate of 1e-30 then has as many right digits as a rate of 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from renewal.kernels._linear import solver
 from renewal.kernels._sampling import Samples
@@ -35,9 +37,13 @@ def anchored(
     return matrix.at[:, anchor].set(row_sums / scale), unfold
 
 
+def restrict(matrix: jax.Array, keep: jax.Array) -> jax.Array:
+    """The matrix with the rows of other nodes replaced by those of the identity."""
+    return jnp.where(keep[:, None], matrix, np.eye(len(matrix)))
+
+
 def perron_root(
     samples: list[Samples],
-    restrict: Callable[[jax.Array], jax.Array],
     generator: jax.Array,
     failure: jax.Array,
     keep: jax.Array,
@@ -47,44 +53,65 @@ def perron_root(
     exists: jax.Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """β with its right and left vectors on the nodes in `keep`; `guess` is its order at most."""
-    size = len(failure)
-    data = (samples, generator, failure)
-
-    def system(data: Any, rate: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """I − K(β), its row sums, and K′(β)."""
-        samples, generator, failure = data
-        gain = slope = jnp.zeros((size, size))
-        for sample in samples:
-            factor = tilted(sample.time, rate)
-            factors = jnp.stack([factor, sample.time * (1 + factor)], axis=1)
-            both = sample.on_nodes(factors @ sample.move)[..., :-1]
-            gain, slope = gain + both[:, 0], slope + both[:, 1]
-        row_sums = (failure - jnp.sum(gain, axis=1)) * keep
-        return restrict(generator - gain), row_sums, slope * keep[:, None]
-
+    kernel = (samples, generator, failure)
+    frozen, guess = jax.lax.stop_gradient((kernel, guess))
     fails = jnp.any(keep & (failure > 0))
-    frozen, guess = jax.lax.stop_gradient((data, guess))
-    rate, right = _search(lambda rate: system(frozen, rate), keep, anchor, guess, exists & fails)
+    rate, right = _search(partial(_system, frozen, keep), keep, anchor, guess, exists & fails)
     anchor = jnp.argmax(abs(right))
-    offsets = ((right / right[anchor] - 1) * keep).at[anchor].set(0.0)
+    where = (keep, anchor, exists)
+    root = (rate, ((right / right[anchor] - 1) * keep).at[anchor].set(0.0))
+    rate, offsets = _following(kernel, where, root)
+    solve, _ = _linearised(kernel, where, (rate, offsets))
+    (left,) = jax.linear_transpose(solve, right)(-jax.nn.one_hot(anchor, len(keep), dtype=float))
+    return jnp.where(exists, rate, jnp.inf), keep + offsets, left * keep
 
-    # Newton steps from the root leave it in place, and give it derivatives: two are exact to the
-    # third order.
-    def newton(state: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
-        rate, offsets = state
-        matrix, row_sums, slope = system(data, rate)
-        jacobian = matrix.at[:, anchor].set(-slope @ (keep + offsets))
-        solve = solver(jnp.where(exists, jacobian, jnp.eye(size)))
-        change = solve(exists * (matrix @ offsets + row_sums))
-        (left,) = jax.linear_transpose(solve, change)(-jax.nn.one_hot(anchor, size, dtype=float))
-        return (rate - change[anchor], offsets - change.at[anchor].set(0.0)), left
 
-    (rate, offsets), lefts = jax.lax.scan(newton, (rate, offsets), length=3)
-    return jnp.where(exists, rate, jnp.inf), keep + offsets, lefts[-1] * keep
+def _system(kernel: Any, keep: jax.Array, rate: jax.Array) -> tuple[jax.Array, ...]:
+    """I − K(β), its row sums, and K′(β)."""
+    samples, generator, failure = kernel
+    gain = slope = jnp.zeros(generator.shape)
+    for sample in samples:
+        factor = tilted(sample.time, rate)
+        factors = jnp.stack([factor, sample.time * (1 + factor)], axis=1)
+        both = sample.on_nodes(factors @ sample.move)[..., :-1]
+        gain, slope = gain + both[:, 0], slope + both[:, 1]
+    row_sums = (failure - jnp.sum(gain, axis=1)) * keep
+    return restrict(generator - gain, keep), row_sums, slope * keep[:, None]
+
+
+def _linearised(kernel: Any, where: tuple, root: tuple) -> tuple[Callable, jax.Array]:
+    """Newton's system for the rate and the right vector's offsets from 1: solver and residual."""
+    (keep, anchor, exists), (rate, offsets) = where, root
+    matrix, row_sums, slope = _system(kernel, keep, rate)
+    jacobian = matrix.at[:, anchor].set(-slope @ (keep + offsets))
+    solve = solver(jnp.where(exists, jacobian, np.eye(len(keep))))
+    return solve, exists * (matrix @ offsets + row_sums)
+
+
+@jax.custom_jvp
+def _following(kernel: Any, where: tuple, root: tuple) -> tuple:
+    """The root as it is, with the derivatives that it has as a function of the kernel."""
+    return root
+
+
+@_following.defjvp
+def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    # Newton steps from the root leave it in place, and two are exact to the third order.
+    kernel, where, root = primals
+
+    def step(kernel: Any, root: tuple, _: None) -> tuple[tuple, None]:
+        solve, residual = _linearised(kernel, where, root)
+        change = solve(residual)
+        return (root[0] - change[where[1]], root[1] - change.at[where[1]].set(0.0)), None
+
+    def moved(kernel: Any) -> tuple:
+        return jax.lax.scan(partial(step, kernel), root, length=2)[0]
+
+    return jax.jvp(moved, (kernel,), tangents[:1])
 
 
 def _search(
-    system: Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]],
+    system: Callable[[jax.Array], tuple[jax.Array, ...]],
     keep: jax.Array,
     anchor: jax.Array,
     guess: jax.Array,
@@ -109,7 +136,7 @@ def _search(
         low, high = jnp.where(below, rate, low), jnp.where(below, high, rate)
         proposal = jnp.minimum(rate + step, 2 * rate + guess)
         inside = (proposal >= low) & (proposal <= high)
-        done = abs(step) <= 1e-5 * rate
+        done = abs(step) <= 1e-7 * rate
         usable = jnp.all(jnp.isfinite(growth))
         right = jnp.where(usable, growth / jnp.max(abs(growth)), right)
         rate = jnp.where(inside | done, proposal, (low + high) / 2)

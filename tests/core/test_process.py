@@ -9,7 +9,7 @@ from scipy import linalg
 
 import renewal
 from renewal.kernels import Atom, Density, Flow, Interval
-from renewal.laws import Exponential, Law
+from renewal.laws import Exponential, Law, Lognormal, Weibull, select
 from renewal.parameters import number
 
 
@@ -30,6 +30,17 @@ class Shrinking(renewal.Process):
             return Flow(jnp.exp(-s) * landing, source={"mean": jnp.exp(-s) * x})
 
         return [Density(flow, 36.0, knots=[1.0, 3.0])]
+
+
+class Alternating(renewal.Process):
+    """Up, with a density that is infinite at 0, and then down."""
+
+    def states(self):
+        return [0, 1]
+
+    def transitions(self, x, to):
+        law = select([Weibull(shape=0.7, scale=10), Lognormal(mu=0, sigma=1)], x.astype(int))
+        return law.terms(lambda _: Flow(to.state(1 - x)), lambda _: Flow(source={"up": 1 - x}))
 
 
 class TwoStates(renewal.Process):
@@ -207,3 +218,12 @@ def test_undeclared_parameters_are_named():
         Undeclared().range("rate")
     with pytest.raises(renewal.InputError, match=r"policy is a word.*choice"):
         Worded()
+
+
+@pytest.mark.parametrize("times", [[0.5, 5, 20, 100], [100, 1e-4, 0.5, 0.01, 0]], ids=str)
+def test_a_list_of_times_is_as_accurate_as_its_entries_alone(times):
+    together = renewal.solve(Alternating(time=times), results="up")["up"]
+    assert together.value[times.index(0.5)] == pytest.approx(0.89799338, abs=1e-8)
+    for time, value, error in zip(times, *together, strict=True):
+        alone = renewal.solve(Alternating(time=time), results="up")["up"]
+        assert abs(value - alone.value) <= error + alone.error

@@ -126,6 +126,14 @@ def test_edges_against_simulation(repair, changes):
     assert_matches_simulation(solved(repair=repair, **changes))
 
 
+def test_a_start_just_below_the_threshold_that_repairs_keep():
+    model = PAPER.replace(repair="age", threshold=6, delay=4, efficiency=0.99, time=47, start=5.999)
+    solution = renewal.solve(model)
+    # Level 7 of a mesh without the panels near the start gives 90.787269.
+    assert solution["cost"].value == pytest.approx(90.787267, abs=1e-5)
+    assert_matches_simulation(solution)
+
+
 def test_the_plan_resolves_model_one_at_an_efficiency_near_one():
     # The values are from 24 panels, and the simulator vouches for them.
     for threshold, delay, efficiency, availability, cost in [

@@ -61,7 +61,7 @@ def _run(cache: str, *arguments: str) -> tuple[float, float | None]:
     started, memory = time.perf_counter(), None
     with subprocess.Popen(
         [sys.executable, "-m", "renewal.cli", *arguments, "--json"],
-        env={**os.environ, "RENEWAL_CACHE_DIR": cache},
+        env={**os.environ, "RENEWAL_CACHE": "on", "RENEWAL_CACHE_DIR": cache},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,

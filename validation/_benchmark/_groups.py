@@ -32,7 +32,7 @@ def groups(thorough: bool) -> dict[str, Group]:
 
     def solve(name: str) -> Job:
         """One job for a problem, whichever groups show it."""
-        extras = {"model-1": ["gradient"], "model-2": ["gradient"] * thorough}
+        extras = {name: ["gradient"] for name in ("model-1", "model-2", "own-kernel")}
         extras["monitoring"] = ["value"]
         return job("_solvers.solving", name, *extras.get(name, ()))
 
@@ -41,7 +41,7 @@ def groups(thorough: bool) -> dict[str, Group]:
     simulated = ["model-1", "model-2", "checking-10", "hbm", "hubm1", "hubm2"]
     solved = [
         *("model-1", "model-2", *["model-1-short-delay", "model-2-short-delay"] * thorough),
-        *("monitoring", "hbm", "hubm1", "hubm2", "checking-100"),
+        *("monitoring", "hbm", "hubm1", "hubm2", "checking-100", "own-kernel"),
     ]
     horizons = [*((name, f"{name}-long") for name in models), ("renewals-200", "renewals-2000")]
     counts = (100, 1000) if thorough else (10, 100)
@@ -83,7 +83,7 @@ def groups(thorough: bool) -> dict[str, Group]:
         "optima": Group(
             [
                 job("_optima.optimising", "monitoring", "two-unit", "age-replacement"),
-                *(job("_optima.optimising", name) for name in (*models, "hubm1")),
+                *(job("_optima.optimising", name) for name in ("model-1", "model-2", "hubm1")),
             ],
             _tables.optima,
         ),

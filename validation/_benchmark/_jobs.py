@@ -25,6 +25,7 @@ class Job(NamedTuple):
 def run_apart(job: Job) -> tuple[list[Row], str]:
     """The rows that a job finished, and why it failed, if it did."""
     environment = {**os.environ, "JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment["RENEWAL_CACHE"] = "off"
     with tempfile.TemporaryDirectory(prefix="renewal-benchmark-") as folder:
         # Rows travel in a file, because other libraries may print.
         path = Path(folder) / "rows.json"

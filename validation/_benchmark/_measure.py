@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _MOST_CALLS = 200
+# A program is interpreted twice, and compiled at its third call.
+_FIRST_CALLS = 3
 
 
 class Row(NamedTuple):
@@ -19,9 +21,9 @@ class Row(NamedTuple):
     case, method, setting
         The problem, what solved it, and with which options.
     seconds
-        The median time of a call after the first.
+        The median time of a call after the first three.
     compile_seconds
-        By how much the first call took longer.
+        By how much those three took longer in all.
     megabytes
         The peak memory of the whole process up to here, compilation included.
     error
@@ -41,25 +43,25 @@ class Row(NamedTuple):
 
 
 class Timed(NamedTuple):
-    """What a call returned, and how long it takes the first time and later."""
+    """What a call returned, what its first calls took beyond the later ones, and what those take."""
 
     value: Any
-    first: float
+    extra: float
     seconds: float
 
     def row(self, case: str, method: str, setting: str = "", **more: Any) -> Row:
         """The row for these times, with this process's peak memory."""
-        extra = max(self.first - self.seconds, 0.0)
-        return Row(case, method, setting, self.seconds, extra, peak_megabytes(), **more)
+        return Row(case, method, setting, self.seconds, self.extra, peak_megabytes(), **more)
 
 
 def timed(call: Callable[[], Any], budget: float = 0.5) -> Timed:
-    """Call once, then again until `budget` seconds are spent. The call must wait for its result."""
-    value, first = once(call)
+    """Warm a call up, then repeat it for `budget` seconds. It must wait for its result."""
+    values, firsts = zip(*(once(call) for _ in range(_FIRST_CALLS)), strict=True)
     later = [once(call)[1]]
     while sum(later) < budget and len(later) < _MOST_CALLS:
         later.append(once(call)[1])
-    return Timed(value, first, statistics.median(later))
+    seconds = statistics.median(later)
+    return Timed(values[0], max(sum(firsts) - _FIRST_CALLS * seconds, 0.0), seconds)
 
 
 def once(call: Callable[[], Any]) -> tuple[Any, float]:

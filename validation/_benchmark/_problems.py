@@ -5,10 +5,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from renewal import Model
+from renewal import Model, Process
+from renewal.kernels import Density, Flow, Interval, Landing
 from renewal.models.sequential_checking import k_out_of_n
+from renewal.parameters import number
 from renewal.validation._build import build, law, wear
 
 
@@ -105,6 +109,32 @@ def _renewals(time: float) -> Problem:
     return Problem(f"renewal function, t = {time}", model, "renewal_function", 1e-9, only=True)
 
 
+class _Shocks(Process):
+    """Shocks at gamma(2) intervals add exponential damage. Past the limit, the unit is renewed."""
+
+    limit: jax.Array = number(above=0)
+
+    def states(self) -> list[Interval]:
+        return [Interval(0.0, self.limit)]
+
+    def transitions(self, x: jax.Array, to: Landing) -> list[Density]:
+        kept = to.density(lambda z: jnp.exp(-z), 0.0, self.limit - x, at=lambda z: x + z)
+        failed = jnp.exp(x - self.limit)
+
+        def flow(t: jax.Array) -> Flow:
+            wait = t * jnp.exp(-t)
+            return Flow(wait * kept, wait * failed, reward={"cost": wait * (1 + 20 * failed)})
+
+        return [Density(flow, 40.0)]
+
+    def restart(self, to: Landing) -> jax.Array:
+        return to.point(0.0)
+
+
+def _own_kernel() -> Problem:
+    return Problem("a Process of shocks, t = 30", _Shocks(limit=4.0, time=30.0), "cost")  # type: ignore[arg-type]
+
+
 _SHORT_DELAY = {"threshold": 7, "delay": 2, "efficiency": 0.75}
 _BY_PROFILE = {"threshold": [14, 13, 12], "period": [3, 2, 1]}
 
@@ -122,6 +152,7 @@ _PROBLEMS: dict[str, Callable[[], Problem]] = {
     "hubm1": partial(_usage, "hubm1", **_BY_PROFILE),
     "hubm2": partial(_usage, "hubm2", usage_period=4, **_BY_PROFILE),
     "monitoring": _monitoring,
+    "own-kernel": _own_kernel,
     "two-unit": _two_units,
     "age-replacement": _age_replacement,
     "renewals-200": partial(_renewals, 200),

@@ -54,7 +54,7 @@ def _on_grid(task: Problem, grid: Grid, kind: str) -> Row:
     def value(model: Model) -> Any:
         return solve(model, grid=grid, results=task.result)[task.result].value
 
-    function = jax.jit(jax.value_and_grad(value) if kind == "gradient" else value)
+    function = jax.value_and_grad(value) if kind == "gradient" else jax.jit(value)
     run = timed(lambda: jax.block_until_ready(function(task.model)))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(run.value)):
         raise FloatingPointError(f"the {kind} of {task.title} is not finite")
