@@ -12,7 +12,8 @@ from renewal._grid import Grid
 from renewal._model import Model
 from renewal._process import MASS_TOLERANCE, ProcessKernel, masses
 from renewal._programs import program
-from renewal._solve import concrete, evaluate, require_x64
+from renewal._evaluate import evaluate
+from renewal._solve import concrete, require_x64
 from renewal.kernels._sampling import sample_kernel
 
 _NEGATIVE = -1e-8

@@ -163,9 +163,11 @@ def require_x64() -> None:
 
 def concrete(model: Model) -> Model | None:
     """The model with NumPy leaves, seen through `jax.grad`; None under `jit` or `vmap`."""
-    if is_traced(model):
-        model = jax.lax.stop_gradient(model)
-    return None if is_traced(model) else jax.tree.map(partial(np.asarray, dtype=float), model)
+    leaves, structure = jax.tree.flatten(model)
+    values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
+    if any(value is None for value in values):
+        return None
+    return structure.unflatten(np.asarray(value, float) for value in values)
 
 
 @dataclasses.dataclass(frozen=True)

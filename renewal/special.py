@@ -75,7 +75,8 @@ def _(digits: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     (a, x), (along_a, along_x) = primals, tangents
     tails, change = _tails(digits, a, x), jnp.zeros_like(x)
     if not isinstance(along_a, SymbolicZero):
-        tails, slopes = jax.jvp(lambda a: _summed_tails(digits, a, x), (a,), (jnp.ones_like(a),))
+        # On other nodes than the tails, or the compiler would store the terms that both sums share.
+        slopes = jax.jvp(lambda a: _summed_tails(digits + 1, a, x), (a,), (jnp.ones_like(a),))[1]
         change += slopes[0] * along_a
     if not isinstance(along_x, SymbolicZero):
         edge = (x <= 0) | jnp.isposinf(x)
@@ -109,7 +110,6 @@ def _tail_integral(a: jax.Array, x: jax.Array, upper_side: jax.Array, digits: in
     end -= (a0 * end - x0 * jnp.expm1(end) + cut) / (a0 - x0 * jnp.exp(end))
     nodes = jnp.asarray((points.reshape(-1, *[1] * a.ndim) + 1) / 2)
     # Here `expm1` would double the time, and spare no more rounding than `log_poisson` has.
-    w = nodes * end[None]
-    terms = jnp.exp(a[None] * w - x[None] * (jnp.exp(w) - 1))
-    integral = sign * end / 2 * jnp.sum(weights.reshape(nodes.shape) * terms, 0)
-    return a * jnp.exp(log_poisson(a, x)) * integral
+    rising = log_poisson(a, x)[None] + (a * end)[None] * nodes
+    terms = (sign * end / 2 * a)[None] * jnp.exp(rising - x[None] * (jnp.exp(end[None] * nodes) - 1))
+    return jnp.sum(weights.reshape(nodes.shape) * terms, 0)

@@ -150,13 +150,13 @@ class RepairKernel(Kernel):
             landed = shares @ row.shrunk * (survives / (jnp.max(survives) + 1e-300) + 1e-30)
             # Far in the tail the rule sees no mass at all, and neither does `reading`.
             held = reading @ ends.replaced
-            move = self._landing(row, landed * (held / (jnp.sum(landed) + 1e-100)))
+            move = self._landing(row, landed * (held / (jnp.sum(landed) + 1e-100)), held)
             return _repaired(flow, move, 0.0, held)
 
         first_knots, knots = self.knots
         terms: list[Atom | Density] = [Density(before_any_arrival, delay, knots=first_knots)]
         if row.shrunk is None:
-            moves = jax.vmap(partial(self._landing, row))(ends.landed)
+            moves = jax.vmap(partial(self._landing, row))(ends.landed, ends.landed.sum(axis=1))
             moves += jnp.outer(ends.replaced, self.restart())
             terms.append(Density(degradation_removed, self.latest, delay, knots, onto=moves))
         else:
@@ -172,11 +172,11 @@ class RepairKernel(Kernel):
             terms.append(_alarm_at_once(self.given, row.alarmed, self.restart()))
         return terms
 
-    def _landing(self, row: _Row, on_mesh: jax.Array) -> jax.Array:
-        """Weights on all nodes, for repairs that hold."""
+    def _landing(self, row: _Row, on_mesh: jax.Array, held: jax.Array) -> jax.Array:
+        """Weights on all nodes, for repairs that hold. Those on the mesh sum to `held`."""
         # A perfect repair returns to the node that it left, which need not be on the mesh. Only
         # derivatives then see the mesh, through a link too faint to carry any value.
-        perfect, held = self.given.efficiency == 1, jnp.sum(on_mesh)
+        perfect = self.given.efficiency == 1
         drift = on_mesh - held * row.on_mesh
         on_mesh = jnp.where(perfect, drift - jax.lax.stop_gradient(drift) + 1e-280, on_mesh)
         return jnp.pad(on_mesh, (0, 2)) + perfect * held * row.itself

@@ -11,7 +11,7 @@ all moves from a node are combinations of a few rows, and never forms the n × n
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -72,7 +72,13 @@ def accumulated(moments: jax.Array, steps: int) -> jax.Array:
 
 def expanded(moments: jax.Array, onto: jax.Array | None) -> jax.Array:
     """Moments with a column for each node, from coefficients of the rows of `onto`."""
-    return moments if onto is None else jnp.einsum("i...r,irj->i...j", moments, onto)
+    if onto is None:
+        return moments
+    if onto.shape[1] > 2:
+        return jnp.einsum("i...r,irj->i...j", moments, onto)
+    # Written out, a few terms fuse with whatever reads them.
+    rows = onto.reshape(len(onto), *[1] * (moments.ndim - 2), *onto.shape[1:])
+    return reduce(jnp.add, (moments[..., r, None] * rows[..., r, :] for r in range(onto.shape[1])))
 
 
 def march(
@@ -242,16 +248,16 @@ class _Factored(NamedTuple):
         # A delay of l whole steps and a part of one leads l steps on, or l + 1.
         later = jnp.pad(self.moments[:, 1:], ((0, 0), (0, 1), (0, 0), (0, 0)))
         pairs = jnp.concatenate([later, self.moments], axis=2)
-        pairs = pairs[:, ::-1] if self.transposed else pairs
         # By node: from (lag, polynomial) to (polynomial, row).
         blocks = jnp.einsum("ilcr,cab->ilabr", pairs, np.concatenate(shift_tables(order)))
         blocks = blocks.reshape(size, lags * order, order * rank)
 
+        # The past is kept with the latest step first, as the lags run.
         def gathering(at: jax.Array, source: jax.Array, past: jax.Array) -> tuple[jax.Array, Any]:
-            met = _window(past, at, lags, 2).reshape(size, equations, -1) @ blocks
+            met = _window(past, steps - at, lags, 2).reshape(size, equations, -1) @ blocks
             met = met.reshape(size, equations, order, rank).transpose(2, 1, 0, 3)
             value = within_step(source + jnp.tensordot(met, self.onto, 2).transpose(2, 0, 1))
-            return value, _put(past, at + lags, value[:-1].swapaxes(1, 2), 2)
+            return value, _put(past, steps - 1 - at, value[:-1].swapaxes(1, 2), 2)
 
         def spreading(_: jax.Array, source: jax.Array, due: jax.Array) -> tuple[jax.Array, Any]:
             value = within_step(source + _with_failed_row(due[:, :order]))

@@ -74,6 +74,7 @@ class Form(NamedTuple):
 
     names: tuple[str, ...]
     rewarded: frozenset[str]
+    sourced: frozenset[str]
     endless: frozenset[str]
     can_fail: bool
     has_atoms: bool
@@ -113,6 +114,7 @@ def _traced_form(kernel: Kernel) -> Form:
     return Form(
         tuple(dict.fromkeys(name for _, flow in flows for name in (*flow.reward, *flow.source))),
         frozenset(name for _, flow in flows for name in flow.reward),
+        frozenset(name for _, flow in flows for name in flow.source),
         frozenset(endless),
         any(flow.failure is not None for _, flow in flows),
         any(atomic for atomic, _ in flows),

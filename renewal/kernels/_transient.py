@@ -70,7 +70,9 @@ def transient(
     restarts = kernel.restart() is not None
     resumes = np.array([restarts and name not in until_failure for name in names])
     layout = partial(columns, size=kernel.size, names=names)
-    solve = partial(_solve, kernel, layout, resumes, start, iterate)
+    has_source = not survey(kernel).sourced.isdisjoint(names)
+    source = partial(_source, kernel, layout) if has_source else lambda *_: 0.0
+    solve = partial(_solve, kernel, layout, source, resumes, start, iterate)
     is_banded = time.ndim and grid.bands > 1 and grid.steps
     values = _in_bands(solve, grid, time, kernel.size) if is_banded else solve(grid, time)
     return dict(zip(names, jnp.unstack(values, axis=-1), strict=True))
@@ -94,6 +96,7 @@ def _in_bands(solve: Callable, grid: Grid, time: jax.Array, nodes: int) -> jax.A
 def _solve(
     kernel: Kernel,
     layout: _Layout,
+    source: Callable,
     resumes: np.ndarray,
     start: jax.Array,
     iterate: bool,
@@ -109,8 +112,7 @@ def _solve(
         system = assemble(kernel, grid, horizon, layout, atoms, resumes)
         if iterate and atoms is None and not time.ndim:
             weights, earned = _first_transition(kernel, grid, layout, system.step, start, time)
-            source = _source(kernel, grid, layout, horizon, start, time)
-            return system.weighted(weights) + earned + source
+            return system.weighted(weights) + earned + source(grid, horizon, start, time)
         solved = system.solve(atoms)
 
     paths = {}
@@ -130,14 +132,14 @@ def _solve(
         elif solved is not None:
             total += _read_smooth(solved, start, time)
         if atoms is None:
-            return total + _source(kernel, grid, layout, horizon, start, time)
+            return total + source(grid, horizon, start, time)
         if solved is not None:
             total -= _read_smooth(solved, start, time)
 
         def on_arrival(node: jax.Array, left: jax.Array) -> jax.Array:
             due = left >= atoms.time[:, node] - SAME_INSTANT * horizon
             gained = due.astype(float) @ atoms.reward[:, node]
-            gained += _source(kernel, grid, layout, horizon, node, left)
+            gained += source(grid, horizon, node, left)
             return gained if solved is None else gained + _read_smooth(solved, node, left)
 
         for resume, found in paths.items():
@@ -165,8 +167,8 @@ def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) 
 
 def _source(
     kernel: Kernel,
-    grid: Grid,
     layout: _Layout,
+    grid: Grid,
     horizon: jax.Array,
     node: jax.Array,
     time: jax.Array,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from renewal import Grid, Model, Solution, solve
-from renewal._solve import DEFAULT_TOL, evaluate
+from renewal._evaluate import evaluate
+from renewal._solve import DEFAULT_TOL
 from renewal.validation._build import form_of
 from renewal.validation._suite._cases import cases
 
