@@ -136,7 +136,8 @@ batching.primitive_batchers[_product] = _batch
 mlir.register_lowering(_product, mlir.lower_fun(_multiply))
 
 
-@program
+# A second gradient already suggests a loop.
+@partial(program, sooner=1)
 def _jacobian_product(
     model: Model,
     grid: Grid,

@@ -89,8 +89,9 @@ def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Gr
     """Model I's ordinary edges, in log m.
 
     The solution has a kink where every repair that does not fail starts to hold, and a milder one
-    at each margin from which the worst repair lands on a kink. Edges go to these in turn. Where a
-    kink is outside the mesh, its edge halves the widest panel instead.
+    at each margin from which the worst repair lands on a kink. The density of visits jumps where
+    the worst repair of a new system lands. Edges go to these in turn. Where one is outside the
+    mesh, its edge halves the widest panel instead.
     """
     share = jnp.where(given.efficiency > 0.02, given.efficiency, 0.02)
     top, odds = threshold * share, (1 - given.efficiency) / share
@@ -101,7 +102,8 @@ def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Gr
     generations = jnp.cumsum(share ** -np.arange(4.0 + (grid.order > 5) + extra))
     # Just above the first kink the solution is like x / log x, which needs graded panels.
     wanted = jnp.append(generations, 1 + 0.2 ** np.arange(1.0, extra + 1))
-    wanted = (odds * given.room * wanted + 1e-100) ** _POWER
+    worst_from_new = jnp.maximum(top - (1 - given.efficiency) * given.room, 0.0)
+    wanted = (jnp.insert(odds * given.room * wanted, 1, worst_from_new) + 1e-100) ** _POWER
 
     def insert(edges: jax.Array, kink: jax.Array) -> tuple[jax.Array, None]:
         widest = jnp.argmax(jnp.diff(edges))

@@ -46,10 +46,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def program(function: Callable[..., Any]) -> Callable[..., Any]:
+def program(function: Callable[..., Any], *, sooner: int = 0) -> Callable[..., Any]:
     """Like `jax.jit`, for a function whose keyword arguments are the static ones.
 
-    Unless the arguments are traced, the results are NumPy arrays.
+    Unless the arguments are traced, the results are NumPy arrays. It is compiled `sooner` by that
+    many calls than others are.
     """
     programs: dict[Any, _Program] = {}
 
@@ -68,7 +69,7 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
         key += (jax.enable_x64.value,)
         if (found := programs.get(key)) is None:
             # Threads that meet here must get the same one, or one of them would work in vain.
-            found = programs.setdefault(key, _Program(jitted(statics), function, structure, key))
+            found = programs.setdefault(key, _Program(jitted(statics), function, structure, key, sooner))
         return found(leaves)
 
     return call
@@ -77,7 +78,7 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
 class _Program:
     """A function for one form of its arguments, in the states that it passes through."""
 
-    def __init__(self, jitted: Any, function: Any, structure: Any, key: Any) -> None:
+    def __init__(self, jitted: Any, function: Any, structure: Any, key: Any, sooner: int) -> None:
         # A function of the leaves alone, because the structure of a model does not survive pickling.
         self._flat = jax.jit(lambda *given: jitted(*structure.unflatten(given)))
         self._name = None
@@ -88,7 +89,7 @@ class _Program:
         self._routine: Routine | None = None
         self._outputs: Any = None
         self._code: Any = None
-        self._calls, self._spent = 0, 0.0
+        self._calls, self._spent, self._sooner = 0, 0.0, sooner
         self._is_quick = False
 
     def __call__(self, leaves: list[np.ndarray]) -> Any:
@@ -119,7 +120,7 @@ class _Program:
                     self._find_routine(leaves)
             self._calls += 1
             routine = self._routine
-            is_early = self._calls <= _calls_interpreted.get()
+            is_early = self._calls + self._sooner <= _calls_interpreted.get()
             if routine is not None and is_early and self._spent < routine.compiling:
                 return routine
             if self._code is None:
