@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._evaluate import evaluate
 from renewal._grid import Grid
 from renewal._model import Model
 from renewal._process import MASS_TOLERANCE, ProcessKernel, masses
 from renewal._programs import program
-from renewal._evaluate import evaluate
 from renewal._solve import concrete, require_x64
 from renewal.kernels._sampling import sample_kernel
 

@@ -178,4 +178,4 @@ def _picked(model: Model, leaves: Sequence[int]) -> list[Any]:
 def _replaced(model: Model, leaves: Sequence[int], numbers: Sequence[Any]) -> Model:
     every, structure = jax.tree.flatten(model)
     new = dict(zip(leaves, numbers, strict=True))
-    return structure.unflatten(new.get(index, leaf) for index, leaf in enumerate(every))
+    return jax.tree.unflatten(structure, [new.get(at, leaf) for at, leaf in enumerate(every)])

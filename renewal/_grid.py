@@ -38,7 +38,7 @@ class Grid:
     boost
         Polynomials per time step beyond `order`, for a model whose error lies mostly in time.
     trim
-        Taken off `order`, for a model whose lowest level would be finer than a loose tolerance needs.
+        Taken off `order`, so that a model can offer levels coarser than the usual ones.
     bands
         Marches for a list of times. Each further one serves the earliest times with shorter steps.
     """

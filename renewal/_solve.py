@@ -167,7 +167,7 @@ def concrete(model: Model) -> Model | None:
     values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
     if any(value is None for value in values):
         return None
-    return structure.unflatten(np.asarray(value, float) for value in values)
+    return jax.tree.unflatten(structure, [np.asarray(value, float) for value in values])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -202,13 +202,14 @@ class _Goal:
 def _on_fixed_grid(
     model: Model, known: Model | None, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
 ) -> Solution:
+    xp: Any = jnp if known is None else np
     if known is None:
-        frozen, xp = jax.lax.stop_gradient(model), jnp
+        frozen = jax.lax.stop_gradient(model)
         values = evaluate(model, grid, names)
         levels = [evaluate(frozen, coarser, names) for coarser in ladder(grid)[:-1]]
         levels.append(jax.lax.stop_gradient(values))
     else:
-        levels, xp = _evaluate_all(known, ladder(grid), names), np
+        levels = _evaluate_all(known, ladder(grid), names)
         values = jax.device_put(levels[-1])
         if is_traced(model):
             plain = {name: value for name, value in levels[-1].items() if ":" not in name}

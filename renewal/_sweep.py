@@ -24,10 +24,10 @@ from renewal._sweep_journal import Journal, Outcome
 from renewal._sweep_result import Sweep
 
 MOST_POINTS = 200_000
-# From this many points on a grid, interpreting would soon cost more than compiling.
+# Where digits may depend on the order of the points: a grid is compiled at once for this many
+# points, and any other program once it has been needed this often.
 _POINTS_TO_COMPILE = 30
-# Any other program is compiled once it has been needed this often.
-_CALLS_TO_COMPILE = 10
+_CALLS_TO_COMPILE = 15
 
 # The grids, each with its form of model and its results, whose first levels are compiled.
 _compiled: set[tuple] = set()
@@ -103,21 +103,25 @@ def solve_points(
     client: Any = None,
     *,
     only: Sequence[int] | None = None,
+    same_digits: bool = True,
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Solve each change of `model` on few grids, and yield its index and outcome.
 
     The grids are chosen from all points, so that values do not depend on `only`, the indices
-    still to solve, nor on the number of workers, beyond rounding.
+    still to solve, nor on the number of workers. Without `same_digits`, programs that few points
+    need are interpreted, which is quicker and rounds otherwise.
     """
     indices = range(len(points)) if only is None else only
     if not indices:
         return
-    grids = shared_grids((_valid_or_none(model, at) for at in points), options["tol"])
+    grids = shared_grids(
+        (_valid_or_none(model, at) for at in points), options["tol"], not same_digits
+    )
     # A solve waits while another compiles its program, so start on different programs together.
     programs = [(grid, _words(at)) for grid, at in zip(grids, points, strict=True)]
     order, counts = _taking_turns(indices, programs.__getitem__), Counter(programs)
     outcomes = map_tasks(
-        partial(_solve_point, model, options),
+        partial(_solve_point, model, options, 0 if same_digits else _CALLS_TO_COMPILE),
         ((points[i], grids[i], counts[programs[i]] >= _POINTS_TO_COMPILE) for i in order),
         client=client,
         if_lost=lambda task: Outcome({}, "each worker that took this point died"),
@@ -195,26 +199,32 @@ def _taking_turns(indices: Iterable[int], group: Callable[[int], Any]) -> list[i
     return [index for turn in turns for index in turn if index is not None]
 
 
-@interpreting(_CALLS_TO_COMPILE)
+def _compile_first_levels(model: Model, grid: Grid, names: tuple[str, ...] | None) -> None:
+    if (programs := (jax.tree.structure(model), grid, names)) not in _compiled:
+        with interpreting(0):
+            solve(model, grid=grid, results=names)
+        _compiled.add(programs)
+
+
 def _solve_point(
-    model: Model, options: Mapping[str, Any], task: tuple[Mapping[str, Any], Grid | None, bool]
+    model: Model,
+    options: Mapping[str, Any],
+    calls: int,
+    task: tuple[Mapping[str, Any], Grid | None, bool],
 ) -> Outcome:
     at, grid, is_common = task
+    solve_point = interpreting(calls)(solve)
     try:
         point = model.replace(at)
-        program = (jax.tree.structure(point), grid, options["results"])
-        if grid and is_common and program not in _compiled:
-            # Only these three levels: few points need higher ones.
-            with interpreting(0):
-                solve(point, grid=grid, results=options["results"])
-            _compiled.add(program)
+        if calls and grid and is_common:
+            _compile_first_levels(point, grid, options["results"])
         try:
-            solution = solve(point, grid=grid, **options)
+            solution = solve_point(point, grid=grid, **options)
         except ToleranceError:
             if grid == first_grid(point, options["tol"]):
                 raise
             # A shared grid is larger than this point's own, and meets the size limit sooner.
-            solution = solve(point, **options)
+            solution = solve_point(point, **options)
     except ToleranceError as missed:
         return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
     except UnknownResultError:

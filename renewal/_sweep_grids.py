@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 
@@ -18,8 +18,13 @@ _TRACING_SHARE, _INTERPRETED = 0.25, 10
 _LONGEST_RUN = 100
 
 
-def shared_grids(models: Iterable[Model | None], tol: float = DEFAULT_TOL) -> list[Grid | None]:
-    """For each model a grid at least as fine as its plan; None where there is no plan."""
+def shared_grids(
+    models: Iterable[Model | None], tol: float = DEFAULT_TOL, interpreted: bool = False
+) -> list[Grid | None]:
+    """For each model a grid at least as fine as its plan; None where there is no plan.
+
+    If few points on a grid will be `interpreted`, more of them get grids of their own.
+    """
     plans: list[tuple[tuple, Grid] | None] = []
     families: dict[tuple, dict[Grid, Model]] = defaultdict(dict)
     for model in models:
@@ -33,16 +38,22 @@ def shared_grids(models: Iterable[Model | None], tol: float = DEFAULT_TOL) -> li
 
     counts = Counter(plans)
     typical = statistics.median([_work(plan[1]) for plan in plans if plan] or [0])
+    compilation = _SOLVES_PER_COMPILATION * typical
+
+    def cost(work: float) -> float:
+        traced = _TRACING_SHARE * compilation + _INTERPRETED * work
+        return min(compilation + work, traced if interpreted else math.inf)
+
     shared: dict[tuple[tuple, Grid] | None, Grid | None] = {None: None}
     for family, examples in families.items():
         points = {grid: counts[family, grid] for grid in examples}
-        for own, joined in _partition(points, examples, _SOLVES_PER_COMPILATION * typical).items():
+        for own, joined in _partition(points, examples, cost).items():
             shared[family, own] = joined
     return [shared[plan] for plan in plans]
 
 
 def _partition(
-    points: dict[Grid, int], examples: dict[Grid, Model], compilation: float
+    points: dict[Grid, int], examples: dict[Grid, Model], cost_of: Callable[[float], float]
 ) -> dict[Grid, Grid]:
     """Cut the plans, from coarse to fine, into the runs whose joins cost least in all."""
     grids = sorted(points, key=lambda grid: (0 if grid.paced else grid.steps, _work(grid)))
@@ -55,8 +66,7 @@ def _partition(
             if run[1:] and not examples[run[0]].fits(joined):
                 break
             work = _work(joined) * sum(map(points.__getitem__, run))
-            cost = min(compilation + work, _TRACING_SHARE * compilation + _INTERPRETED * work)
-            choices.append((best[start][0] + cost, start, joined))
+            choices.append((best[start][0] + cost_of(work), start, joined))
         cost, start, joined = min(choices, key=lambda choice: choice[:2])
         best.append((cost, best[start][1] | dict.fromkeys(grids[start:end], joined)))
     return best[-1][1]

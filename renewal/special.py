@@ -59,7 +59,9 @@ def _summed_tails(digits: int, a: jax.Array, x: jax.Array) -> tuple[jax.Array, j
     small = x < _SERIES_BELOW
     log_lower = _log_lower_series(a, jnp.where(small & ~edge, x, 1.0), digits)
     upper_side = x >= a
-    tail = _tail_integral(a, jnp.where(small | edge, _SERIES_BELOW + a, x), upper_side | small, digits)
+    tail = _tail_integral(
+        a, jnp.where(small | edge, _SERIES_BELOW + a, x), upper_side | small, digits
+    )
     lower = jnp.where(small, jnp.exp(log_lower), jnp.where(upper_side, 1 - tail, tail))
     upper = jnp.where(small, -jnp.expm1(log_lower), jnp.where(upper_side, tail, 1 - tail))
     reached = ((x > 0) | ((x == 0) & (a == 0))).astype(float)
@@ -111,5 +113,7 @@ def _tail_integral(a: jax.Array, x: jax.Array, upper_side: jax.Array, digits: in
     nodes = jnp.asarray((points.reshape(-1, *[1] * a.ndim) + 1) / 2)
     # Here `expm1` would double the time, and spare no more rounding than `log_poisson` has.
     rising = log_poisson(a, x)[None] + (a * end)[None] * nodes
-    terms = (sign * end / 2 * a)[None] * jnp.exp(rising - x[None] * (jnp.exp(end[None] * nodes) - 1))
+    terms = (sign * end / 2 * a)[None] * jnp.exp(
+        rising - x[None] * (jnp.exp(end[None] * nodes) - 1)
+    )
     return jnp.sum(weights.reshape(nodes.shape) * terms, 0)

@@ -37,7 +37,7 @@ REPAIRS = ("degradation", "age")
 # A right solver exceeds this at one of the 160 simulated points for about 1 seed in 1,000.
 MOST_STANDARD_ERRORS = 4.5
 
-# Far finer than a figure shows. The default would compile two more levels for a few points.
+# Far finer than a figure shows. The default would take half as long again.
 _TOL = 2e-5
 _SIMULATED_THRESHOLDS = 10
 _AXIS_TITLES = {
@@ -126,7 +126,8 @@ def compute_figures(
     outcomes = {}
     # At the threshold 0 no repair can hold, so Model I's programs serve both.
     alike = [at | {"repair": REPAIRS[0]} if at["threshold"] == 0 else at for at in points]
-    with closing(solve_points(PAPER, alike, {"tol": _TOL, "results": names}, client)) as solving:
+    options = {"tol": _TOL, "results": names}
+    with closing(solve_points(PAPER, alike, options, client, same_digits=False)) as solving:
         for index, outcome in solving:
             outcomes[index] = outcome
             progress(len(outcomes), total)

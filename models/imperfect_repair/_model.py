@@ -150,7 +150,7 @@ class ImperfectRepair(Model):
             until_failure=UNTIL_FAILURE,
             names=names,
         )
-        results = {}
+        results: dict[str, jax.Array] = {}
         for pair in _PAIRS:
             results |= _complements(found, *pair) if pair[0] in found else {}
         counts = {name: _positive(found[name]) for name in _PRICES if name in found}

@@ -46,7 +46,7 @@ def outcomes(
         factor = slow(rule.margin.ravel(), rule.overshoot.ravel())
         factor = factor.reshape(-1, *rule.margin.shape).swapaxes(0, 1)
         ends = factor @ rule.ends.swapaxes(1, 2)
-        if mesh is None or rule.held is None:
+        if mesh is None or rule.held is None or rule.landing is None:
             return Outcomes(ends[..., 0], ends[..., 1], None)
         landed = jax.vmap(mesh.deposit)(factor * rule.held[:, None, :], rule.landing)
         return Outcomes(ends[..., 0], ends[..., 1], landed)

@@ -19,10 +19,10 @@ DEPTHS = np.array([3.2, 13.0, 40.0, 110.0, 280.0])
 _BELOW_START = np.array([0.0, 1.0, 3.5])
 
 # Model I's panels are made about equally wide in this power of the margin. It and the lowest edges
-# of both models gave the most digits at level 1, over 90 random thresholds, delays and efficiencies.
+# of both models gave the most digits at order 4, on 90 random thresholds, delays and efficiencies.
 _POWER = 0.5
 
-# Lower levels are given the time of this one to be passed. It is the top of the mesh at threshold 0.
+# Lower levels are given the time of this one to be passed. At threshold 0 the mesh ends there.
 _LEAST_LEVEL = 1e-3
 
 # This bounds the lags that a start near the threshold asks for. Higher levels add more.

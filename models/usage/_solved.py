@@ -98,7 +98,7 @@ def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
     def finished(amounts: Amounts, ticks: jax.Array) -> Amounts:
         shared = amounts["health_inspections"] * (model.policy == "hubm1")
         amounts = amounts | {"usage_inspections": ticks if model.policy == "hubm2" else shared}
-        # Interpolation can leave an amount that is all but 0 on the wrong side of it. It is reflected
+        # Interpolation can leave an amount near 0 on the wrong side of it. It is reflected
         # rather than cut, so that the levels still differ and its error is not taken for 0.
         return {name: poison * jnp.where(each < 0, -each, each) for name, each in amounts.items()}
 

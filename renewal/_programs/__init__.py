@@ -69,7 +69,9 @@ def program(function: Callable[..., Any], *, sooner: int = 0) -> Callable[..., A
         key += (jax.enable_x64.value,)
         if (found := programs.get(key)) is None:
             # Threads that meet here must get the same one, or one of them would work in vain.
-            found = programs.setdefault(key, _Program(jitted(statics), function, structure, key, sooner))
+            found = programs.setdefault(
+                key, _Program(jitted(statics), function, structure, key, sooner)
+            )
         return found(leaves)
 
     return call
@@ -79,7 +81,7 @@ class _Program:
     """A function for one form of its arguments, in the states that it passes through."""
 
     def __init__(self, jitted: Any, function: Any, structure: Any, key: Any, sooner: int) -> None:
-        # A function of the leaves alone, because the structure of a model does not survive pickling.
+        # A function of the leaves alone: the structure of a model does not survive pickling.
         self._flat = jax.jit(lambda *given: jitted(*structure.unflatten(given)))
         self._name = None
         if _store.is_built_in(function, structure):

@@ -48,9 +48,10 @@ def compiled(lowered: Any, name: str | None) -> Any:
 def kept(name: str) -> Any:
     """The machine code that was kept under a name, or None."""
     if (parts := _store.load(_on_device(name))) is not None:
+        code, given, found = parts
         with suppress(Exception):
             _link_lapack()
-            return deserialize_and_load(*parts, device().client, [device()])
+            return deserialize_and_load(code, given, found, device().client, [device()])
     return None
 
 

@@ -216,12 +216,14 @@ def _control(name: str, params: dict[str, Any], outs: list[Any]) -> tuple[Callab
         parts = [Routine(params["cond_jaxpr"]), Routine(params["body_jaxpr"])]
         if params["cond_jaxpr"].out_avals[0].shape:
             raise Unsuited
-        function = partial(_repeat, *parts, params["cond_nconsts"], params["body_nconsts"])
+        function = partial(
+            _repeat, parts[0], parts[1], params["cond_nconsts"], params["body_nconsts"]
+        )
     else:
         parts, carried = [Routine(params["jaxpr"])], params["num_carry"]
         turns = range(params["length"])[:: -1 if params["reverse"] else 1]
         stacks = [(out.shape, out.dtype) for out in outs[carried:]]
-        function = partial(_scan, *parts, turns, params["num_consts"], carried, stacks)
+        function = partial(_scan, parts[0], turns, params["num_consts"], carried, stacks)
     return function, sum(part.size for part in parts)
 
 

@@ -44,7 +44,7 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
         return partial(_special, _SPECIAL[name])
     if name in _SCATTERS:
         numbers, clip = params["dimension_numbers"], _mode(params) == "CLIP"
-        sizes = list(given[2].shape[axis] for axis in numbers.update_window_dims)
+        sizes = [given[2].shape[axis] for axis in numbers.update_window_dims]
         for axis in sorted((*numbers.inserted_window_dims, *numbers.operand_batching_dims)):
             sizes.insert(axis, 1)
         windows = _Windows(given[0].shape, given[1].shape, given[2].shape, tuple(sizes), *numbers)
@@ -77,8 +77,8 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
         case "iota":
             return partial(_iota, shape, params["dimension"], dtype)
         case "broadcast_in_dim":
-            sizes = dict(zip(params["broadcast_dimensions"], given[0].shape, strict=True))
-            padded = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
+            kept = dict(zip(params["broadcast_dimensions"], given[0].shape, strict=True))
+            padded = tuple(kept.get(axis, 1) for axis in range(len(shape)))
             return partial(_reshape, shape) if padded == shape else partial(_spread, padded, shape)
         case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
             return partial(_reshape, shape)
@@ -103,7 +103,7 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
         case "tile":
             return partial(np.tile, reps=params["reps"])
         case "pad":
-            return partial(_pad, tuple(tuple(map(int, one)) for one in params["padding_config"]))
+            return partial(_pad, np.array(params["padding_config"], int).tolist())
         case "dynamic_slice":
             return partial(_dynamic_slice, shape)
         case "dynamic_update_slice":
@@ -208,7 +208,7 @@ def _join(function: Callable, axis: int, *parts: Any) -> Any:
     return function(parts, axis)
 
 
-def _pad(widths: tuple[tuple[int, int, int], ...], x: Any, value: Any) -> Any:
+def _pad(widths: list[list[int]], x: Any, value: Any) -> Any:
     """Widths are before, after and between the entries. The first two may be negative."""
     shape, place, kept = [], [], []
     for size, (before, after, between) in zip(x.shape, widths, strict=True):

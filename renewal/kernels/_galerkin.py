@@ -22,7 +22,7 @@ _NODES_PER_ROW = 2.5
 # It skips no lags, and a long kernel often has most of them empty.
 _MOST_FACTORED_LAGS = 49
 
-# Moments (nodes, lags, 2p, columns), and the rows (nodes, columns, nodes + 1) that they weigh if any.
+# Moments (nodes, lags, 2p, columns), and any rows (nodes, columns, nodes + 1) that they weigh.
 _Moves = tuple[jax.Array, jax.Array | None]
 
 

@@ -6,9 +6,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
 
-def solver(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
+def solver(matrix: jax.Array) -> Callable[[ArrayLike], jax.Array]:
     """Factorise a matrix for several solves. `lu_solve` would sort the pivots again for each."""
     return partial(substitute, *factorised(matrix))
 
@@ -19,7 +20,7 @@ def factorised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return factors, rows
 
 
-def substitute(factors: jax.Array, rows: jax.Array, given: jax.Array) -> jax.Array:
+def substitute(factors: jax.Array, rows: jax.Array, given: ArrayLike) -> jax.Array:
     """The solution, from the factors and the order of the rows."""
     given = jnp.asarray(given).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return solve_triangular(

@@ -102,7 +102,7 @@ def march(
 
     @jax.custom_jvp
     def solved(kernel: tuple, sources: jax.Array, used: jax.Array) -> jax.Array:
-        return _solve(_form(*kernel, transposed), resumes, used, _live(sources, used) * sources)
+        return _solve(_form(kernel, transposed), resumes, used, _live(sources, used) * sources)
 
     # Differentiated implicitly, so the loops may stop early and keep no history for a gradient.
     @solved.defjvp
@@ -110,16 +110,16 @@ def march(
         kernel, _, used = primals
 
         def moved(kernel: tuple, values: jax.Array) -> jax.Array:
-            form = _form(*kernel, transposed)
+            form = _form(kernel, transposed)
             restarted = jnp.einsum("i,j,kjae,e->kiae", *form.link, values, resumes)
             return _live(values, used) * (form.convolve(values) + restarted)
 
         def forward(_: object, given: jax.Array) -> jax.Array:
-            return _solve(_form(*kernel, transposed), resumes, used, given)
+            return _solve(_form(kernel, transposed), resumes, used, given)
 
         def backward(_: object, given: jax.Array) -> jax.Array:
             flip = (used - 1 - np.arange(steps)) % steps
-            return _solve(_form(*kernel, not transposed), resumes, used, given[flip])[flip]
+            return _solve(_form(kernel, not transposed), resumes, used, given[flip])[flip]
 
         values = solved(*primals)
         change = jax.jvp(partial(moved, values=values), (kernel,), tangents[:1])[1]
@@ -133,7 +133,8 @@ def march(
     return solved((moments, onto, restart), sources, used)
 
 
-def _form(moments: jax.Array, onto: Any, restart: jax.Array, transposed: bool) -> "_Form":
+def _form(kernel: tuple, transposed: bool) -> "_Form":
+    moments, onto, restart = kernel
     link = (np.eye(len(restart) + 1)[-1], jnp.pad(restart, (0, 1)))
     tables = np.array(shift_tables(moments.shape[2] // 2))
     own = _with_failed_row(expanded(moments[:, 0], onto))
@@ -165,7 +166,7 @@ def _solve(form: "_Form", resumes: np.ndarray, used: jax.Array, given: jax.Array
 
 
 def _live(values: jax.Array, used: jax.Array) -> jax.Array:
-    return (np.arange(len(values)) < used)[:, None, None, None]
+    return (used > np.arange(len(values)))[:, None, None, None]
 
 
 def _window(array: jax.Array, first: Any, count: int, axis: int = 0) -> jax.Array:
@@ -294,7 +295,7 @@ _Form = _Full | _Factored
 
 
 def _over_lags(matrices: Callable, by_lag: jax.Array, rows: jax.Array) -> jax.Array:
-    """The sum over lags l of rows (batch, steps, count, width), l steps late, @ matrices(by_lag[l])."""
+    """The sum over l of rows (batch, steps, count, width), l steps late, @ matrices(by_lag[l])."""
     batch, steps, _, width = rows.shape
     lags = min(len(by_lag), steps)
     padded = jnp.pad(rows, ((0, 0), (lags, 0), (0, 0), (0, 0)))
@@ -315,7 +316,7 @@ def _within_step(
     size, order = len(moments), table.shape[1]
     width = size * order
 
-    def matrix() -> jax.Array:
+    def matrix() -> Any:
         return np.eye(width) - jnp.einsum("icj,cab->iajb", moments, table).reshape(width, width)
 
     if width <= _SMALL:

@@ -58,7 +58,7 @@ class Mesh(eqx.Module):
         return jnp.tensordot(_basis(self.degree, panel, place), self._onto_nodes(), (0, 0))
 
     def interpolate(self, values: jax.Array, x: jax.Array) -> jax.Array:
-        """Functions at a vector x, from rows of their values: ``values @ weights(x).T``, quicker."""
+        """Functions at a vector x, from rows of values: ``values @ weights(x).T``, quicker."""
         return _read(self.degree, values @ self._onto_nodes().T, *_located(self.edges, x))
 
     def deposit(self, masses: jax.Array, x: jax.Array) -> jax.Array:

@@ -178,7 +178,7 @@ def rule(
 def over_nodes(row: Callable[[jax.Array], Any], size: int) -> Any:
     """`row` of every node, stacked. Many nodes go in equal batches, whose samples fit the cache."""
     if size <= _MOST_NODES_AT_ONCE:
-        return jax.vmap(row)(np.arange(size))
+        return jax.vmap(row)(jnp.arange(size))
     batches = math.ceil(size / _NODES_PER_BATCH)
     nodes = np.minimum(np.arange(batches * _NODES_PER_BATCH), size - 1).reshape(batches, -1)
     found = jax.lax.map(jax.vmap(row), nodes)

@@ -134,7 +134,8 @@ def test_the_key_follows_the_processor_and_not_the_host(monkeypatch):
     here = fingerprint()
     monkeypatch.setattr("platform.node", lambda: "another host")
     assert fingerprint() == here
-    monkeypatch.setattr(_store, "processor", lambda real=_store.processor(): real[:-1])
+    fewer = _store.processor()[:-1]
+    monkeypatch.setattr(_store, "processor", lambda: fewer)
     assert fingerprint() != here
 
 

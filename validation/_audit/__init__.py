@@ -62,7 +62,8 @@ def audit_errors(
             forms[name, trial.model and form_of(trial.model)].append(trial)
     waiting: list[Trial] = []
     for alike in forms.values():
-        grids = [None] * len(alike) if own_grids else shared_grids(t.model for t in alike)
+        drawn = (trial.model for trial in alike)
+        grids = [None] * len(alike) if own_grids else shared_grids(drawn, interpreted=True)
         waiting += (t._replace(first_grid=grid) for t, grid in zip(alike, grids, strict=True))
 
     # In order of their numbers, so that the threads compile different programs at a time.

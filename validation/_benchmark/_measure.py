@@ -43,7 +43,7 @@ class Row(NamedTuple):
 
 
 class Timed(NamedTuple):
-    """What a call returned, what its first calls took beyond the later ones, and what those take."""
+    """What a call returned, the extra time of its first calls, and the time of a later one."""
 
     value: Any
     extra: float
