@@ -3,8 +3,10 @@
 The paper simulates each point. Here the curves are solved, and simulation checks them.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from renewal import Result
+from renewal._parallel import side_by_side
 from renewal._results import write_csv
 from renewal._sweep import gather, solve_points
 from renewal._sweep_result import remarks
@@ -119,29 +122,32 @@ def compute_figures(
         for case, repair, level in np.ndindex(shape)
     ]
     to_simulate = [index for index in range(len(points)) if index % thresholds in checked]
-    total = len(points) + len(to_simulate)
-
+    done, total = itertools.count(1), len(points) + len(to_simulate)
     # All figures at once and with the same results, so that they share compiled programs.
     names = tuple(_AXIS_TITLES)
     outcomes = {}
-    # At the threshold 0 no repair can hold, so Model I's programs serve both.
-    alike = [at | {"repair": REPAIRS[0]} if at["threshold"] == 0 else at for at in points]
-    options = {"tol": _TOL, "results": names}
-    with closing(solve_points(PAPER, alike, options, client, same_digits=False)) as solving:
-        for index, outcome in solving:
-            outcomes[index] = outcome
-            progress(len(outcomes), total)
+    simulated = {name: np.full((2, len(points)), np.nan) for name in names}
+
+    def solve_all() -> None:
+        # At the threshold 0 no repair can hold, so Model I's programs serve both.
+        alike = [at | {"repair": REPAIRS[0]} if at["threshold"] == 0 else at for at in points]
+        options = {"tol": _TOL, "results": names}
+        with closing(solve_points(PAPER, alike, options, client, same_digits=False)) as solving:
+            for index, outcome in solving:
+                outcomes[index] = outcome
+                progress(next(done), total)
+
+    def simulate_at(index: int) -> None:
+        model = PAPER.replace(points[index])
+        found = simulate(model, paths=paths, seed=index, results=names, client=client)
+        for name, result in found.items():
+            simulated[name][:, index] = result
+        progress(next(done), total)
+
+    # Neither kind of work keeps all cores busy by itself.
+    side_by_side([solve_all, *(partial(simulate_at, index) for index in to_simulate)])
     axes = {"case": np.arange(len(cases)), "repair": np.array(REPAIRS), "threshold": levels}
     solved = gather(PAPER, axes, [outcomes[index] for index in range(len(points))])
-
-    simulated = {name: np.full((2, len(points)), np.nan) for name in names}
-    for done, index in enumerate(to_simulate, len(points) + 1):
-        model = PAPER.replace(points[index])
-        for name, result in simulate(
-            model, paths=paths, seed=index, results=names, client=client
-        ).items():
-            simulated[name][:, index] = result
-        progress(done, total)
 
     def curves(figure: Figure) -> Curves:
         case = cases.index(figure.case)

@@ -169,7 +169,10 @@ class RepairKernel(Kernel):
                 Density(age_removed, *later),
             ]
         if self.grid.ticks:
-            terms.append(_alarm_at_once(self.given, row.alarmed, self.restart()))
+            # With no margin the alarm is at once, and no repair can hold.
+            survived, failed = (row.alarmed * tail for tail in gamma_tails(delay, room))
+            flow = _repaired(_flow(None, None, failed), survived * self.restart(), survived, 0.0)
+            terms.append(Atom(delay, flow))
         return terms
 
     def _landing(self, row: _Row, on_mesh: jax.Array, held: jax.Array) -> jax.Array:
@@ -180,36 +183,6 @@ class RepairKernel(Kernel):
         drift = on_mesh - held * row.on_mesh
         on_mesh = jnp.where(perfect, drift - jax.lax.stop_gradient(drift) + 1e-280, on_mesh)
         return jnp.pad(on_mesh, (0, 2)) + perfect * held * row.itself
-
-
-class PeriodicKernel(Kernel):
-    """Either model at the threshold 0: the system is replaced after each delay."""
-
-    given: Standard
-    grid: Grid
-    start = 0
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    def restart(self) -> Any:
-        return np.ones(1)
-
-    def pace(self, horizon: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return pace(self.given, False, horizon, True)
-
-    def terms(self, node: jax.Array) -> list[Atom | Density]:
-        _, room, _, delay, _ = self.given
-        knots = time_knots(jnp.minimum(delay, latest_passage(room)), self.grid)
-        waiting = Density(lambda time: _flow(*gamma_tails(time, room)), delay, knots=knots)
-        return [waiting, _alarm_at_once(self.given, 1.0, self.restart())]
-
-
-def _alarm_at_once(given: Standard, weight: Any, new: Any) -> Atom:
-    """The cycle from no margin, after which no repair can hold."""
-    survived, failed = (weight * tail for tail in gamma_tails(given.delay, given.room))
-    return Atom(given.delay, _repaired(_flow(None, None, failed), survived * new, survived, 0.0))
 
 
 def _tails(grid: Grid, shape: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from renewal import Grid, InputError, Model
 from renewal.kernels import LongRun, transient
-from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, PeriodicKernel, RepairKernel
+from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel
 from renewal.models.imperfect_repair._plan import fits, plan
-from renewal.models.imperfect_repair._rules import Sizes, Standard
+from renewal.models.imperfect_repair._rules import Standard
 from renewal.models.wear import GammaWear
 from renewal.parameters import Parameters, Range, Rule, choice, number
 
@@ -122,9 +122,7 @@ class ImperfectRepair(Model):
         reason = "it rests on rare runs of survived cycles, which the mesh cannot follow so closely"
         return {"asymptotic_failure_rate": reason}
 
-    def kernel(self, grid: Grid) -> PeriodicKernel | RepairKernel:
-        if not Sizes(*grid.sizes).panels:
-            return PeriodicKernel(self._standard(), grid)
+    def kernel(self, grid: Grid) -> RepairKernel:
         every_time = self.time is not None and self.time.ndim > 0
         return RepairKernel(self._standard(), self.repair == "age", grid, every_time)
 
@@ -133,13 +131,12 @@ class ImperfectRepair(Model):
         results = {} if self.time is None else self._at_time(kernel, self.time, wanted)
         if not wanted.isdisjoint(_LONG_RUN):
             results |= self._long_run(LongRun.of(kernel, grid, kernel.start), wanted)
-        # An alarm at time 0 makes an atom, and a threshold needs a mesh. The grid must have them.
-        fits = (self.start < self.threshold) | (grid.ticks > 0)
-        fits &= (self.threshold == 0) | (Sizes(*grid.sizes).panels > 0)
-        return {name: jnp.where(fits, 1.0, jnp.nan) * value for name, value in results.items()}
+        # An alarm at time 0 makes an atom, for which this grid must have been planned.
+        fit = jnp.where((self.start < self.threshold) | (grid.ticks > 0), 1.0, jnp.nan)
+        return {name: fit * value for name, value in results.items()}
 
     def _at_time(
-        self, kernel: PeriodicKernel | RepairKernel, time: jax.Array, wanted: set[str]
+        self, kernel: RepairKernel, time: jax.Array, wanted: set[str]
     ) -> dict[str, jax.Array]:
         shape, names = self.wear.shape, [one for name in wanted for one in _EQUATIONS.get(name, ())]
         found = transient(

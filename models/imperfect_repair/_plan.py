@@ -36,13 +36,13 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
                 "Wear so regular is all but deterministic; check the units"
             )
     sizes = Sizes(
-        panels=_panels(threshold, efficiency, by_age) if threshold else 0,
+        panels=_panels(threshold, efficiency, by_age),
         depth=_depth(given, by_age),
         spread=Grid.round_up(max(math.sqrt((threshold + delay) / 12), 2)),
         short_delay=int(delay < 2.5),
     )
     # Crowded kinks and very regular wear need a higher degree as well as more panels.
-    trim = int(sizes.panels <= _FEWEST_PANELS)
+    trim = int(sizes.panels == _FEWEST_PANELS)
     grid = Grid(trim=trim, sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
     if time is not None:
         horizon = float(np.max(time)) or 1.0

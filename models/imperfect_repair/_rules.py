@@ -44,7 +44,7 @@ class Standard(NamedTuple):
 class Sizes(NamedTuple):
     """What `Grid.sizes` means for this model."""
 
-    panels: int  # for ordinary margins; 0 at the threshold 0, where there is no mesh
+    panels: int  # for ordinary margins
     depth: int  # panels for margins near 0
     spread: int  # grows as the root of the largest shape, which the rules must resolve
     short_delay: int  # 1 if the overshoot's density is rough at 0

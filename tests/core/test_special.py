@@ -14,6 +14,14 @@ def test_both_tails_keep_their_relative_accuracy():
     np.testing.assert_allclose(upper, special.gammaincc(shape, x), rtol=5e-11, atol=1e-290)
 
 
+@pytest.mark.parametrize("digits", [4, 6, 8, 10])
+def test_fewer_digits_are_still_relative(digits):
+    shape, x = np.meshgrid(np.geomspace(1e-6, 300, 60), np.geomspace(1e-3, 300, 71))
+    exact = special.gammainc(shape, x), special.gammaincc(shape, x)
+    found = gamma_tails(shape, x, digits=digits)
+    np.testing.assert_allclose(found, exact, rtol=3 * 10.0**-digits, atol=1e-290)
+
+
 hessian = jax.jit(jax.hessian(lambda point: gamma_tails(*point)[0]))
 
 

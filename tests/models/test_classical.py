@@ -136,3 +136,11 @@ def test_a_mixed_life_agrees_with_simulation(age):
     found = values(model, model.replace(age=math.inf).plan())
     for name, result in simulate(model, paths=40_000, seed=1).items():
         assert abs(found[name] - result.value) <= 4 * result.error + 1e-12, name
+
+
+def test_an_age_that_is_all_but_never_reached_is_not_zero_with_no_error():
+    life, spared = Weibull(shape=2, scale=1), math.exp(-49)
+    found = solve(AgeReplacement(lifetime=life, age=7, time=7.001))
+    rate, count = found["preventive_replacement_rate"], found["preventive_replacements"]
+    assert rate.value == pytest.approx(spared / math.gamma(1.5), rel=1e-9, abs=0)
+    assert abs(count.value - spared) <= count.error < 1e-19

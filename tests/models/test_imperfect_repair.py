@@ -170,6 +170,12 @@ def test_no_margin_is_a_lattice():
     assert np.isnan(renewal.solve(model, grid=SHARED)["cost"].value)
 
 
+def test_the_unused_mesh_at_the_threshold_0_fits_the_lags():
+    model = PAPER.replace(threshold=0)
+    found = evaluate(model, model.plan().refined(-2), ("corrective_replacements",))
+    assert found["corrective_replacements"] == pytest.approx(7 * special.gammaincc(15, 30))
+
+
 @pytest.mark.parametrize("repair", REPAIRS)
 def test_with_no_efficiency_it_is_continuous_monitoring(repair):
     keys = {"failure_level": 20, "threshold": 14, "delay": 2, "wear": GammaWear(shape=2, rate=1)}

@@ -80,6 +80,20 @@ def test_saved_levels_reach_two_above_the_solution(tmp_path):
             assert record["levels"][str(record["level"])][entry["result"]] == entry["value"]
 
 
+def test_the_errors_of_gradients_cover_and_are_checked(monkeypatch):
+    audit = audit_errors(6, models=["continuous-monitoring"], gradients=True)
+    assert audit.passed and audit.rows["all"].results >= 18
+    assert {trial.key for trial in audit.trials} == {"threshold"}
+    real = _trial.gradient
+
+    def shifted(solution, key):
+        found = real(solution, key)[key]
+        return {key: renewal.Results({n: r._replace(value=r.value + 1e-3) for n, r in found.items()})}
+
+    monkeypatch.setattr(_trial, "gradient", shifted)
+    assert not audit_errors(6, models=["continuous-monitoring"], gradients=True).passed
+
+
 def test_every_model_has_its_share():
     counts = dict(_allot(2000, list(FAMILIES)))
     assert set(counts) == set(MODEL_NAMES)
