@@ -11,9 +11,11 @@ LEVELS = 3
 TRUNCATION = ":truncation"
 
 _ROUNDING = 2e-13
+# Smaller factors stop refinement sooner. These are the least that covered 99.9 % of the errors in
+# the audit of two seeds, which the published audit does not use.
 _SAFETY = 2.0
 _SLOWEST_RATIO = 0.9
-_FASTEST_RATIO = 0.05
+_FASTEST_RATIO = 0.125
 
 
 def ladder(grid: Grid) -> list[Grid]:

@@ -88,7 +88,9 @@ def test_the_errors_of_gradients_cover_and_are_checked(monkeypatch):
 
     def shifted(solution, key):
         found = real(solution, key)[key]
-        return {key: renewal.Results({n: r._replace(value=r.value + 1e-3) for n, r in found.items()})}
+        return {
+            key: renewal.Results({n: r._replace(value=r.value + 1e-3) for n, r in found.items()})
+        }
 
     monkeypatch.setattr(_trial, "gradient", shifted)
     assert not audit_errors(6, models=["continuous-monitoring"], gradients=True).passed
