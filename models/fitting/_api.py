@@ -49,7 +49,8 @@ def fit(
     resolution
         The step of the gauge. Increments, among them those of 0, are then treated as censored.
     decreases
-        "refuse" a level below the one before, take it as a "replacement", or "skip" it.
+        "refuse" a level below the one before, take it as a "replacement", or "skip" the fewest
+        readings that remove all decreases.
     confidence
         The level of the intervals.
     layout

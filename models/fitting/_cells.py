@@ -32,8 +32,26 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _VALUE = re.compile(rf"{_DATE.pattern}|{_NUMBER}|{_MEASURED.pattern}", re.IGNORECASE)
+_NAMED_OFFSET = re.compile(r"(?i)\s*\(?(?:UTC|GMT)\s*([-+−])\s*(\d\d?):?(\d\d)?\)?$")
 _BLOCK = 1000
 _MARKS = {"point": ".", "comma": ","}
+
+
+class Duration(float):
+    """A cell that holds a span of time, in days."""
+
+
+class Uncomputed(float):
+    """A formula whose value was not stored. It counts as a number until its value is needed."""
+
+
+def refuse_uncomputed(cells: np.ndarray, place: Place) -> None:
+    """Name the first formula among some cells that has no value."""
+    if Uncomputed in (kinds := list(map(type, cells))):
+        raise InputError(
+            f"{place(kinds.index(Uncomputed))}: this formula has no stored value. Open the "
+            "workbook in a spreadsheet program and save it, which computes the formulas"
+        )
 
 
 def is_value(cell: Any) -> bool:
@@ -163,16 +181,36 @@ def read_dates(cells: np.ndarray, place: Place, options: Options, log: list[str]
         order = options.dates or _date_order(parts, where)
         log.append(f"dates are {order}")
         spelled[list(parts)] = [_year_first(match, order) for match in parts.values()]
-    stamps = pd.to_datetime(spelled, format="ISO8601", utc=True, errors="coerce")
-    for code in np.flatnonzero(stamps.isna() & (spelled != "")).tolist():
-        if is_date(texts[code]):
-            stamps[code] = pd.to_datetime(spelled[code], format="mixed", utc=True, errors="coerce")
-        if pd.isna(stamps[code]):
-            raise InputError(f"{where(code)} is not a date as the others are. Write 2024-01-31")
     for code, text in enumerate(texts):
+        # The parser would take 'today', and 2024.5 for May.
         if text.isdecimal() and len(text) != 8:
             raise InputError(f"{where(code)} is a number among dates. Write 2024-01-31")
+        if 0 < len(text) < 8 and not is_date(text):
+            raise InputError(f"{where(code)} is not a date as the others are. Write 2024-01-31")
+    stamps = pd.to_datetime(spelled, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
+    for code in np.flatnonzero(stamps.isna() & (spelled != "")).tolist():
+        if is_date(texts[code]):
+            text = _NAMED_OFFSET.sub(_plain_offset, spelled[code])
+            stamps[code] = pd.to_datetime(text, format="mixed", utc=True, errors="coerce").floor(
+                "us"
+            )
+        if pd.isna(stamps[code]):
+            raise InputError(f"{where(code)} is not a date as the others are. Write 2024-01-31")
     return elapsed(stamps, options, log)[codes]
+
+
+def _plain_offset(match: re.Match[str]) -> str:
+    """UTC+2 as +02:00. The parser would read it as POSIX does, with the other sign."""
+    return f" {'+' if match[1] == '+' else '-'}{int(match[2]):02}:{match[3] or '00'}"
+
+
+def in_time_unit(cells: np.ndarray, unit: str, log: list[str]) -> np.ndarray:
+    """The cells, with durations as numbers of a unit."""
+    if Duration not in map(type, cells):
+        return cells
+    log.append(f"times are in {unit} (see --time-unit)")
+    per_day = SECONDS["days"] / SECONDS[unit]
+    return np.array([cell * per_day if type(cell) is Duration else cell for cell in cells], object)
 
 
 def elapsed(times: pd.Series, options: Options, log: list[str]) -> np.ndarray:

@@ -5,18 +5,20 @@ import csv
 import datetime
 import io
 import itertools
+import math
 import re
 import warnings
 import zipfile
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from renewal import InputError
-from renewal.models.fitting._cells import is_value
+from renewal.models.fitting._cells import Duration, Uncomputed, is_value
 from renewal.models.fitting._options import SECONDS, Options
 from renewal.models.fitting._tables import Table, listed
 
@@ -29,6 +31,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_BARE_FORMULA = re.compile(rb"(</(\w+:)?f>|<(\w+:)?f\b[^>]*/>)(?!\s*<(\w+:)?v>[^<])")
 _CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1258)), "cp932", "cp949", "cp950", "gbk"]
 
 
@@ -58,14 +61,14 @@ def read_file(path: Path, options: Options, log: list[str]) -> tuple[Table, str]
     return table, separator
 
 
-def to_cell(value: Any, options: Options) -> Any:
+def to_cell(value: Any) -> Any:
     """A typed value as a number or as trimmed text."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | float):
         return value if value == value else ""
     if isinstance(value, datetime.timedelta):
-        return value.total_seconds() / SECONDS[options.time_unit or "days"]
+        return Duration(value.total_seconds() / SECONDS["days"])
     return "" if value is None else str(value).strip()
 
 
@@ -186,11 +189,17 @@ def _read_workbook(path: Path, content: bytes, options: Options, log: list[str])
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_size(path, sum(part.file_size for part in archive.infolist()), " once unpacked")
+            sheets = (name for name in archive.namelist() if "worksheets/" in name)
+            may_lack_values = any(_BARE_FORMULA.search(archive.read(name)) for name in sheets)
         with warnings.catch_warnings():
             # They are about styles and extensions, which do not bear on the values.
             warnings.simplefilter("ignore", UserWarning)
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            tables = {sheet.title: _read_sheet(sheet, options) for sheet in _sheets(book, options)}
+            load = partial(openpyxl.load_workbook, io.BytesIO(content), read_only=True)
+            formulas = load() if may_lack_values else None
+            tables = {
+                sheet.title: _read_sheet(sheet, formulas and formulas[sheet.title])
+                for sheet in _sheets(load(data_only=True), options)
+            }
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in the zip, XML or cell layer, variously.
@@ -211,16 +220,32 @@ def _sheets(book: Any, options: Options) -> list[Any]:
     raise InputError.unknown("sheet", options.sheet, book.sheetnames)
 
 
-def _read_sheet(sheet: Any, options: Options) -> Table:
-    # Some programs record a wrong size, which would cut the rows short.
-    sheet.reset_dimensions()
+def _read_sheet(sheet: Any, formulas: Any) -> Table:
     flat, lengths = [], []
-    for row in sheet.iter_rows(values_only=True):
-        flat += [to_cell(value, options) for value in row]
+    for row in _rows(sheet, formulas):
+        flat += map(to_cell, row)
         lengths.append(len(row))
         if len(flat) > _MOST_CELLS:
             break
     return Table.of(_padded(flat, np.array(lengths, int)), np.arange(len(lengths)) + 1)
+
+
+def _rows(sheet: Any, formulas: Any) -> Iterator[Sequence[Any]]:
+    """The stored values. The same sheet with its formulas tells which of them have none."""
+    # Some programs record a wrong size, which would cut the rows short.
+    sheet.reset_dimensions()
+    if formulas is None:
+        yield from sheet.iter_rows(values_only=True)
+        return
+    formulas.reset_dimensions()
+    for cells, written in zip(sheet.iter_rows(), formulas.iter_rows(), strict=True):
+        # A formula that gave empty text has the type of text.
+        yield [
+            Uncomputed(math.inf)
+            if source.data_type == "f" and cell.value is None and cell.data_type == "n"
+            else cell.value
+            for cell, source in zip(cells, written, strict=True)
+        ]
 
 
 def _has_data(table: Table) -> bool:

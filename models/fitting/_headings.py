@@ -24,6 +24,13 @@ _WHOLE_HEADINGS = {
     "row number": "|n|no|nr|num|number|row|row no|row number|line|index|idx|obs|unnamed",
     "replaced": "(is |was |unit )?(replaced|replacement|renewed|new)( unit| flag)?",
 }
+_TIME_UNITS = {
+    "hours": "h hh hr hrs hour hours std stunden heures horas",
+    "minutes": "min mins minute minutes minuten",
+    "seconds": "sec secs second seconds sekunden",
+    "weeks": "week weeks wochen",
+    "years": "yr yrs year years jahre",
+}
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|minimum|maximum|sd|"
     r"std|stdev|count):?",
@@ -63,6 +70,12 @@ def roles_of(header: Sequence[str]) -> list[str | None]:
         if len(heading) == 1 and heading.isalpha() and at not in (0, likeliest):
             roles[at] = None
     return roles
+
+
+def time_unit_in(heading: str) -> str | None:
+    """The unit of time that a heading names, as in "Hours" and "age (min)"."""
+    words = re.findall(r"[^\W\d_]+", heading.casefold())
+    return next((unit for unit, names in _TIME_UNITS.items() if {*names.split()} & {*words}), None)
 
 
 def share_a_word(headings: Sequence[str]) -> bool:

@@ -42,6 +42,7 @@ class Layout(NamedTuple):
     replaced: int | None = None
     names: list[str] | None = None
     hint: float = 0.0
+    time_heading: str = ""
 
 
 def find_layout(header: list[str] | None, body: Table, options: Options) -> Layout:
@@ -123,9 +124,8 @@ def _long_layouts(columns: Columns) -> Iterator[Layout]:
                 description = [f"long form: {parts}{'; one unit' * (unit is None)}"]
                 description += columns.unused(used.values())
                 time, level = roles["time"], roles["level"]
-                yield Layout(
-                    "long", columns.body, time, [level], description, unit, roles["replaced"]
-                )
+                found = ("long", columns.body, time, [level], description, unit, roles["replaced"])
+                yield Layout(*found, time_heading=columns.names[time])
 
 
 def _best_long(columns: Columns) -> Layout:
@@ -197,9 +197,8 @@ def _units_in_columns(columns: Columns, insist: bool = False) -> Layout | None:
     names = [columns.names[at] or f"column {columns.body.columns[at]}" for at in levels]
     description = [f"wide form: times in {columns.title(time)}, and the units {listed(names)}"]
     description += columns.unused([time, *levels])
-    return Layout(
-        "columns", columns.body, time, levels, description, names=names, hint=_HINT * named
-    )
+    found = Layout("columns", columns.body, time, levels, description, names=names)
+    return found._replace(hint=_HINT * named, time_heading=columns.names[time])
 
 
 def _under_timed_header(header: list[str], body: Table, options: Options) -> Layout | None:
@@ -254,7 +253,8 @@ def _units_in_rows(table: Table, options: Options) -> Layout | None:
     body = table.take(columns=slice(span[0], span[-1] + 1)).turn()
     told = unit is not None and (labels.roles[unit] == "unit" or not labels.numeric[unit])
     levels = list(range(1, table.rows.size))
-    return Layout("rows", body, 0, levels, description, names=names, hint=_HINT * told)
+    found = Layout("rows", body, 0, levels, description, names=names)
+    return found._replace(hint=_HINT * told, time_heading=" ".join(labels.names))
 
 
 def _clearly_best(layouts: list[Layout], option: str) -> Layout:

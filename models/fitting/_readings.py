@@ -1,5 +1,7 @@
 """Readings of many units, and the increments between them on which a fit rests."""
 
+import bisect
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -134,11 +136,12 @@ def _remedy_decreases(
         _report(log, "decreases taken as replacements", readings, order[falls])
         return order, np.cumsum(starts | falls)
     if remedy == "skip":
-        import pandas as pd
-
-        low = level < pd.Series(level).groupby(path).cummax().to_numpy()
-        _report(log, "readings below an earlier one, left out", readings, order[low])
-        return order[~low], path[~low]
+        kept = np.ones(len(level), bool)
+        for faulty in np.unique(path[falls]):
+            span = slice(*np.searchsorted(path, [faulty, faulty + 1]))
+            kept[span] = _longest_rise(level[span].tolist())
+        _report(log, "readings out of order with the others, left out", readings, order[~kept])
+        return order[kept], path[kept]
     at, count = int(falls.argmax()), int(falls.sum())
     fault = (
         f"{readings.describe(order[at])}: the level decreases from {level[at - 1]:.15g} to "
@@ -150,9 +153,25 @@ def _remedy_decreases(
     raise InputError(
         f"{fault} To mark a replacement, put 'yes' in a column 'replaced' at the first reading "
         "after it, or give the new unit a new name. Or choose a remedy: --decreases replacement "
-        "takes every decrease as a replacement, and --decreases skip leaves out each reading "
-        "that is below an earlier one"
+        "takes every decrease as a replacement, and --decreases skip leaves out the fewest "
+        "readings that remove them"
     )
+
+
+def _longest_rise(levels: list[float]) -> list[bool]:
+    """Which levels form the longest series that never falls; of several, the earliest."""
+    # From the end: the highest first level, negated, of a series of each length.
+    firsts: list[float] = []
+    lengths = []
+    for level in reversed(levels):
+        lengths.append(length := bisect.bisect_right(firsts, -level))
+        firsts[length : length + 1] = [-level]
+    kept, wanted, last = [], len(firsts) - 1, -math.inf
+    for level, length in zip(levels, reversed(lengths), strict=True):
+        kept.append(length == wanted and level >= last)
+        if kept[-1]:
+            wanted, last = wanted - 1, level
+    return kept
 
 
 def _check_increments(readings: Readings, ends: np.ndarray, paths: Paths, censored: bool) -> None:

@@ -10,20 +10,23 @@ import pandas as pd
 
 from renewal import InputError
 from renewal.models.fitting._cells import (
+    Duration,
     Place,
     as_name,
     decimal_mark,
     elapsed,
     holds_dates,
+    in_time_unit,
     is_value,
     read_dates,
     read_flags,
     read_numbers,
+    refuse_uncomputed,
 )
 from renewal.models.fitting._files import read_file, to_cell
-from renewal.models.fitting._headings import role_of
+from renewal.models.fitting._headings import role_of, time_unit_in
 from renewal.models.fitting._layout import Layout, find_layout
-from renewal.models.fitting._options import Options
+from renewal.models.fitting._options import SECONDS, Options
 from renewal.models.fitting._readings import Readings
 from renewal.models.fitting._tables import Table, join_clock, listed, split_header
 
@@ -42,7 +45,11 @@ def gather(data: Any, options: Options, log: list[str]) -> Readings:
             f"data must be a path, a data frame or a dict, not {type(data).__name__}. Give arrays "
             "by keyword: fit(unit=..., time=..., level=...)"
         )
-    layout = find_layout(*join_clock(header, body, log), options)
+    try:
+        layout = find_layout(*join_clock(header, body, log), options)
+    except InputError:
+        refuse_uncomputed(body.cells.ravel(), lambda at: body.place(*divmod(at, body.columns.size)))
+        raise
     return _from_layout(layout, separator, options, log)
 
 
@@ -57,9 +64,17 @@ def _from_layout(layout: Layout, separator: str, options: Options, log: list[str
         return body.place(entry // width, layout.levels[entry % width])
 
     levels = body.cells[:, layout.levels].ravel()
-    time, level = _read_values(down(layout.time), (levels, place), separator, options, log)
+    times, time_place = down(layout.time)
+    if not separator:
+        refuse_uncomputed(levels, place)
+        for column in {layout.time, layout.unit, layout.replaced} - {None}:
+            refuse_uncomputed(*down(column))  # type: ignore[arg-type]
+        counted_in = options.time_unit or time_unit_in(layout.time_heading) or "days"
+        times = in_time_unit(times, counted_in, log)
+    time, level = _read_values((times, time_place), (levels, place), separator, options, log)
     if layout.names is not None:
         names, unit = _units(np.array(layout.names, object), str, log)
+        names, unit = _parted(names, unit, level.reshape(-1, width), log)
         unit, time = np.tile(unit, time.size), np.repeat(time, width)
         return Readings(names, unit, time, level, np.zeros(level.size, bool), place)
     names, unit = ["1"], np.zeros(level.size, int)
@@ -69,6 +84,20 @@ def _from_layout(layout: Layout, separator: str, options: Options, log: list[str
     if layout.replaced is not None:
         replaced = read_flags(*down(layout.replaced))
     return Readings(names, unit, time, level, replaced, lambda row: f"row {body.rows[row]}")
+
+
+def _parted(
+    names: list[str], unit: np.ndarray, levels: np.ndarray, log: list[str]
+) -> tuple[list[str], np.ndarray]:
+    """Series of a wide table that share a name and a time of reading are different units."""
+    unit, is_read = unit.copy(), ~np.isnan(levels)
+    for shared in np.flatnonzero(np.bincount(unit) > 1):
+        series = np.flatnonzero(unit == shared)
+        if is_read[:, series].sum(axis=1).max() > 1:
+            log.append(f"'{names[shared]}' names {len(series)} series, which are taken as units")
+            unit[series] = [shared, *range(len(names), len(names) + len(series) - 1)]
+            names = [*names, *(f"{names[shared]} ({n})" for n in range(2, len(series) + 1))]
+    return names, unit
 
 
 def _read_values(
@@ -110,20 +139,20 @@ def _units(cells: np.ndarray, place: Place, log: list[str]) -> tuple[list[str], 
     return list(names), merged[codes]
 
 
-def _cells(values: Any, options: Options, log: list[str]) -> np.ndarray:
+def _cells(values: Any) -> np.ndarray:
     """A column of any type as cells."""
     series = pd.Series(values)
     if series.dtype.kind in "mM" and series.notna().any():
+        codes, distinct = pd.factorize(series)
         if series.dtype.kind == "m":
-            series = pd.Series(elapsed(series, options, log))
-        else:
-            codes, distinct = pd.factorize(series)
-            return np.array([*distinct.astype(str), ""], object)[codes]
+            days = distinct.total_seconds() / SECONDS["days"]
+            return np.array([*map(Duration, days), ""], object)[codes]
+        return np.array([*distinct.astype(str), ""], object)[codes]
     cells = series.to_numpy(object, copy=True)
     cells[series.isna().to_numpy()] = ""
     if series.dtype.kind in "iuf":
         return cells
-    return np.fromiter((to_cell(cell, options) for cell in cells), object, cells.size)
+    return np.fromiter(map(to_cell, cells), object, cells.size)
 
 
 def _frame_table(data: Any, options: Options, log: list[str]) -> tuple[list[str] | None, Table]:
@@ -137,13 +166,13 @@ def _frame_table(data: Any, options: Options, log: list[str]) -> tuple[list[str]
     headings = [label[-1] if isinstance(label, tuple) else label for label in frame.columns]
     if isinstance(frame.columns, pd.RangeIndex) and frame.columns.name is None:
         headings = [""] * len(headings)
-    columns = [_cells(column, options, log) for _, column in frame.items()]
+    columns = [_cells(column) for _, column in frame.items()]
     index = frame.index
     if _index_is_data(frame, "time" in options.columns or "time" in map(role_of, headings)):
         headings = [name or "" for name in index.names] + headings
         levels = (index.get_level_values(at) for at in range(index.nlevels))
-        columns = [_cells(level, options, log) for level in levels] + columns
-    top = np.array([to_cell(heading, options) for heading in headings], object)
+        columns = [_cells(level) for level in levels] + columns
+    top = np.array([to_cell(heading) for heading in headings], object)
     table = Table.of(np.vstack([top, np.column_stack(columns)]), np.arange(-1, len(frame)))
     if table.rows[0] == 0 or sum(map(is_value, top)) > 1:
         return None, table
@@ -188,10 +217,11 @@ def _from_arrays(options: Options, log: list[str]) -> Readings:
     if all(flat[role].dtype.kind in "iuf" for role in ("time", "level")):
         time, level = flat["time"].astype(float), flat["level"].astype(float)
     else:
-        times, levels = ((_cells(flat[role], options, log), place) for role in ("time", "level"))
-        time, level = _read_values(times, levels, "", options, log)
-    names, unit = _units(_cells(flat["unit"], options, log), place, log)
-    replaced = read_flags(_cells(flat["replaced"], options, log), place)
+        times = in_time_unit(_cells(flat["time"]), options.time_unit or "days", log)
+        levels = _cells(flat["level"])
+        time, level = _read_values((times, place), (levels, place), "", options, log)
+    names, unit = _units(_cells(flat["unit"]), place, log)
+    replaced = read_flags(_cells(flat["replaced"]), place)
     return Readings(names, unit, time, level, replaced, place)
 
 

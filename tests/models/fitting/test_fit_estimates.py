@@ -144,10 +144,10 @@ def test_a_gauge_that_hides_all_variance():
 def test_remedies_for_a_decrease():
     data = {"time": np.arange(7), "level": [0, 1, 3, 2, 2.5, 4, 4.5]}
     skipped, replaced = (fit(**data, decreases=remedy) for remedy in ("skip", "Replacement"))
-    assert skipped["rate"] == fit(time=[0, 1, 2, 5, 6], level=[0, 1, 3, 4, 4.5])["rate"]
+    assert skipped["rate"] == fit(time=[0, 1, 3, 4, 5, 6], level=[0, 1, 2, 2.5, 4, 4.5])["rate"]
     assert replaced["rate"] == fit(**data, unit=list("AAABBBB"))["rate"]
     assert replaced["rate"] == fit(**data, replaced=np.arange(7) == 3)["rate"]
-    assert "left out: 2 (unit '1', index 3; unit '1', index 4)" in skipped.reading[0]
+    assert "left out: 1 (unit '1', index 2)" in skipped.reading[0]
     assert "replacements: 1 (unit '1', index 3)" in replaced.reading[0]
 
 

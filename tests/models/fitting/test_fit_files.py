@@ -1,6 +1,7 @@
 """Every way of saving the same readings gives the same fit, or a message that names the cause."""
 
 import datetime
+import itertools
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 from renewal import InputError
 from renewal.models.fitting import fit
+from renewal.models.fitting._readings import _longest_rise
 
 TIMES = np.array([0, 250, 600, 1000, 1250, 1900, 2500])
 GAINS = np.random.default_rng(1).gamma(0.03 * np.diff(TIMES), 0.07, (5, 6))
@@ -364,3 +366,89 @@ def test_damaged_files_never_crash(read):
         except InputError:
             refused += 1
     assert 30 < refused < 270
+
+
+def workbook(tmp_path, header, rows):
+    book = openpyxl.Workbook()
+    for row in [header, *rows]:
+        book.active.append(row)
+    book.save(tmp_path / "data.xlsx")
+    return tmp_path / "data.xlsx"
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit", "per"),
+    [("hours", None, 1), ("Time (min)", None, 1 / 60), ("time", None, 24), ("hours", "days", 24)],
+)
+def test_durations_count_in_the_unit_of_their_heading(tmp_path, heading, unit, per):
+    def span(hours):
+        return datetime.timedelta(hours=hours)
+
+    long = [[name, span(time), level] for name, time, level in READINGS]
+    sources = [
+        lambda: workbook(tmp_path, ["unit", heading, "level"], long),
+        lambda: workbook(
+            tmp_path, [heading, *NAMES[:2], *"CDE"], [[span(t), *r] for t, *r in IN_COLUMNS]
+        ),
+        lambda: pd.DataFrame(long, columns=["unit", heading, "level"]),
+    ]
+    long = [[name.lstrip("="), *rest] for name, *rest in long]
+    for source in sources:
+        fitted = fit(source(), time_unit=unit)
+        assert fitted["shape"].value == pytest.approx(per * CLEAN["shape"].value)
+        assert any(line.startswith("times are in") for line in fitted.reading)
+
+
+@pytest.mark.parametrize(
+    ("written", "hours"),
+    [
+        ("2024-03-31 08:00 UTC+02:00", 30),
+        ("2024-03-31 08:00 GMT+1", 31),
+        ("2024-03-31 08:00 utc-0330", 35.5),
+        ("2024-03-31 08:00 (UTC+2)", 30),
+        ("2024-03-31 08:00 UTC", 32),
+        ("03/30/2024 08:00:00.360000 PM", 20.0001),
+    ],
+)
+def test_clock_times_and_their_offsets(read, written, hours):
+    rows = [["2024-03-30", 0], [written, 1], ["2024-04-02", 2.5], ["2024-04-03", 2.7]]
+    expected = fit(time=[0, hours, 72, 96], level=[0, 1, 2.5, 2.7])
+    fitted = read(text_of(["date", "level"], rows), time_unit="hours")
+    assert fitted["shape"].value == pytest.approx(expected["shape"].value, rel=1e-9)
+
+
+@pytest.mark.parametrize("written", ["today", "now", "2024.5", "NaT"])
+def test_what_only_a_parser_takes_for_a_date(read, written):
+    rows = [["2024-03-30", 0], ["2024-04-01", 1], ["2024-04-02", 2.5], [written, 2.7]]
+    with pytest.raises(InputError, match=f"row 5.*'{written}' is not a date"):
+        read(text_of(["date", "level"], rows))
+
+
+@pytest.mark.parametrize("where", [(9, 2), (9, 1), (9, 0), (slice(None), 2)], ids=str)
+@pytest.mark.parametrize("header", [HEADER, ["V1", "V2", "V3"]])
+def test_a_formula_with_no_stored_value_is_named(tmp_path, header, where):
+    rows = np.array(NUMBERED, object)
+    rows[where] = "=1+1"
+    with pytest.raises(InputError, match=f"column {where[1] + 1}: this formula has no stored"):
+        fit(workbook(tmp_path, header, rows.tolist()))
+
+
+def test_a_formula_beside_the_readings_needs_no_value(tmp_path):
+    assert_clean(fit(workbook(tmp_path, [*HEADER, "twice"], [[*r, "=2*C2"] for r in NUMBERED])))
+
+
+@pytest.mark.parametrize("names", [["pump"] * 5, ["pump", "Pump", "fan", "fan", "E"]])
+def test_series_that_share_a_name_are_units(read, names):
+    assert_clean(read(text_of(["hours", *names], IN_COLUMNS)))
+
+
+def test_skipping_leaves_out_the_fewest_readings():
+    fitted = fit(time=range(6), level=[0, 1.1, 21, 3.2, 4.0, 5.3], decreases="skip")
+    assert fitted["rate"] == fit(time=[0, 1, 3, 4, 5], level=[0, 1.1, 3.2, 4.0, 5.3])["rate"]
+    for levels in np.random.default_rng(0).integers(0, 6, (200, 7)):
+        rising = (
+            kept
+            for kept in itertools.product([True, False], repeat=7)
+            if np.all(np.diff(levels[list(kept)]) >= 0)
+        )
+        assert _longest_rise(levels.tolist()) == list(max(rising, key=sum))
