@@ -1,9 +1,13 @@
 """Write files whole or not at all."""
 
+import errno
 import os
 import secrets
+import stat
+import sys
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from renewal._errors import InputError
@@ -19,26 +23,72 @@ def check_writable(path: str | Path, *, inputs: Iterable[str | Path] = ()) -> No
             raise InputError(f"cannot write {path}: it is a folder")
         if path.exists() and any(Path(one).exists() and path.samefile(one) for one in inputs):
             raise InputError(f"cannot write {path}: it is an input. Choose another name")
-        probe = _draft_of(path)
-        probe.touch()
-        probe.unlink()
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(f"cannot write {path}: {os.strerror(errno.EACCES)}")
+        if not _is_stream(path):
+            probe = _draft_of(Path(os.path.realpath(path)))
+            probe.touch()
+            probe.unlink()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 @contextmanager
 def written_whole(path: str | Path) -> Iterator[Path]:
-    """Give a draft with the same suffix, which takes the place of `path` if the block ends well."""
+    """Give a draft with the same suffix, which takes the place of `path` if the block ends well.
+
+    A file keeps its mode. A pipe, a device or an open descriptor is written into instead.
+    """
     check_writable(path)
-    target = Path(os.path.realpath(path))
-    draft = _draft_of(target)
     try:
-        yield draft
-        draft.replace(target)
+        with _poured(Path(path)) if _is_stream(Path(path)) else _replacing(path) as draft:
+            yield draft
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def _replacing(path: str | Path) -> Iterator[Path]:
+    target = Path(os.path.realpath(path))
+    draft, old = _draft_of(target), target.stat() if target.exists() else None
+    try:
+        # Private from the start, since the content may be.
+        draft.touch(0o600 if old else 0o666, exist_ok=False)
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if old:
+            with suppress(OSError, AttributeError):
+                os.chown(draft, old.st_uid, old.st_gid)
+            draft.chmod(stat.S_IMODE(old.st_mode))
+        draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _poured(path: Path) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        draft = _draft_of(Path(folder, path.name))
+        yield draft
+        sys.stdout.flush()
+        # Opening a descriptor's name again would write over what it has received, or will.
+        number = _descriptor(path)
+        with path.open("wb") if number is None else os.fdopen(os.dup(number), "wb") as stream:
+            stream.write(draft.read_bytes())
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and (not path.is_file() or _descriptor(path) is not None)
+
+
+def _descriptor(path: Path) -> int | None:
+    """The open descriptor that an existing path leads to, as /dev/stdout does to 1."""
+    while path.parent.resolve() != Path("/dev/fd").resolve():
+        if not path.is_symlink():
+            return None
+        path = path.parent / path.readlink()
+    return int(path.name)
 
 
 def _draft_of(path: Path) -> Path:

@@ -24,8 +24,6 @@ import platformdirs
 import scipy
 
 import renewal
-from renewal._errors import InputError
-from renewal.files import written_whole
 
 _MAX_BYTES_KEPT = 1 << 30
 _OFF = ("off", "0", "no", "false")
@@ -71,9 +69,9 @@ def save(name: str, value: Any) -> None:
     if (path := _path(name)) is None:
         return
     content = pickle.dumps(value)
-    with suppress(OSError, InputError):
-        with written_whole(path) as draft:
-            draft.write_bytes(_checksum(path, content) + content)
+    with suppress(OSError):
+        # A reader that meets half of it sees the checksum fail, so it needs no draft and no flush.
+        path.write_bytes(_checksum(path, content) + content)
         kept = 0
         files = ((one.stat(), one) for one in path.parent.glob("*.program"))
         for status, one in sorted(files, key=lambda file: -file[0].st_mtime):
