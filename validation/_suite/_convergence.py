@@ -50,9 +50,10 @@ def _gain_per_level(model: Model) -> Iterator[Check]:
         max(abs(level[name] - best) / max(1, abs(best)) for name, best in finest.items())
         for level in levels
     )
-    if fine < _ROUNDING:
-        note = "the planned level is already at rounding"
+    # Decided by the coarse level, so that the check of the fine one can fail.
+    if coarse < _ROUNDING * 10 ** (2 * _LEAST_DIGITS_PER_LEVEL):
+        note = "two levels below, it is already near rounding"
         yield Check("change at the next level", fine, 0.0, _ROUNDING, note=note)
     else:
-        digits = math.log10(coarse / fine) / 2
+        digits = math.log10(coarse / max(fine, 1e-16)) / 2
         yield Check("digits gained per level", digits, _LEAST_DIGITS_PER_LEVEL, 0.0, at_least=True)
