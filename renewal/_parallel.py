@@ -1,5 +1,6 @@
 """Run independent tasks on this machine's cores or on a Dask cluster, with the same results."""
 
+import importlib.util
 import operator
 import os
 import time
@@ -122,5 +123,18 @@ def _cluster(client: Any) -> Iterator[tuple[Callable, int, tuple]]:
         raise InputError(f"client = {client!r} must be a dask.distributed.Client")
     from distributed import KilledWorker
 
+    _check_installed(client)
     threads = max(sum(client.nthreads().values()), 2)
     yield partial(client.submit, pure=False), threads, (KilledWorker,)
+
+
+def _check_installed(client: Any) -> None:
+    """Dask unpickles tasks on the scheduler too, and its own error names neither place nor cure."""
+    has_it = partial(importlib.util.find_spec, "renewal")
+    places = {"the scheduler": client.run_on_scheduler(has_it)}
+    places |= {f"the worker {address}": found for address, found in client.run(has_it).items()}
+    if lacking := [place for place, found in places.items() if found is None]:
+        raise InputError(
+            f"renewal is not installed on {', '.join(lacking)}. The scheduler and every worker "
+            'need the same version as here: run pip install ".[dask]" in a clone there'
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 
-from renewal import sweep
+from renewal import InputError, sweep
 from renewal._parallel import map_tasks
 from renewal.cli import main
 from renewal.cli.cluster import local_cluster
@@ -35,6 +35,12 @@ def test_simulation_does_not_depend_on_the_workers(client, capsys):
         assert main([*SIMULATE, *where]) == 0
         printed.append(json.loads(capsys.readouterr().out))
     assert printed[0] == printed[1] == printed[2]
+
+
+def test_a_scheduler_without_the_package_is_named(client, monkeypatch):
+    monkeypatch.setattr(client, "run_on_scheduler", lambda function: None)
+    with pytest.raises(InputError, match=r"not installed on the scheduler\. .*pip install"):
+        sweep(Decay(time=2), {"rate": [1, 2]}, client=client)
 
 
 def test_a_sweep_survives_a_killed_worker(client):
