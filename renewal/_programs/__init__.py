@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from renewal._programs import _compiler, _store
-from renewal._programs._interpreter import Routine, Unsuited
+from renewal._programs._interpreter import Routine, Unsuited, routine_of
 from renewal._programs._process_state import one_blas_thread, tracing
 
 # Work that ends within this time gains less from any handling of threads than that costs.
@@ -139,7 +139,7 @@ class _Program:
         with tracing(), suppress(Unsuited):
             traced = self._flat.trace(*leaves)
             self._routine, self._outputs = (
-                Routine(traced.jaxpr),
+                routine_of(traced),
                 jax.tree.structure(traced.out_info),
             )
         if self._name and self._routine:

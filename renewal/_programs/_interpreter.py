@@ -104,6 +104,11 @@ class Routine:
         return [slots[slot] for slot in self._outputs]
 
 
+def routine_of(traced: Any) -> Routine:
+    """For what `jax.jit(f).trace` gives, with JAX's composite operations written out."""
+    return Routine(getattr(traced, "lojax", traced).jaxpr)
+
+
 class _Builder:
     """The steps so far, and for each slot its value if that is a constant."""
 
@@ -220,11 +225,19 @@ def _control(name: str, params: dict[str, Any], outs: list[Any]) -> tuple[Callab
             _repeat, parts[0], parts[1], params["cond_nconsts"], params["body_nconsts"]
         )
     else:
-        parts, carried = [Routine(params["jaxpr"])], params["num_carry"]
+        parts, (fixed, carried) = [Routine(params["jaxpr"])], _scan_counts(params)
         turns = range(params["length"])[:: -1 if params["reverse"] else 1]
         stacks = [(out.shape, out.dtype) for out in outs[carried:]]
-        function = partial(_scan, parts[0], turns, params["num_consts"], carried, stacks)
+        function = partial(_scan, parts[0], turns, fixed, carried, stacks)
     return function, sum(part.size for part in parts)
+
+
+def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many arguments are constant and carried, as JAX gives that from 0.12 on, or before."""
+    if "ft_in" in params:
+        fixed, carried, _ = params["ft_in"].unpack()
+        return len(fixed), len(carried)
+    return params["num_consts"], params["num_carry"]
 
 
 def _branch(branches: list[Routine], index: Any, *arguments: Any) -> list[Any]:

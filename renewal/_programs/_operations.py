@@ -6,8 +6,8 @@ pickled. It raises `KeyError` for a primitive that is not here, and the program 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from operator import itemgetter
+from functools import partial, reduce
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,10 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
             return np.divide if dtype.kind == "f" else _whole_quotient
         case "integer_pow":
             return partial(_power, params["y"])
+        case "polynomial":
+            return _polynomial
+        case "bitcast_convert_type" if given[0].shape == shape:
+            return methodcaller("view", dtype)
         case "rsqrt":
             return partial(_power, -0.5)
         case "round" if params["rounding_method"].name == "TO_NEAREST_EVEN":
@@ -318,6 +322,11 @@ class _Product:
             x if x.mT.flags.c_contiguous else np.ascontiguousarray(x) for x in (left, right)
         )
         return (left * right if left.shape[-1] == 1 else left @ right).reshape(self.shape)
+
+
+def _polynomial(x: Any, *coefficients: Any) -> Any:
+    """The lowest power comes first."""
+    return reduce(lambda total, lower: total * x + lower, reversed(coefficients))
 
 
 def _each_matrix(function: Callable, *arrays: Any) -> Any:

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from jax.scipy import linalg, special
 
-from renewal._programs._interpreter import Routine, Unsuited
+from renewal._programs._interpreter import Unsuited, routine_of
 from renewal._programs._operations import _ELEMENTWISE, _SPECIAL
 from renewal.cli.studies import load_study
 from renewal.models import MODEL_NAMES
@@ -22,7 +22,7 @@ INDICES = np.array([2, -1, 0, 7, 2, -9])
 
 def assert_agrees(function, *arguments, rtol=1e-12):
     traced = jax.jit(function).trace(*arguments)
-    routine = pickle.loads(pickle.dumps(Routine(traced.jaxpr)))
+    routine = pickle.loads(pickle.dumps(routine_of(traced)))
     found, _ = routine.run([np.asarray(leaf) for leaf in jax.tree.leaves(arguments)])
     expected = jax.tree.leaves(traced.lower().compile()(*arguments))
     for ours, theirs in zip(found, expected, strict=True):
@@ -128,7 +128,7 @@ def test_an_unknown_operation_matters_only_if_it_is_used():
         lambda x: 1j * x,
     ):
         with pytest.raises(Unsuited):
-            Routine(jax.jit(function).trace(2.0).jaxpr)
+            routine_of(jax.jit(function).trace(2.0))
 
 
 @pytest.mark.parametrize("name", MODEL_NAMES)
