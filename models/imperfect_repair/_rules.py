@@ -97,7 +97,9 @@ def _edges_at_kinks(given: Standard, threshold: jax.Array, panels: int, grid: Gr
     top, odds = threshold * share, (1 - given.efficiency) / share
     # Repairs start to hold around this margin; the guard keeps it above 0.
     onset = odds * jnp.minimum(given.delay + 0.5, given.room) + 0.02 * top / (1 + top)
-    ends = jnp.array([0.3 / (1 / onset + 1 / top + 0.5), top]) ** _POWER
+    # A kink too near the end to get an edge would give the last node the slope of its other side.
+    end = jnp.where(abs(odds * given.room / top - 1) < 0.004, 1.01 * top, top)
+    ends = jnp.array([0.3 / (1 / onset + 1 / top + 0.5), end]) ** _POWER
     extra = _graded_panels(grid)
     generations = jnp.cumsum(share ** -np.arange(4.0 + (grid.order > 5) + extra))
     # Just above the first kink the solution is like x / log x, which needs graded panels.

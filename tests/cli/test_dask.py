@@ -78,6 +78,12 @@ def test_only_the_task_that_kills_workers_is_lost():
         def nthreads(self):
             return {"worker": 1}
 
+        def run_on_scheduler(self, call):
+            return call()
+
+        def run(self, call):
+            return {"worker": call()}
+
         def submit(self, call, pure):
             self.submitted += 1
             lost = self.submitted <= 3 or call() == 2
