@@ -85,7 +85,7 @@ def simulate(
     model = _with_numpy_leaves(model)
     wanted = None if results is None else [results] if isinstance(results, str) else list(results)
     experiments = []
-    for experiment in _choose(_experiments(model), wanted):
+    for experiment in _choose(experiments_of(model), wanted):
         _check_work(experiment, paths)
         experiments.append(experiment)
 
@@ -135,7 +135,8 @@ def _with_numpy_leaves(model: Model) -> Model:
     return model
 
 
-def _experiments(model: Model) -> Iterable[Experiment]:
+def experiments_of(model: Model) -> Iterable[Experiment]:
+    """What the model's simulator offers."""
     # A subclass may change the rules, which its parent's simulator would not follow.
     match type(model).__module__.split("."):
         case ["renewal", "models", module, *_]:

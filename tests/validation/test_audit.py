@@ -68,6 +68,17 @@ def test_a_refusal_is_counted_and_a_crash_fails(monkeypatch, error, passed):
     assert (audit.rows["all"].refused, audit.rows["all"].crashed) == (passed, not passed)
 
 
+def test_simulation_checks_what_no_finer_solve_can(monkeypatch):
+    monkeypatch.setattr(_trial, "exact_results", lambda model: {})
+    monkeypatch.setattr(_trial, "_LEVELS_ABOVE", 0)
+    monkeypatch.setattr(_trial, "_finest", lambda levels: {})
+    row = audit_errors(4, models=["two-unit"]).rows["all"]
+    assert (row.results, row.wrong) == (0, 0) and row.simulated >= 12
+    shifted(monkeypatch, by=0.2, claims=0)
+    audit = audit_errors(4, models=["two-unit"])
+    assert audit.rows["all"].wrong == 4 and "from a simulation" in str(audit)
+
+
 def test_saved_levels_reach_two_above_the_solution(tmp_path):
     audit_errors(10, models=["continuous-monitoring"]).save(tmp_path / "levels.jsonl")
     records = [json.loads(line) for line in (tmp_path / "levels.jsonl").read_text().splitlines()]

@@ -16,7 +16,11 @@ _WORST_SHOWN = 3
 
 
 class Row(NamedTuple):
-    """The counts for one model. `median_ratio` is of estimated to true error."""
+    """The counts for one model.
+
+    `median_ratio` is of estimated to true error. `simulated` counts further results, which only a
+    simulation could check. It is too coarse to enter `covered`, but can find a case `wrong`.
+    """
 
     cases: int
     results: int
@@ -27,6 +31,7 @@ class Row(NamedTuple):
     refused: int
     crashed: int
     wrong: int
+    simulated: int = 0
 
 
 class Audit(NamedTuple):
@@ -69,7 +74,7 @@ class Audit(NamedTuple):
         for name in self.rows:
             for trial in [trial for trial in self.worst if trial.name == name][:_WORST_SHOWN]:
                 status = "wrong, but converged" if trial.is_wrong else trial.status
-                finding = trial.message or _describe(max(trial.entries, key=_shortfall))
+                finding = trial.message or _describe(trial, max(_missed(trial), key=_shortfall))
                 yield (
                     f"{name}, case {trial.number} of seed {self.seed} ({status}): {finding}\n"
                     f"  {trial.model!r}\n  from {trial.first_grid} to level {trial.level}"
@@ -90,6 +95,7 @@ def _row(trials: Sequence[Trial]) -> Row:
         refused=statuses.count("refused"),
         crashed=statuses.count("crashed"),
         wrong=sum(trial.is_wrong for trial in trials),
+        simulated=sum(len(trial.simulated) for trial in trials),
     )
 
 
@@ -100,7 +106,8 @@ def _cells(row: Row) -> list[str]:
 
 
 def _missed(trial: Trial) -> list[Entry]:
-    return [entry for entry in trial.entries if not entry.is_covered]
+    entries = trial.entries + trial.simulated
+    return [e for e in entries if not e.is_covered or (trial.is_wrong and e.is_wrong)]
 
 
 def _shortfall(entry: Entry) -> float:
@@ -109,12 +116,13 @@ def _shortfall(entry: Entry) -> float:
 
 
 def _gravity(trial: Trial) -> tuple[bool, bool, float]:
-    shortfall = max(map(_shortfall, trial.entries), default=0.0)
+    shortfall = max(map(_shortfall, _missed(trial)), default=0.0)
     return trial.is_wrong, trial.status == "crashed", shortfall
 
 
-def _describe(entry: Entry) -> str:
-    source = "the exact answer" if entry.exact else "a finer solve"
+def _describe(trial: Trial, entry: Entry) -> str:
+    source = "a simulation" if entry in trial.simulated else "a finer solve"
+    source = "the exact answer" if entry.exact else source
     return (
         f"{entry.result} = {entry.value:.12g} claims an error of {entry.error:.1e}, "
         f"but is {entry.gap:.1e} from {source}"

@@ -11,6 +11,7 @@ from renewal._estimate import LEVELS, estimate_errors
 from renewal._evaluate import evaluate
 from renewal._gradient import slopes
 from renewal._solve import DEFAULT_TOL
+from renewal.validation._audit._simulated import simulated_references
 from renewal.validation._exact import exact_results
 
 _LEVELS_ABOVE = 2
@@ -60,13 +61,15 @@ class Trial(NamedTuple):
     first_grid, level
         Where refinement started, and the level at which it stopped.
     entries
-        The numbers that have a reference.
+        The numbers that have an exact answer or a finer solve as their reference.
     unchecked
-        How many have none, because no finer level fits the size limit or is finite.
+        How many have no reference at all.
     levels
         The values on each level that was evaluated.
     key
         If given, the numbers are the derivatives in this key. They are held to no tolerance.
+    simulated
+        The numbers whose reference is a simulation, since no finer level fits or is finite.
     """
 
     name: str
@@ -80,12 +83,13 @@ class Trial(NamedTuple):
     unchecked: int = 0
     levels: dict[int, dict[str, Any]] | None = None
     key: str | None = None
+    simulated: tuple[Entry, ...] = ()
 
     @property
     def is_wrong(self) -> bool:
         """Whether a wrong number was returned as converged."""
         is_promised = self.status == "converged" and self.key is None
-        return is_promised and any(entry.is_wrong for entry in self.entries)
+        return is_promised and any(entry.is_wrong for entry in self.entries + self.simulated)
 
     def record(self) -> dict[str, Any]:
         """The same in plain containers and arrays."""
@@ -93,6 +97,7 @@ class Trial(NamedTuple):
             "model": repr(self.model),
             "first_grid": self.first_grid and dataclasses.asdict(self.first_grid),
             "entries": [entry._asdict() for entry in self.entries],
+            "simulated": [entry._asdict() for entry in self.simulated],
         }
 
 
@@ -136,11 +141,16 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
     close = any(e.error < e.gap and e.is_covered and not e.exact for e in entries)
     if refined and close and add(_LEVELS_ABOVE + 1):
         entries = compare()
+    left = set(solution) - {entry.result for entry in entries}
+    references = simulated_references(model, left) if left and key is None else {}
+    simulated = tuple(_entries(judged, references, set()))
+    count = sum(np.size(result.value) for _, result in solution.items())
     return trial._replace(
         status="converged" if solution.converged else "not converged",
         level=grid.level,
         entries=tuple(entries),
-        unchecked=sum(np.size(result.value) for _, result in solution.items()) - len(entries),
+        simulated=simulated,
+        unchecked=count - len(entries) - len(simulated),
         levels=dict(sorted(levels.items())),
     )
 

@@ -9,6 +9,8 @@ from renewal.display import Table
 
 # A right solver is this many standard errors from a simulation once in 150,000 comparisons.
 MOST_STANDARD_ERRORS = 4.5
+# An event that is expected this many times goes unseen less often than that.
+UNSEEN_EVENTS = 12
 
 
 class Check(NamedTuple):

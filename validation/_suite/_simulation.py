@@ -11,7 +11,14 @@ import numpy as np
 from renewal import Result, Solution
 from renewal.validation._simulate import simulate
 from renewal.validation._suite._cases import Case, cases
-from renewal.validation._suite._checks import Check, Task, agreement, failure, statistical
+from renewal.validation._suite._checks import (
+    UNSEEN_EVENTS,
+    Check,
+    Task,
+    agreement,
+    failure,
+    statistical,
+)
 from renewal.validation._suite._solving import solved
 
 # Results that simulation reaches through the tail of a reliability, and that reliability.
@@ -25,8 +32,6 @@ DENSITIES = {"renewal_density": "renewal_function"}
 
 # Far below any standard error here.
 _TOL = 1e-5
-# An event that is expected this many times goes unseen less often than a z-score fails.
-_UNSEEN = 12
 
 
 def tasks(thorough: bool, seed: int) -> Iterator[Task]:
@@ -59,7 +64,7 @@ def _direct(name: str, found: Result, simulated: Result, sampled: bool, paths: i
         found = Result(found.value, 0.0)
     if simulated.error > 1e-12 * abs(simulated.value):
         return statistical(name, found, simulated)
-    unseen = Result(simulated.value, _UNSEEN / paths * max(1, abs(simulated.value)))
+    unseen = Result(simulated.value, UNSEEN_EVENTS / paths * max(1, abs(simulated.value)))
     return agreement(name, found, unseen, "all samples agreed; rarer events are allowed for")
 
 
