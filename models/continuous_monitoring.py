@@ -37,7 +37,7 @@ class ContinuousMonitoring(Model):
     Parameters
     ----------
     formula
-        "exact" (4.7), "approximation-1" (4.15) or "approximation-2" (4.18).
+        "exact" (4.7), "first-order" (4.12), "approximation-1" (4.15) or "approximation-2" (4.18).
     failure_level
         L.
     threshold
@@ -51,7 +51,9 @@ class ContinuousMonitoring(Model):
     """
 
     _: KW_ONLY
-    formula: str = choice("exact", "approximation-1", "approximation-2", default="exact")
+    formula: str = choice(
+        "exact", "first-order", "approximation-1", "approximation-2", default="exact"
+    )
     failure_level: jax.Array = number(above=0)
     threshold: jax.Array = number(at_least=0)
     delay: jax.Array = number(at_least=0)
@@ -117,6 +119,12 @@ class ContinuousMonitoring(Model):
         }
 
 
+def _first_order(threshold: jax.Array, clearance: jax.Array, delay: jax.Array, order: int) -> Cycle:
+    """The downtime is exact, and the alarm takes the mean time that a far threshold does."""
+    exact = exact_cycle(threshold, clearance, delay, order)
+    return exact._replace(uptime=threshold + 0.5 + delay - exact.downtime)
+
+
 def _first_approximation(
     threshold: jax.Array, clearance: jax.Array, delay: jax.Array, order: int
 ) -> Cycle:
@@ -136,6 +144,7 @@ def _second_approximation(
 
 _FORMULAS = {
     "exact": exact_cycle,
+    "first-order": _first_order,
     "approximation-1": _first_approximation,
     "approximation-2": _second_approximation,
 }

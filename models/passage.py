@@ -5,17 +5,16 @@ A bad value raises `renewal.InputError`; a traced one gives NaN.
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from renewal import InputError
+from renewal.models._arguments import checked, require, units
 from renewal.models._occupation import density_in_log, exact_cycle, mean_passage
 from renewal.models.wear import GammaWear
 
-__all__ = ["mean_passage_time", "occupation_density", "passage_gap_cdf"]
+__all__ = ["mean_passage_time", "mean_wear_at_maintenance", "occupation_density", "passage_gap_cdf"]
 
 _ORDER = 12
 
@@ -30,7 +29,7 @@ def occupation_density(level: ArrayLike) -> jax.Array:
     >>> print(f"{occupation_density(1.0):.10f}")
     1.0329209476
     """
-    return _density(_checked("level", level))
+    return _density(checked("level", level))
 
 
 def mean_passage_time(wear: GammaWear, level: ArrayLike) -> jax.Array:
@@ -41,8 +40,22 @@ def mean_passage_time(wear: GammaWear, level: ArrayLike) -> jax.Array:
     >>> print(f"{mean_passage_time(GammaWear(shape=1.5, rate=3), 10):.4f}")
     20.3333
     """
-    shape, rate = _units(wear)
-    return _mean(rate * _checked("level", level)) / shape
+    shape, rate = units(wear)
+    return _mean(rate * checked("level", level)) / shape
+
+
+def mean_wear_at_maintenance(
+    wear: GammaWear, *, threshold: ArrayLike, delay: ArrayLike
+) -> jax.Array:
+    """E X at σ_A + τ, equation (4.9). By Wald's identity it is the mean speed times that time.
+
+    Examples
+    --------
+    >>> print(f"{mean_wear_at_maintenance(GammaWear(shape=2, rate=1), threshold=14, delay=2):.4f}")
+    18.5000
+    """
+    shape, rate = units(wear)
+    return (_mean(rate * checked("threshold", threshold)) + shape * checked("delay", delay)) / rate
 
 
 def passage_gap_cdf(
@@ -58,12 +71,12 @@ def passage_gap_cdf(
     threshold, failure_level
         A and L, with A ≤ L.
     """
-    shape, rate = _units(wear)
-    alarm, failure = _checked("threshold", threshold), _checked("failure_level", failure_level)
+    shape, rate = units(wear)
+    alarm, failure = checked("threshold", threshold), checked("failure_level", failure_level)
     alarm, failure = jnp.broadcast_arrays(alarm, failure)
-    failure = _require("failure_level", failure, failure > 0, "must be above 0")
-    alarm = _require("threshold", alarm, alarm <= failure, "must not exceed failure_level")
-    parts = rate * alarm, rate * (failure - alarm), shape * _checked("time", time)
+    failure = require("failure_level", failure, failure > 0, "must be above 0")
+    alarm = require("threshold", alarm, alarm <= failure, "must not exceed failure_level")
+    parts = rate * alarm, rate * (failure - alarm), shape * checked("time", time)
     return _gap_cdf(*jnp.broadcast_arrays(*parts))
 
 
@@ -80,27 +93,3 @@ _mean = jax.jit(jnp.vectorize(mean_passage))
 @partial(jnp.vectorize, signature="(),(),()->()")
 def _gap_cdf(threshold: jax.Array, clearance: jax.Array, time: jax.Array) -> jax.Array:
     return exact_cycle(threshold, clearance, time, _ORDER).failure_probability
-
-
-def _units(wear: GammaWear) -> tuple[jax.Array, jax.Array]:
-    if not isinstance(wear, GammaWear) or wear.shape.ndim:
-        raise InputError(f"wear = {wear!r} must be a GammaWear with one shape")
-    poison = jnp.where(wear.is_valid(), 1.0, jnp.nan)
-    return poison * wear.shape, poison * wear.inverse_scale
-
-
-def _checked(name: str, value: Any) -> jax.Array:
-    if jnp.result_type(float) != jnp.float64:
-        raise RuntimeError('passage times need jax.config.update("jax_enable_x64", True) first')
-    try:
-        array = jnp.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} = {value!r} must be a number or an array") from None
-    holds = (array >= 0) & (array < jnp.inf)
-    return _require(name, array, holds, "must be a finite number, at least 0")
-
-
-def _require(name: str, value: jax.Array, holds: jax.Array, demand: str) -> jax.Array:
-    if not isinstance(holds, jax.core.Tracer) and not holds.all():
-        raise InputError(f"{name} = {jax.lax.stop_gradient(value)[~holds][0]} {demand}")
-    return value * jnp.where(holds, 1.0, jnp.nan)

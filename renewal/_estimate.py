@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from renewal._grid import Grid
 
 LEVELS = 3
@@ -32,6 +34,13 @@ def estimate_errors(levels: Sequence[Mapping[str, Any]], xp: ModuleType) -> dict
         if not name.endswith(TRUNCATION)
     }
     return {name: xp.where(xp.isnan(error), xp.inf, error) for name, error in errors.items()}
+
+
+def spread(levels: Sequence[Mapping[str, Any]], name: str) -> Any:
+    """An error for a value that has yet to converge steadily, so that no change is discounted."""
+    *coarser, fine = levels[-LEVELS:]
+    gaps = [_gap(fine[name], level[name], np) for level in coarser]
+    return _SAFETY * np.max(gaps, axis=0) + fine.get(name + TRUNCATION, 0.0)
 
 
 def _bound(coarse: Any, middle: Any, fine: Any, xp: ModuleType) -> Any:

@@ -27,7 +27,7 @@ def gradient(solution: Solution, keys: str | Sequence[str]) -> dict[str, Results
     """The derivatives of all results of a solution in some keys, each with an error estimate.
 
     They are those that `jax.grad` gives, on the solution's grid. For smaller errors, solve to a
-    smaller tolerance first. The error is infinite for a result that the model samples.
+    smaller tolerance first. The error is infinite for a result that is `sampled` or `rough`.
 
     Parameters
     ----------
@@ -86,7 +86,7 @@ def _judged(levels: list[dict[str, np.ndarray]], solution: Solution, at: Any) ->
         for name, error in estimate_errors(levels, np).items():
             terms = np.divide.outer(solution[name].value, at)
             error = error + _ROUNDING * np.where(np.isfinite(terms), abs(terms), 0.0)
-            error += math.inf if name in solution.sampled else 0.0
+            error += math.inf if name in solution.sampled + solution.rough else 0.0
             results[name] = Result(levels[-1][name][()], error)
     return Results(results)
 

@@ -53,8 +53,9 @@ class Model(Parameters):
     def optional(self) -> dict[str, str]:
         """Results that may be out of reach here, each with the reason. Never traced.
 
-        Unless it is asked for by name, one that lags far behind the others in refinement is left
-        out with a note, so that it does not take them down with it.
+        Unless it is asked for by name, one that lags far behind the others in refinement does not
+        take them down with it. It is given with a larger error and a note, or is left out if not
+        even its first digit is known.
         """
         return {}
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._errors import InputError, ToleranceError
-from renewal._estimate import LEVELS, estimate_errors, ladder
+from renewal._estimate import LEVELS, estimate_errors, ladder, spread
 from renewal._evaluate import differentiable, evaluate
 from renewal._grid import Grid
 from renewal._model import Model
@@ -30,6 +30,9 @@ _SAMPLED = ":standard_error"
 # Optional results that alone miss the tolerance are refined up to this order, if this near to it.
 _LAST_OPTIONAL_ORDER = 8
 _WITHIN_REACH = 100
+# If they still miss it, they are given from these orders, provided that the first digit is known.
+_ROUGH_ORDERS = (7, 9)
+_ROUGHEST = 0.5
 
 
 class Solution(Results):
@@ -48,6 +51,8 @@ class Solution(Results):
     sampled
         The results that the model estimates by sampling. Their error is a standard error, and
         is not held to the tolerance.
+    rough
+        The results of `Model.optional` that are given although their error is past the tolerance.
     """
 
     model: Model
@@ -58,6 +63,7 @@ class Solution(Results):
     _asked: tuple[float, float | None, tuple[str, ...] | None] = eqx.field(
         static=True, default=(DEFAULT_TOL, None, None)
     )
+    rough: tuple[str, ...] = eqx.field(static=True, default=())
 
     def at(self, **changes: Any) -> "Solution":
         """The same results at another `time` or `start`, to the same tolerance.
@@ -193,7 +199,7 @@ class _Goal:
         missed = ", ".join(
             f"{name} (error {np.max(result.error):.1e})"
             for name, result in solution.items()
-            if name not in solution.sampled and not self.is_met(result, np)
+            if name not in solution.sampled + solution.rough and not self.is_met(result, np)
         )
         asked = f"tol = {self.tol:g}" + (f", rtol = {self.rtol:g}" if self.rtol else "")
         return f"the tolerance ({asked}) was not reached within the size limit for: {missed}"
@@ -251,7 +257,7 @@ def _with_times_alone(solution: Solution, goal: _Goal) -> Solution:
     if np.ndim(times) != 1 or len(times) == 1:
         return solution
     results = OrderedDict((name, Result(*map(np.array, one))) for name, one in solution.items())
-    solved = [name for name in results if name not in solution.sampled]
+    solved = [name for name in results if name not in solution.sampled + solution.rough]
     timed = [name for name in solved if results[name].value.shape == times.shape]
     for at, time in enumerate(times):
         missed = [n for n in timed if not goal.is_met(Result(*(x[at] for x in results[n])), np)]
@@ -304,9 +310,26 @@ def _refine(
             grid = finest
         levels.append(fetch(evaluate(model, finest, refining)))
 
-    for name in (name for name in missed if name in optional):
-        del found[name]
-        notes += (f"{name} is left out: {optional[name]}. Ask for it by name to refine further",)
+    lagging, rough = [name for name in missed if name in optional], []
+    # A derivative would come from the solution's grid, where these have no digit to rely on.
+    is_worth_more = lagging and converged and not on_one_grid
+    for order in _ROUGH_ORDERS if is_worth_more else ():
+        if order > finest.order and model.fits(finer := finest.refined(order - finest.order)):
+            finest = finer
+            levels.append(fetch(evaluate(model, finest, tuple(lagging))))
+    for name in lagging:
+        with np.errstate(all="ignore"):
+            value, error = found[name] = Result(levels[-1][name], spread(levels, name))
+        is_given = is_worth_more and np.all(error < _ROUGHEST * abs(value))
+        if is_given:
+            rough.append(name)
+        else:
+            del found[name]
+        fate = "is not held to the tolerance" if is_given else "is left out"
+        notes += (f"{name} {fate}: {optional[name]}. Ask for it by name to refine further",)
     values = {name: result.value for name, result in found.items()}
     errors = {name: result.error for name, result in found.items()}
-    return _solution(values, errors, model, grid, converged, notes, (goal.tol, goal.rtol, names))
+    solution = _solution(
+        values, errors, model, grid, converged, notes, (goal.tol, goal.rtol, names)
+    )
+    return dataclasses.replace(solution, rough=tuple(rough)) if rough else solution

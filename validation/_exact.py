@@ -94,7 +94,7 @@ def _age_replacement(model: Any) -> Answers:
 
 def _imperfect_repair(model: Any) -> Answers:
     """With a threshold of 0, the system is replaced at each multiple of the delay."""
-    if model.threshold > 0 or model.time is None or np.ndim(model.time):
+    if model.threshold > 0 or model.start > 0 or model.time is None or np.ndim(model.time):
         return {}
     wear, delay, costs = model.wear, float(model.delay), model.costs
     level = model.failure_level * wear.inverse_scale

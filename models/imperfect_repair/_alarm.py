@@ -36,7 +36,7 @@ class SlowFactor(eqx.Module):
         self.delay = delay
         alarm = jnp.expm1(self.alarms.nodes)
         depth = 4 * (order + 1 + spread)
-        self.table = _scaled(alarm[:, None], delay, self.ratios.nodes[None, :], depth)
+        self.table = scaled_factor(alarm[:, None], delay, self.ratios.nodes[None, :], depth)
 
     def __call__(self, margin: jax.Array, overshoot: jax.Array) -> jax.Array:
         """Values of shape (alarm nodes, pairs), for vectors of margins and overshoots."""
@@ -47,7 +47,7 @@ class SlowFactor(eqx.Module):
         return scaled / (margin + overshoot)[None, :]
 
 
-def _scaled(alarm: jax.Array, delay: jax.Array, ratio: jax.Array, depth: int) -> jax.Array:
+def scaled_factor(alarm: jax.Array, delay: jax.Array, ratio: jax.Array, depth: int) -> jax.Array:
     """(m + o) E[1 / (m B_r + o B_τ)], where ratio = log(m / o).
 
     It is a derivative in the shapes of the incomplete beta function, whose continued fraction

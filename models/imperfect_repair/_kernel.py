@@ -45,6 +45,7 @@ class _Row(NamedTuple):
 
     margin: jax.Array
     alarmed: jax.Array  # at once, for want of a margin
+    room: jax.Array  # to the failure level, from the threshold or from a wear above it
     itself: jax.Array  # the node, as a move
     on_mesh: jax.Array  # its margin, as weights on the mesh
     outcomes: Outcomes
@@ -69,7 +70,7 @@ class RepairKernel(Kernel):
         self.mesh = margin_mesh(given, by_age, grid)
         self.given, self.grid, self.every_time = given, grid, every_time
         margins = jnp.append(jnp.exp(self.mesh.nodes), jnp.stack([threshold, start_margin]))
-        alarmed = margins <= 0
+        alarmed, rooms = margins <= 0, room + jnp.where(margins < 0, margins, 0.0)
         margins = jnp.where(alarmed, 1.0, margins)
 
         # The decay rate weighs late alarms by as much as a cycle is unlikely to be survived.
@@ -88,6 +89,7 @@ class RepairKernel(Kernel):
         self.rows = _Row(
             margins,
             alarmed,
+            jnp.where(rooms < 0, 0.0, rooms),
             jnp.eye(self.size),
             self.mesh.weights(jnp.log(margins)),
             outcomes(margins, given, slow, mesh, grid),
@@ -114,13 +116,13 @@ class RepairKernel(Kernel):
         return np.append(np.zeros(self.mesh.size, int), [1, 2])
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
-        _, room, _, delay, efficiency = self.given
+        *_, delay, efficiency = self.given
         rule = BetaRule(self.grid, self.rows.shrunk is not None)
         row = jax.tree.map(partial(_entry, node), self.rows)
         margin, waits, ends = row.margin, ~row.alarmed, row.outcomes
 
         def before_any_arrival(time: jax.Array) -> Flow:
-            return _flow(*_tails(self.grid, time, waits * margin + room))
+            return _flow(*_tails(self.grid, time, waits * margin + row.room))
 
         def arrival(alarm: jax.Array) -> tuple[jax.Array, Flow]:
             """Weights that read a table at this alarm, and the flow but for repairs."""
@@ -170,7 +172,7 @@ class RepairKernel(Kernel):
             ]
         if self.grid.ticks:
             # With no margin the alarm is at once, and no repair can hold.
-            survived, failed = (row.alarmed * tail for tail in gamma_tails(delay, room))
+            survived, failed = (row.alarmed * tail for tail in gamma_tails(delay, row.room))
             flow = _repaired(_flow(None, None, failed), survived * self.restart(), survived, 0.0)
             terms.append(Atom(delay, flow))
         return terms

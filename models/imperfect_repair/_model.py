@@ -65,7 +65,7 @@ class ImperfectRepair(Model):
     costs
         A repair that does not hold costs `repair` and `preventive` together.
     start
-        The wear at time 0, at most M.
+        The wear at time 0, at most L. From M on it raises the alarm at once.
     time
         One time or a list. Without it, only long-run results are given.
     """
@@ -87,7 +87,7 @@ class ImperfectRepair(Model):
         yield Rule(
             "threshold", self.threshold <= self.failure_level, "must not exceed failure_level"
         )
-        yield Rule("start", self.start <= self.threshold, "must not exceed threshold")
+        yield Rule("start", self.start <= self.failure_level, "must not exceed failure_level")
         yield Rule(
             "delay",
             (self.delay > 0) | (self.threshold > 0),
@@ -103,12 +103,10 @@ class ImperfectRepair(Model):
             )
 
     def range(self, key: str) -> Range:
-        if key == "threshold":
-            return Range(self.start, self.failure_level, open_high=False)
-        if key == "start":
-            return Range(0.0, self.threshold, open_high=False)
+        if key in ("threshold", "start"):
+            return Range(0.0, self.failure_level, open_high=False)
         if key == "failure_level":
-            return Range(self.threshold)
+            return Range(max(self.threshold, self.start))
         return super().range(key)
 
     def plan(self) -> Grid:

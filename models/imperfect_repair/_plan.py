@@ -43,7 +43,7 @@ def plan(given: Standard, by_age: bool, time: np.ndarray | None) -> Grid:
     )
     # Crowded kinks and very regular wear need a higher degree as well as more panels.
     trim = int(sizes.panels == _FEWEST_PANELS)
-    grid = Grid(trim=trim, sizes=tuple(sizes), ticks=int(start_margin == 0), paced=True)
+    grid = Grid(trim=trim, sizes=tuple(sizes), ticks=int(start_margin <= 0), paced=True)
     if time is not None:
         horizon = float(np.max(time)) or 1.0
         wanted, reach = map(float, pace(given, by_age, horizon, time.ndim > 0, np))

@@ -42,7 +42,7 @@ def quad(function, low, high):
 
 
 def as_printed(model):
-    """Equations (4.7), (4.15) and (4.18), by adaptive quadrature."""
+    """Equations (4.7), (4.12), (4.15) and (4.18), by adaptive quadrature."""
     shape, rate, delay = float(model.wear.shape), float(model.wear.rate), float(model.delay)
     alarm, failure = rate * float(model.threshold), rate * float(model.failure_level)
     a, gap, mean = shape * delay, failure - alarm, alarm + 0.5
@@ -52,6 +52,7 @@ def as_printed(model):
 
     if model.formula == "exact":
         mean = quad(lambda t: special.gammainc(t, alarm), 0, 3 * alarm + 40)
+    if model.formula in ("exact", "first-order"):
         working = quad(lambda y: phi(failure - y) * special.gammaincc(a, y), 0, gap)
     elif model.formula == "approximation-1":
         working = quad(lambda t: special.gammainc(t, max(gap - 0.5, 0)), 0, a)

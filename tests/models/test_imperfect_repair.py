@@ -244,12 +244,41 @@ def test_reliability_falls_at_the_asymptotic_rate(repair):
     assert slope == pytest.approx(late["asymptotic_failure_rate"].value, rel=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("threshold", "finest", "most"), [(8.5, 0.54253814, 1e-2), (9.3, 1.0287101, 0.2)]
+)
+def test_a_decay_rate_that_lags_is_given_with_its_error_and_the_reason(threshold, finest, most):
+    # The references are from 32 panels at level 6.
+    model = PAPER.replace(threshold=threshold, efficiency=0.75)
+    solution = renewal.solve(model, grid=SHARED, tol=1e-6)
+    value, error = solution["asymptotic_failure_rate"]
+    assert solution.converged and solution.rough == ("asymptotic_failure_rate",)
+    assert abs(value - finest) < error < most
+    assert "not held to the tolerance: it rests on rare runs" in solution.notes[0]
+
+
 def test_a_decay_rate_out_of_reach_is_left_out_with_the_reason():
-    solution = renewal.solve(PAPER.replace(threshold=8.5, efficiency=0.75), grid=SHARED, tol=1e-6)
+    solution = renewal.solve(PAPER.replace(threshold=9.999, efficiency=0.75), grid=SHARED, tol=1e-6)
     assert solution.converged
     assert "asymptotic_failure_rate" not in solution
     assert "rare runs of survived cycles" in solution.notes[0]
     assert solved(threshold=10)["asymptotic_failure_rate"].value == np.inf
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+def test_a_unit_found_worn_is_replaced_after_the_delay(repair):
+    model = PAPER.replace(repair=repair, start=6, delay=5)
+    worn, new = renewal.solve(model), solved(repair=repair, delay=5, time=70)
+    lasts = special.gammainc(1.5 * 5, 3 * (10 - 6))
+    for name, expected in [
+        ("reliability", lasts * new["reliability"].value),
+        ("corrective_replacements", 1 - lasts + new["corrective_replacements"].value),
+        ("repairs", new["repairs"].value),
+    ]:
+        assert abs(worn[name].value - expected) <= worn[name].error + new[name].error, name
+    assert_matches_simulation(worn)
+    assert_matches_simulation(renewal.solve(model.replace(start=9.9, time=4)))
+    assert renewal.solve(model.replace(start=10, time=4))["downtime"].value == pytest.approx(4)
 
 
 def decay_rate_without_repairs(threshold, room, delay):
@@ -304,7 +333,7 @@ def test_gradients_match_differences(repair):
     ("changes", "message"),
     [
         ({"threshold": 11}, "threshold = 11.0 must not exceed failure_level"),
-        ({"start": 5}, "start = 5.0 must not exceed threshold"),
+        ({"start": 11}, "start = 11.0 must not exceed failure_level"),
         ({"delay": -1}, "delay = -1.0"),
         ({"efficiency": 1.5}, "efficiency = 1.5"),
         ({"threshold": 0, "delay": 0}, "time would never advance"),

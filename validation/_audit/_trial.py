@@ -45,8 +45,8 @@ class Entry(NamedTuple):
 
     @property
     def is_wrong(self) -> bool:
-        """Whether the true error is past the default tolerance."""
-        return not self.gap - self.doubt <= DEFAULT_TOL * max(1, abs(self.value))
+        """Whether the true error is past the default tolerance, and past the estimate."""
+        return not self.gap - self.doubt <= max(DEFAULT_TOL * max(1, abs(self.value)), self.error)
 
 
 class Trial(NamedTuple):
@@ -131,6 +131,8 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
 
     def compare() -> list[Entry]:
         finer = _finest(levels) if max(levels) >= grid.level + _LEVELS_ABOVE else {}
+        # A rough result already comes from a finer level than these.
+        finer = {name: result for name, result in finer.items() if name not in solution.rough}
         return list(_entries(judged, finer | exact, set(exact)))
 
     for step in range((trial.first_grid or grid).level - grid.level - LEVELS + 1, 0):

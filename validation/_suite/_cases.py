@@ -138,6 +138,7 @@ def _other_forms() -> Iterator[Case]:
     for title, repair in REPAIRS.items():
         used = ERRATIC_REPAIR.replace(repair=repair, start=4)
         yield Case(f"{title}, alarm at time 0", used)
+        yield Case(f"{title}, found worn", used.replace(start=7))
     halves = [law("fixed", value=0.5), law("gamma", shape=3, rate=2)]
     for name, duration in {
         "uniform": law("uniform", low=0.5, high=1.5),

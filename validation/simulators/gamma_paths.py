@@ -47,7 +47,7 @@ def delayed_visit(
 
 
 def first_passage(rng: np.random.Generator, level: np.ndarray) -> Passage:
-    """The passage of a free path from 0 over each level of a vector. Level 0 is passed at once."""
+    """The passage of a free path from 0 over each level of a vector; at once if not above 0."""
     start, span, gain, left = np.zeros((4, len(level)))
     rows = np.flatnonzero(level > 0)
     clock, room = np.zeros(len(rows)), level[rows]
@@ -59,7 +59,7 @@ def first_passage(rng: np.random.Generator, level: np.ndarray) -> Passage:
         short = np.flatnonzero(drawn <= room)
         rows, clock, room = rows[short], (clock + step)[short], (room - drawn)[short]
     passage = bridge_passage(rng, span, gain, left)
-    return passage._replace(time=start + passage.time)
+    return Passage(start + passage.time, passage.undershoot, passage.overshoot - level.clip(max=0))
 
 
 def bridge_passage(

@@ -112,8 +112,8 @@ def _policy(model: ImperfectRepair) -> _Policy:
 def _typical_step(policy: _Policy) -> float:
     """A rough time between visits, for judging the work."""
     margin = policy.threshold
-    if policy.efficiency == 1:
-        margin = policy.first_margin or margin
+    if policy.efficiency == 1 and policy.first_margin > 0:
+        margin = policy.first_margin
     if margin == 0:
         return policy.delay
     return policy.delay + (1 + margin) / (2 + abs(math.log(margin)))
