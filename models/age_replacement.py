@@ -55,6 +55,7 @@ class AgeReplacement(Model):
 
     def rules(self) -> Iterator[Rule]:
         yield lasts(self.lifetime)
+        yield self.lifetime.ends("lifetime")
 
     def plan(self) -> Grid:
         life, age = timing([self.lifetime]), float(self.age)

@@ -43,6 +43,8 @@ class RenewalProcess(Model):
         if not isinstance(self.first_lifetime, Law | None):
             raise InputError(f"first_lifetime = {self.first_lifetime!r} must be a Law")
         yield lasts(self.lifetime)
+        for key, law in zip(("lifetime", "first_lifetime"), self._lives, strict=False):
+            yield law.ends(key)
 
     def plan(self) -> Grid:
         return plan_lives(self.time, timing(self._lives), len(self._lives))

@@ -31,12 +31,25 @@ _DENSITY_ORDER = 10
 
 
 class Costs(Parameters):
-    """The cost of stopping the system, and of replacing a unit: one for all, or one each."""
+    """The cost of stopping the system, and of replacing a unit: one for all, or one each.
+
+    For two units, `by_action` can take their place: the cost of an inspection by what the first
+    unit gets (rows) and the second (columns): nothing, a preventive or a corrective replacement.
+    """
 
     _: KW_ONLY
     setup: jax.Array = number(at_least=0, default=0.0)
     preventive: jax.Array = number(at_least=0, ndim=(0, 1), default=0.0)
     corrective: jax.Array = number(at_least=0, ndim=(0, 1), default=0.0)
+    by_action: jax.Array | None = number(at_least=0, ndim=2, default=None)
+
+    def rules(self) -> Iterator[Rule]:
+        if self.by_action is None:
+            return
+        if self.by_action.shape != (3, 3):
+            raise InputError("by_action must have 3 rows of 3: nothing, preventive, corrective")
+        for key in ("setup", "preventive", "corrective"):
+            yield Rule(key, self.get(key) == 0, "must be left out: by_action holds all the costs")
 
 
 class TwoUnit(Model):
@@ -75,6 +88,8 @@ class TwoUnit(Model):
                     f"{key} has {len(value)} values and failure_level has {units}: "
                     "give one number, or one for each unit"
                 )
+        if self.costs.by_action is not None and units != 2:
+            raise InputError(f"costs.by_action is for 2 units, and failure_level has {units}")
         if self.policy == "corrective":
             return
         if self.threshold is None:
@@ -112,20 +127,26 @@ class TwoUnit(Model):
         limit = self._limit()
         means, clearance = self.rate * limit, self.rate * (self.failure_level - limit)
         if self.policy == "joint":
-            length, passed = _joint_cycle(means, grid.order)
-            stops, passages = 1 / length, passed / length
+            length, passed, all_passed = _joint_cycle(means, grid.order)
+            stops, passages, together = 1 / length, passed / length, all_passed / length
             spared = stops - passages
             # A unit that all but never passes first may do so mainly outside the window.
             unseen = 2 * np.exp(-(_deviations(grid.order) ** 2) / 2) * stops
         else:
             unseen = jnp.zeros(())
             passages, spared = 1 / (1 + means), jnp.zeros_like(means)
-            stops = passages @ _product_before(means * passages)
+            stops, together = passages @ _product_before(means * passages), passages.prod()
         corrective = passages * jnp.exp(-clearance)
         preventive = spared - passages * jnp.expm1(-clearance)
         replacing = self.costs.preventive * preventive + self.costs.corrective * corrective
-        return {
-            "cost_rate": self.costs.setup * stops + replacing.sum(),
+        cost = {"cost_rate": self.costs.setup * stops + replacing.sum()}
+        if (table := self.costs.by_action) is not None:
+            rates = self._action_rates(stops, passages, together, clearance)
+            cost = {
+                "cost_rate": (rates * table).sum(),
+                "cost_rate:truncation": unseen * table.max(),
+            }
+        return cost | {
             "stop_rate": stops,
             "preventive_replacement_rate": preventive.sum(),
             "corrective_replacement_rate": corrective.sum(),
@@ -148,6 +169,19 @@ class TwoUnit(Model):
             )
         return _stationary_density(self, states)
 
+    def _action_rates(
+        self, stops: jax.Array, passages: jax.Array, together: jax.Array, clearance: jax.Array
+    ) -> jax.Array:
+        """The rate of each entry of `by_action`, from those at which the units pass a limit."""
+        first, second = jnp.column_stack([np.zeros(2), -jnp.expm1(-clearance), jnp.exp(-clearance)])
+        nothing, within = np.eye(3)[0], np.eye(3)[int(self.policy == "joint")]
+        return (
+            together * jnp.outer(first, second)
+            + (passages[0] - together) * jnp.outer(first, within)
+            + (passages[1] - together) * jnp.outer(within, second)
+            + (1 - stops) * np.outer(nothing, nothing)
+        )
+
     def _limit(self) -> jax.Array:
         """The wear past which each unit calls for a stop."""
         if self.policy == "corrective" or self.threshold is None:
@@ -158,7 +192,7 @@ class TwoUnit(Model):
 @jax.jit
 def _stationary_density(model: TwoUnit, states: jax.Array) -> jax.Array:
     rate, limit = model.rate, model._limit()
-    length, _ = _joint_cycle(rate * limit, _DENSITY_ORDER)
+    length = _joint_cycle(rate * limit, _DENSITY_ORDER)[0]
 
     @partial(jnp.vectorize, signature="(n)->()")
     def density(state: jax.Array) -> jax.Array:
@@ -175,15 +209,16 @@ def _stationary_density(model: TwoUnit, states: jax.Array) -> jax.Array:
     return jnp.where(model.is_valid(), 1.0, jnp.nan) * density(states)
 
 
-def _joint_cycle(means: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
-    """The mean length of a cycle, and each unit's probability of ending it past its threshold."""
+def _joint_cycle(means: jax.Array, order: int) -> tuple[jax.Array, ...]:
+    """The mean length of a cycle, and the chance that each unit, and all, end it past the limit."""
     counts, _ = _window(means.min(), means.min(), order)
     exactly, at_least = _poisson(counts, means), _poisson_tail(counts, means)
     later_units = _product_before(at_least[::-1])[::-1]
     passes = exactly * _product_before(at_least) * later_units
     # A cycle is counted once, for the first of the units that pass.
     ends = jnp.sum(exactly * _product_before(at_least - exactly) * later_units, axis=0)
-    return 1 + counts @ ends / ends.sum(), passes.sum(1) / ends.sum()
+    total = ends.sum()
+    return 1 + counts @ ends / total, passes.sum(1) / total, exactly.prod(0).sum() / total
 
 
 def _window(centre: jax.Array, variance: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:

@@ -8,7 +8,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, get_args
 
 import equinox as eqx
 import jax
@@ -84,7 +84,10 @@ class Parameters(eqx.Module):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
-            _check_form(field, getattr(self, field.name))
+            value = getattr(self, field.name)
+            if kind := _table_class(field.type):
+                object.__setattr__(self, field.name, value := _as_tables(kind, value, field.name))
+            _check_form(field, value)
         self.check()
 
     def rules(self) -> Iterator[Rule]:
@@ -156,6 +159,11 @@ class Parameters(eqx.Module):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    @classmethod
+    def _converted(cls, value: Any) -> Any:
+        """Another library's object as one of this class, or else the value as it is."""
+        return value
+
     def _known(self) -> list[str]:
         return list(dict.fromkeys([*(f.name for f in dataclasses.fields(self)), *self.keys()]))
 
@@ -194,6 +202,22 @@ def _as_numbers(value: Any) -> Any:
     except ValueError:
         return value
     return array.astype(np.float64) if array.dtype.kind in "iuf" else value
+
+
+def _table_class(annotation: Any) -> type[Parameters] | None:
+    """The `Parameters` class that an annotation names, also inside a union or a tuple."""
+    if isinstance(annotation, type) and issubclass(annotation, Parameters):
+        return annotation
+    return next(filter(None, map(_table_class, get_args(annotation))), None)
+
+
+def _as_tables(kind: type[Parameters], value: Any, key: str) -> Any:
+    if type(value) is tuple:
+        return tuple(_as_tables(kind, item, f"{key}.{at}") for at, item in enumerate(value))
+    try:
+        return kind._converted(value)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def _check_form(field: dataclasses.Field, value: Any) -> None:

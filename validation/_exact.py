@@ -21,6 +21,8 @@ _ROUNDING = 1e-12
 
 def exact_results(model: Model) -> Answers:
     """Those results of a model that are known exactly for its parameters, which may be none."""
+    if any(key.endswith(".location") for key in model.keys()):  # noqa: SIM118
+        return {}
     return _ANSWERS[name_of(model)](model)
 
 
@@ -172,6 +174,8 @@ def _two_unit(model: Any) -> Answers:
     }
     # Poisson terms lose digits in proportion to their mean, and the planned share is a difference.
     doubt = _ROUNDING + 1e-14 * means.max()
+    if model.costs.by_action is not None:
+        del values["cost_rate"]
     planned = {"preventive_replacement_rate": values["preventive_replacement_rate"]}
     return _doubted(values, doubt) | _doubted(planned, 0.0, doubt * replaced.sum())
 

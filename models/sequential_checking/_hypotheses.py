@@ -40,6 +40,8 @@ class Structure:
         self.live, self.pairs = system._in_use()
         self.returns = (self.links & self.paths.T).any(axis=1) & self.live
         self.closed = (self.paths <= self.paths.T).all(axis=1) & self.live
+        # The states that the system can be in once it is left alone for good.
+        self.alone = reachable(system.generator > 0)[self.live & system._never].any(axis=0)
         # No hazard exceeds the greatest failure rate of a state.
         self.bound = failure_rates(system.generator).max()
         self.inspection, self.maintenance = self._tails(self.bound)
@@ -59,7 +61,8 @@ class Structure:
             return dict.fromkeys(names, reason)
         one_class = self.paths[np.ix_(self.returns, self.returns)].all()
         leading = self.returns
-        if not one_class or self._outlasts(self.bound, self.inspection, self.maintenance):
+        is_plain = one_class and not self.alone.any()
+        if not is_plain or self._outlasts(self.bound, self.inspection, self.maintenance):
             found = decay()
             rate = float(found.rate) if np.isfinite(found.rate) else self.bound
             if key := self._outlasts(rate, *self._tails(rate)):
@@ -74,6 +77,8 @@ class Structure:
             if self._is_tied(rate):
                 reason = "two classes of states, one after the other, both decay at β₀"
                 return {names[1]: f"{reason}, so exp(β₀t) R(t) grows without limit"}
+            if (self.alone & self._decays_at(rate)).any():
+                return {}
         if not self._has_density(leading):
             reason = f"all durations that recur among the states {_listed(leading)} are fixed"
             return {names[1]: f"{reason}, so exp(β₀t) R(t) may oscillate for ever"}
@@ -87,7 +92,9 @@ class Structure:
             classes = f"the states {_listed(self.closed)} form several closed classes"
         elif not self.closed[int(self.system.start)]:
             classes += ", which the start is outside"
-        slow = self._first_state(self.closed & np.isfinite(self.inspection[0]))
+        slow = self._first_state(
+            self.closed & (np.isfinite(self.inspection[0]) | self.system._never)
+        )
         long = self._first_pair(pairs & np.isfinite(self.maintenance[0]))
         spread = self._first_pair(pairs & (self.maintenance[2] > 0))
 
@@ -105,7 +112,7 @@ class Structure:
 
     def _tails(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
         """Tail rate, log survival at the last time and share of density, by state and by pair."""
-        laws = (self.system._inspections, self.system._maintenances)
+        laws = (self.system._inspections_until(0.0), self.system._maintenances)
         by_state, by_pair = map(np.asarray, _describe(laws, _LAST_EXPONENT / rate))
         by_state = np.broadcast_to(by_state, (3, len(self.links)))
         return by_state, np.array([self.system._per_pair(values) for values in by_pair])
@@ -143,8 +150,12 @@ class Structure:
 
     def _is_tied(self, rate: float) -> bool:
         """Whether two classes in a row decay at `rate`. Only unmaintained ones tie in practice."""
-        tied = self.returns & ~self.closed & (abs(self._class_rates - rate) <= 1e-4 * rate)
-        return bool((self.paths > self.paths.T)[np.ix_(tied, tied)].any())
+        tied = (self.returns & ~self.closed | self.alone) & self._decays_at(rate)
+        paths = self.paths | (reachable(self.system.generator > 0) & self.alone[None, :])
+        return bool((paths > paths.T)[np.ix_(tied, tied)].any())
+
+    def _decays_at(self, rate: float) -> np.ndarray:
+        return abs(self._class_rates - rate) <= 1e-4 * rate
 
     def _has_density(self, states: np.ndarray) -> bool:
         pairs = self.finds[states].any(axis=0)[:, None] & self.pairs & states[None, :]

@@ -7,6 +7,9 @@ Node i < m is "running from state i, with a new inspection interval". The furthe
     R_stop(k)(t) = P(M_k > t) + Σ_j D(k, j) ∫ R_j(t − s) μ_kj(ds),
 
 where next(j) is j for a good state and stop(j) for a degraded one.
+
+An interval that never ends has no next renewal, and the long run needs one. So it is cut into
+pieces by a clock that inspects nothing, on m last nodes, "left alone and now in state i".
 """
 
 from typing import NamedTuple
@@ -58,7 +61,8 @@ class Checking(Kernel):
     """The maintained system, up to its first failure.
 
     With `long_run` its equations are those of the asymptotic results, and else those at a time.
-    Nothing that happens after `latest` reaches a result.
+    Nothing that happens after `latest` reaches a result. With `never`, which marks the states
+    whose interval is infinite, the last law of `inspection` is that of the clock.
     """
 
     chain: Chain
@@ -67,28 +71,34 @@ class Checking(Kernel):
     latest: jax.Array
     tail: float = eqx.field(static=True)
     long_run: bool = eqx.field(static=True)
+    never: jax.Array | None = None
 
     @property
     def size(self) -> int:
-        return sum(self.stops.restart.shape)
+        return sum(self.stops.restart.shape) + (0 if self.never is None else len(self.never))
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         count, states = self.stops.restart.shape
-        running = jnp.where(node < states, 1.0, 0.0)
+        alone = node >= states + count
+        running = jnp.where((node < states) | alone, 1.0, 0.0)
+        state = jnp.where(alone, node - states - count, jnp.minimum(node, states - 1))
         return [
-            *self._run(jnp.minimum(node, states - 1), running),
+            *self._run(state, running, None if self.never is None else alone | self.never[state]),
             *self._stop(jnp.clip(node - states, 0, count - 1), 1 - running),
         ]
 
-    def _run(self, state: jax.Array, weight: jax.Array) -> list[Atom | Density]:
+    def _run(
+        self, state: jax.Array, weight: jax.Array, alone: jax.Array | None
+    ) -> list[Atom | Density]:
         good = self.stops.restart.shape[1] - len(self.stops.entry)
 
         def inspected(time: jax.Array) -> Flow:
             # The chain's tables need not reach an inspection that comes too late to matter.
             row = weight * self.chain.row(state, jnp.where(time < self.latest, time, self.latest))
             up, failed = row[:-1], row[-1]
+            up, unseen = (up, up[:0]) if alone is None else (up * ~alone, up * alone)
             stopped = up[good:] @ self.stops.entry
-            move = jnp.concatenate([up[:good], jnp.zeros_like(up[good:]), stopped])
+            move = jnp.concatenate([up[:good], jnp.zeros_like(up[good:]), stopped, unseen])
             counts = {"inspections": up.sum(), "maintenances": up[good:].sum()}
             # A failure is booked when the inspection was due. Nothing follows it, and the time
             # lived is counted apart, so no result depends on the difference.
@@ -103,10 +113,14 @@ class Checking(Kernel):
 
         # Each rate of the chain has its own time scale, and each gets a knot.
         knots = self.chain.step * 2.0 ** np.arange(len(self.chain.squares))
-        return select(self.inspection, state).terms(inspected, waiting, knots=knots, tail=self.tail)
+        last = len(self.inspection) - 1
+        law = state if alone is None else jnp.where(alone, last, jnp.minimum(state, last - 1))
+        return select(self.inspection, law).terms(inspected, waiting, knots=knots, tail=self.tail)
 
     def _stop(self, stop: jax.Array, weight: jax.Array) -> list[Atom | Density]:
-        onto = jnp.pad(self.stops.restart[stop], (0, len(self.stops.restart)))[None, :]
+        onto = jnp.pad(self.stops.restart[stop], (0, self.size - self.stops.restart.shape[1]))[
+            None, :
+        ]
         done = Flow(move=weight[None])
         law = select(self.stops.laws, self.stops.law[stop])
         return law.terms(lambda _: done, lambda _: self._alive(weight), tail=self.tail, onto=onto)

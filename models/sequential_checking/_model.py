@@ -11,7 +11,7 @@ import numpy as np
 
 from renewal import Grid, InputError, Model, solve
 from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time, transient
-from renewal.laws import select, timing
+from renewal.laws import Fixed, select, timing
 from renewal.models.sequential_checking import _unmaintained
 from renewal.models.sequential_checking._chain import FEW_STATES, Chain, doublings, failure_rates
 from renewal.models.sequential_checking._hypotheses import Finding, Structure
@@ -54,6 +54,7 @@ class _Sizes(NamedTuple):
     long_run_doublings: int
     doublings: int
     tail_digits: int
+    never: int = 0  # 1 if some interval is infinite
 
 
 class SequentialChecking(System, Model):
@@ -70,7 +71,8 @@ class SequentialChecking(System, Model):
     restart
         D: for each degraded state, the probabilities of the state after its maintenance.
     inspection
-        ρ: the law of the time to the next inspection, for each up-state or one for all.
+        ρ: the law of the time to the next inspection, for each up-state or one for all. A
+        fixed time may be infinite: the system is then left alone for good.
     maintenance
         μ: the law of a stop's duration, for each entry of `restart`, each row, or one for all.
     start
@@ -162,18 +164,14 @@ class SequentialChecking(System, Model):
 
     def undefined(self) -> dict[str, str]:
         def decay() -> Decay:
-            laws = timing(self._inspections, tail=10.0 ** -_TAIL_DIGITS[-1])
-            sizes = _Sizes(self._stop_count(), doublings(self.generator, laws.reach), 0, 0)
-            return _decay(self, Grid(level=2, sizes=tuple(sizes)))
+            return _decay(self, Grid(level=2, sizes=tuple(self._long_run_sizes())))
 
         return Structure(self).undefined(decay)
 
     def plan(self) -> Grid:
-        stops = self._stop_count()
-        nodes = len(self.generator) + stops
+        sizes = self._long_run_sizes()
+        nodes = len(self.generator) + sizes.stops
         level = 3 if nodes <= _MANY_NODES else 2
-        far = timing(self._inspections, tail=10.0 ** -_TAIL_DIGITS[-1]).reach
-        sizes = _Sizes(stops, doublings(self.generator, far), 0, 0)
         if self.time is None:
             return Grid(level=level, sizes=tuple(sizes))
         horizon = float(np.max(self.time))
@@ -183,7 +181,8 @@ class SequentialChecking(System, Model):
         fastest = max(fastest, horizon / min(max(2400 / nodes, 8), 384))
         grids: list[Grid] = []
         for digits in _TAIL_DIGITS:
-            laws = timing([*self._inspections, *self._maintenances], tail=10.0**-digits)
+            intervals = self._inspections_until(_past(horizon))
+            laws = timing([*intervals, *self._maintenances], tail=10.0**-digits)
             if laws.resolution is not None:
                 laws = laws._replace(resolution=min(laws.resolution, fastest or math.inf))
             sizes = sizes._replace(tail_digits=digits)
@@ -206,6 +205,11 @@ class SequentialChecking(System, Model):
     def fits(self, grid: Grid) -> bool:
         return fits_in_time(grid, len(self.generator) + _Sizes(*grid.sizes).stops)
 
+    def _long_run_sizes(self) -> _Sizes:
+        laws = timing(self._inspections_until(self._short_time), tail=10.0 ** -_TAIL_DIGITS[-1])
+        squarings = doublings(self.generator, laws.reach)
+        return _Sizes(self._stop_count(), squarings, 0, 0, int(self._never.any()))
+
     def _stop_count(self) -> int:
         if len(self._maintenance_shape) < 2:
             return len(self.restart)
@@ -213,7 +217,7 @@ class SequentialChecking(System, Model):
         return min(self.restart.size, max(used, _ALL_PAIRS))
 
     def _kernel(self, grid: Grid, *, long_run: bool) -> Checking:
-        if len(grid.sizes) != len(_Sizes._fields):
+        if len(grid.sizes) not in (4, 5):
             raise InputError(f"grid = {grid} was not planned for this model; use model.plan()")
         sizes = _Sizes(*grid.sizes)
         restart = jnp.asarray(self.restart / self.restart.sum(axis=1, keepdims=True))
@@ -222,13 +226,19 @@ class SequentialChecking(System, Model):
         else:
             stops = Stops.by_pair(restart, self._maintenances, sizes.stops)
         squarings = sizes.long_run_doublings if long_run else sizes.doublings
-        if len(self.generator) > FEW_STATES:
+        if len(self.generator) > FEW_STATES and not sizes.never:
             # The kernel looks no further than the longest interval.
             squarings = min(squarings, sizes.long_run_doublings)
         digits = 190 + 5 * grid.level if long_run else sizes.tail_digits + grid.level
         chain = self._chain(grid, squarings)
         latest = jnp.asarray(math.inf if long_run else 1.9 * jnp.max(jnp.asarray(self.time)))
-        return Checking(chain, self._inspections, stops, latest, 10.0**-digits, long_run)
+        laws, never = self._inspections, None
+        if sizes.never and long_run:
+            tick = jax.lax.stop_gradient(jnp.asarray(self._short_time))
+            laws, never = (*self._inspections_until(tick), Fixed(tick)), jnp.asarray(self._never)
+        elif sizes.never:
+            laws = self._inspections_until(_past(jnp.max(jnp.asarray(self.time))))
+        return Checking(chain, laws, stops, latest, 10.0**-digits, long_run, never)
 
     def _chain(self, grid: Grid, squarings: int) -> Chain:
         return Chain.of(self.generator, squarings, terms=24 + 2 * grid.order)
@@ -238,6 +248,11 @@ class SequentialChecking(System, Model):
         laws = self._maintenances
         tails = jax.vmap(lambda at: select(laws, at).tail_rate())(jnp.arange(len(laws)))
         return jnp.where(jnp.any(self._in_use()[1] & (self._per_pair(tails) <= rate)), jnp.nan, 1.0)
+
+
+def _past(horizon: Any) -> Any:
+    """A time that stands for never, among results up to the horizon."""
+    return 1.5 * horizon + (horizon == 0)
 
 
 @jax.jit

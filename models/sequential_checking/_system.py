@@ -6,10 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from renewal import InputError
-from renewal.laws import Law
+from renewal.laws import Fixed, Law
 from renewal.models.sequential_checking._chain import failure_rates, reachable
 from renewal.parameters import Parameters, Range, Rule, number
 
@@ -65,6 +66,9 @@ class System(Parameters):
                 law.is_instant() ^ True,
                 "must not be an interval of 0: time would never advance",
             )
+        width = states if len(self._maintenance_shape) == 2 else 1
+        for index, law in enumerate(self._maintenances):
+            yield law.ends(self._maintenance_key(*divmod(index, width)))
 
     def range(self, key: str) -> Range:
         degraded, states = self.restart.shape
@@ -73,7 +77,7 @@ class System(Parameters):
         if key == "good_states":
             return Range(states - degraded, states - degraded, open_high=False, whole=True)
         if key.startswith("inspection") and key.endswith(".value") and "components" not in key:
-            return super().range(key)._replace(open_low=True)
+            return super().range(key)._replace(open_low=True, open_high=False)
         return super().range(key)
 
     def _check_sizes(self) -> None:
@@ -96,6 +100,28 @@ class System(Parameters):
     def _inspections(self) -> tuple[Law, ...]:
         """One law, or one for each state."""
         return self.inspection if isinstance(self.inspection, tuple) else (self.inspection,)
+
+    @property
+    def _never(self) -> Any:
+        """For each state, whether an interval that begins in it is infinite."""
+        flags = [law.ends("").holds ^ True for law in self._inspections]
+        xp = jnp if any(isinstance(flag, jax.Array) for flag in flags) else np
+        return xp.broadcast_to(xp.array(flags), len(self.generator))
+
+    def _inspections_until(self, limit: Any) -> tuple[Law, ...]:
+        """The laws, with `limit` in place of each infinite interval."""
+
+        def cut(value: Any) -> Any:
+            xp = jnp if isinstance(value, jax.Array) or isinstance(limit, jax.Array) else np
+            return xp.where(xp.isinf(value), limit, value)
+
+        laws = self._inspections
+        return tuple(jax.tree.map(cut, law) if isinstance(law, Fixed) else law for law in laws)
+
+    @property
+    def _short_time(self) -> Any:
+        """The mean stay in the fastest state."""
+        return -1 / self.generator.min()
 
     @property
     def _maintenance_shape(self) -> tuple[int, ...]:
@@ -131,7 +157,7 @@ class System(Parameters):
     def _links(self) -> tuple[Any, Any]:
         """Where A⁰ is positive, and which degraded states an inspection can find from each."""
         degraded, states = self.restart.shape
-        good, paths = states - degraded, reachable(self.generator > 0)
+        good, paths = states - degraded, reachable(self.generator > 0) & ~self._never[:, None]
         finds = paths[:, good:]
         return (paths & (np.arange(states) < good)[None, :]) | (finds @ self.restart > 0), finds
 

@@ -7,6 +7,7 @@ E g(S) = Σ wₖ g(sₖ), and carried forward one step at a time.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +20,8 @@ from renewal.models.usage._schedule import Schedule
 
 # The last node stays clear of the largest total, where a mesh would cut off derivatives.
 _HEADROOM = 1.01
+# A grid with room for more steps than this skips those that no interval reaches.
+_FEW_STEPS = 32
 
 
 def certain_failure(level: Any) -> Any:
@@ -44,14 +47,15 @@ class TotalShape(eqx.Module):
         The mesh, scaled to [0, 1].
     ceiling
         The last node. Functions are either not needed or constant beyond it.
-    steps
-        The longest interval that there is room for.
+    longest, steps
+        The longest interval, and the longest that there is room for.
     """
 
     shapes: jax.Array
     transition: jax.Array
     unit: Mesh
     ceiling: jax.Array
+    longest: jax.Array
     steps: int = eqx.field(static=True)
 
     @classmethod
@@ -70,7 +74,7 @@ class TotalShape(eqx.Module):
         roots = np.concatenate([[0.0, 0.45], np.arange(1, panels)]) / (panels - 1)
         ceiling = jnp.minimum(_HEADROOM * longest * jnp.max(shapes), certain_failure(level))
         unit = Mesh(jnp.asarray(roots**2), degree)
-        return cls(shapes, transition, unit, jax.lax.stop_gradient(ceiling), steps)
+        return cls(shapes, transition, unit, jax.lax.stop_gradient(ceiling), longest, steps)
 
     @property
     def nodes(self) -> jax.Array:
@@ -94,15 +98,22 @@ class TotalShape(eqx.Module):
             law, final = carry
             totals = self._top(step) * self.unit.nodes[None, :] + self.shapes[:, None]
             tops = jnp.stack([self._top(step + 1), self.ceiling])
-            shifts = self.unit.weights(totals[None] / tops[:, None, None])
-            moved = jnp.einsum("dyzk,tzkl,zw->tdywl", law, shifts, self.transition)
+            masses = law.reshape(-1, *law.shape[2:]).swapaxes(0, 1)
+            by_profile = partial(jax.vmap(self.unit.deposit), masses)
+            landed = jax.vmap(by_profile)(totals[None] / tops[:, None, None])
+            moved = jnp.einsum("tzal,zw->tawl", landed, self.transition).reshape(2, *law.shape)
             if schedule.phases > 1:
                 looks = ((phase + step + 1) % schedule.clock == 0).reshape(1, -1, 1, 1, 1)
                 moved = jnp.where(looks, moved.sum(2, keepdims=True) * same[None], moved)
             final = jnp.where((period == step + 1).reshape(-1, 1, 1, 1), moved[1], final)
             return (moved[0], final), law[:count].sum(1)
 
-        (_, final), on_the_way = jax.lax.scan(advance, (first, 0 * first), jnp.arange(self.steps))
+        def if_reached(carry: tuple, step: jax.Array) -> tuple[tuple, jax.Array]:
+            idle = (carry, jnp.zeros((count, *first.shape[2:])))
+            return jax.lax.cond(step < self.longest, lambda: advance(carry, step), lambda: idle)
+
+        each = advance if self.steps <= _FEW_STEPS else if_reached
+        (_, final), on_the_way = jax.lax.scan(each, (first, 0 * first), jnp.arange(self.steps))
         return final.reshape(len(first), -1, self.unit.size), on_the_way
 
     def downtime(self, on_the_way: jax.Array, failed: jax.Array, fractions: jax.Array) -> jax.Array:
@@ -120,14 +131,20 @@ class TotalShape(eqx.Module):
             step, fraction = given
             totals = self._top(step) * self.unit.nodes[None, :] + fraction * self.shapes[:, None]
             law = on_the_way[step] / self.shapes[None, :, None]
-            within = jnp.einsum("azk,zkl->al", law, self.unit.weights(totals / self.ceiling))
+            within = self.unit.deposit(law.reshape(len(law), -1), totals.ravel() / self.ceiling)
             beyond = jnp.einsum("azk,zk->a", law, jnp.maximum(totals - self.ceiling, 0))
             return within @ integral + beyond[:, None]
 
         steps, ends = jnp.meshgrid(
             jnp.arange(self.steps), jnp.append(0.0, fractions), indexing="ij"
         )
-        values = jax.lax.map(so_far, (steps.ravel(), ends.ravel()))
+
+        def if_reached(given: tuple[jax.Array, jax.Array]) -> jax.Array:
+            idle = jnp.zeros((len(self.shapes), failed.shape[1]))
+            return jax.lax.cond(given[0] < self.longest, lambda: so_far(given), lambda: idle)
+
+        each = so_far if self.steps <= _FEW_STEPS else if_reached
+        values = jax.lax.map(each, (steps.ravel(), ends.ravel()))
         values = values.reshape(*steps.shape, *values.shape[1:])
         return values[:, 1:] - values[:, :1]
 

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from renewal._optimize._local import ACTIVE_MARGIN, INSET, descend, inner_axes, moved, restored
+from renewal._optimize._local import ACTIVE_MARGIN, descend, inner_axes, moved, restored
 from renewal._optimize._newton import optimality_matrix, settle
 from renewal._optimize._search import search
-from renewal._optimize._setup import widened
 from renewal._optimize._surface import Point, Surface
+from renewal._optimize._windows import Side, edges, search_widely
 
 KEY_TOLERANCE = 1e-4
 
-_MOST_WIDENINGS = 2
 _MOST_LEVELS = 4
 _MOST_OTHERS = 8
 
@@ -21,7 +20,8 @@ class Answer(NamedTuple):
     """The best point on the finest surface used, with what is known about it.
 
     `coarse` is the surface of the search, `errors` bound the numbers, `others` are further local
-    minima, and `idle` marks the axes that affect nothing.
+    minima, and `idle` marks the axes that affect nothing. On the sides in `cut_off`, the search
+    ended while the loss still fell.
     """
 
     surface: Surface
@@ -30,6 +30,7 @@ class Answer(NamedTuple):
     errors: np.ndarray
     others: list[Point]
     idle: np.ndarray
+    cut_off: list[Side]
 
     @property
     def is_settled(self) -> bool:
@@ -39,7 +40,7 @@ class Answer(NamedTuple):
 
 def find(surface: Surface) -> Answer:
     """Search, in wider windows or on finer grids where the outcome calls for it, and confirm."""
-    surface, minima = _search_widely(surface)
+    surface, minima, cut_off = search_widely(surface)
     finer = surface.finer()
     for _ in range(2):
         if finer is None or minima[0].failed or _is_resolved(minima[0], finer.at(minima[0].z)):
@@ -48,7 +49,7 @@ def find(surface: Surface) -> Answer:
     idle = _idle_axes(surface)
     if minima[0].failed or finer is None:
         unknown = np.where(surface.space.whole, 0.0, np.inf)
-        return Answer(surface, surface, minima[0], unknown, [], idle)
+        return Answer(surface, surface, minima[0], unknown, [], idle, cut_off)
     distinct = _distinct(surface, finer, minima)
     # An error counts against a point, so that a poor solve is never taken for a low cost.
     ranked = sorted(
@@ -58,16 +59,7 @@ def find(surface: Surface) -> Answer:
     fine, best, errors = _refine(surface, ranked[0])
     others = [finer.at(point.z) for point in ranked[1:] if not point.violation]
     others = [one for one in others if _is_another(finer, one, best)]
-    return Answer(fine, surface, best, errors, others, idle)
-
-
-def edges(surface: Surface, point: Point) -> list[tuple[int, int]]:
-    """The (axis, side) at which a point lies on the edge of its window."""
-    found = []
-    for index, axis in enumerate(surface.space.axes):
-        reach = 0.75 / axis.size if axis.limits.whole else 2 * INSET
-        found += [(index, side) for side in (0, 1) if abs(point.z[index] - side) <= reach]
-    return found
+    return Answer(fine, surface, best, errors, others, idle, cut_off)
 
 
 def _is_another(surface: Surface, point: Point, best: Point) -> bool:
@@ -78,36 +70,6 @@ def _is_another(surface: Surface, point: Point, best: Point) -> bool:
         for index, side in edges(surface, point)
     )
     return not (point.failed or is_cut_off or np.allclose(point.z, best.z, atol=1e-4))
-
-
-def _search_widely(surface: Surface) -> tuple[Surface, list[Point]]:
-    first = surface, search(surface)
-    minima = first[1]
-    for times in range(1, _MOST_WIDENINGS + 1):
-        if not (sides := _pressed_sides(surface, minima[0])):
-            return surface, minima
-        surface = widened(surface, sides, times)
-        minima = search(surface)
-    # Where the loss improves without end, the first window shows it on the cheapest grid.
-    is_endless = _pressed_sides(surface, minima[0]) and _pressed_sides(first[0], first[1][0])
-    same_sides = edges(surface, minima[0]) == edges(first[0], first[1][0])
-    return first if is_endless and same_sides and not first[1][0].violation else (surface, minima)
-
-
-def _pressed_sides(surface: Surface, best: Point) -> list[tuple[int, int]]:
-    """The sides of windows beyond which better points may lie."""
-    sides = []
-    for index, axis in enumerate(surface.space.axes):
-        short = [side for side in (0, 1) if axis.stops_short(side)]
-        ends = [surface.at(moved(best.z, index, side)) for side in (0, 1)] if short else []
-        is_flat = not any(best.beats(end) for end in ends)
-        for side in short:
-            on_edge = (index, side) in edges(surface, best)
-            rate = abs(best.slope[index]) / axis.span if axis.is_stretched else np.inf
-            matters = best.violation or not rate <= 1e-7 * abs(best.loss)
-            if (is_flat and len(surface.space.axes) == 1) or (on_edge and matters):
-                sides.append((index, side))
-    return sides
 
 
 def _is_resolved(point: Point, finer: Point) -> bool:

@@ -179,7 +179,6 @@ def _assemble(answer: Answer, solution: Solution) -> Optimum:
         converged=converged,
         notes=(*notes, *solution.notes),
         sampled=solution.sampled,
-        rough=solution.rough,
         at=OrderedDict((key, np.array(solution.model.get(key))[()]) for key in space.keys),
         at_error=by_key(space, np.where(answer.idle, 0.0, answer.errors)),
         leeway={key: (lows[key], highs[key]) for key in space.keys},

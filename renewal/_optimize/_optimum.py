@@ -50,6 +50,7 @@ class Optimum(Results):
     status
         "optimal"; "no-optimum" if the objective improves all the way to an infinite or excluded
         end of a range; "infeasible" if `at` is only the point nearest to the requirements;
+        "search-limit" if the search ended while the objective still improved;
         "unconfirmed" if finer grids did not bear the answer out.
     objective
         The name of the result that was optimised.

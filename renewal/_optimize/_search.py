@@ -14,6 +14,7 @@ _MOST_STARTS = 8
 _MOST_BISECTIONS = 24
 _ALL_WHOLE_POINTS = 128
 _ALL_WHOLE_LINES = 16
+_WHOLE_MARKS_PER_DECADE = 24
 
 
 def search(surface: Surface) -> list[Point]:
@@ -23,6 +24,8 @@ def search(surface: Surface) -> list[Point]:
     combinations = math.prod(axis.size for axis in space.axes if axis.limits.whole)
     if not len(continuous) and combinations <= _ALL_WHOLE_POINTS:
         found = surface.at_all(_combinations(surface))
+    elif not len(continuous) and len(space.axes) == 1:
+        found = _search_whole_line(surface)
     elif len(continuous) == 1 and combinations <= _ALL_WHOLE_LINES:
         lines = (_search_line(surface, z, continuous[0]) for z in _combinations(surface))
         found = list(itertools.chain.from_iterable(lines))
@@ -34,8 +37,12 @@ def search(surface: Surface) -> list[Point]:
 def _marks(axis: Axis, count: int = 17) -> np.ndarray:
     """Coordinates that cover an axis evenly, ends included."""
     if axis.limits.whole:
-        values = np.unique(np.linspace(axis.low, axis.high, min(axis.size, count)).round())
-        return np.array([axis.coordinate(value) for value in values])
+        values = np.linspace(axis.low, axis.high, min(axis.size, count))
+        if axis.size > 2 * count:
+            # As many in each decade, so that a wide range does not hide its low end.
+            ratios = np.geomspace(1, axis.size, round(count * math.log10(axis.size)))
+            values = axis.low - 1 + ratios
+        return np.array([axis.coordinate(value) for value in np.unique(values.round())])
     if axis.is_stretched:
         count = min(max(count, round(axis.span * count / 10)), 10 * count)
     return np.linspace(INSET, 1 - INSET, count)
@@ -64,6 +71,21 @@ def _search_line(surface: Surface, z: np.ndarray, index: int) -> list[Point]:
             starts.append((point, min(abs(one.z[index] - point.z[index]) for one in beside) / 2))
     starts.sort(key=lambda start: start[0].rank)
     return [descend(surface, *start) for start in starts[:_MOST_STARTS]] or [best_of(line)]
+
+
+def _search_whole_line(surface: Surface) -> list[Point]:
+    """Walk from each point of a scan that its neighbours do not beat."""
+    marks = _marks(surface.space.axes[0], _WHOLE_MARKS_PER_DECADE)
+    line = surface.at_all(np.array([at]) for at in marks)
+    best, starts = best_of(line), []
+    for at, point in enumerate(line):
+        beside = line[max(at - 1, 0) : at + 2]
+        # Between its neighbours the loss falls by less than it rises to them.
+        may_win = not best.beats(point, max(one.loss for one in beside) - point.loss)
+        if point is best or (may_win and not any(one.beats(point) for one in beside)):
+            starts.append(point)
+    starts.sort(key=lambda point: point.rank)
+    return [_walk(surface, start, {}) for start in starts[:_MOST_STARTS]]
 
 
 def _hidden_gain(left: Point, right: Point, index: int, best: Point) -> float:
@@ -133,7 +155,8 @@ def _search_cube(surface: Surface) -> list[Point]:
 
 def _centred(surface: Surface, z: np.ndarray) -> np.ndarray:
     """The same numbers, with each whole one at the middle of its cell."""
-    pairs = zip(surface.space.axes, np.clip(z, INSET, 1 - INSET), strict=True)
+    inset = np.where(surface.space.whole, 0.0, INSET)
+    pairs = zip(surface.space.axes, np.clip(z, inset, 1 - inset), strict=True)
     return np.array([a.coordinate(a.value(at)) if a.limits.whole else at for a, at in pairs])
 
 

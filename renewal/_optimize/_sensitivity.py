@@ -20,12 +20,13 @@ import numpy as np
 from renewal._errors import InputError
 from renewal._grid import Grid
 from renewal._model import Model
-from renewal._optimize._confirm import Answer, edges
+from renewal._optimize._confirm import Answer
 from renewal._optimize._entries import Entry, assign, entries_below, read
 from renewal._optimize._local import ACTIVE_MARGIN, inner_axes
 from renewal._optimize._newton import bordered, lagrange_multipliers, solve_scaled
 from renewal._optimize._space import range_of
 from renewal._optimize._surface import differentiate
+from renewal._optimize._windows import edges
 
 _STEP = 1e-5
 

@@ -18,7 +18,10 @@ from renewal._programs import program
 
 _DIAGONAL = (0.0, 0.02, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.98, 1.0)
 _SMALL_GRID = 64
-_WIDENING = 1e3
+# Each widening multiplies the reach of a window by the next of these: to 1e45 times the first one
+# in all, or to 393,216 whole numbers.
+WIDENINGS = (1e3, 1e3, 1e3, 1e12, 1e24)
+_WHOLE_WIDENING = 8
 
 
 def prepare(
@@ -49,23 +52,25 @@ def without_time(model: Model) -> Model | None:
 
 
 def widened(surface: Surface, sides: list[tuple[int, int]], times: int) -> Surface:
-    """The surface with wider windows on some (axis, side), for the `times`-th time."""
+    """The surface with wider windows on some (axis, side), after `times` earlier widenings."""
     axes = list(surface.space.axes)
     for index, side in sides:
         axis = axes[index]
         edge, limit = (axis.low, axis.high)[side], axis.limits[side]
         if axis.limits.whole:
-            edge += (2 * side - 1) * 3 * axis.size
+            edge += (2 * side - 1) * (_WHOLE_WIDENING - 1) * axis.size
         elif abs(limit - axis.origin) > abs(edge - axis.origin):
-            edge = axis.origin + (edge - axis.origin) * _WIDENING
+            edge = axis.origin + (edge - axis.origin) * WIDENINGS[times]
         else:
-            edge = axis.origin + (edge - axis.origin) / _WIDENING
-            axis = axis._replace(unit=min(axis.unit, abs(edge - axis.origin) or axis.unit))
+            # Next to an origin that is not 0, rounding sets the shortest distance.
+            gap = max(abs(edge - axis.origin) / WIDENINGS[times], 1e-12 * abs(axis.origin))
+            edge = axis.origin + math.copysign(gap, edge - axis.origin)
+            axis = axis._replace(unit=min(axis.unit, gap or axis.unit))
         if side:
             axes[index] = axis._replace(high=min(edge, limit))
         else:
             axes[index] = axis._replace(low=max(edge, limit))
-    space, grid = _planned(surface.space.with_axes(axes), 4.0 * 8**times)
+    space, grid = _planned(surface.space.with_axes(axes), 4.0 * 8 ** (times + 1))
     return dataclasses.replace(surface, space=space, grid=grid)
 
 

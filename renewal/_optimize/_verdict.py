@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from renewal._optimize._confirm import KEY_TOLERANCE, Answer, edges
+from renewal._optimize._confirm import KEY_TOLERANCE, Answer
 from renewal._optimize._goal import Goal
 from renewal._optimize._local import ACTIVE_MARGIN
+from renewal._optimize._windows import edges
 from renewal._solve import Solution
 
 
@@ -50,6 +51,8 @@ def judge(answer: Answer, solution: Solution) -> tuple[str, bool, list[str]]:
         for need, gap in zip(goal.requirements, shortfalls(goal, solution), strict=True)
         if not gap <= np.max(solution[need.name].error) + 1e-7 * need.scale
     ]
+    if stopped := _stopped(answer):
+        return "search-limit", False, [*stopped, *(f"not met: {need}" for need in unmet), *remarks]
     if unmet:
         searched = ", ".join(answer.surface.space.keys)
         cause = f"no value of {searched} meets the requirements: {'; '.join(unmet)}"
@@ -65,6 +68,19 @@ def judge(answer: Answer, solution: Solution) -> tuple[str, bool, list[str]]:
     if not solution.converged:
         doubts.append("some results at the optimum miss the tolerance within the size limit")
     return status, not doubts, [*doubts, *endless, *remarks]
+
+
+def _stopped(answer: Answer) -> list[str]:
+    """A remark for each number that the search could follow no further."""
+    return [
+        f"the search stopped at {name} = {x:g}, where {'lower' if not side else 'higher'} values "
+        "are still better. That is its limit or the model's size limit, so an optimum may lie "
+        "beyond. Give bounds, or a requirement"
+        for index, side in answer.cut_off
+        for name, x in [(answer.surface.space.entries[index].name, answer.point.x[index])]
+        # Results at an infinite value are evidence about the end itself.
+        if math.isfinite(x)
+    ]
 
 
 def _doubts(answer: Answer, solution: Solution) -> list[str]:

@@ -1,7 +1,6 @@
 """Turn a study into a model, guided only by the model's field annotations."""
 
 import dataclasses
-import typing
 from collections.abc import Sequence
 from contextlib import suppress
 from difflib import get_close_matches
@@ -12,7 +11,7 @@ import renewal
 from renewal import InputError, Model
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
-from renewal.parameters import Parameters
+from renewal.parameters import Parameters, _table_class
 
 
 class Study(NamedTuple):
@@ -101,13 +100,6 @@ def _convert(annotation: Any, value: Any, key: str) -> Any:
     except InputError as error:
         raise InputError(f"{key}.law: {error}") from None
     return _build(law, {name: item for name, item in value.items() if name != "law"}, f"{key}.")
-
-
-def _table_class(annotation: Any) -> type[Parameters] | None:
-    """The `Parameters` class that an annotation names, also inside a union or a tuple."""
-    if isinstance(annotation, type) and issubclass(annotation, Parameters):
-        return annotation
-    return next(filter(None, map(_table_class, typing.get_args(annotation))), None)
 
 
 def _unknown_key(kind: Any, key: str, prefix: str) -> InputError:

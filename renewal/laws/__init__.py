@@ -4,7 +4,7 @@ A law is a pytree of its parameters, and turns itself into the terms of a kernel
 `Law.terms`. A subclass of `Law` with a `name` can be used in study files at once.
 """
 
-from renewal.laws._families import Exponential, Fixed, Gamma, Lognormal, Uniform, Weibull
+from renewal.laws._families import Exponential, Fixed, Gamma, Lognormal, Normal, Uniform, Weibull
 from renewal.laws._law import Law, law_class
 from renewal.laws._mixture import Mixture, select
 from renewal.laws._timing import Timing, timing
@@ -16,6 +16,7 @@ __all__ = [
     "Law",
     "Lognormal",
     "Mixture",
+    "Normal",
     "Timing",
     "Uniform",
     "Weibull",

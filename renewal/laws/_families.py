@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +22,13 @@ from renewal.special import gamma_tails, log_poisson
 
 
 class Fixed(Law):
-    """A duration of exactly `value`."""
+    """A duration of exactly `value`. An infinite one never ends, which few models allow."""
 
     name: ClassVar[str] = "fixed"
-    value: jax.Array = number(at_least=0)
+    value: jax.Array = number(at_least=0, infinite=True)
+
+    def range(self, key: str) -> Range:
+        return super().range(key)._replace(open_high=True)
 
     def support(self) -> tuple[Any, Any]:
         return self.value, self.value
@@ -44,6 +48,9 @@ class Fixed(Law):
     def is_instant(self) -> Any:
         return self.value == 0
 
+    def _is_finite(self) -> Any:
+        return self.value < math.inf
+
     def terms(
         self,
         ending: FlowAt,
@@ -58,6 +65,8 @@ class Fixed(Law):
         flow = on_nodes(ending(time), onto)._replace(source={})
         if until is not None:
             flow, time = weighted(flow, self.cdf(until)), jnp.where(until < time, until, time)
+        # What happens if the duration never ends is the model's to say.
+        flow = weighted(flow, jnp.where(jnp.isinf(time), jnp.nan, 1.0))
         if lasting is None:
             return [Atom(time, flow)]
         return [Atom(time, flow), Density(lambda s: on_nodes(lasting(s), onto), time, knots=knots)]
@@ -103,7 +112,27 @@ class Uniform(Law):
         return jnp.atleast_1d(self.high - self.low)
 
 
-class _Scaled(Law):
+class _Located(Law):
+    """A family with an optional `location`, a time that is added to each duration."""
+
+    _: KW_ONLY
+    location: jax.Array | None = number(at_least=0, default=None)
+
+    def support(self) -> tuple[Any, Any]:
+        return 0.0 if self.location is None else self.location, math.inf
+
+    def _since(self, t: ArrayLike) -> jax.Array:
+        t = jnp.asarray(t, dtype=float)
+        return t if self.location is None else t - self.location
+
+    def _from_start(self, since: jax.Array) -> tuple[Law, jax.Array]:
+        # Added to the location, a time just after it would be lost to rounding.
+        if self.location is None:
+            return self, since
+        return eqx.tree_at(lambda law: law.location, self, None), since
+
+
+class _Scaled(_Located):
     """A family whose unit of time is given as a scale or as its inverse."""
 
     _: KW_ONLY
@@ -128,7 +157,7 @@ class Exponential(_Scaled):
     _singular: ClassVar[bool] = False
 
     def density(self, t: ArrayLike) -> jax.Array:
-        return jnp.where(jnp.asarray(t) < 0, 0.0, self._rate * self.survival(t))
+        return jnp.where(self._since(t) < 0, 0.0, self._rate * self.survival(t))
 
     def cdf(self, t: ArrayLike) -> jax.Array:
         return -jnp.expm1(-self._hazard(t))
@@ -137,13 +166,13 @@ class Exponential(_Scaled):
         return jnp.exp(-self._hazard(t))
 
     def mean(self) -> jax.Array:
-        return 1 / jnp.asarray(self._rate)
+        return self.support()[0] + 1 / jnp.asarray(self._rate)
 
     def tail_rate(self) -> Any:
         return self._rate
 
     def _hazard(self, t: ArrayLike) -> jax.Array:
-        t = jnp.asarray(t, dtype=float)
+        t = self._since(t)
         return self._rate * jnp.where(t < 0, 0.0, jnp.minimum(t, 1e200))
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
@@ -158,7 +187,7 @@ class Gamma(_Scaled):
     shape: jax.Array = number(above=0)
 
     def density(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(t)
+        inside, safe = _positive(t := self._since(t))
         value = self._rate * jnp.exp(log_poisson(self.shape - 1, self._rate * safe))
         return jnp.where(inside, value, _density_at_edge(t, self.shape, self._rate))
 
@@ -169,14 +198,14 @@ class Gamma(_Scaled):
         return self._tails(t)[1]
 
     def mean(self) -> jax.Array:
-        return jnp.asarray(self.shape) / self._rate
+        return self.support()[0] + jnp.asarray(self.shape) / self._rate
 
     def tail_rate(self) -> Any:
         return self._rate
 
     def _tails(self, t: ArrayLike) -> tuple[jax.Array, jax.Array]:
-        inside, safe = _positive(t)
-        return gamma_tails(self.shape, jnp.where(inside, self._rate * safe, jnp.asarray(t)))
+        inside, safe = _positive(t := self._since(t))
+        return gamma_tails(self.shape, jnp.where(inside, self._rate * safe, t))
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         # Chernoff's bound: at e^u times the mean, the tail is below exp(−shape (e^u − 1 − u)).
@@ -185,7 +214,7 @@ class Gamma(_Scaled):
         u = jnp.where(scores < 0, -depth - root, jnp.log1p(depth + root))
         for _ in range(2):
             u -= (jnp.expm1(u) - u - depth) / jnp.expm1(u)
-        return self.mean() * jnp.exp(u)
+        return self.shape / self._rate * jnp.exp(u)
 
 
 class Weibull(_Scaled):
@@ -195,19 +224,19 @@ class Weibull(_Scaled):
     shape: jax.Array = number(above=0)
 
     def density(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(t)
+        inside, safe = _positive(t := self._since(t))
         log_x = jnp.log(self._rate * safe)
         value = self._rate * self.shape * jnp.exp((self.shape - 1) * log_x - self._hazard(safe))
         return jnp.where(inside, value, _density_at_edge(t, self.shape, self._rate))
 
     def cdf(self, t: ArrayLike) -> jax.Array:
-        return -jnp.expm1(-self._hazard(t))
+        return -jnp.expm1(-self._hazard(self._since(t)))
 
     def survival(self, t: ArrayLike) -> jax.Array:
-        return jnp.exp(-self._hazard(t))
+        return jnp.exp(-self._hazard(self._since(t)))
 
     def mean(self) -> jax.Array:
-        return jnp.exp(gammaln(1 + 1 / self.shape)) / self._rate
+        return self.support()[0] + jnp.exp(gammaln(1 + 1 / self.shape)) / self._rate
 
     def tail_rate(self) -> Any:
         return jnp.where(self.shape > 1, jnp.inf, jnp.where(self.shape < 1, 0.0, self._rate))
@@ -221,7 +250,7 @@ class Weibull(_Scaled):
         return jnp.exp(np.log(-log_ndtr(-scores)) / self.shape) / self._rate
 
 
-class Lognormal(Law):
+class Lognormal(_Located):
     """A duration whose logarithm is normal, with mean `mu` and standard deviation `sigma`."""
 
     name: ClassVar[str] = "lognormal"
@@ -229,7 +258,7 @@ class Lognormal(Law):
     sigma: jax.Array = number(above=0)
 
     def density(self, t: ArrayLike) -> jax.Array:
-        exponent = -(self._score(t) ** 2) / 2 - jnp.log(_positive(t)[1])
+        exponent = -(self._score(t) ** 2) / 2 - jnp.log(_positive(self._since(t))[1])
         return jnp.exp(exponent) / (self.sigma * math.sqrt(2 * math.pi))
 
     def cdf(self, t: ArrayLike) -> jax.Array:
@@ -239,18 +268,57 @@ class Lognormal(Law):
         return ndtr(-self._score(t))
 
     def mean(self) -> jax.Array:
-        return jnp.exp(self.mu + self.sigma**2 / 2)
+        return self.support()[0] + jnp.exp(self.mu + self.sigma**2 / 2)
 
     def tail_rate(self) -> Any:
         return 0.0
 
     def _score(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(t)
-        outside = jnp.where(jnp.asarray(t) > 0, 50.0, -50.0)
+        inside, safe = _positive(t := self._since(t))
+        outside = jnp.where(t > 0, 50.0, -50.0)
         return jnp.where(inside, (jnp.log(safe) - self.mu) / self.sigma, outside)
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         return jnp.exp(self.mu + self.sigma * scores)
+
+
+class Normal(Law):
+    """A normal duration that is known to be positive: the law is cut at 0 and scaled to mass 1.
+
+    `mu` and `sigma` are the mean and the standard deviation before the cut.
+    """
+
+    name: ClassVar[str] = "normal"
+    _singular: ClassVar[bool] = False
+    mu: jax.Array = number(at_least=0)
+    sigma: jax.Array = number(above=0)
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        bell = jnp.exp(-(self._score(t) ** 2) / 2) / (self.sigma * math.sqrt(2 * math.pi))
+        return jnp.where(jnp.asarray(t) < 0, 0.0, bell / self._kept)
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return (ndtr(self._score(t)) - ndtr(self._score(0.0))) / self._kept
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return ndtr(-self._score(t)) / self._kept
+
+    def mean(self) -> jax.Array:
+        return self.mu + self.sigma**2 * self.density(0.0)
+
+    def tail_rate(self) -> Any:
+        return math.inf
+
+    @property
+    def _kept(self) -> jax.Array:
+        return ndtr(self.mu / self.sigma)
+
+    def _score(self, t: ArrayLike) -> jax.Array:
+        t = jnp.asarray(t, dtype=float)
+        return (jnp.where(t < 0, 0.0, jnp.minimum(t, 1e150)) - self.mu) / self.sigma
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        return jnp.maximum(self.mu + self.sigma * scores, 0.0)
 
 
 def _positive(t: ArrayLike) -> tuple[jax.Array, jax.Array]:

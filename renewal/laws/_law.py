@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from renewal._errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
-from renewal.laws import _numeric
+from renewal.laws import _numeric, _scipy
 from renewal.parameters import Parameters, Rule
 
 FlowAt = Callable[[jax.Array], Flow]
@@ -94,6 +94,10 @@ class Law(Parameters):
         """Whether T is 0 for certain."""
         return False
 
+    def ends(self, key: str) -> Rule:
+        """The rule that this duration, which a model holds under `key`, is not infinite."""
+        return Rule(key, self._is_finite(), "must be a finite duration here")
+
     def parts(self) -> list[tuple[Any, "Law"]]:
         """The law as weighted laws, none of which is a mixture."""
         return [(1.0, self)]
@@ -136,9 +140,9 @@ class Law(Parameters):
         knots = jnp.asarray(knots, dtype=float)
 
         def flow(since: jax.Array) -> Flow:
-            s = low + since
-            ends = weighted(ending(s), self.density(s))
-            return ends if lasting is None else _added(ends, weighted(lasting(s), self.survival(s)))
+            s, (law, at) = low + since, self._from_start(since)
+            ends = weighted(ending(s), law.density(at))
+            return ends if lasting is None else _added(ends, weighted(lasting(s), law.survival(at)))
 
         inner = jnp.concatenate([cuts[:-1], knots - low])
         spread = Density(flow, length, low, inner, self._singular, abrupt=bounded, onto=onto)
@@ -147,6 +151,17 @@ class Law(Parameters):
             wait = low if until is None else jnp.minimum(low, until)
             terms.append(Density(lambda s: on_nodes(lasting(s), onto), wait, knots=knots))
         return terms
+
+    @classmethod
+    def _converted(cls, value: Any) -> Any:
+        return _scipy.converted(value, _NAMED)
+
+    def _is_finite(self) -> Any:
+        return True
+
+    def _from_start(self, since: jax.Array) -> tuple["Law", jax.Array]:
+        """A law and a time that stand for this one at a time since the start of its support."""
+        return self, self.support()[0] + since
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         """Rough quantiles at normal scores, counted from the start of the support."""

@@ -44,6 +44,8 @@ class Mixture(Law):
                 f"{len(self.components)}: give one weight for each component"
             )
         yield Rule("weights", abs(self.weights.sum() - 1) <= 1e-9, "must sum to 1")
+        for index, law in enumerate(self.components):
+            yield law.ends(f"components.{index}")
 
     def parts(self) -> list[tuple[Any, Law]]:
         shares = self.weights / self.weights.sum()

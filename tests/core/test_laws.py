@@ -173,3 +173,46 @@ class Undefined(Law):
 def test_bad_input_names_the_key(build, message):
     with pytest.raises(InputError, match=re.escape(message)):
         build()
+
+
+FROZEN = [
+    stats.expon(scale=3),
+    stats.expon(1, 3),
+    stats.gamma(0.6, loc=1, scale=2),
+    stats.erlang(a=3),
+    stats.weibull_min(c=2.5, loc=0.5, scale=4),
+    stats.lognorm(0.4, 1, 3),
+    stats.uniform(1, 4),
+    stats.norm(3, 0.25),
+    stats.truncnorm(-0.5, math.inf, loc=1, scale=2),
+]
+
+
+@pytest.mark.parametrize("frozen", FROZEN, ids=lambda frozen: frozen.dist.name)
+def test_a_frozen_scipy_law_becomes_its_equal(frozen):
+    law, times = Mixture([1], [frozen]).components[0], np.array([-1, 0.7, 1.5, 3.2, 4.5, math.inf])
+    with np.errstate(invalid="ignore"):
+        for ours, theirs in [
+            (law.density, frozen.pdf),
+            (law.cdf, frozen.cdf),
+            (law.survival, frozen.sf),
+        ]:
+            np.testing.assert_allclose(ours(times), np.nan_to_num(theirs(times)), 1e-11, 1e-30)
+    assert float(law.mean()) == pytest.approx(frozen.mean(), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (
+            stats.fisk(3),
+            "components.0: JAX cannot run scipy.stats.fisk.*subclass of renewal.laws.Law",
+        ),
+        (stats.norm(1, 1), r"below 0 with probability 0.16.*Normal\(1, 1\)"),
+        (stats.gamma, "must be frozen"),
+        (stats.gamma(2, loc=-1), "components.0: location = -1.0 must be"),
+    ],
+)
+def test_a_scipy_law_without_an_equal_is_explained(given, message):
+    with pytest.raises(InputError, match=message):
+        Mixture([1], [given])

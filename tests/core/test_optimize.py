@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -285,3 +286,43 @@ def test_display():
     x, y = ax.lines[0].get_data()
     assert y == close(2 + np.cos(2 * x) + 0.02 * (x - 7) ** 2)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("level", "waves")
+
+
+class Far(Lot):
+    """Costs whose scale no parameter shows."""
+
+    shape: str = eqx.field(static=True, kw_only=True)
+
+    def evaluate(self, grid):
+        x, dip = self.size, jnp.exp(-(jnp.log(self.size / 1e7) ** 2) / 40)
+        costs = {
+            "power": 1 / x + x / 1e50,
+            "slow start": 2 - x / 1e12 + (x / 1e12) ** 2,
+            "ridge": 1 + jnp.log(x) ** 2 / (1 + (x / 20) ** 2) - dip / 2,
+            "size limit": jnp.where(x < 1e6, 1 / x, jnp.nan),
+        }
+        return {"cost": costs[self.shape]}
+
+
+@pytest.mark.parametrize(("shape", "size"), [("power", 1e25), ("slow start", 5e11), ("ridge", 1e7)])
+def test_an_optimum_far_beyond_the_first_window(shape, size):
+    best = optimize(Far(shape=shape), "size", minimize="cost")
+    assert (best.status, best.at["size"]) == ("optimal", close(size, 1e-4))
+
+
+def test_a_search_that_cannot_go_on_says_so():
+    with pytest.raises(ToleranceError, match=r"search stopped at size = 1e\+06") as failure:
+        optimize(Far(shape="size limit"), "size", minimize="cost")
+    assert failure.value.solution.status == "search-limit"
+
+
+@pytest.mark.parametrize("target", [13, 742, 250_000])
+def test_whole_numbers_are_searched_over_decades(target):
+    best = optimize(Rounds(level=0, period=1, target=target), "period", minimize="cost")
+    assert (best.status, best.at["period"]) == ("optimal", target)
+
+
+def test_whole_numbers_past_the_last_window_are_no_conclusion():
+    model = Rounds(level=0, period=1, target=1e7)
+    assert optimize(model, "period", minimize="cost", strict=False).status == "search-limit"
+    assert optimize(model, {"period": (1, 1e8)}, minimize="cost").at["period"] == 1e7

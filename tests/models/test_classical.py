@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from renewal import Grid, InputError, solve
-from renewal.laws import Exponential, Fixed, Gamma, Mixture, Uniform, Weibull
+from renewal import Grid, InputError, optimize, solve
+from renewal.laws import Exponential, Fixed, Gamma, Mixture, Normal, Uniform, Weibull
 from renewal.models import AgeReplacement, RenewalProcess
 from renewal.models.age_replacement import Costs
 from renewal.validation import simulate
@@ -144,3 +144,39 @@ def test_an_age_that_is_all_but_never_reached_is_not_zero_with_no_error():
     rate, count = found["preventive_replacement_rate"], found["preventive_replacements"]
     assert rate.value == pytest.approx(spared / math.gamma(1.5), rel=1e-9, abs=0)
     assert abs(count.value - spared) <= count.error < 1e-19
+
+
+@pytest.mark.parametrize("shape", [0.4, 1, 2.5])
+@pytest.mark.parametrize("time", [0.3, 1.45, 2.8, 9.3])
+def test_a_location_delays_each_renewal(shape, time):
+    counts, life = np.arange(1, 30), Gamma(shape, rate=2, location=0.7)
+    exact = stats.gamma.cdf(time - 0.7 * counts, counts * shape, scale=0.5).sum()
+    value, error = solve(RenewalProcess(lifetime=life, time=time), results="renewal_function")[
+        "renewal_function"
+    ]
+    assert abs(value - exact) <= error + 1e-15
+
+
+def test_the_best_age_of_a_three_parameter_weibull_life():
+    life = stats.weibull_min(2.5, loc=200, scale=1000)
+    model = AgeReplacement(lifetime=life, age=1, costs=Costs(corrective=5, preventive=1))
+    best = optimize(model, "age", minimize="cost_rate")
+    assert best.at["age"] == pytest.approx(580.775384377979, rel=1e-6)
+    assert best["cost_rate"].value == pytest.approx(0.002349650739373421, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "life", [Normal(1, 0.8), Normal(1, 0.05), Weibull(0.7, scale=1, location=0.3)]
+)
+def test_normal_and_located_lives_against_simulation(life):
+    model = AgeReplacement(
+        lifetime=life, age=1.05, time=5.2, costs=Costs(corrective=5, preventive=1)
+    )
+    solution = solve(model)
+    for name, (mean, error) in simulate(model, paths=40_000).items():
+        assert abs(solution[name].value - mean) < 4.5 * error, name
+
+
+def test_a_life_must_end():
+    with pytest.raises(InputError, match="lifetime must be a finite duration"):
+        RenewalProcess(lifetime=Fixed(math.inf))

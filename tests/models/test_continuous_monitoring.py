@@ -70,7 +70,7 @@ def test_reference_values(model, value):
     assert abs(found.value - value) <= found.error < 1e-10
 
 
-@pytest.mark.parametrize("formula", ["exact", "approximation-1", "approximation-2"])
+@pytest.mark.parametrize("formula", ["exact", "first-order", "approximation-1", "approximation-2"])
 @pytest.mark.parametrize("threshold", [1e-3, 0.7, 14, 19.7, 20])
 def test_each_formula_is_the_papers(formula, threshold):
     model = PAPER.replace({"wear.rate": 0.5}, formula=formula, threshold=threshold)

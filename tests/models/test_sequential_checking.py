@@ -8,10 +8,10 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import eig, expm
 from scipy.special import gammainc
 
-from renewal import Grid, solve
+from renewal import Grid, InputError, solve
 from renewal.laws import Exponential, Fixed, Gamma, Mixture, Uniform, Weibull
 from renewal.models.sequential_checking import SequentialChecking, k_out_of_n
 from renewal.validation import simulate
@@ -358,3 +358,51 @@ def test_laws_of_several_families_agree_with_simulation():
     assert len(found) == 8
     for name, result in simulated.items():
         assert abs(found[name] - result.value) <= 4 * result.error, name
+
+
+def test_a_system_that_is_never_inspected():
+    rates = np.array([[-1 / 75, 1 / 75], [0.2, -0.2 - 1 / 150]])
+    keys = {"good_states": 1, "restart": [[1, 0]], "maintenance": Gamma(2, rate=4)}
+    found = solve(SequentialChecking(generator=rates, inspection=Fixed(math.inf), time=1e3, **keys))
+    rate = -np.linalg.eigvals(rates).max()
+    constant = expm(rates * 1000)[0].sum() * math.exp(rate * 1000)
+    assert found["mttf"].value == close(2475, 1e-11)
+    assert found["reliability"].value == close(0.6683520948, 1e-9)
+    assert found[BETA].value == close(rate, 1e-9)
+    assert found["asymptotic_constant"].value == close(constant, 1e-9)
+    assert (found["inspection_rate"].value, found["maintenance_rate"].value) == (0, 0)
+
+
+@pytest.mark.parametrize(("never", "pace"), [(0, 1), (1, 1), (3, 1), (3, 60), (2, 0.01)])
+def test_some_states_that_are_never_inspected_against_the_chain(never, pace):
+    laws = [Exponential(rate=pace)] * 4
+    laws[never] = Fixed(math.inf)
+    model = STUDY.replace(inspection=laws, maintenance=Exponential(rate=2), time=9.0)
+    # A block of true states for each state last seen, and then the two stops.
+    chain = np.zeros((18, 18))
+    chain[:16, :16] = np.kron(np.eye(4), model.generator)
+    chain[16:, [0, 5, 10, 15]], chain[16:, 16:] = 2 * model.restart, -2 * np.eye(2)
+    for state in (state for state in range(16) if state // 4 != never):
+        chain[state, state] -= pace
+        chain[state, [0, 5, 16, 17][state % 4]] += pace
+    lived = np.linalg.inv(-chain)[0]
+    reached = lived > 1e-12
+    lived *= reached
+    roots, left, right = eig(chain[np.ix_(reached, reached)], left=True)
+    rate, left, right = (part[..., roots.real.argmax()].real for part in (-roots, left, right))
+    expected = {
+        "reliability": expm(9 * chain)[0].sum(),
+        "mttf": lived.sum(),
+        "inspection_rate": pace * np.delete(lived[:16].reshape(4, 4), never, 0).sum() / lived.sum(),
+        BETA: rate,
+        "asymptotic_constant": right[0] * left.sum() / (left @ right),
+    }
+    found = solve(model)
+    for name, value in expected.items():
+        assert abs(found[name].value - value) <= found[name].error + 1e-9 * value, name
+
+
+def test_only_an_inspection_may_never_come():
+    with pytest.raises(InputError, match="maintenance must be a finite duration"):
+        STUDY.replace(maintenance=Fixed(math.inf))
+    assert np.isnan(values(STUDY.replace({"inspection.1.value": math.inf}), STUDY.plan())["mttf"])

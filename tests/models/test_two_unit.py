@@ -212,3 +212,32 @@ def test_the_error_covers_failures_that_happen_outside_the_window():
     value, error = solve(model)["corrective_replacement_rate"]
     assert exact > 0
     assert abs(value - exact) <= error < 1e-15
+
+
+FREE = Costs(by_action=[[0, 18, 100], [18, 30, 90], [100, 90, 250]])
+
+
+@pytest.mark.parametrize(
+    ("policy", "expected"), [("joint", 11.959846973358129), ("separate", 11.147743994512625)]
+)
+def test_costs_that_are_not_sums(policy, expected):
+    found = solve(REPORT.replace(policy=policy, costs=FREE))["cost_rate"]
+    assert found.value == pytest.approx(expected, abs=2e-8)
+
+
+@pytest.mark.parametrize("policy", ["joint", "separate", "corrective"])
+@pytest.mark.parametrize("rate", [[1, 0.7], [9, 11]])
+def test_an_uneven_table_of_costs_against_simulation(policy, rate):
+    table = Costs(by_action=[[1, 5, 300], [40, 42, 90], [100, 170, 650]])
+    model = REPORT.replace(policy=policy, rate=rate, threshold=[4.8, 6.9], costs=table)
+    mean, error = simulate(model, paths=20_000)["cost_rate"]
+    assert abs(solve(model)["cost_rate"].value - mean) < 4.5 * error < 0.1 * mean
+
+
+def test_a_table_of_costs_stands_alone():
+    with pytest.raises(InputError, match=r"setup = 20.0 must be left out: by_action holds"):
+        REPORT.replace({"costs.by_action": FREE.by_action})
+    with pytest.raises(InputError, match="by_action is for 2 units"):
+        FIVE.replace(costs=FREE)
+    with pytest.raises(InputError, match="3 rows of 3"):
+        Costs(by_action=[[0, 1], [1, 2]])

@@ -118,6 +118,8 @@ def cases(thorough: bool) -> Iterator[Case]:
     yield Case("erratic wear", MONITORING.replace(wear=wear(0.1, 0.1), threshold=3))
     for policy in ("joint", "separate", "corrective"):
         yield Case(policy, UNITS.replace(policy=policy), True)
+    free = {"by_action": [[0, 18, 100], [18, 30, 90], [100, 90, 250]]}
+    yield Case("costs by action", UNITS.replace(costs=type(UNITS.costs)(**free)))
     yield Case("hbm", HBM, True)
     yield Case("hbm, restarting", HBM.replace(usage_after_replacement="restart"))
     yield Case("hubm1", HUBM1, True)
@@ -143,6 +145,8 @@ def _other_forms() -> Iterator[Case]:
     for name, duration in {
         "uniform": law("uniform", low=0.5, high=1.5),
         "lognormal": law("lognormal", mu=0, sigma=0.5),
+        "located Weibull": law("weibull", shape=2, scale=1, location=0.25),
+        "normal": law("normal", mu=1, sigma=0.5),
         "mixture": law("mixture", weights=[0.3, 0.7], components=halves),
     }.items():
         yield Case(f"{name} stops", BRITTLE_CHECKING.replace(maintenance=duration))
@@ -150,6 +154,8 @@ def _other_forms() -> Iterator[Case]:
         yield Case(f"{name} life", AGE.replace(lifetime=duration, age=1.25, time=4.1))
     fixed = BRITTLE_CHECKING.replace(maintenance=law("fixed", value=0.25))
     yield Case("fixed durations only", fixed)
+    seldom = [law("fixed", value=value) for value in (2, math.inf, 0.5, 0.5)]
+    yield Case("one state never inspected", BRITTLE_CHECKING.replace(inspection=seldom))
     intervals = law("weibull", shape=2, scale=1)
     yield Case("Weibull intervals", BRITTLE_CHECKING.replace(inspection=intervals))
     three = UNITS.replace(rate=[1, 1, 2], failure_level=[5, 7, 4], threshold=[2.5, 4, 2.5])

@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 
 from renewal import InputError
-from renewal.laws import Exponential, Fixed, Gamma, Law, Lognormal, Mixture, Uniform, Weibull
+from renewal.laws import (
+    Exponential,
+    Fixed,
+    Gamma,
+    Law,
+    Lognormal,
+    Mixture,
+    Normal,
+    Uniform,
+    Weibull,
+)
 
 # An event at exactly `time` counts, even if a sum of durations rounds to a little later.
 SLACK = 1 + 1e-12
@@ -23,7 +33,8 @@ def draw(law: Law, rng: np.random.Generator, count: int) -> np.ndarray:
             f"the law {type(law).__name__} cannot be simulated: give it a method "
             "sample(rng, count) that returns that many durations"
         )
-    return _SAMPLERS[type(law)](law, rng, count)
+    location = getattr(law, "location", None)
+    return _SAMPLERS[type(law)](law, rng, count) + (0.0 if location is None else location)
 
 
 def draw_each(laws: Sequence[Law], picks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -52,6 +63,13 @@ def _mixed(law: Any, rng: np.random.Generator, count: int) -> np.ndarray:
     return draw_each(law.components, picks, rng)
 
 
+def _positive_normal(law: Any, rng: np.random.Generator, count: int) -> np.ndarray:
+    durations = np.zeros(count)
+    while (again := np.flatnonzero(durations <= 0)).size:
+        durations[again] = rng.normal(law.mu, law.sigma, again.size)
+    return durations
+
+
 _SAMPLERS: dict[type, Callable[[Any, np.random.Generator, int], np.ndarray]] = {
     Fixed: lambda law, rng, count: np.full(count, law.value),
     Exponential: lambda law, rng, count: rng.exponential(_scale(law), count),
@@ -59,5 +77,6 @@ _SAMPLERS: dict[type, Callable[[Any, np.random.Generator, int], np.ndarray]] = {
     Weibull: lambda law, rng, count: _scale(law) * rng.weibull(law.shape, count),
     Lognormal: lambda law, rng, count: rng.lognormal(law.mu, law.sigma, count),
     Uniform: lambda law, rng, count: rng.uniform(law.low, law.high, count),
+    Normal: _positive_normal,
     Mixture: _mixed,
 }

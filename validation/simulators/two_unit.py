@@ -43,11 +43,12 @@ def experiments(model: TwoUnit) -> Iterator[Experiment]:
     units = _Units(*np.array(np.broadcast_arrays(*map(np.asarray, fields)))[..., None])
     setup, joint = float(model.costs.setup), model.policy == "joint"
     lives = 1 + (units.rate * units.limit).ravel()
+    table = model.costs.by_action
     if joint or np.log(lives).sum() <= np.log(_LONGEST_COMMON_CYCLE):
-        sample = partial(_sample_system, units, setup, joint)
+        sample = partial(_sample_system, units, setup, table, joint)
         inspections = lives.min() if joint else lives.prod()
     else:
-        sample, inspections = partial(_sample_units, units, setup), lives.sum()
+        sample, inspections = partial(_sample_units, units, setup, table), lives.sum()
     yield Experiment(
         _RESULTS,
         sample,
@@ -58,7 +59,9 @@ def experiments(model: TwoUnit) -> Iterator[Experiment]:
     )
 
 
-def _cycles(units: _Units, joint: bool, rng: np.random.Generator, count: int) -> _Cycles:
+def _cycles(
+    units: _Units, table: np.ndarray | None, joint: bool, rng: np.random.Generator, count: int
+) -> _Cycles:
     cycles = _Cycles(*np.zeros((len(_Cycles._fields), count)))
     rows, wear, inspections = np.arange(count), np.zeros((len(units.rate), count)), 0
     while len(rows):
@@ -75,28 +78,41 @@ def _cycles(units: _Units, joint: bool, rng: np.random.Generator, count: int) ->
         cycles.length[at] = inspections
         cycles.stops[at] += 1
         cycles.replacement_cost[at] += costs.sum(axis=0)
+        if table is not None:
+            cycles.replacement_cost[at] += table[*(spared + 2 * failed)]
         cycles.preventive[at] += spared.sum(axis=0)
         cycles.corrective[at] += failed.sum(axis=0)
         wear[:, stopped] = np.where(replaced, 0.0, found)
         renewed = stopped[replaced.all(axis=0)]
         rows, wear = np.delete(rows, renewed), np.delete(wear, renewed, axis=1)
+    if table is not None:
+        cycles.replacement_cost[:] += table[0, 0] * (cycles.length - cycles.stops)
     return cycles
 
 
 def _sample_system(
-    units: _Units, setup: float, joint: bool, rng: np.random.Generator, count: int
+    units: _Units,
+    setup: float,
+    table: np.ndarray | None,
+    joint: bool,
+    rng: np.random.Generator,
+    count: int,
 ) -> Samples:
-    length, stops, cost, preventive, corrective = _cycles(units, joint, rng, count)
+    length, stops, cost, preventive, corrective = _cycles(units, table, joint, rng, count)
     totals = (setup * stops + cost, stops, preventive, corrective)
     return {name: ratio(total, length) for name, total in zip(_RESULTS, totals, strict=True)}
 
 
-def _sample_units(units: _Units, setup: float, rng: np.random.Generator, count: int) -> Samples:
+def _sample_units(
+    units: _Units, setup: float, table: np.ndarray | None, rng: np.random.Generator, count: int
+) -> Samples:
     alone = (_Units(*(column[[i]] for column in units)) for i in range(len(units.rate)))
-    cycles = [_cycles(unit, False, rng, count) for unit in alone]
+    cycles = [_cycles(unit, None, False, rng, count) for unit in alone]
     lengths, _, costs, preventive, corrective = zip(*cycles, strict=True)
     values = (
-        Derived(partial(_system_rate, setup), (*costs, *lengths)),
+        Derived(partial(_system_rate, setup), (*costs, *lengths))
+        if table is None
+        else Derived(partial(_table_rate, table), (*preventive, *corrective, *lengths)),
         Derived(_stop_rate, lengths),
         Derived(partial(_system_rate, 0.0), (*preventive, *lengths)),
         Derived(partial(_system_rate, 0.0), (*corrective, *lengths)),
@@ -106,6 +122,13 @@ def _sample_units(units: _Units, setup: float, rng: np.random.Generator, count: 
 
 def _stop_rate(*lengths: complex) -> complex:
     return 1 - np.prod(1 - 1 / np.array(lengths))
+
+
+def _table_rate(table: np.ndarray, *means: complex) -> complex:
+    """The cost rate of two independent units, from their counts of each action and their cycles."""
+    preventive, corrective, lengths = np.split(np.array(means), 3)
+    first, second = np.transpose([lengths - 1, preventive, corrective]) / lengths[:, None]
+    return first @ table @ second
 
 
 def _system_rate(per_stop: float, *means: complex) -> complex:
