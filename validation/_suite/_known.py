@@ -1,4 +1,7 @@
-"""Solvers against exact answers, and against values that were computed by other methods."""
+"""Solvers against exact answers, and against values that were computed by other methods.
+
+The programs in `renewal.validation.references` give those values. Doubts are relative.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,13 +20,20 @@ _REPAIR_VALUES = {
     "degradation": (0.9789024393, 0.3286698442, 248.3638449, 3.778080921, 68.56353787),
     "age": (0.9873338625, 0.3277233859, 255.1803403, 3.794590769, 68.97262691),
 }
-_CHECKING_VALUES = {
+CHECKING_VALUES = {
     "reliability": 0.9833922576993839,
     "asymptotic_failure_rate": 0.002483736239063265,
     "asymptotic_constant": 1.0013749557647258,
     "mttf": 403.17291925171776,
 }
-_WEIBULL_RENEWALS = {0.5: 2.047613594824537, 2: 1.8940393467870953, 3: 1.801075256893377}
+WEIBULL_RENEWALS = {0.5: 2.047613594824537, 2: 1.8940393467870953, 3: 1.801075256893377}
+MONITORING_VALUES = {"long_run_unavailability": 0.3027863627593399}
+REPAIR_DOUBT, CHECKING_DOUBT, MONITORING_DOUBT, SERIES_DOUBT = 1.1e-6, 1e-8, 1e-10, 1e-14
+
+
+def repair_values(repair: str) -> dict[str, float]:
+    """The results of the paper's case."""
+    return dict(zip(_REPAIR_NAMES, _REPAIR_VALUES[repair], strict=True))
 
 
 def tasks(thorough: bool, seed: int) -> Iterator[Task]:
@@ -31,14 +41,15 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
     for case, model in _special_cases(thorough):
         yield Task(model, case, partial(_against_exact, model))
     for title, repair in base.REPAIRS.items():
-        known = dict(zip(_REPAIR_NAMES, _REPAIR_VALUES[repair], strict=True))
-        yield _given(f"{title}, the paper's", base.REPAIR.replace(repair=repair), known, 1.1e-6)
-    yield _given("two out of five", base.CHECKING, _CHECKING_VALUES, 1e-8)
-    known = {"long_run_unavailability": 0.3027863627593399}
-    yield _given("the paper's", base.MONITORING, known, 1e-10, "by nested quadrature")
-    for shape, count in _WEIBULL_RENEWALS.items():
+        model = base.REPAIR.replace(repair=repair)
+        yield _given(f"{title}, the paper's", model, repair_values(repair), REPAIR_DOUBT)
+    method = "from the Laplace transform, and by listing the histories"
+    yield _given("two out of five", base.CHECKING, CHECKING_VALUES, CHECKING_DOUBT, method)
+    method = "by nested quadrature"
+    yield _given("the paper's", base.MONITORING, MONITORING_VALUES, MONITORING_DOUBT, method)
+    for shape, count in WEIBULL_RENEWALS.items():
         model, known = base.RENEWALS.replace({"lifetime.shape": shape}), {"renewal_function": count}
-        yield _given(f"Weibull {shape}", model, known, 1e-14, "by a power series")
+        yield _given(f"Weibull {shape}", model, known, SERIES_DOUBT, "by a power series")
 
 
 def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:

@@ -54,8 +54,9 @@ def command(
         for name in solution if keys else ():
             results[name]["gradient"] = {key: slopes[key][name].value for key in keys}
             results[name]["gradient_error"] = {key: slopes[key][name].error for key in keys}
-        for name in solution.sampled:
-            results[name]["sampled"] = True
+        for mark in ("sampled", "rough"):
+            for name in getattr(solution, mark):
+                results[name][mark] = True
         document = {"results": results, "converged": missed is None, "notes": notes}
         output.print_json(document | ({} if spread is None else {"confidence": 0.95}))
     else:
