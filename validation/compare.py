@@ -145,7 +145,8 @@ def compute_figures(
         progress(next(done), total)
 
     # Neither kind of work keeps all cores busy by itself.
-    side_by_side([solve_all, *(partial(simulate_at, index) for index in to_simulate)])
+    calls: list[Callable[[], None]] = [partial(simulate_at, index) for index in to_simulate]
+    side_by_side([solve_all, *calls])
     axes = {"case": np.arange(len(cases)), "repair": np.array(REPAIRS), "threshold": levels}
     solved = gather(PAPER, axes, [outcomes[index] for index in range(len(points))])
 

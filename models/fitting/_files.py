@@ -221,7 +221,8 @@ def _sheets(book: Any, options: Options) -> list[Any]:
 
 
 def _read_sheet(sheet: Any, formulas: Any) -> Table:
-    flat, lengths = [], []
+    flat: list[Any] = []
+    lengths = []
     for row in _rows(sheet, formulas):
         flat += map(to_cell, row)
         lengths.append(len(row))

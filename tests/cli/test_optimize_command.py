@@ -148,3 +148,11 @@ def test_bad_input(capsys, monkeypatch, tmp_path, arguments, message):
     monkeypatch.chdir(tmp_path)
     assert main(["optimize", "two-unit", *arguments.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_search_that_runs_out_of_window_exits_with_1(capsys, monkeypatch):
+    monkeypatch.setattr("renewal._optimize._windows.WIDENINGS", ())
+    study = ["continuous-monitoring", "--over", "repair_time", "--maximize", "mean_cycle_length"]
+    found = run(capsys, *study, status=1)
+    assert found["status"] == "search-limit"
+    assert "the search stopped at repair_time" in found["notes"][0]

@@ -6,7 +6,12 @@ from scipy import integrate, special
 
 from renewal import InputError
 from renewal.models import GammaWear
-from renewal.models.passage import mean_passage_time, occupation_density, passage_gap_cdf
+from renewal.models.passage import (
+    mean_passage_time,
+    mean_wear_at_maintenance,
+    occupation_density,
+    passage_gap_cdf,
+)
 from renewal.validation.simulators.gamma_paths import first_passage
 
 WEAR = GammaWear(shape=1.5, rate=3)
@@ -78,3 +83,9 @@ def test_bad_input_is_named(call, message):
 def test_a_bad_traced_level_gives_nan():
     assert np.isnan(jax.jit(mean_passage_time)(WEAR, -1.0))
     assert np.isnan(jax.jit(occupation_density)(-1.0))
+
+
+def test_the_mean_wear_at_maintenance_against_simulated_overshoots():
+    overshoot = first_passage(np.random.default_rng(0), np.full(200_000, 3 * 0.1)).overshoot / 3
+    found = mean_wear_at_maintenance(WEAR, threshold=0.1, delay=2) - 0.1 - 2 * 1.5 / 3
+    assert abs(found - overshoot.mean()) < 4.5 * overshoot.std() / len(overshoot) ** 0.5

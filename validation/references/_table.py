@@ -36,8 +36,8 @@ def regenerated() -> Iterator[Row]:
         best = _regenerative.best_alarm(base.MONITORING.replace(wear=wear(shape, rate)))
         yield from _optimum_rows(f"monitoring, shape {shape}", known, best)
     for policy, (_, both, _) in _papers.UNITS.items():
-        best = _regenerative.best_thresholds(base.UNITS.replace(policy=policy))
-        yield from _optimum_rows(f"two units, {policy}", both, best)
+        least = _regenerative.best_thresholds(base.UNITS.replace(policy=policy))
+        yield from _optimum_rows(f"two units, {policy}", both, least)
 
 
 def _rows(

@@ -43,7 +43,7 @@ def experiments(model: TwoUnit) -> Iterator[Experiment]:
     units = _Units(*np.array(np.broadcast_arrays(*map(np.asarray, fields)))[..., None])
     setup, joint = float(model.costs.setup), model.policy == "joint"
     lives = 1 + (units.rate * units.limit).ravel()
-    table = model.costs.by_action
+    table = None if model.costs.by_action is None else np.asarray(model.costs.by_action)
     if joint or np.log(lives).sum() <= np.log(_LONGEST_COMMON_CYCLE):
         sample = partial(_sample_system, units, setup, table, joint)
         inspections = lives.min() if joint else lives.prod()
