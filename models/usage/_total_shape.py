@@ -81,13 +81,17 @@ class TotalShape(eqx.Module):
         """The totals at which functions are sampled."""
         return self.ceiling * self.unit.nodes
 
-    def laws(self, schedule: Schedule) -> tuple[jax.Array, jax.Array]:
+    def laws(self, schedule: Schedule) -> tuple[jax.Array, Any]:
         """The law at the end of each interval, and the laws on the way.
 
         The first has axes (state, outcome, node). The second, for `downtime`, has axes
-        (step, first profile, profile of the step, node of that step).
+        (step, first profile, profile of the step, node of that step). One profile needs none.
         """
         count, period, phase = schedule.profiles, schedule.period, schedule.phase
+        if count == 1:
+            # The total is certain, so no step needs to be taken.
+            totals = period * self.shapes[0]
+            return self.unit.weights(totals / self.ceiling)[:, None, :], None
         same = np.eye(count)[None, :, :, None]
         seen = np.eye(count)[schedule.seen] if schedule.phases > 1 else np.ones((count, 1))
         first = np.einsum(
@@ -116,7 +120,7 @@ class TotalShape(eqx.Module):
         (_, final), on_the_way = jax.lax.scan(each, (first, 0 * first), jnp.arange(self.steps))
         return final.reshape(len(first), -1, self.unit.size), on_the_way
 
-    def downtime(self, on_the_way: jax.Array, failed: jax.Array, fractions: jax.Array) -> jax.Array:
+    def downtime(self, on_the_way: Any, failed: jax.Array, fractions: jax.Array) -> jax.Array:
         """The expected time spent failed in the first `fractions` of each step.
 
         `failed` holds the probability of failure by total shape and wear. Its integral H over
@@ -126,6 +130,14 @@ class TotalShape(eqx.Module):
         points, weights = gauss(self.unit.nodes, self.unit.degree // 2 + 1)
         pieces = jnp.einsum("pq,pqk->pk", weights, self.unit.weights(points)) @ failed
         integral = self.ceiling * jnp.pad(jnp.cumsum(pieces, axis=0), ((1, 0), (0, 0)))
+
+        if on_the_way is None:
+            times = np.arange(self.steps)[:, None] + jnp.append(0.0, fractions)[None, :]
+            totals = times.ravel() * self.shapes[0]
+            values = self.unit.interpolate(integral.T, totals / self.ceiling).T
+            values += jnp.maximum(totals - self.ceiling, 0)[:, None]
+            values = values.reshape(*times.shape, 1, -1) / self.shapes[0]
+            return values[:, 1:] - values[:, :1]
 
         def so_far(given: tuple[jax.Array, jax.Array]) -> jax.Array:
             step, fraction = given

@@ -35,14 +35,16 @@ class Searched(NamedTuple):
 def search_widely(surface: Surface) -> Searched:
     """Search, and widen the windows for as long as better points may lie beyond them."""
     minima = search(surface)
-    first = Searched(surface, minima, [])
+    first, is_searched = Searched(surface, minima, []), True
     for times in range(len(WIDENINGS)):
         if not (sides := _inviting(surface, minima[0])):
             break
         wider = widened(surface, sides, times)
         if np.array_equal(wider.space.corners, surface.space.corners):
             continue
-        surface, minima = wider, search(wider)
+        surface, edge = wider, _far_edge_if_promising(wider)
+        minima, is_searched = search(wider) if edge is None else [edge], edge is None
+    minima = minima if is_searched else search(surface)
     best = minima[0]
     falling = [side for side in _short_sides(surface) if _presses(surface, best, side)]
     cut_off = [side for side in falling if not _is_at_the_end(surface, best, side)]
@@ -60,6 +62,14 @@ def edges(surface: Surface, point: Point) -> list[Side]:
         reach = 0.75 / axis.size if axis.limits.whole else 2 * INSET
         found += [(index, side) for side in (0, 1) if abs(point.z[index] - side) <= reach]
     return found
+
+
+def _far_edge_if_promising(surface: Surface) -> Point | None:
+    """The last of a line of whole numbers, if it shows that this window is not worth a search."""
+    if _short_sides(surface) != [(0, 1)] or surface.space.whole.tolist() != [True]:
+        return None
+    edge, inner = (surface.at(np.array([at])) for at in (1 - INSET, 1 / _WHOLE_CLEARANCE))
+    return edge if edge.beats(inner) else None
 
 
 def _short_sides(surface: Surface) -> list[Side]:

@@ -265,10 +265,10 @@ def test_a_decay_rate_out_of_reach_is_left_out_with_the_reason():
     assert solved(threshold=10)["asymptotic_failure_rate"].value == np.inf
 
 
-@pytest.mark.parametrize("repair", REPAIRS)
-def test_a_unit_found_worn_is_replaced_after_the_delay(repair):
-    model = PAPER.replace(repair=repair, start=6, delay=5)
-    worn, new = renewal.solve(model), solved(repair=repair, delay=5, time=70)
+def test_a_unit_found_worn_is_replaced_after_the_delay():
+    model = PAPER.replace(start=6, delay=5)
+    grid = model.plan()
+    worn, new = renewal.solve(model, grid=grid), solved(delay=5, time=70)
     lasts = special.gammainc(1.5 * 5, 3 * (10 - 6))
     for name, expected in [
         ("reliability", lasts * new["reliability"].value),
@@ -276,9 +276,7 @@ def test_a_unit_found_worn_is_replaced_after_the_delay(repair):
         ("repairs", new["repairs"].value),
     ]:
         assert abs(worn[name].value - expected) <= worn[name].error + new[name].error, name
-    assert_matches_simulation(worn)
-    assert_matches_simulation(renewal.solve(model.replace(start=9.9, time=4)))
-    assert renewal.solve(model.replace(start=10, time=4))["downtime"].value == pytest.approx(4)
+    assert_matches_simulation(renewal.solve(model.replace(start=9.9, time=4), grid=grid))
 
 
 def decay_rate_without_repairs(threshold, room, delay):

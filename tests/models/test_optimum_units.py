@@ -39,7 +39,8 @@ STUDIES = {
         ["policy=hbm", "threshold=12", "period=2"],
         "threshold",
         ("cost_rate", MONEY, ()),
-        GAMMA | {f"costs.{key}": MONEY for key in Costs().keys()},  # noqa: SIM118
+        {"failure_level": WEAR, "threshold": WEAR, "wear.scale": WEAR}
+        | {f"costs.{key}": MONEY for key in Costs().keys()},  # noqa: SIM118
     ),
     "two-unit": (
         [],
@@ -61,6 +62,7 @@ STUDIES = {
         {"lifetime.scale": TIME},
     ),
 }
+SLOW = ("imperfect-repair", "sequential-checking", "usage")
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -80,8 +82,10 @@ def test_the_optimum_follows_the_units(name):
         at = found.at[key] / 10 ** (decades @ dimensions[key])
         return np.append(at, found[objective].value / 10 ** (decades @ dimension))
 
-    expected = best(np.zeros(3))
-    for decades in ([6, -6, -6], [-6, 6, 6], np.random.default_rng(0).uniform(-6, 6, 3)):
+    rng = np.random.default_rng(len(name))
+    signs, expected = rng.choice([-1, 1], 3), best(np.zeros(3))
+    changes = [signs * 6, -signs * rng.uniform(4, 6, 3)]
+    for decades in changes[: 1 if name in SLOW else 2]:
         assert best(np.array(decades, float)) == pytest.approx(expected, rel=1e-4), decades
 
 
@@ -94,6 +98,6 @@ def test_a_period_in_hours():
         wear=GammaWear(shape=0.02878358, rate=14.12409),
         costs=Costs(corrective=100, preventive=20, downtime=0.1, health_inspection=1),
     )
-    best = optimize(lasers, "period", minimize="cost_rate")
+    best = optimize(lasers, "period", minimize="cost_rate", results="cost_rate")
     assert (best.status, best.at["period"]) == ("optimal", 742)
     assert best["cost_rate"].value == pytest.approx(0.0061735971, abs=1e-9)

@@ -222,3 +222,13 @@ def test_the_law_of_the_total_shape_matches_a_list_of_all_paths():
 
     law, nodes = map(np.asarray, law_and_nodes(shapes))
     assert law @ gammaincc(nodes, 5) == pytest.approx(exact, abs=1e-10)
+
+
+def test_one_profile_is_two_equal_ones():
+    keys = {"failure_level": 20, "threshold": 12, "period": 33, "time": 47.3}
+    one, two = (
+        solve(Usage(transition=rows, wear=GammaWear(shape=0.7, rate=1), **keys))
+        for rows in ([[1]], [[0.5, 0.5], [0.1, 0.9]])
+    )
+    for name, (value, error) in one.items():
+        assert abs(value - two[name].value) <= error + two[name].error, name
