@@ -94,6 +94,7 @@ def test_saved_levels_reach_two_above_the_solution(tmp_path):
 def test_the_errors_of_gradients_cover_and_are_checked(monkeypatch):
     audit = audit_errors(6, models=["continuous-monitoring"], gradients=True)
     assert audit.passed and audit.rows["all"].results >= 18
+    assert audit_errors(2, models=["two-unit"], gradients=True).rows["all"].unchecked == 0
     assert {trial.key for trial in audit.trials} == {"threshold"}
     real = _trial.gradient
 

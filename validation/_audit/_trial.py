@@ -146,7 +146,7 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
     left = set(solution) - {entry.result for entry in entries}
     references = simulated_references(model, left) if left and key is None else {}
     simulated = tuple(_entries(judged, references, set()))
-    count = sum(np.size(result.value) for _, result in solution.items())
+    count = sum(np.size(result.value) for _, result in judged.items())
     return trial._replace(
         status="converged" if solution.converged else "not converged",
         level=grid.level,
