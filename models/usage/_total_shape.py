@@ -132,7 +132,7 @@ class TotalShape(eqx.Module):
         integral = self.ceiling * jnp.pad(jnp.cumsum(pieces, axis=0), ((1, 0), (0, 0)))
 
         if on_the_way is None:
-            times = np.arange(self.steps)[:, None] + jnp.append(0.0, fractions)[None, :]
+            times = jnp.arange(self.steps)[:, None] + jnp.append(0.0, fractions)[None, :]
             totals = times.ravel() * self.shapes[0]
             values = self.unit.interpolate(integral.T, totals / self.ceiling).T
             values += jnp.maximum(totals - self.ceiling, 0)[:, None]
