@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._errors import InputError, ToleranceError
-from renewal._estimate import LEVELS, estimate_errors, ladder, spread
+from renewal._estimate import LEVELS, TRUNCATION, estimate_errors, ladder, spread
 from renewal._evaluate import differentiable, evaluate
 from renewal._grid import Grid
 from renewal._model import Model
@@ -313,6 +313,9 @@ def _refine(
     lagging, rough = [name for name in missed if name in optional], []
     # A derivative would come from the solution's grid, where these have no digit to rely on.
     is_worth_more = lagging and converged and not on_one_grid
+    # Nor can a finer grid help with what the model cuts off.
+    cut = (Result(found[n].value, levels[-1].get(n + TRUNCATION, 0.0)) for n in lagging)
+    is_worth_more = is_worth_more and all(goal.is_met(result, np) for result in cut)
     for order in _ROUGH_ORDERS if is_worth_more else ():
         if order > finest.order and model.fits(finer := finest.refined(order - finest.order)):
             finest = finer
