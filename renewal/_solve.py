@@ -320,6 +320,8 @@ def _refine(
         if order > finest.order and model.fits(finer := finest.refined(order - finest.order)):
             finest = finer
             levels.append(fetch(evaluate(model, finest, tuple(lagging))))
+    # Coarse levels can share one bias, so the size limit must have allowed the last order.
+    is_worth_more = is_worth_more and finest.order >= _ROUGH_ORDERS[-1]
     for name in lagging:
         with np.errstate(all="ignore"):
             value, error = found[name] = Result(levels[-1][name], spread(levels, name))
