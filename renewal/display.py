@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 from renewal.files import check_writable, written_whole
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 
 __all__ = ["check_writable", "written_whole"]
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 
 __all__ = ["Parameters", "Range", "Rule", "choice", "number"]
 

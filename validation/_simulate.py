@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from renewal import InputError, Model, Result, Results
-from renewal._parallel import map_tasks
+from renewal._programs._parallel import map_tasks
 from renewal.validation._tally import Tally, estimate, merge, summarise
 from renewal.validation.simulators import Experiment, Omitted
 

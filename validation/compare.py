@@ -14,10 +14,10 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from renewal import Result
-from renewal._parallel import side_by_side
-from renewal._results import write_csv
-from renewal._sweep import gather, solve_points
-from renewal._sweep_result import remarks
+from renewal._programs._parallel import side_by_side
+from renewal._results._results import write_csv
+from renewal._sweeps._result import remarks
+from renewal._sweeps._sweep import gather, solve_points
 from renewal.display import picture
 from renewal.files import written_whole
 from renewal.models.imperfect_repair import Costs, ImperfectRepair

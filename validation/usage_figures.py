@@ -15,8 +15,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from renewal import Grid
-from renewal._evaluate import evaluate
-from renewal._solve import require_x64
+from renewal._solving._evaluate import evaluate
+from renewal._solving._solve import require_x64
 from renewal.display import Table, axes
 from renewal.models import GammaWear
 from renewal.models.usage import Costs, Usage

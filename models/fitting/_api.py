@@ -12,7 +12,7 @@ from renewal.models.fitting._diagnostics import diagnose
 from renewal.models.fitting._fit import Fit, make_fit
 from renewal.models.fitting._intervals import check_confidence
 from renewal.models.fitting._likelihood import maximize_exact
-from renewal.models.fitting._options import Options
+from renewal.models.fitting._reading._options import Options
 from renewal.models.fitting._readings import to_paths
 
 
@@ -77,7 +77,7 @@ def fit(
     (6, 0.5625)
     """
     # Imported here, so that a saved fit opens without pandas.
-    from renewal.models.fitting._sources import gather
+    from renewal.models.fitting._reading._sources import gather
 
     check_confidence(confidence)
     if resolution is not None:

@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError, ToleranceError
-from renewal._model import Model
 from renewal._optimize._confirm import Answer, distances, find
 from renewal._optimize._entries import assign, entries_below, leaves_by_key, read
 from renewal._optimize._goal import Goal
@@ -22,8 +20,10 @@ from renewal._optimize._sensitivity import Conditions, linear_in
 from renewal._optimize._setup import prepare, without_time
 from renewal._optimize._space import Over, Space
 from renewal._optimize._verdict import binding, bounds_reached, judge, shortfalls
-from renewal._results import Result
-from renewal._solve import Solution, concrete, require_x64, solve
+from renewal._results._results import Result
+from renewal._solving._model import Model
+from renewal._solving._solve import Solution, concrete, require_x64, solve
+from renewal.errors import InputError, ToleranceError
 
 Progress = Callable[[int, Any], None]
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError
-from renewal._model import Model
+from renewal._solving._model import Model
+from renewal.errors import InputError
 
 
 class Entry(NamedTuple):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 
 _FORM = re.compile(r"\s*([A-Za-z_]\w*)\s*(>=|<=|>|<|≥|≤)\s*(\S+)\s*")
 

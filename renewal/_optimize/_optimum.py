@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from renewal._errors import InputError
-from renewal._grid import Grid
-from renewal._model import Model
 from renewal._optimize._entries import entries_below
 from renewal._optimize._plot import plot_profile
 from renewal._optimize._sensitivity import Conditions
-from renewal._results import Results
+from renewal._results._results import Results
+from renewal._solving._model import Model
 from renewal.display import Table, format_value
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
 
 if TYPE_CHECKING:
     import pandas

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from renewal._errors import InputError
 from renewal._optimize._confirm import Answer
 from renewal._optimize._leeway import along
 from renewal._optimize._local import INSET
 from renewal.display import axes, label
+from renewal.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

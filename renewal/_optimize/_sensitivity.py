@@ -17,9 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError
-from renewal._grid import Grid
-from renewal._model import Model
 from renewal._optimize._confirm import Answer
 from renewal._optimize._entries import Entry, assign, entries_below, read
 from renewal._optimize._local import ACTIVE_MARGIN, inner_axes
@@ -27,6 +24,9 @@ from renewal._optimize._newton import bordered, lagrange_multipliers, solve_scal
 from renewal._optimize._space import range_of
 from renewal._optimize._surface import differentiate
 from renewal._optimize._windows import edges
+from renewal._solving._model import Model
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
 
 _STEP = 1e-5
 

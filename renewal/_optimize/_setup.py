@@ -7,14 +7,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from renewal._errors import InputError, UnknownResultError
-from renewal._evaluate import evaluate
-from renewal._grid import Grid
-from renewal._model import Model
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Over, Space
 from renewal._optimize._surface import Surface
 from renewal._programs import program
+from renewal._solving._evaluate import evaluate
+from renewal._solving._model import Model
+from renewal.errors import InputError, UnknownResultError
+from renewal.kernels._grid import Grid
 
 _DIAGONAL = (0.0, 0.02, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.98, 1.0)
 _SMALL_GRID = 64

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from renewal._errors import InputError
-from renewal._model import Model
 from renewal._optimize._entries import Entry, assign, entries_below, read
+from renewal._solving._model import Model
+from renewal.errors import InputError
 from renewal.parameters import Range
 
 Over = str | Sequence[str] | Mapping[str, tuple[Any, Any] | None]

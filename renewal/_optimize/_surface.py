@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError
-from renewal._evaluate import evaluate
-from renewal._grid import Grid
-from renewal._model import Model
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Space
-from renewal._parallel import map_tasks
 from renewal._programs import interpreting, program
+from renewal._programs._parallel import map_tasks
+from renewal._solving._evaluate import evaluate
+from renewal._solving._model import Model
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
 
 # A requirement counts as met down to this margin. The last step of the search removes it.
 SLACK = 1e-7

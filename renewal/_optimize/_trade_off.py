@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from renewal._errors import InputError, ToleranceError
-from renewal._model import Model
 from renewal._optimize._confirm import find
 from renewal._optimize._driver import Progress, checked, conclude
 from renewal._optimize._goal import Goal, Requirement
@@ -18,9 +16,11 @@ from renewal._optimize._setup import check_objective, prepare
 from renewal._optimize._space import Over
 from renewal._optimize._surface import Surface
 from renewal._optimize._verdict import judge
-from renewal._results import Result, Results, write_csv
-from renewal._solve import Solution
+from renewal._results._results import Result, Results, write_csv
+from renewal._solving._model import Model
+from renewal._solving._solve import Solution
 from renewal.display import Table, axes, format_value, label
+from renewal.errors import InputError, ToleranceError
 
 if TYPE_CHECKING:
     import pandas

@@ -8,7 +8,7 @@ from renewal._optimize._confirm import KEY_TOLERANCE, Answer
 from renewal._optimize._goal import Goal
 from renewal._optimize._local import ACTIVE_MARGIN
 from renewal._optimize._windows import edges
-from renewal._solve import Solution
+from renewal._solving._solve import Solution
 
 
 def shortfalls(goal: Goal, solution: Solution) -> list[float]:

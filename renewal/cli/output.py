@@ -38,7 +38,7 @@ def results_table(
     """The table of results, with a row for each of `times` and any intervals from a fit."""
     import numpy as np
 
-    from renewal import _results
+    from renewal._results import _results
 
     table = _results.results_table(results, times, error_title)
     if spread is None:

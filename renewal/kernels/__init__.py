@@ -5,13 +5,13 @@ and to `LongRun` for the rest. Both are pure and traceable, and work on one grid
 `renewal.solve` adds refinement and error bounds.
 """
 
-from renewal.kernels._longrun import Decay, LongRun
 from renewal.kernels._mesh import Mesh
-from renewal.kernels._planning import fits_in_time, plan_time
+from renewal.kernels._methods._longrun import Decay, LongRun
+from renewal.kernels._methods._planning import fits_in_time, plan_time
+from renewal.kernels._methods._transient import transient
 from renewal.kernels._quadrature import gauss
 from renewal.kernels._states import Interval, Landing
 from renewal.kernels._terms import Atom, Density, Flow, Kernel
-from renewal.kernels._transient import transient
 
 __all__ = [
     "Atom",

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._errors import InputError
-from renewal._grid import Grid
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
 from renewal.kernels._mesh import Mesh
-from renewal.kernels._sampling import rule
+from renewal.kernels._methods._sampling import rule
 from renewal.kernels._terms import Density, Flow
 
 

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln, ndtr
 from jax.typing import ArrayLike
 from scipy.special import log_ndtr
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density
 from renewal.laws._law import FlowAt, Law, on_nodes, weighted
 from renewal.laws._numeric import TAIL

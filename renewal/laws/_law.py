@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws import _numeric, _scipy
 from renewal.parameters import Parameters, Rule

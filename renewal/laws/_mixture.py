@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws._law import FlowAt, Law, weighted
 from renewal.parameters import Rule, number

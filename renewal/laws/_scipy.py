@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from renewal._errors import InputError
+from renewal.errors import InputError
 
 # A plain normal law is cut at 0 unasked only if that removes under 1e-6 of it.
 _LEAST_DEVIATIONS = 4.76

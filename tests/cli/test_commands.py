@@ -219,7 +219,7 @@ def test_ctrl_c_is_quiet_and_leaves_only_the_resume_file(tmp_path):
     (tmp_path / "toy.toml").write_text('model = "toy"')
     code = (
         "import signal, sys; from renewal.cli import main, studies; "
-        "from renewal._sweep_journal import Journal; from tests.toy_model import Decay; "
+        "from renewal._sweeps._journal import Journal; from tests.toy_model import Decay; "
         "signal.signal(signal.SIGINT, signal.default_int_handler); "
         "studies.model_class = lambda name: Decay; add = Journal.add; "
         f"Journal.add = lambda *all: (add(*all), signal.raise_signal({signal.SIGINT:d})); main()"

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from renewal import InputError, sweep
-from renewal._parallel import map_tasks
+from renewal._programs._parallel import map_tasks
 from renewal.cli import main
 from renewal.cli.cluster import local_cluster
 from tests.toy_model import Decay

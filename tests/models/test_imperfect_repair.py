@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, optimize, special
 
 import renewal
-from renewal._evaluate import evaluate
+from renewal._solving._evaluate import evaluate
 from renewal.models import ContinuousMonitoring, GammaWear, ImperfectRepair
 from renewal.models.imperfect_repair import Costs
 from renewal.validation import simulate

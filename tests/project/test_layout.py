@@ -108,9 +108,9 @@ def test_simulators_read_parameters_and_no_formulas():
 @pytest.mark.parametrize(
     ("module", "line"),
     [
-        ("renewal._solve", "from renewal import models"),
+        ("renewal._solving._solve", "from renewal import models"),
         ("renewal.kernels._mesh", "from ..cli import main"),
-        ("renewal.models.wear", "from renewal._solve import solve"),
+        ("renewal.models.wear", "from renewal._solving._solve import solve"),
         ("renewal.models.wear", "from renewal.parameters import InputError"),
         ("renewal.models.wear", "renewal.kernels._mesh.Mesh"),
         ("renewal.models.wear", "from renewal.validation import simulate"),

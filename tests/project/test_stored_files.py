@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from renewal import _sweep, _sweep_journal
+from renewal._sweeps import _journal, _sweep
 from renewal.cli import main
 
 STORED = Path(__file__).parent / "stored"
@@ -26,7 +26,7 @@ def test_a_later_release_opens_the_study_and_its_resume_file(name, tmp_path, mon
     resume = Path(shutil.copy(STORED / f"{name}.jsonl", tmp_path))
     stored = [json.loads(line) for line in resume.read_text().splitlines()[1:]]
     monkeypatch.setattr(_sweep, "map_tasks", None)
-    monkeypatch.setattr(_sweep_journal, "__version__", "99.0")
+    monkeypatch.setattr(_journal, "__version__", "99.0")
     study = str(STORED / f"{name}.toml")
     assert main(["sweep", study, "--over", SWEEPS[name], "--resume", str(resume), "--json"]) == 0
     shown = json.loads(capsys.readouterr().out)

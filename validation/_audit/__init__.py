@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from renewal import InputError
-from renewal._parallel import map_tasks
 from renewal._programs import interpreting
-from renewal._solve import require_x64
-from renewal._sweep_grids import shared_grids
+from renewal._programs._parallel import map_tasks
+from renewal._solving._solve import require_x64
+from renewal._sweeps._grids import shared_grids
 from renewal.validation._audit._draws import FAMILIES, KEYS, draw
 from renewal.validation._audit._summary import Audit
 from renewal.validation._audit._trial import Trial, run_trial

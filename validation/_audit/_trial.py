@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from renewal import Grid, InputError, Model, Result, Results, Solution, gradient, solve
-from renewal._estimate import LEVELS, estimate_errors
-from renewal._evaluate import evaluate
-from renewal._gradient import slopes
-from renewal._solve import DEFAULT_TOL
+from renewal._solving._estimate import LEVELS, estimate_errors
+from renewal._solving._evaluate import evaluate
+from renewal._solving._gradient import slopes
+from renewal._solving._solve import DEFAULT_TOL
 from renewal.validation._audit._simulated import simulated_references
 from renewal.validation._exact import exact_results
 

@@ -14,8 +14,8 @@ from scipy import optimize as searches
 from scipy.stats import qmc
 
 from renewal import Optimum, optimize
-from renewal._evaluate import evaluate
 from renewal._optimize._entries import assign, entries_below, read
+from renewal._solving._evaluate import evaluate
 from renewal.validation._benchmark._measure import Row, once, timed
 from renewal.validation._benchmark._problems import problem
 

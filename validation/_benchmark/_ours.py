@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from renewal import solve
-from renewal._evaluate import evaluate
+from renewal._solving._evaluate import evaluate
 from renewal.validation._benchmark._measure import Row, timed
 from renewal.validation._benchmark._renewals import HORIZON, SHAPES, TIMES, case, true_error
 from renewal.validation._build import build, law

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from renewal import InputError
-from renewal._parallel import map_tasks
-from renewal._solve import require_x64
+from renewal._programs._parallel import map_tasks
+from renewal._solving._solve import require_x64
 from renewal.models import MODEL_NAMES
 from renewal.validation._build import chosen, name_of
 from renewal.validation._simulate import whole_number

@@ -101,7 +101,7 @@ def _figures(folder: Path, thresholds: int, paths: int, **running: Any) -> _Repo
 def _maps(folder: Path, thresholds: int, side: int, **running: Any) -> _Report:
     import numpy as np
 
-    from renewal._sweep_result import remarks
+    from renewal._sweeps._result import remarks
     from renewal.validation import maps
 
     resume = folder / f"maps-{thresholds}x{side}x{side}.resume"

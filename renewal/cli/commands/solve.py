@@ -26,9 +26,9 @@ def command(
 ) -> None:
     """Compute a study's results, each with a bound on its error."""
     from renewal import solve
-    from renewal._gradient import check_differentiable
-    from renewal._gradient import gradient as differentiate
-    from renewal._plot import save_solution
+    from renewal._results._charts import save_solution
+    from renewal._solving._gradient import check_differentiable
+    from renewal._solving._gradient import gradient as differentiate
     from renewal.cli.studies import load_study
 
     study = load_study(source, settings)
@@ -73,7 +73,7 @@ def command(
 def _with_gradients(table: Table, slopes: dict[str, Any], solution: Any) -> Table:
     import numpy as np
 
-    from renewal._results import format_error
+    from renewal._results._results import format_error
 
     rows, titles = [], []
     for row, (name, index, _, _) in zip(table.rows, solution._entries(), strict=True):

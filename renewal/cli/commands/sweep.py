@@ -46,8 +46,8 @@ def command(
 ) -> None:
     """Solve a study at every combination of some keys' values."""
     from renewal import sweep
-    from renewal._plot import check_drawable, save_sweep
-    from renewal._sweep_result import remarks
+    from renewal._results._charts import check_drawable, save_sweep
+    from renewal._sweeps._result import remarks
     from renewal.cli.studies import load_study
 
     study = load_study(source, settings)
@@ -94,7 +94,7 @@ def _parse_axes(over: list[str]) -> dict[str, Any]:
 def _parse_span(setting: str, text: str) -> Any:
     import numpy as np
 
-    from renewal._sweep import check_size
+    from renewal._sweeps._sweep import check_size
 
     try:
         first, last, count = map(float, text.split(":"))

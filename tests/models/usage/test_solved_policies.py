@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from scipy.special import gammainc, gammaincc
 
 from renewal import Grid, solve
-from renewal._evaluate import evaluate
+from renewal._solving._evaluate import evaluate
 from renewal.models import GammaWear, Usage
 from renewal.models.usage._schedule import Schedule
 from renewal.models.usage._total_shape import TotalShape

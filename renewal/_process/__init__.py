@@ -1,0 +1,1 @@
+"""`Process`: a model from a user's states and transitions."""

@@ -1,0 +1,149 @@
+"""Find the usual faults of a kernel before trusting its numbers."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._process._process import MASS_TOLERANCE, ProcessKernel, masses
+from renewal._programs import program
+from renewal._solving._evaluate import evaluate
+from renewal._solving._model import Model
+from renewal._solving._solve import concrete, require_x64
+from renewal.kernels._grid import Grid
+from renewal.kernels._methods._sampling import sample_kernel
+
+_NEGATIVE = -1e-8
+_LEVELS = (1, 3, 5)
+# A smooth problem gains far more than this over two levels, until it is accurate anyway.
+_SLOW_GAIN = 12.0
+_ACCURATE = 3e-7
+
+
+def check_kernel(model: Model) -> list[str]:
+    """What is wrong with a model's kernel, one sentence each. An empty list is a pass.
+
+    It looks for missing or excess mass, negative and non-finite values, gradients that are not
+    finite, and convergence so slow that a singularity or a kink is probably undeclared. It sees
+    these parameter values only, so try the edges of your range too.
+    """
+    require_x64()
+    known = concrete(model)
+    if known is None:
+        raise TypeError("check_kernel cannot run under jit or vmap")
+    known.check()
+    planned = known.plan()
+    grids = [dataclasses.replace(planned, level=level) for level in _LEVELS]
+    faults = _faults_of_mass(known, grids[1])
+    if any("not finite" in fault for fault in faults):
+        return faults
+    skipped = known.undefined()
+    levels = [
+        {
+            name: np.asarray(value)
+            for name, value in evaluate(known, grid).items()
+            if name not in skipped and ":" not in name
+        }
+        for grid in grids
+        if grid is grids[0] or known.fits(grid)
+    ]
+    finite = tuple(name for name, value in levels[0].items() if np.all(np.isfinite(value)))
+    faults += [f"{name} is NaN" for name, value in levels[-1].items() if np.any(np.isnan(value))]
+    slopes = jax.tree.leaves(_gradient(known, grids[0], names=finite))
+    pairs = zip(known.keys(), slopes, strict=True)
+    if keys := [key for key, slope in pairs if not np.all(np.isfinite(slope))]:
+        faults.append(
+            f"the gradient in {', '.join(keys)} is not finite: look for a square root, power or "
+            "logarithm at 0, also in the branch that a jnp.where discards"
+        )
+    if len(levels) == len(grids):
+        faults += _faults_of_order([[level[name] for level in levels] for name in finite], finite)
+    return faults
+
+
+def _faults_of_mass(model: Model, grid: Grid) -> list[str]:
+    found = jax.tree.map(np.asarray, _inspect(model, grid))
+    if not found:
+        return []
+
+    def place(node: Any) -> str:
+        return f"the state {found['state'][node]:.6g}" if "state" in found else f"node {node}"
+
+    if not np.all(found["finite"]):
+        return [f"the transitions from {place(np.argmin(found['finite']))} are not finite"]
+    faults = []
+    # A model on fixed nodes may have some that it never enters.
+    mass = found["mass"] if "state" in found else np.where(found["mass"] == 0, 1.0, found["mass"])
+    if mass.min() < 1 - MASS_TOLERANCE:
+        faults.append(
+            f"missing mass: the transitions from {place(mass.argmin())} sum to {mass.min():.7g}. "
+            "Look for a forgotten outcome or Flow.failure, a length that is too short, or a "
+            "landing outside its interval"
+        )
+    if mass.max() > 1 + MASS_TOLERANCE:
+        faults.append(
+            f"excess mass: the transitions from {place(mass.argmax())} sum to {mass.max():.7g}. "
+            "Look for an outcome counted twice or a missing Jacobian"
+        )
+    if found["negative"].min() < _NEGATIVE:
+        faults.append(
+            f"negative values: the transitions from {place(found['negative'].argmin())} have a "
+            f"negative part of {found['negative'].min():.3g}"
+        )
+    return faults
+
+
+def _faults_of_order(values: list[list[np.ndarray]], names: tuple[str, ...]) -> list[str]:
+    """Judged on the largest change of any result, which no lucky agreement can hide."""
+    changes = np.array(
+        [
+            [np.max(abs(one - fine) / np.maximum(1, abs(fine))) for one in coarser]
+            for *coarser, fine in values
+        ]
+    ).reshape(-1, 2)
+    coarse, middle = changes.max(axis=0, initial=0.0)
+    if not middle > max(_ACCURATE, coarse / _SLOW_GAIN):
+        return []
+    order = math.log(max(coarse / middle - 1, 1.0)) / math.log(6 / 4)
+    return [
+        f"slow convergence: {names[changes[:, 1].argmax()]} still changes by {middle:.1e}, at an "
+        f"order near {order:.0f} in the degree. That suggests an undeclared singularity, jump or "
+        "kink, or too few panels: see `singular`, `knots`, `abrupt` and the arguments of Interval"
+    ]
+
+
+@program
+def _inspect(model: Model, grid: Grid) -> dict[str, jax.Array]:
+    if (kernel := model.kernel(grid)) is None:
+        return {}
+    # Single interpolation weights may be negative; their sum over a mesh may not.
+    groups = np.append(kernel.groups(), kernel.groups().max() + 1)
+    member = (groups[:, None] == np.arange(groups.max() + 1)[None, :]).astype(float)
+    negative, finite = jnp.zeros(kernel.size), jnp.ones(kernel.size, bool)
+    samples = sample_kernel(kernel, grid)
+    for sample in samples:
+        for part in jax.tree.leaves(sample):
+            finite &= jnp.all(jnp.isfinite(part).reshape(kernel.size, -1), axis=1)
+        if sample.move is not None:
+            negative += jnp.sum(
+                jnp.minimum(sample.on_nodes(sample.move) @ member, 0.0), axis=(1, 2)
+            )
+    found = {"mass": masses(samples, kernel.size), "negative": negative, "finite": finite}
+    if isinstance(kernel, ProcessKernel):
+        unsigned = dataclasses.replace(kernel, view=jnp.abs)
+        signless = masses(sample_kernel(unsigned, grid), kernel.size)
+        found["negative"] = jnp.minimum(negative, -abs(signless - found["mass"]) / 2)
+        found["state"] = kernel.values()
+    return found
+
+
+@program
+def _gradient(model: Model, grid: Grid, *, names: tuple[str, ...]) -> list[jax.Array]:
+    def total(model: Model) -> jax.Array:
+        values = model.evaluate(grid)
+        return sum((jnp.sum(values[name]) for name in names), jnp.zeros(()))
+
+    return jax.tree.leaves(jax.grad(total)(model))

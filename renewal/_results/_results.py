@@ -1,0 +1,190 @@
+"""Named values with their errors, as solvers, simulators and fits all return them."""
+
+import csv
+from collections import OrderedDict
+from collections.abc import ItemsView, Iterator, KeysView
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from renewal.display import Table, format_value
+from renewal.errors import InputError
+from renewal.files import written_whole
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+_MOST_ROWS_SHOWN = 60
+
+
+class Result(NamedTuple):
+    """A value and its error: a bound from a solver, a standard error from a simulation or fit."""
+
+    value: Any
+    error: Any
+
+
+class Results(eqx.Module):
+    """Results by name: ``results["cost"].value``."""
+
+    # Ordered, because JAX sorts the keys of a plain dict.
+    results: OrderedDict[str, Result] = eqx.field(converter=OrderedDict)
+
+    def __getitem__(self, name: str) -> Result:
+        if name not in self.results:
+            raise InputError.unknown("result", name, self.results)
+        return self.results[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.results
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.results)
+
+    def keys(self) -> KeysView[str]:
+        """The names."""
+        return self.results.keys()
+
+    def items(self) -> ItemsView[str, Result]:
+        """The names with their results."""
+        return self.results.items()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The values as NumPy arrays under their names, and the errors under ``NAME_error``."""
+        return {
+            name + suffix: np.array(part)
+            for name, result in self.items()
+            for suffix, part in zip(("", "_error"), result, strict=True)
+        }
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A data frame of `value` and `error`, indexed by the name of the result.
+
+        A result at several times has a row for each, and there is then a column `time`.
+        """
+        import pandas
+
+        times = self._times()
+        rows = [
+            {"result": name, "value": value, "error": error}
+            | ({"time": times[index[-1]]} if index and times is not None else {})
+            for name, index, value, error in self._entries()
+        ]
+        columns = ["result", *(["time"] if times is not None else []), "value", "error"]
+        return pandas.DataFrame(rows, columns=columns).set_index("result")
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write the rows of `to_frame`, with every digit."""
+        frame = self.to_frame().reset_index()
+        write_csv(path, {name: frame[name] for name in frame})
+
+    def compare(self, other: "Results") -> "pandas.DataFrame":
+        """The results that both hold, side by side: usually a solution and a simulation.
+
+        The columns are `value` and `error`, `other` and `other_error`, and `distance`: the gap
+        between the values over the sum of the errors. Beside a simulation, a right value is
+        rarely at a distance above 4.
+        """
+        if not isinstance(other, Results):
+            raise InputError(f"other = {other!r} must be results, such as a simulation")
+        if not (names := [name for name in self if name in other]):
+            raise InputError(f"no result is in both: {', '.join(self)} against {', '.join(other)}")
+        times = [getattr(getattr(one, "model", None), "time", None) for one in (self, other)]
+        if all(time is not None for time in times) and not np.array_equal(*times):  # type: ignore[arg-type]
+            raise InputError(f"the results are at different times: {times[0]} and {times[1]}")
+        for name in names:
+            ours, theirs = (np.shape(one[name].value) for one in (self, other))
+            if ours != theirs:
+                raise InputError(f"{name} has shape {ours} here and {theirs} in the other results")
+        frame = Results.to_frame(self).loc[names]
+        beside = Results.to_frame(other).loc[names]
+        frame["other"], frame["other_error"] = beside.value.to_numpy(), beside.error.to_numpy()
+        distance = abs(frame.value - frame.other) / (frame.error + frame.other_error)
+        return frame.assign(distance=distance.mask(frame.value == frame.other, 0.0))
+
+    def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one result, or all, as points with error bars, and return the axes."""
+        from renewal._results._charts import plot_values
+
+        return plot_values(self, result, ax)
+
+    def __repr__(self) -> str:
+        if not self._holds_numbers():
+            return eqx.tree_pformat(self)
+        return "\n".join([str(shortened(self._table())), *self._remarks()])
+
+    def _repr_html_(self) -> str | None:
+        if not self._holds_numbers():
+            return None
+        remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
+        return shortened(self._table())._repr_html_() + remarks
+
+    def _table(self) -> Table:
+        return results_table(self, self._times())
+
+    def _remarks(self) -> list[str]:
+        missed = [] if np.all(getattr(self, "converged", True)) else ["the tolerance was missed"]
+        return [f"note: {note}" for note in (*missed, *getattr(self, "notes", ()))]
+
+    def _times(self) -> np.ndarray | None:
+        """The times along the last axis of the results that have one, where a model tells."""
+        times: Any = getattr(getattr(self, "model", None), "time", None)
+        lengths = {np.shape(result.value)[1:] for result in self.results.values()}
+        in_one_row = lengths <= {()} and np.ndim(getattr(self, "converged", True)) == 0
+        return np.asarray(times) if np.ndim(times) == 1 and in_one_row else None
+
+    def _entries(self) -> Iterator[tuple[str, tuple[int, ...], float, float]]:
+        for name, result in self.items():
+            values, errors = np.broadcast_arrays(*map(np.asarray, result))
+            for index in np.ndindex(values.shape):
+                yield name, index, float(values[index]), float(errors[index])
+
+    def _holds_numbers(self) -> bool:
+        """False under a JAX transformation, or after a tree map that put other things in."""
+        try:
+            parts = [np.asarray(part) for result in self.results.values() for part in result]
+        except TypeError:
+            return False
+        return all(part.dtype.kind in "iuf" for part in parts)
+
+
+def results_table(results: Results, times: Any = None, error_title: str = "error") -> Table:
+    """A row for each result, and for each of `times` if that is a list."""
+    rows = [
+        [entry_name(name, index, times), format_value(value, error), format_error(error)]
+        for name, index, value, error in results._entries()
+    ]
+    return Table(["result", "value", error_title], rows)
+
+
+def entry_name(name: str, index: tuple[int, ...], times: Any) -> str:
+    """What to call one number of a result."""
+    if len(index) == np.ndim(times) == 1:
+        return f"{name} at {format_value(times[index[0]])}"
+    return f"{name}{list(index) or ''}"
+
+
+def format_error(error: float) -> str:
+    """An error, to two digits."""
+    return f"{error:.1e}" if error else "0"
+
+
+def shortened(table: Table) -> Table:
+    """A long table's first and last rows."""
+    if len(table.rows) <= _MOST_ROWS_SHOWN:
+        return table
+    return Table(table.header, [*table.rows[:10], ["..."] * len(table.header), *table.rows[-10:]])
+
+
+def write_csv(path: str | Path, columns: dict[str, Any]) -> None:
+    """Write equally long columns whole, with every digit, and an empty cell for NaN."""
+    lists = (np.asarray(column).tolist() for column in columns.values())
+    with written_whole(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        for row in zip(*lists, strict=True):
+            writer.writerow("" if cell != cell else cell for cell in row)

@@ -1,0 +1,181 @@
+"""A model's values on one grid, and their derivatives, as programs that are kept."""
+
+import dataclasses
+import inspect
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from renewal._programs import is_traced, program
+from renewal._solving._model import Model
+from renewal.errors import UnknownResultError
+from renewal.kernels._grid import Grid
+
+
+def evaluate(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> dict[str, Any]:
+    """The values on one grid, without errors. NaN if a parameter is bad."""
+    return _evaluate(model, grid, names=names)
+
+
+@program
+def _evaluate(
+    model: Model, grid: Grid, *, names: tuple[str, ...] | None
+) -> OrderedDict[str, jax.Array]:
+    selects = names is not None and "names" in inspect.signature(model.evaluate).parameters
+    values = model.evaluate(grid, **({"names": names} if selects else {}))
+    for name in names or ():
+        if name not in values:
+            known = model.evaluate(grid) if selects else values
+            raise UnknownResultError.unknown("result", name, (n for n in known if ":" not in n))
+    # A factor rather than a selection, so that gradients are NaN too.
+    poison = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
+    wanted = [name for name in values if names is None or name.partition(":")[0] in names]
+    ordered = [*(names or ()), *wanted]
+    return OrderedDict((name, poison * values[name]) for name in dict.fromkeys(ordered))
+
+
+def differentiable(model: Model, grid: Grid, values: Mapping[str, Any]) -> dict[str, jax.Array]:
+    """Values that were computed on a grid, as functions of a model that JAX is differentiating.
+
+    A first derivative then needs no trace of the model: it is one call of a kept program.
+    """
+    names = tuple(values)
+    traced = [index for index, leaf in enumerate(jax.tree.leaves(model)) if is_traced(leaf)]
+
+    @jax.custom_jvp
+    def known(*_: jax.Array) -> list[jax.Array]:
+        return jax.device_put([np.asarray(values[name]) for name in names])
+
+    @partial(known.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        at = _replaced(model, traced, primals)
+        moving = {
+            i: t for i, t in zip(traced, tangents, strict=True) if type(t) is not SymbolicZero
+        }
+        if not moving:
+            return known(*primals), zero_from_primal(known(*primals))
+        if is_traced(primals):
+            # A higher derivative has to see how the first depends on the parameters.
+            found = _values(at, grid, names, tuple(moving))
+            return jax.jvp(found, (_picked(at, tuple(moving)),), (list(moving.values()),))
+        shapes = tuple(np.shape(values[name]) for name in names)
+        jacobian = _Jacobian(at, grid, tuple(zip(names, shapes, strict=True)), tuple(moving))
+        return known(*primals), _product.bind(*moving.values(), jacobian=jacobian)
+
+    return dict(zip(names, known(*_picked(model, traced)), strict=True))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Jacobian:
+    """Of some results (names and shapes) in some leaves, for vectors with leading batch axes."""
+
+    model: Model
+    grid: Grid
+    results: tuple[tuple[str, tuple[int, ...]], ...]
+    leaves: tuple[int, ...]
+    transposed: bool = False
+    batches: int = 0
+
+
+# JAX linearises a function once and then applies, transposes or batches the linear map. As a
+# primitive, the map can wait to see which of these is wanted, and for which results.
+_product = Primitive("renewal_jacobian_product")
+_product.multiple_results = True
+
+
+@_product.def_impl
+def _multiply(*vectors: jax.Array, jacobian: _Jacobian) -> list[jax.Array]:
+    found = _jacobian_product(
+        jacobian.model,
+        jacobian.grid,
+        list(vectors),
+        names=tuple(name for name, _ in jacobian.results),
+        leaves=jacobian.leaves,
+        transposed=jacobian.transposed,
+        batches=jacobian.batches,
+    )
+    return jax.device_put(found)
+
+
+@_product.def_abstract_eval
+def _shapes(*vectors: Any, jacobian: _Jacobian) -> list[Any]:
+    shapes = [shape for _, shape in jacobian.results]
+    if jacobian.transposed:
+        shapes = [np.shape(leaf) for leaf in _picked(jacobian.model, jacobian.leaves)]
+    batch = vectors[0].shape[: jacobian.batches]
+    return [jax.core.ShapedArray((*batch, *shape), np.float64) for shape in shapes]
+
+
+def _transpose(weights: list[Any], *_: Any, jacobian: _Jacobian) -> list[jax.Array]:
+    used = [index for index, weight in enumerate(weights) if type(weight) is not ad.Zero] or [0]
+    side = "leaves" if jacobian.transposed else "results"
+    fewer: dict[str, Any] = {side: tuple(getattr(jacobian, side)[index] for index in used)}
+    flipped = dataclasses.replace(jacobian, transposed=not jacobian.transposed, **fewer)
+    return _product.bind(*(ad.instantiate_zeros(weights[i]) for i in used), jacobian=flipped)
+
+
+def _batch(vectors: list[Any], axes: list[Any], *, jacobian: _Jacobian) -> tuple[Any, list[int]]:
+    pairs = list(zip(vectors, axes, strict=True))
+    size = next(vector.shape[axis] for vector, axis in pairs if axis is not None)
+    fronted = (batching.bdim_at_front(vector, axis, size) for vector, axis in pairs)
+    deeper = dataclasses.replace(jacobian, batches=jacobian.batches + 1)
+    found = _product.bind(*fronted, jacobian=deeper)
+    return found, [0] * len(found)
+
+
+ad.deflinear2(_product, _transpose)
+batching.primitive_batchers[_product] = _batch
+mlir.register_lowering(_product, mlir.lower_fun(_multiply))
+
+
+# A second gradient already suggests a loop.
+@partial(program, sooner=1)
+def _jacobian_product(
+    model: Model,
+    grid: Grid,
+    vectors: list[jax.Array],
+    *,
+    names: tuple[str, ...],
+    leaves: tuple[int, ...],
+    transposed: bool,
+    batches: int,
+) -> list[jax.Array]:
+    values, at = _values(model, grid, names, leaves), _picked(model, leaves)
+
+    def product(vectors: list[jax.Array]) -> list[jax.Array]:
+        if transposed:
+            return jax.vjp(values, at)[1](vectors)[0]
+        return jax.jvp(values, (at,), (vectors,))[1]
+
+    for _ in range(batches):
+        product = jax.vmap(product)
+    return product(vectors)
+
+
+def _values(model: Model, grid: Grid, names: tuple[str, ...], leaves: tuple[int, ...]) -> Callable:
+    """The results as a function of some of the leaves."""
+
+    def values(numbers: list[jax.Array]) -> list[jax.Array]:
+        found = evaluate(_replaced(model, leaves, numbers), grid, names)
+        return [found[name] for name in names]
+
+    return values
+
+
+def _picked(model: Model, leaves: Sequence[int]) -> list[Any]:
+    every = jax.tree.leaves(model)
+    return [every[index] for index in leaves]
+
+
+def _replaced(model: Model, leaves: Sequence[int], numbers: Sequence[Any]) -> Model:
+    every, structure = jax.tree.flatten(model)
+    new = dict(zip(leaves, numbers, strict=True))
+    return jax.tree.unflatten(structure, [new.get(at, leaf) for at, leaf in enumerate(every)])

@@ -1,0 +1,103 @@
+"""Derivatives of a solution's results, with errors judged as those of the values are."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from renewal._programs import program
+from renewal._programs._parallel import side_by_side
+from renewal._results._results import Result, Results
+from renewal._solving._estimate import TRUNCATION, estimate_errors, ladder
+from renewal._solving._evaluate import evaluate
+from renewal._solving._model import Model
+from renewal._solving._solve import Solution, concrete, require_x64
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
+
+# A slope near 0 is a difference of terms of the size value / key, and has their rounding.
+_ROUNDING = 1e-12
+
+
+def gradient(solution: Solution, keys: str | Sequence[str]) -> dict[str, Results]:
+    """The derivatives of all results of a solution in some keys, each with an error estimate.
+
+    They are those that `jax.grad` gives, on the solution's grid. For smaller errors, solve to a
+    smaller tolerance first. The error is infinite for a result that is `sampled` or `rough`.
+
+    Parameters
+    ----------
+    solution
+        From `solve`.
+    keys
+        Dotted keys of continuous parameters. A key may hold a list, or name one entry of it.
+
+    Returns
+    -------
+    dict
+        For each key, the results: ``gradient(solution, "age")["age"]["cost_rate"].error``. An
+        array has the axes of the result and then those of the key.
+    """
+    require_x64()
+    if not isinstance(solution, Solution) or (model := concrete(solution.model)) is None:
+        raise InputError("gradient needs the Solution that solve gave, outside jit and vmap")
+    keys = (keys,) if isinstance(keys, str) else tuple(dict.fromkeys(keys))
+    for key in keys:
+        check_differentiable(model, key)
+    calls = [partial(slopes, model, grid, tuple(solution), keys) for grid in ladder(solution.grid)]
+    levels = side_by_side(calls[::-1])[::-1] if keys else []
+    return {
+        key: _judged([level[key] for level in levels], solution, model.get(key)) for key in keys
+    }
+
+
+def check_differentiable(model: Model, key: str) -> None:
+    """Refuse a key that is not a continuous parameter of this model."""
+    if model.range(key).whole:
+        raise InputError(f"gradient in {key}: a whole number has no derivative. Sweep over it")
+    if model.get(key) is None:
+        given = ", ".join(model.keys())
+        raise InputError(f"gradient in {key}: the study does not set it. Choose from: {given}")
+
+
+def slopes(
+    model: Model, grid: Grid, names: tuple[str, ...], keys: tuple[str, ...]
+) -> dict[str, dict[str, np.ndarray]]:
+    """The derivatives on one grid by key and result, with the truncations that they inherit."""
+    jacobian, values = _jacobian(model, grid, names=names, keys=keys)
+    found = {key: {name: jacobian[name][at] for name in names} for at, key in enumerate(keys)}
+    for name in (name for name in names if name + TRUNCATION in values):
+        with np.errstate(all="ignore"):
+            share = np.where(
+                values[name + TRUNCATION] == 0, 0.0, values[name + TRUNCATION] / values[name]
+            )
+            for by_name in found.values():
+                by_name[name + TRUNCATION] = abs(by_name[name].T * share.T).T
+    return found
+
+
+def _judged(levels: list[dict[str, np.ndarray]], solution: Solution, at: Any) -> Results:
+    results = OrderedDict()
+    with np.errstate(all="ignore"):
+        for name, error in estimate_errors(levels, np).items():
+            terms = np.divide.outer(solution[name].value, at)
+            error = error + _ROUNDING * np.where(np.isfinite(terms), abs(terms), 0.0)
+            error += math.inf if name in solution.sampled + solution.rough else 0.0
+            results[name] = Result(levels[-1][name][()], error)
+    return Results(results)
+
+
+@program
+def _jacobian(model: Model, grid: Grid, *, names: tuple[str, ...], keys: tuple[str, ...]) -> Any:
+    def shifted(shifts: list[jax.Array]) -> tuple[dict[str, jax.Array], ...]:
+        # One at a time, so that a list and one of its entries can both be asked for.
+        moved = model
+        for key, shift in zip(keys, shifts, strict=True):
+            moved = moved.replace({key: moved.get(key) + shift})
+        return (evaluate(moved, grid, names),) * 2
+
+    return jax.jacfwd(shifted, has_aux=True)([np.zeros(np.shape(model.get(key))) for key in keys])

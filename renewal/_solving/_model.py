@@ -1,0 +1,64 @@
+"""What a model supplies, so that solving, sweeping and optimising are each written once."""
+
+import abc
+
+import jax
+
+from renewal.kernels import Kernel
+from renewal.kernels._grid import Grid
+from renewal.parameters import Parameters
+
+
+class Model(Parameters):
+    """A pytree of parameters that can compute its results on a grid.
+
+    `renewal.solve` calls `evaluate` on successive levels of the grid from `plan`, and takes the
+    error from their differences. So every approximation in `evaluate`, quadrature and truncation
+    included, must improve with ``grid.level``: one that does not is invisible to the estimate.
+    """
+
+    @abc.abstractmethod
+    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+        """All results on one grid, in the order to show them. Pure and traceable.
+
+        Results that a caller does not ask for are removed by the compiler. A grid that is too
+        small for these parameters gives NaN, never a truncated value. A result that is sampled
+        comes with a second entry, named "NAME:standard_error". An entry "NAME:truncation" bounds
+        an error that no level reduces, and is added to the estimate.
+
+        An override may take a further argument, ``names=None``. It then learns which results are
+        wanted, and can leave the others out, which spares their tracing too.
+        """
+
+    def plan(self) -> Grid:
+        """The base sizes for these parameters, which are NumPy arrays here, never traced.
+
+        It runs at each `solve`, so it should be quick. It raises `renewal.InputError` for a
+        problem past the size limit.
+        """
+        return Grid()
+
+    def kernel(self, grid: Grid) -> Kernel | None:
+        """The kernel that `evaluate` solves, if any, for `renewal.check_kernel`."""
+        return None
+
+    def fits(self, grid: Grid) -> bool:
+        """Whether evaluating on `grid` stays within the size limit. Refinement stops if not."""
+        return True
+
+    def undefined(self) -> dict[str, str]:
+        """Results that do not exist for these parameters, each with the reason. Never traced."""
+        return {}
+
+    def optional(self) -> dict[str, str]:
+        """Results that may be out of reach here, each with the reason. Never traced.
+
+        Unless it is asked for by name, one that lags far behind the others in refinement does not
+        take them down with it. It is given with a larger error and a note, or is left out if not
+        even its first digit is known.
+        """
+        return {}
+
+    def notes(self) -> list[str]:
+        """Remarks to show beside the results, such as hypotheses that fail. Never traced."""
+        return []

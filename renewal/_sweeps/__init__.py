@@ -1,0 +1,1 @@
+"""Solve one model at many values of its keys."""

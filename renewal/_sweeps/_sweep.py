@@ -1,0 +1,237 @@
+"""Solve a model at every combination of some keys' values."""
+
+import itertools
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from renewal._programs import interpreting
+from renewal._programs._parallel import map_tasks
+from renewal._results._results import Result
+from renewal._solving._model import Model
+from renewal._solving._solve import DEFAULT_TOL, concrete, first_grid, require_x64, solve
+from renewal._sweeps._grids import shared_grids
+from renewal._sweeps._journal import Journal, Outcome
+from renewal._sweeps._result import Sweep
+from renewal.errors import InputError, ToleranceError, UnknownResultError
+from renewal.kernels._grid import Grid
+
+MOST_POINTS = 200_000
+# Where digits may depend on the order of the points: a grid is compiled at once for this many
+# points, and any other program once it has been needed this often.
+_POINTS_TO_COMPILE = 30
+_CALLS_TO_COMPILE = 15
+
+# The grids, each with its form of model and its results, whose first levels are compiled.
+_compiled: set[tuple] = set()
+
+
+def sweep(
+    model: Model,
+    over: Mapping[str, Any],
+    *,
+    tol: float | None = None,
+    rtol: float | None = None,
+    results: Sequence[str] | None = None,
+    client: Any = None,
+    resume: str | Path | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sweep:
+    """Solve a model, to a tolerance, at every combination of the values in `over`.
+
+    A point that fails or misses the tolerance is listed in `Sweep.failures`, and the rest go on.
+
+    Parameters
+    ----------
+    model
+        Gives the keys that are not swept.
+    over
+        A list of numbers or of words for each dotted key. Each key is an axis of the results.
+    tol, rtol, results
+        As in `solve`.
+    client
+        A `dask.distributed.Client`. The default is a thread for each core of this machine.
+    resume
+        A file that keeps finished points. The same call after an interruption solves the rest.
+    progress
+        Called with the number of finished points and their total.
+
+    Raises
+    ------
+    InputError
+        For a bad argument, or if no point has valid parameters.
+    """
+    require_x64()
+    known = concrete(model) if isinstance(model, Model) else None
+    if known is None:
+        raise InputError(f"sweep needs a renewal.Model outside jit and vmap, not {model!r}")
+    axes = _axes(known, over)
+    lists = {key: values.tolist() for key, values in axes.items()}
+    points = [dict(zip(lists, at, strict=True)) for at in itertools.product(*lists.values())]
+    names = None if results is None else (results,) if isinstance(results, str) else tuple(results)
+    options = {"tol": DEFAULT_TOL if tol is None else tol, "rtol": rtol, "results": names}
+
+    # Stored files hold a hash of this text, so it must stay the same in later releases.
+    study = repr((type(known).__module__.partition(".")[0], known, lists, options))
+    journal = None if resume is None else Journal(resume, study)
+    finished = journal.read() if journal else {}
+    waiting = [index for index in range(len(points)) if index not in finished]
+    report = progress or (lambda done, total: None)
+    report(len(points) - len(waiting), len(points))
+    with closing(solve_points(known, points, options, client, only=waiting)) as outcomes:
+        for count, (index, outcome) in enumerate(outcomes, len(points) - len(waiting) + 1):
+            finished[index] = outcome
+            if journal:
+                journal.add(index, outcome)
+            report(count, len(points))
+    if all(outcome.bad_input for outcome in finished.values()):
+        raise InputError(finished[0].failure)
+    return gather(known, axes, [finished[index] for index in range(len(points))])
+
+
+def solve_points(
+    model: Model,
+    points: Sequence[Mapping[str, Any]],
+    options: Mapping[str, Any],
+    client: Any = None,
+    *,
+    only: Sequence[int] | None = None,
+    same_digits: bool = True,
+) -> Generator[tuple[int, Outcome], None, None]:
+    """Solve each change of `model` on few grids, and yield its index and outcome.
+
+    The grids are chosen from all points, so that values do not depend on `only`, the indices
+    still to solve, nor on the number of workers. Without `same_digits`, programs that few points
+    need are interpreted, which is quicker and rounds otherwise.
+    """
+    indices = range(len(points)) if only is None else only
+    if not indices:
+        return
+    grids = shared_grids(
+        (_valid_or_none(model, at) for at in points), options["tol"], not same_digits
+    )
+    # A solve waits while another compiles its program, so start on different programs together.
+    programs = [(grid, _words(at)) for grid, at in zip(grids, points, strict=True)]
+    order, counts = _taking_turns(indices, programs.__getitem__), Counter(programs)
+    outcomes = map_tasks(
+        partial(_solve_point, model, options, 0 if same_digits else _CALLS_TO_COMPILE),
+        ((points[i], grids[i], counts[programs[i]] >= _POINTS_TO_COMPILE) for i in order),
+        client=client,
+        if_lost=lambda task: Outcome({}, "each worker that took this point died"),
+    )
+    with closing(outcomes):
+        yield from zip(order, outcomes, strict=True)
+
+
+def gather(model: Model, axes: dict[str, np.ndarray], outcomes: Sequence[Outcome]) -> Sweep:
+    """Arrange outcomes, in which the last key varies fastest, along the axes."""
+    shape = tuple(map(len, axes.values()))
+    arrays: dict[str, np.ndarray] = {}
+    failures = {}
+    for index, outcome in zip(np.ndindex(shape), outcomes, strict=True):
+        for name, result in outcome.results.items():
+            if name not in arrays:
+                arrays[name] = np.full((2, *shape, *np.shape(result.value)), np.nan)
+            arrays[name][:, *index] = result
+        if outcome.failure:
+            failures[index] = outcome.failure
+    notes = tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
+    results = OrderedDict((name, Result(*array)) for name, array in arrays.items())
+    return Sweep(results, model, OrderedDict(axes), failures, notes)
+
+
+def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    if not isinstance(over, Mapping) or not over:
+        raise InputError(f'over = {over!r} must give values for a key: {{"threshold": [3, 4]}}')
+    axes = {}
+    for key, values in over.items():
+        now = model.get(key)
+        try:
+            array = np.array(values)
+        except ValueError:
+            array = np.array([])
+        kinds, form = ("U", "words") if isinstance(now, str) else ("iuf", "numbers")
+        if form == "numbers":
+            model.range(key)
+        if array.ndim != 1 or not array.size or array.dtype.kind not in kinds:
+            raise InputError(f"{key} = {values!r} must be a list of {form} to sweep over")
+        if form == "numbers" and np.isnan(array).any():
+            raise InputError(f"{key} cannot be swept over nan: give numbers")
+        axes[key] = array.astype(float) if form == "numbers" else array
+    for outer, inner in itertools.permutations(axes, 2):
+        if inner.startswith(f"{outer}."):
+            raise InputError(f"{inner} is part of {outer}: sweep over only one of them")
+    check_size(len(values) for values in axes.values())
+    return axes
+
+
+def check_size(counts: Iterable[int]) -> None:
+    """Refuse a sweep past the size limit."""
+    if (total := math.prod(counts)) > MOST_POINTS:
+        raise InputError(
+            f"over: {total:,} points are past the size limit of {MOST_POINTS:,}. Use fewer values"
+        )
+
+
+def _valid_or_none(model: Model, at: Mapping[str, Any]) -> Model | None:
+    try:
+        return model.replace(at)
+    except InputError:
+        return None
+
+
+def _words(at: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(value for value in at.values() if isinstance(value, str))
+
+
+def _taking_turns(indices: Iterable[int], group: Callable[[int], Any]) -> list[int]:
+    groups: dict[Any, list[int]] = {}
+    for index in indices:
+        groups.setdefault(group(index), []).append(index)
+    turns = itertools.zip_longest(*groups.values())
+    return [index for turn in turns for index in turn if index is not None]
+
+
+def _compile_first_levels(model: Model, grid: Grid, names: tuple[str, ...] | None) -> None:
+    if (programs := (jax.tree.structure(model), grid, names)) not in _compiled:
+        with interpreting(0):
+            solve(model, grid=grid, results=names)
+        _compiled.add(programs)
+
+
+def _solve_point(
+    model: Model,
+    options: Mapping[str, Any],
+    calls: int,
+    task: tuple[Mapping[str, Any], Grid | None, bool],
+) -> Outcome:
+    at, grid, is_common = task
+    solve_point = interpreting(calls)(solve)
+    try:
+        point = model.replace(at)
+        if calls and grid and is_common:
+            _compile_first_levels(point, grid, options["results"])
+        try:
+            solution = solve_point(point, grid=grid, **options)
+        except ToleranceError:
+            if grid == first_grid(point, options["tol"]):
+                raise
+            # A shared grid is larger than this point's own, and meets the size limit sooner.
+            solution = solve_point(point, **options)
+    except ToleranceError as missed:
+        return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
+    except UnknownResultError:
+        # Every point would fail alike, each after tracing the model.
+        raise
+    except InputError as error:
+        return Outcome({}, str(error), bad_input=True)
+    except Exception as error:
+        return Outcome({}, f"{type(error).__name__}: {error}")
+    return Outcome(dict(solution.items()), "", solution.notes)

@@ -1,0 +1,1 @@
+"""The numerical methods that solve a kernel on one grid: at a time, and in the long run."""

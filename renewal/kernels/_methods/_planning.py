@@ -1,0 +1,143 @@
+"""Choose time steps: how many, before tracing, and how long, while tracing."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
+
+_DIVISORS = np.arange(1.0, 1025.0)
+
+# Size limits: doubles held by the moments of the kernel and by the solution, and products done.
+_MAX_MOMENTS = 3e7
+_MAX_UNKNOWNS = 4e6
+_MAX_WORK = 4e10
+_MAX_STEPS = 50_000
+
+# A time that lies this many steps after 0 is as accurate as by itself, even if the solution is
+# singular at 0. Earlier ones form bands, each marched again in this many shorter steps.
+CLEAR_STEPS = 6
+BAND_STEPS = 24
+_MOST_BANDS = 24
+
+
+def common_step(times: Any, horizon: Any, count: Any, xp: ModuleType) -> Any:
+    """The longest step that divides all `times` in (0, horizon], if `count` such steps suffice.
+
+    Failing that, the least of the times of which `count` reach the horizon; failing that, the
+    horizon. Only the choice is discrete: the step moves smoothly with the time it comes from.
+    """
+    shortest = horizon / count * (1 - 1e-12)
+    within = (times > 0) & (times <= horizon * (1 + 1e-12))
+    least = xp.min(xp.where(within, times, horizon))
+    multiples = xp.where(within, times, least)[None, :] / least * _DIVISORS[:, None]
+    divides = xp.all(abs(multiples - xp.round(multiples)) <= 1e-13 * multiples, axis=1)
+    step = least / (xp.argmax(divides) + 1)
+    fallback = xp.min(xp.where(within & (times >= shortest), times, horizon))
+    return xp.where(xp.any(divides) & (step >= shortest), step, fallback)
+
+
+def tick_count(grid: Grid) -> int:
+    """Points of the atoms' lattice. It grows at every level, so that merging shows as error."""
+    return max(grid.ticks, 1) * (grid.level + 1)
+
+
+def fits_in_time(grid: Grid, nodes: int) -> bool:
+    """Whether `transient` on this grid, with this many nodes, is within the size limit."""
+    steps, lags, width = grid.scaled(grid.steps), grid.scaled(grid.lags), nodes * grid.polynomials
+    ticks = tick_count(grid)
+    return (
+        steps <= _MAX_STEPS
+        and max(2 * lags * nodes, width * (lags > 0)) * width <= _MAX_MOMENTS
+        and max(steps * width, ticks * nodes) <= _MAX_UNKNOWNS
+        and max(steps * lags * width**2, grid.ticks * nodes**2) <= _MAX_WORK
+    )
+
+
+def plan_time(
+    time: Any,
+    *,
+    resolution: float | None,
+    reach: float = math.inf,
+    starts: Any = (),
+    atoms: Any = (),
+    nodes: int = 1,
+    level: int = 3,
+    sizes: Sequence[int] = (),
+) -> Grid:
+    """A grid for `transient`, from a problem's time scales.
+
+    Parameters
+    ----------
+    time
+        The times wanted, or None for long-run results only.
+    resolution
+        The longest step that follows the solution: two or three standard deviations of a
+        transition. None if no `Density` moves or rewards.
+    reach
+        The longest transition that matters. It may leave out 1e-14 of the mass.
+    starts, atoms
+        Where densities start or are cut off, and where atoms lie. Steps are made to divide them
+        if that is affordable.
+    nodes
+        The size of the kernel, for the size limit.
+    level, sizes
+        Passed to the grid.
+
+    Raises
+    ------
+    InputError
+        If the problem is past the size limit.
+    """
+    sizes = tuple(int(size) for size in sizes)
+    if time is None:
+        return Grid(level=level, sizes=sizes)
+    horizon = float(np.max(time))
+    atoms = np.asarray(atoms, float).ravel()
+    breaks = np.concatenate([np.asarray(starts, float).ravel(), atoms])
+    ticks = _plan_ticks(atoms, horizon, nodes) if atoms.size else 0
+
+    def grid_of(count: float) -> Grid:
+        steps = Grid.round_up(min(count, 2 * _MAX_STEPS))
+        spanned = reach / horizon * steps + 1 if reach < horizon else steps
+        lags = min(steps, Grid.round_up(spanned))
+        bands = _count_bands(np.ravel(time), steps)
+        return Grid(level=level, steps=steps, lags=lags, ticks=ticks, sizes=sizes, bands=bands)
+
+    needed = 0.0 if resolution is None else max(horizon / resolution, CLEAR_STEPS)
+    if needed and np.ptp(time) and fits_in_time(grid_of(BAND_STEPS).refined(), nodes):
+        needed = max(needed, BAND_STEPS)
+    candidates = [needed]
+    if needed and breaks.size and horizon > 0:
+        step = float(common_step(breaks, horizon, int(min(8 * needed + 128, 1e9)), np))
+        candidates.insert(0, horizon / step * math.ceil(step * needed / horizon - 1e-9) - 1e-9)
+    for count in candidates:
+        if fits_in_time(grid := grid_of(count), nodes):
+            return grid
+    raise InputError(
+        f"time = {horizon:g} is past the size limit: it needs about {max(needed, ticks):.2g} steps "
+        f"on {nodes} nodes. Shorten it, or leave it out and use the long-run results"
+    )
+
+
+def _count_bands(times: np.ndarray, steps: int) -> int:
+    bands = 1
+    while steps and (times := times[times < times.max() * CLEAR_STEPS / steps]).any():
+        bands, steps = bands + 1, BAND_STEPS
+    return min(Grid.round_up(bands), _MOST_BANDS)
+
+
+def _plan_ticks(atoms: np.ndarray, horizon: float, nodes: int) -> int:
+    within = atoms[(atoms > 0) & (atoms <= horizon * (1 + 1e-12))]
+    if not within.size:
+        return 1
+    affordable = max(min(4096.0, 1e5 / nodes), 4 * horizon / within.min())
+    step = float(common_step(within, horizon, int(min(4 * affordable, 1e15)), np))
+    multiples = within / step
+    if np.all(abs(multiples - np.round(multiples)) <= 1e-12 * multiples):
+        return Grid.round_up(min(horizon / step, 1e18))
+    return Grid.round_up(min(affordable, 1e18))

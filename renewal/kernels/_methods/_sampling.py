@@ -1,0 +1,255 @@
+"""Turn a term into weighted samples in time, and its flow into one vector of columns."""
+
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
+from renewal.kernels._quadrature import gauss, legendre
+from renewal.kernels._terms import Atom, Density, Flow, Kernel
+
+# Times closer than this share of their scale are one instant: 3 × 0.1 is 0.3.
+SAME_INSTANT = 1e-12
+
+# Knots below a singular start, as logarithms. The pieces double in log width, which integrates
+# s^(a-1) at the same rate for every a > 0.
+_GRADING = np.exp(-np.array([1.0, 2.0, 3.0, 5.0, 8.5, 14.5, 25.0, 44.0, 80.0]))
+
+# Up to this many cells, a product of matrices sums their pieces quicker than a loop does.
+_FEW_CELLS = 33
+# A loop over batches takes longer to trace and compile, and halves the run for 150 nodes.
+_MOST_NODES_AT_ONCE = 128
+_NODES_PER_BATCH = 6
+
+
+class Columns(NamedTuple):
+    """A flow as arrays over a last axis; None for a part that the flow does not have.
+
+    `move` has one column per node and a last one for failure. `reward` and `source` have one
+    per equation.
+    """
+
+    move: Any
+    reward: Any
+    source: Any
+
+
+class Samples(NamedTuple):
+    """One term as masses at times: (nodes, samples), and (nodes, samples, columns) or None.
+
+    With `onto`, the columns of `move` are coefficients of its rows, and then failure.
+    """
+
+    time: jax.Array
+    move: Any
+    reward: Any
+    source: Any
+    onto: Any = None
+
+    def on_nodes(self, coefficients: jax.Array) -> jax.Array:
+        """Linear combinations of `move`, of shape (nodes, count, columns), with a column a node."""
+        return coefficients if self.onto is None else jax.vmap(_expand)(coefficients, self.onto)
+
+    def ending(self) -> jax.Array:
+        """The probability of a move or a failure at each sample."""
+        if self.onto is None:
+            return jnp.sum(self.move, axis=2)
+        sums = jnp.pad(jnp.sum(self.onto, axis=2), ((0, 0), (0, 1)), constant_values=1.0)
+        return jnp.einsum("iqr,ir->iq", self.move, sums)
+
+
+def _expand(coefficients: jax.Array, onto: jax.Array) -> jax.Array:
+    return jnp.concatenate([coefficients[..., :-1] @ onto, coefficients[..., -1:]], axis=-1)
+
+
+class Form(NamedTuple):
+    """What a kernel has: its equations, and which kinds of term."""
+
+    names: tuple[str, ...]
+    rewarded: frozenset[str]
+    sourced: frozenset[str]
+    endless: frozenset[str]
+    can_fail: bool
+    has_atoms: bool
+    has_densities: bool  # that move or reward
+
+
+# The form of each kernel that is alive, by its identity.
+_forms: dict[int, Form] = {}
+
+
+def survey(kernel: Kernel) -> Form:
+    """Find a kernel's form by tracing one row, which computes nothing and is done once."""
+    if id(kernel) not in _forms:
+        _forms[id(kernel)] = _traced_form(kernel)
+        weakref.finalize(kernel, _forms.pop, id(kernel), None)
+    return _forms[id(kernel)]
+
+
+def _traced_form(kernel: Kernel) -> Form:
+    flows: list[tuple[bool, Flow]] = []
+    endless: set[str] = set()
+
+    def trace(node: jax.Array, time: jax.Array) -> None:
+        for term in kernel.terms(node):
+            if isinstance(term, Atom):
+                if term.flow.source:
+                    raise InputError("an Atom cannot have a source; put it in a Density")
+                flows.append((True, term.flow))
+            else:
+                flows.append((False, term.flow(time)))
+                if is_endless(term):
+                    if _acts(flows[-1][1]):
+                        raise InputError("only a source may be endless; give this Density a length")
+                    endless.update(flows[-1][1].source)
+
+    jax.eval_shape(trace, 0, 1.0)
+    return Form(
+        tuple(dict.fromkeys(name for _, flow in flows for name in (*flow.reward, *flow.source))),
+        frozenset(name for _, flow in flows for name in flow.reward),
+        frozenset(name for _, flow in flows for name in flow.source),
+        frozenset(endless),
+        any(flow.failure is not None for _, flow in flows),
+        any(atomic for atomic, _ in flows),
+        any(_acts(flow) for atomic, flow in flows if not atomic),
+    )
+
+
+def _acts(flow: Flow) -> bool:
+    return flow.move is not None or flow.failure is not None or bool(flow.reward)
+
+
+def columns(flow: Flow, size: int, names: Sequence[str]) -> Columns:
+    """Lay a flow out as arrays."""
+    move = None
+    if flow.move is not None or flow.failure is not None:
+        move = jnp.append(
+            np.zeros(size) if flow.move is None else flow.move,
+            0.0 if flow.failure is None else flow.failure,
+        )
+
+    def stack(part: Any) -> jax.Array | None:
+        if not any(name in part for name in names):
+            return None
+        return jnp.stack([part.get(name, 0.0) for name in names], dtype=float)
+
+    return Columns(move, stack(flow.reward), stack(flow.source))
+
+
+def is_endless(term: Density) -> bool:
+    """Whether the term is a source that never ends."""
+    return isinstance(term.length, float) and math.isinf(term.length)
+
+
+def nearest_to_zero(scale: Any, grid: Grid) -> Any:
+    """The least time at which a flow is evaluated. It falls with the level, to be seen as error."""
+    return jax.lax.stop_gradient(scale) * math.exp(-130 - 8 * grid.level)
+
+
+def rule(
+    term: Density, grid: Grid, span: Any, cuts: jax.Array, step: Any = None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Nodes and weights on [0, span], in pieces, and how many of `cuts` lie before each piece."""
+    knots = jax.lax.stop_gradient(jnp.asarray(term.knots, float).ravel())
+    first: Any = 0.0
+    active = span > 0
+    if term.singular:
+        span = jnp.where(active, span, 1.0)
+        top = jax.lax.stop_gradient(span if step is None else jnp.minimum(span, step))
+        scale = jnp.min(knots, initial=jnp.inf, where=knots > 0).clip(max=top)
+        knots = jnp.concatenate([knots, scale * _GRADING, top * _GRADING[:3]])
+        first = nearest_to_zero(scale, grid)
+    inner = jnp.concatenate([cuts, knots])
+    inner, is_cut = jax.lax.sort_key_val(inner, (np.arange(len(inner)) < len(cuts)).astype(int))
+    inner = jnp.where(inner <= first, first, jnp.where(inner >= span, span, inner))
+    edges = jnp.concatenate([jnp.full(1, first), inner, jnp.full(1, span)])
+    nodes, weights = gauss(edges, grid.order + 3, graded=term.singular)
+    passed = jnp.cumsum(jnp.concatenate([np.zeros(1, int), is_cut]))
+    return nodes, weights * active if term.singular else weights, passed
+
+
+def over_nodes(row: Callable[[jax.Array], Any], size: int) -> Any:
+    """`row` of every node, stacked. Many nodes go in equal batches, whose samples fit the cache."""
+    if size <= _MOST_NODES_AT_ONCE:
+        return jax.vmap(row)(jnp.arange(size))
+    batches = math.ceil(size / _NODES_PER_BATCH)
+    nodes = np.minimum(np.arange(batches * _NODES_PER_BATCH), size - 1).reshape(batches, -1)
+    found = jax.lax.map(jax.vmap(row), nodes)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], found)
+
+
+def sample_flow(term: Density, layout: Callable[[Flow], Columns], nodes: jax.Array) -> Columns:
+    """The flow at all nodes, along a first axis."""
+    return jax.vmap(lambda elapsed: layout(term.flow(elapsed)))(nodes.ravel())
+
+
+def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
+    """Every term but the endless ones, from every node, on the terms' own knots."""
+    layout = partial(columns, size=kernel.size, names=survey(kernel).names)
+
+    def row(node: jax.Array) -> list[Samples]:
+        samples = []
+        for term in kernel.terms(node):
+            if isinstance(term, Atom):
+                time = jnp.where(jnp.isinf(term.time), 0.0, term.time)[None]
+                parts = jax.tree.map(lambda part: part[None], layout(term.flow))
+            elif is_endless(term):
+                continue
+            else:
+                nodes, weights, _ = rule(term, grid, term.length, jnp.zeros(0))
+                time = term.start + nodes.ravel()
+                parts = sample_flow(term, layout, nodes)
+                parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
+            samples.append(Samples(time, **parts._asdict(), onto=getattr(term, "onto", None)))
+        return samples
+
+    return jax.vmap(row)(jnp.arange(kernel.size))
+
+
+def cell_moments(
+    term: Density,
+    layout: Callable[[Flow], Columns],
+    grid: Grid,
+    *,
+    offset: Any,
+    step: Any,
+    cells: int,
+    limit: Any,
+    count: int,
+) -> Columns:
+    """Integrals of the flow against `count` Legendre polynomials on each of some cells.
+
+    The term starts `offset` into the cells and is followed for at most `limit`. Each part has
+    shape (cells + 1, count, columns); the extra cell gathers whatever lies beyond the others.
+    The columns of the moves are those of the flow, and `rows_of` leads from them to the nodes.
+    """
+    span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
+    cuts = step * np.arange(1.0, cells + 1) - offset
+    cuts = jnp.where(cuts < SAME_INSTANT * step, 0.0, cuts)
+    nodes, weights, cell = rule(term, grid, span, cuts, step)
+    place = jnp.clip((nodes + offset) / step - cell[:, None], -0.5, 1.5)
+    tests = legendre(place, count) * weights[..., None]
+    values = sample_flow(term, layout, nodes)
+
+    def integrate(part: jax.Array) -> jax.Array:
+        pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
+        if cells <= _FEW_CELLS:
+            return jnp.tensordot((np.arange(cells + 1)[:, None] == cell[None, :]) * 1.0, pieces, 1)
+        return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=True)
+
+    return jax.tree.map(integrate, values)
+
+
+def rows_of(term: Density) -> jax.Array | None:
+    """The matrix from the columns of a term's moves to the nodes and failure, if it needs one."""
+    if term.onto is None:
+        return None
+    rows = jnp.pad(term.onto, ((0, 1), (0, 1)))
+    return rows + np.outer(np.eye(len(rows))[-1], np.eye(rows.shape[1])[-1])

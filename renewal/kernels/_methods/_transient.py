@@ -1,0 +1,268 @@
+"""Values at a time: V(i, t) = G(i, t) + Σⱼ ∫ V(j, t − s) q(i; ds, j).
+
+The Galerkin solution is never read at the start itself. It is put into the right-hand side once
+more, where its error is nearly orthogonal to the kernel. That doubles the order, and a
+singularity away from t costs no accuracy. Sources and paths of atoms are not projected at all.
+"""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from renewal.kernels._grid import Grid
+from renewal.kernels._methods._galerkin import Atoms, Projection, assemble
+from renewal.kernels._methods._lattice import Visits, visits
+from renewal.kernels._methods._planning import BAND_STEPS, CLEAR_STEPS, tick_count
+from renewal.kernels._methods._sampling import (
+    SAME_INSTANT,
+    Columns,
+    cell_moments,
+    columns,
+    is_endless,
+    nearest_to_zero,
+    rows_of,
+    survey,
+)
+from renewal.kernels._quadrature import legendre
+from renewal.kernels._terms import Atom, Density, Flow, Kernel
+
+_Layout = Callable[[Flow], Columns]
+
+# With so few nodes a step is mostly overhead, which bands share if they are marched together.
+_FEW_NODES = 4
+
+
+def transient(
+    kernel: Kernel,
+    grid: Grid,
+    time: ArrayLike,
+    start: ArrayLike,
+    *,
+    until_failure: Collection[str] = (),
+    iterate: bool = True,
+    names: Collection[str] | None = None,
+) -> dict[str, jax.Array]:
+    """V(start, time) for each name in the kernel's rewards and sources.
+
+    Parameters
+    ----------
+    time
+        One time or a vector; one march serves all times within each of `Grid.bands`.
+    start
+        The index of a node.
+    until_failure
+        The equations that stop at the first failure. The others go on from `Kernel.restart`.
+    iterate
+        If False, the polynomials are read as they are. That has half the order and needs V to be
+        smooth near each time, but a further time then costs next to nothing.
+    names
+        The equations to solve. The default is all.
+    """
+    time, start = jnp.asarray(time, float), jnp.asarray(start).astype(int)
+    names = [name for name in survey(kernel).names if names is None or name in names]
+    if not names:
+        return {}
+    restarts = kernel.restart() is not None
+    resumes = np.array([restarts and name not in until_failure for name in names])
+    layout = partial(columns, size=kernel.size, names=names)
+    has_source = not survey(kernel).sourced.isdisjoint(names)
+    source = partial(_source, kernel, layout) if has_source else lambda *_: 0.0
+    solve = partial(_solve, kernel, layout, source, resumes, start, iterate)
+    is_banded = time.ndim and grid.bands > 1 and grid.steps
+    values = _in_bands(solve, grid, time, kernel.size) if is_banded else solve(grid, time)
+    return dict(zip(names, jnp.unstack(values, axis=-1), strict=True))
+
+
+def _in_bands(solve: Callable, grid: Grid, time: jax.Array, nodes: int) -> jax.Array:
+    """Solve again, with shorter steps, for the times that lie within the first few steps."""
+    short = dataclasses.replace(grid, steps=BAND_STEPS, lags=BAND_STEPS, paced=False)
+    times, band = [time], jnp.zeros(len(time), int)
+    for steps in [grid.steps] + [BAND_STEPS] * (grid.bands - 2):
+        is_early = (times[-1] > 0) & (times[-1] < jnp.max(times[-1]) * CLEAR_STEPS / steps)
+        times.append(jnp.where(is_early, time, 0.0))
+        band += is_early
+    # Where the grids are alike, one trace serves all bands.
+    first = [] if grid == short else [solve(grid, times.pop(0))[None]]
+    on_short, stacked = partial(solve, short), jnp.stack(times)
+    rest = jax.vmap(on_short)(stacked) if nodes <= _FEW_NODES else jax.lax.map(on_short, stacked)
+    return jnp.concatenate([*first, rest])[band, np.arange(len(time))]
+
+
+def _solve(
+    kernel: Kernel,
+    layout: _Layout,
+    source: Callable,
+    resumes: np.ndarray,
+    start: jax.Array,
+    iterate: bool,
+    grid: Grid,
+    time: jax.Array,
+) -> jax.Array:
+    """The values from one march, with the equations along a last axis."""
+    form, restart = survey(kernel), kernel.restart()
+    horizon = jnp.where(jnp.max(time) > 0, jnp.max(time), 1.0)
+    atoms = _atoms(kernel, layout, len(resumes), horizon) if form.has_atoms else None
+    solved = None
+    if form.has_densities:
+        system = assemble(kernel, grid, horizon, layout, atoms, resumes)
+        if iterate and atoms is None and not time.ndim:
+            weights, earned = _first_transition(kernel, grid, layout, system.step, start, time)
+            return system.weighted(weights) + earned + source(grid, horizon, start, time)
+        solved = system.solve(atoms)
+
+    paths = {}
+    if atoms is not None:
+        for resume in set(resumes):
+            moves = atoms.move[..., :-1]
+            if resume and restart is not None:
+                moves += atoms.move[..., -1:] * restart[None, None, :]
+            paths[resume] = visits(atoms.time, moves, start, horizon, tick_count(grid))
+
+    def value(time: jax.Array) -> jax.Array:
+        total = jnp.zeros(len(resumes))
+        if solved is not None and iterate:
+            weights, earned = _first_transition(kernel, grid, layout, solved.step, start, time)
+            met = solved.values[(_step_before(time, solved.step) - np.arange(len(weights))).clip(0)]
+            total += earned + jnp.einsum("kjb,kjbe->e", weights, met)
+        elif solved is not None:
+            total += _read_smooth(solved, start, time)
+        if atoms is None:
+            return total + source(grid, horizon, start, time)
+        if solved is not None:
+            total -= _read_smooth(solved, start, time)
+
+        def on_arrival(node: jax.Array, left: jax.Array) -> jax.Array:
+            due = left >= atoms.time[:, node] - SAME_INSTANT * horizon
+            gained = due.astype(float) @ atoms.reward[:, node]
+            gained += source(grid, horizon, node, left)
+            return gained if solved is None else gained + _read_smooth(solved, node, left)
+
+        for resume, found in paths.items():
+            total += (resumes == resume) * _sum_over(found, on_arrival, time)
+        return total
+
+    # Sequential in batches, so that many times take no more memory than a few.
+    batch = None if atoms is not None else 32 if iterate else 4096
+    return jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
+
+
+def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) -> Atoms:
+    def row(node: jax.Array) -> Atoms:
+        found = [term for term in kernel.terms(node) if isinstance(term, Atom)]
+        parts = [layout(term.flow) for term in found]
+        time = jnp.array([term.time for term in found], float)
+        return Atoms(
+            jnp.where(time < 4 * horizon, time, 4 * horizon),
+            jnp.stack([jnp.zeros(kernel.size + 1) if p.move is None else p.move for p in parts]),
+            jnp.stack([jnp.zeros(equations) if p.reward is None else p.reward for p in parts]),
+        )
+
+    return jax.vmap(row, out_axes=1)(jnp.arange(kernel.size))
+
+
+def _source(
+    kernel: Kernel,
+    layout: _Layout,
+    grid: Grid,
+    horizon: jax.Array,
+    node: jax.Array,
+    time: jax.Array,
+) -> jax.Array:
+    """G(node, time), continuous from the right."""
+    slack, total = SAME_INSTANT * horizon, jnp.zeros(())
+    for term in kernel.terms(node):
+        if not isinstance(term, Density):
+            continue
+        elapsed = time - term.start
+        inside = (elapsed >= -slack) & (elapsed < term.length - slack)
+        # At the very start the flow may be singular, so stay beside it, keeping the derivative.
+        edge = nearest_to_zero(horizon, grid) + (elapsed - jax.lax.stop_gradient(elapsed))
+        anywhere = horizon if is_endless(term) else jnp.minimum(term.length / 2, horizon)
+        outside = jax.lax.stop_gradient(jnp.maximum(anywhere, slack))
+        part = layout(
+            term.flow(jnp.where(inside, jnp.where(elapsed > slack, elapsed, edge), outside))
+        )
+        if part.source is not None:
+            total += jnp.where(inside, part.source, 0.0)
+    return total
+
+
+def _step_before(time: jax.Array, step: jax.Array) -> jax.Array:
+    """The step that holds `time`, counting an edge to the step that it ends."""
+    return jnp.ceil(time / step - 1e-10).astype(int) - 1
+
+
+def _first_transition(
+    kernel: Kernel, grid: Grid, layout: _Layout, step: jax.Array, node: jax.Array, time: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The kernel's densities up to `time`: as weights on the Galerkin solution, and their rewards.
+
+    The weights have shape (lags + 1, nodes + 1, p), from the step that holds `time` backwards.
+    """
+    cells, earned = grid.scaled(grid.lags) + 1, jnp.zeros(())
+    weights = jnp.zeros((cells, grid.polynomials, kernel.size + 1))
+    end = (_step_before(time, step) + 1) * step
+    for term in kernel.terms(node):
+        if not isinstance(term, Density) or is_endless(term):
+            continue
+        left = time - term.start
+        part = cell_moments(
+            term,
+            layout,
+            grid,
+            offset=end - left,
+            step=step,
+            cells=cells,
+            limit=jnp.where(left > SAME_INSTANT * time, left, 0.0),
+            count=grid.polynomials,
+        )
+        if part.move is not None:
+            weights += part.move[:cells] if term.onto is None else part.move[:cells] @ rows_of(term)
+        if part.reward is not None:
+            earned += jnp.sum(part.reward[:, 0], axis=0)
+    # The solution is met backwards in time, which flips the odd polynomials.
+    return weights.swapaxes(1, 2) * (-1.0) ** np.arange(grid.polynomials)[None, None, :], earned
+
+
+def _read_smooth(solved: Projection, node: jax.Array, time: jax.Array) -> jax.Array:
+    steps, _, order, _ = solved.smooth.shape
+    index = _step_before(time, solved.step)
+    place = jnp.where(index >= 0, time / solved.step - index, 0.0)
+    value = legendre(place, order) @ solved.smooth[index.clip(0, steps - 1), node]
+    return jnp.where(index >= 0, value, 0.0)
+
+
+def _sum_over(found: Visits, function: Callable[..., jax.Array], time: jax.Array) -> jax.Array:
+    """The expected sum of function(node, time left) over the visits."""
+    nodes = jnp.arange(found.weight.shape[1])
+    on_all = partial(jax.vmap(jax.vmap(function, (None, 0)), (0, 1), 1), nodes)
+    left = time - found.time
+
+    def slope(left: jax.Array) -> jax.Array:
+        return jax.jvp(on_all, (left,), (jnp.ones_like(left),))[1]
+
+    still = jax.lax.stop_gradient(left)
+    curvature = jax.lax.stop_gradient(jax.jvp(slope, (still,), (jnp.ones_like(left),))[1])
+    return jnp.einsum("kn,kne->e", found.weight, on_all(left)) + _parting(found.spread, curvature)
+
+
+@jax.custom_jvp
+def _parting(spread: jax.Array, curvature: jax.Array) -> jax.Array:
+    """Zero, with the derivatives of spread × curvature / 2.
+
+    Visits that share a tick part when one atom moves. Only a Hessian sees that, and this way
+    plain values do not pay for the curvature.
+    """
+    return jnp.zeros(curvature.shape[-1])
+
+
+@_parting.defjvp
+def _parting_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # At a singular start there is no curvature to speak of, and it would magnify rounding.
+    curvature = jnp.where(abs(primals[1]) < 1e20, primals[1], 0.0)
+    return _parting(*primals), jnp.einsum("kn,kne->e", tangents[0], curvature) / 2
