@@ -54,5 +54,6 @@ nav:
       - benchmarks.md
   - Reference:
       - api.md
+      - glossary.md
       - compatibility.md
       - code-map.md

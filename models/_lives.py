@@ -7,7 +7,7 @@ That costs no accuracy a few steps later, so each time is given steps that are s
 import dataclasses
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,20 @@ from renewal.kernels import Kernel, plan_time, transient
 from renewal.laws import Law, Timing
 from renewal.parameters import Rule
 
+# A time just after an atom asks for very short steps. A march of this many takes about a second.
 _MOST_EXTRA_STEPS = 3072
-# A curve is read off shorter steps, which pays from some times on and up to some steps a time.
+# A curve is read from the polynomials, on steps a third as long to make up for the lower order.
+# That is quicker than iterating at each time, if there are many times and few steps between two.
 _LEAST_TIMES_FOR_A_CURVE = 16
 _MOST_STEPS_PER_TIME = 8
 _CURVE_SHORTENING = 3
+
+
+class Sizes(NamedTuple):
+    """What `Grid.sizes` holds for lives."""
+
+    fewest_bands: int = 1
+    iterate: int = 1  # 0 if a curve is read from the polynomials
 
 
 def lasts(lifetime: Law) -> Rule:
@@ -32,9 +41,9 @@ def lasts(lifetime: Law) -> Rule:
 
 
 def plan_lives(time: Any, laws: Timing, nodes: int) -> Grid:
-    """A grid for `at_times`. Its sizes are the fewest bands of times, and `iterate`."""
+    """A grid for `at_times`."""
     if time is None or laws.resolution is None or not np.any(time):
-        return plan_time(time, nodes=nodes, sizes=(1, 1), **laws._asdict())
+        return plan_time(time, nodes=nodes, sizes=Sizes(), **laws._asdict())
     times = np.ravel(time)[np.ravel(time) > 0]
     horizon, wanted = times.max(), math.inf
     for atom in (atom for atom in laws.atoms if 0 < atom <= horizon):
@@ -52,13 +61,13 @@ def plan_lives(time: Any, laws: Timing, nodes: int) -> Grid:
         wanted = min(wanted, short)
     resolution = min(laws.resolution, max(wanted, horizon / _MOST_EXTRA_STEPS))
     laws = laws._replace(resolution=resolution)
-    return plan_time(time, nodes=nodes, sizes=(1, not is_curve), **laws._asdict())
+    return plan_time(time, nodes=nodes, sizes=Sizes(iterate=not is_curve), **laws._asdict())
 
 
 def at_times(
     kernel: Kernel, grid: Grid, time: Any, start: int, names: Collection[str] | None = None
 ) -> dict[str, jax.Array]:
     """`transient`, with the settings in the sizes of the grid."""
-    bands, iterate = grid.sizes if len(grid.sizes) == 2 and jnp.ndim(time) else (1, True)
-    grid = dataclasses.replace(grid, bands=max(grid.bands, bands))
-    return transient(kernel, grid, time, start, iterate=bool(iterate), names=names)
+    sizes = grid.named(Sizes) if jnp.ndim(time) else Sizes()
+    grid = dataclasses.replace(grid, bands=max(grid.bands, sizes.fewest_bands))
+    return transient(kernel, grid, time, start, iterate=bool(sizes.iterate), names=names)

@@ -13,10 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from renewal import Grid, Model
+from renewal import Grid, Model, Quantity, with_errors
 from renewal.kernels import Atom, Density, Flow, Kernel, LongRun, fits_in_time
 from renewal.laws import Law, timing
 from renewal.models._lives import at_times, lasts, plan_lives
+from renewal.models._quantities import declared
 from renewal.parameters import Parameters, Rule, number
 
 _TAIL = 1e-19
@@ -57,6 +58,16 @@ class AgeReplacement(Model):
         yield lasts(self.lifetime)
         yield self.lifetime.ends("lifetime")
 
+    def quantities(self) -> list[Quantity]:
+        return declared(
+            "cost",
+            "preventive_replacements",
+            "corrective_replacements",
+            "cost_rate",
+            "preventive_replacement_rate",
+            "corrective_replacement_rate",
+        )
+
     def plan(self) -> Grid:
         life, age = timing([self.lifetime]), float(self.age)
         limit = (age,) if age < life.reach else ()
@@ -90,14 +101,13 @@ class AgeReplacement(Model):
         counts = at_times(_Cycle(self.lifetime, self.age), grid, self.time, 0)
         cycles = (1 + counts["corrective"]) * (self.age <= self.time)
         left_out = jax.lax.stop_gradient(jnp.where(spared > _TAIL, 0.0, spared) * cycles)
-        return {
+        at_time = {
             "cost": self._cost(counts),
-            "cost:truncation": self.costs.preventive * left_out,
-            "preventive_replacements:truncation": left_out,
             "preventive_replacements": counts["preventive"],
             "corrective_replacements": counts["corrective"],
-            **long_run,
         }
+        cut = {"cost": self.costs.preventive * left_out, "preventive_replacements": left_out}
+        return with_errors(at_time | long_run, truncations=cut)
 
     def _cost(self, counts: dict[str, jax.Array]) -> jax.Array:
         costs = self.costs

@@ -13,7 +13,7 @@ from dataclasses import KW_ONLY
 import jax
 import jax.numpy as jnp
 
-from renewal import Grid, InputError, Model
+from renewal import Grid, InputError, Model, Quantity
 from renewal.models._occupation import (
     Cycle,
     cycle_without_alarm,
@@ -22,6 +22,7 @@ from renewal.models._occupation import (
     tail_reach,
     tail_sums,
 )
+from renewal.models._quantities import declared
 from renewal.models.wear import GammaWear
 from renewal.parameters import Range, Rule, choice, number
 
@@ -85,6 +86,16 @@ class ContinuousMonitoring(Model):
         if key == "failure_level":
             return Range(self.threshold, open_low=bool(self.threshold == 0))
         return super().range(key)
+
+    def quantities(self) -> list[Quantity]:
+        return declared(
+            "long_run_unavailability",
+            "long_run_availability",
+            Quantity("mean_cycle_length", "the mean time from new to the end of maintenance"),
+            Quantity(
+                "failure_probability_per_cycle", "of a failure before maintenance", "probability"
+            ),
+        )
 
     def notes(self) -> list[str]:
         if self.formula == "exact":

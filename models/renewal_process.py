@@ -11,10 +11,11 @@ from dataclasses import KW_ONLY
 import jax
 import jax.numpy as jnp
 
-from renewal import Grid, InputError, Model
+from renewal import Grid, InputError, Model, Quantity
 from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time
 from renewal.laws import Fixed, Law, select, timing
 from renewal.models._lives import at_times, lasts, plan_lives
+from renewal.models._quantities import declared
 from renewal.parameters import Rule, number
 
 
@@ -45,6 +46,13 @@ class RenewalProcess(Model):
         yield lasts(self.lifetime)
         for key, law in zip(("lifetime", "first_lifetime"), self._lives, strict=False):
             yield law.ends(key)
+
+    def quantities(self) -> list[Quantity]:
+        return declared(
+            Quantity("renewal_function", "the mean number of renewals up to `time`", timed=True),
+            Quantity("renewal_density", "its slope, from the right and without jumps", timed=True),
+            Quantity("renewal_rate", "the inverse of the mean life"),
+        )
 
     def plan(self) -> Grid:
         return plan_lives(self.time, timing(self._lives), len(self._lives))

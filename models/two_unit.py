@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from renewal import Grid, InputError, Model
+from renewal import Grid, InputError, Model, Quantity, with_errors
+from renewal.models._quantities import declared
 from renewal.parameters import Parameters, Range, Rule, choice, number
 from renewal.special import gamma_tails, log_poisson
 
@@ -119,6 +120,14 @@ class TwoUnit(Model):
             return Range(low, open_low=bool((low == 0).any()))
         return limits
 
+    def quantities(self) -> list[Quantity]:
+        return declared(
+            "cost_rate",
+            Quantity("stop_rate", "the share of inspections that replace a unit", "probability"),
+            "preventive_replacement_rate",
+            "corrective_replacement_rate",
+        )
+
     def notes(self) -> list[str]:
         unused = self.policy == "corrective" and self.threshold is not None
         return ['threshold has no effect under policy "corrective"'] if unused else []
@@ -139,19 +148,18 @@ class TwoUnit(Model):
         corrective = passages * jnp.exp(-clearance)
         preventive = spared - passages * jnp.expm1(-clearance)
         replacing = self.costs.preventive * preventive + self.costs.corrective * corrective
-        cost = {"cost_rate": self.costs.setup * stops + replacing.sum()}
+        cost = self.costs.setup * stops + replacing.sum()
+        cut = {"corrective_replacement_rate": unseen * jnp.exp(-clearance).sum()}
         if (table := self.costs.by_action) is not None:
-            rates = self._action_rates(stops, passages, together, clearance)
-            cost = {
-                "cost_rate": (rates * table).sum(),
-                "cost_rate:truncation": unseen * table.max(),
-            }
-        return cost | {
+            cost = (self._action_rates(stops, passages, together, clearance) * table).sum()
+            cut["cost_rate"] = unseen * table.max()
+        rates = {
+            "cost_rate": cost,
             "stop_rate": stops,
             "preventive_replacement_rate": preventive.sum(),
             "corrective_replacement_rate": corrective.sum(),
-            "corrective_replacement_rate:truncation": unseen * jnp.exp(-clearance).sum(),
         }
+        return with_errors(rates, truncations=cut)
 
     def stationary_density(self, wear: ArrayLike) -> jax.Array:
         """The long-run density of the wear that an inspection finds, equations (3) to (6).

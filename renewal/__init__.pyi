@@ -1,4 +1,5 @@
 from . import display as display
+from . import errors as errors
 from . import files as files
 from . import kernels as kernels
 from . import laws as laws
@@ -14,6 +15,8 @@ from ._process._conformance import check_kernel as check_kernel
 from ._process._process import Process as Process
 from ._results._results import Result as Result
 from ._results._results import Results as Results
+from ._solving._declared import Quantity as Quantity
+from ._solving._declared import with_errors as with_errors
 from ._solving._gradient import gradient as gradient
 from ._solving._model import Model as Model
 from ._solving._solve import Solution as Solution

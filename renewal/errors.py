@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
+__all__ = ["InputError", "ToleranceError"]
+
 
 class InputError(ValueError):
     """Bad input. The message names the key, its value and what to change."""

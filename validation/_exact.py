@@ -1,6 +1,6 @@
 """Exact answers in special cases, from SciPy alone. They share no formula with the solvers.
 
-Each comes as a `Result` whose error is the answer's own doubt, from rounding or quadrature.
+Each comes as a `Result` whose error is the answer's own error, from rounding or quadrature.
 """
 
 import math
@@ -26,7 +26,9 @@ def exact_results(model: Model) -> Answers:
     return _ANSWERS[name_of(model)](model)
 
 
-def _doubted(values: dict[str, Any], relative: float = _ROUNDING, absolute: float = 0.0) -> Answers:
+def _with_errors(
+    values: dict[str, Any], relative: float = _ROUNDING, absolute: float = 0.0
+) -> Answers:
     # SciPy flushes the smallest numbers to 0.
     return {name: Result(v, relative * abs(v) + absolute + 1e-290) for name, v in values.items()}
 
@@ -55,7 +57,7 @@ def _renewal_process(model: Any) -> Answers:
         return {}
     values = {"renewal_rate": _rate(life) / life.shape}
     if model.time is None:
-        return _doubted(values)
+        return _with_errors(values)
     time = _rate(life) * model.time
     most = np.max(time) + 15 * np.sqrt(np.max(time)) + 60
     shapes = first.shape + life.shape * np.arange(math.ceil(most / life.shape) + 1)
@@ -64,7 +66,7 @@ def _renewal_process(model: Any) -> Answers:
     density = _rate(life) * stats.gamma.pdf(at, shapes).sum(axis=-1)
     # SciPy's log density is a difference of terms as large as t log t, and keeps their rounding.
     cancelled = 2 * np.finfo(float).eps * time * np.log1p(time)
-    return _doubted(values) | _doubted({"renewal_density": density}, _ROUNDING + cancelled)
+    return _with_errors(values) | _with_errors({"renewal_density": density}, _ROUNDING + cancelled)
 
 
 def _age_replacement(model: Any) -> Answers:
@@ -91,7 +93,7 @@ def _age_replacement(model: Any) -> Answers:
             "preventive_replacements": planned,
             "corrective_replacements": failed,
         }
-    return _doubted(values)
+    return _with_errors(values)
 
 
 def _imperfect_repair(model: Any) -> Answers:
@@ -123,7 +125,7 @@ def _imperfect_repair(model: Any) -> Answers:
         values["mttf"] = (delay - down) / fails
         decay = -math.log(lasts) if lasts < 0.5 else -math.log1p(-fails)
         values["asymptotic_failure_rate"] = decay / delay
-    return _doubted(values, 1e-10)
+    return _with_errors(values, 1e-10)
 
 
 def _continuous_monitoring(model: Any) -> Answers:
@@ -144,10 +146,10 @@ def _continuous_monitoring(model: Any) -> Answers:
         top = model.failure_level * wear.inverse_scale
         failed = special.gammaincc(wear.shape * model.delay, top)
     else:
-        return _doubted(values, 1e-10)
+        return _with_errors(values, 1e-10)
     values["long_run_unavailability"] = (down + maintenance) / (arrival + maintenance)
     values["failure_probability_per_cycle"] = failed
-    return _doubted(values, 1e-10)
+    return _with_errors(values, 1e-10)
 
 
 def _two_unit(model: Any) -> Answers:
@@ -173,11 +175,11 @@ def _two_unit(model: Any) -> Answers:
         "corrective_replacement_rate": failed.sum(),
     }
     # Poisson terms lose digits in proportion to their mean, and the planned share is a difference.
-    doubt = _ROUNDING + 1e-14 * means.max()
+    error = _ROUNDING + 1e-14 * means.max()
     if model.costs.by_action is not None:
         del values["cost_rate"]
     planned = {"preventive_replacement_rate": values["preventive_replacement_rate"]}
-    return _doubted(values, doubt) | _doubted(planned, 0.0, doubt * replaced.sum())
+    return _with_errors(values, error) | _with_errors(planned, 0.0, error * replaced.sum())
 
 
 def _usage(model: Any) -> Answers:
@@ -195,7 +197,7 @@ def _usage(model: Any) -> Answers:
     costs = model.costs
     prices = (costs.preventive, costs.corrective, costs.health_inspection, costs.downtime)
     amounts["cost_rate"] = np.dot(prices, list(amounts.values()))
-    return _doubted({name: amount / period for name, amount in amounts.items()}, 1e-10)
+    return _with_errors({name: amount / period for name, amount in amounts.items()}, 1e-10)
 
 
 def _sequential_checking(model: Any) -> Answers:
@@ -226,7 +228,7 @@ def _sequential_checking(model: Any) -> Answers:
     left, right = left[:, top].real, right[:, top].real
     values["asymptotic_failure_rate"] = -roots[top].real
     values["asymptotic_constant"] = right[here] * left.sum() / (left @ right)
-    answers = _doubted(values, _ROUNDING + 1e-15 * np.linalg.cond(chain) / abs(left @ right))
+    answers = _with_errors(values, _ROUNDING + 1e-15 * np.linalg.cond(chain) / abs(left @ right))
     if model.time is None or np.ndim(model.time):
         return answers
     alive = linalg.expm(chain * model.time)[start].sum()
@@ -235,7 +237,7 @@ def _sequential_checking(model: Any) -> Answers:
         "failure_probability": 1 - alive,
         "unmaintained_reliability": linalg.expm(rates * model.time)[start].sum(),
     }
-    return answers | _doubted(at_time, 0.0, 1e-14 * (1 + abs(chain).max() * model.time))
+    return answers | _with_errors(at_time, 0.0, 1e-14 * (1 + abs(chain).max() * model.time))
 
 
 _ANSWERS: dict[str, Callable[[Any], Answers]] = {

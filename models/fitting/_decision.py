@@ -1,7 +1,6 @@
 """How a model's results, and its optimum, move with the fitted wear."""
 
 import dataclasses
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -14,8 +13,6 @@ import numpy as np
 from renewal import Grid, InputError, Model, Optimum, Solution, solve
 from renewal.models.fitting._intervals import Linearised
 from renewal.models.wear import GammaWear
-
-_PROBABILITY = re.compile("availability|reliability|probability")
 
 
 def linearise(
@@ -33,12 +30,11 @@ def linearise(
     else:
         slopes = _slopes(model, solution.grid, tuple(solution))
     quantities = dict(_optimised_keys(solution)) if isinstance(solution, Optimum) else {}
-    # The results of a user's own model may have either sign.
-    built_in = type(model).__module__.startswith("renewal.models.")
+    kinds = {one.name: one.kind for one in model.quantities()}
     for name, (value, error) in solution.items():
         quantity = Linearised(value, slopes[name])
-        if built_in:
-            scale, high = ("logit", 1.0) if _PROBABILITY.search(name) else ("log", np.inf)
+        if kinds.get(name, "number") != "number":
+            scale, high = ("logit", 1.0) if kinds[name] == "probability" else ("log", np.inf)
             # A value that is lost in its numerical error has no meaningful logarithm.
             if np.any((np.minimum(value, high - value) <= error) & np.any(slopes[name], axis=-1)):
                 scale = "linear"

@@ -91,7 +91,7 @@ class Fit(Intervals):
     def save(self, path: str | Path) -> None:
         """Write the fit, without its readings, as JSON for `load_fit` and for study files."""
         check_writable(path, inputs=[self._source] if self._source else [])
-        write_fit(self, path)
+        write_fit(lambda key: self[key].value if key in self else getattr(self, key), path)
 
     def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw "paths" (the default) in the fitted band, or a "probability" plot of increments."""
@@ -103,7 +103,7 @@ class Fit(Intervals):
         if self._paths is None:
             raise InputError("a saved fit holds no readings to plot. Fit the data again")
         ax = axes(ax)
-        plots[kind](self, self._paths, ax)
+        plots[kind](self, self._paths, self.resolution, ax)
         return ax
 
     def _delta_method(

@@ -1,6 +1,6 @@
 """The two pictures that show whether the process fits."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,10 +8,8 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.special import betaincinv, gammaincinv
 
 from renewal.models.fitting._diagnostics import probabilities
+from renewal.models.fitting._intervals import Intervals
 from renewal.models.fitting._readings import Paths
-
-if TYPE_CHECKING:
-    from renewal.models.fitting._fit import Fit
 
 _MOST_PATHS = 200
 _MOST_NAMED = 8
@@ -19,7 +17,7 @@ _MOST_POINTS = 2000
 _BAND: dict[str, Any] = {"color": "0.85", "linewidth": 0}
 
 
-def plot_paths(fitted: "Fit", paths: Paths, ax: Axes) -> None:
+def plot_paths(fitted: Intervals, paths: Paths, resolution: float | None, ax: Axes) -> None:
     """Each path from its first reading, over the band that holds a share `confidence` of them."""
     starts = np.flatnonzero(np.diff(paths.path, prepend=-1))
     stops = np.append(starts[1:], paths.path.size)
@@ -51,11 +49,11 @@ def plot_paths(fitted: "Fit", paths: Paths, ax: Axes) -> None:
     ax.set(xlabel="time since the first reading", ylabel="wear since the first reading")
 
 
-def plot_probability(fitted: "Fit", paths: Paths, ax: Axes) -> None:
+def plot_probability(fitted: Intervals, paths: Paths, resolution: float | None, ax: Axes) -> None:
     """Each increment's place in its own fitted law, against its rank: a diagonal if all is well."""
     durations, gains = paths.increments()
     shapes = fitted["shape"].value * durations
-    found = np.sort(probabilities(shapes, gains, fitted["rate"].value, fitted.resolution))
+    found = np.sort(probabilities(shapes, gains, fitted["rate"].value, resolution))
     ranks = _thinned(found.size, _MOST_POINTS) + 1
     expected = ranks / (found.size + 1)
     low, high = (betaincinv(ranks, found.size + 1 - ranks, tail) for tail in _tails(fitted))
@@ -66,7 +64,7 @@ def plot_probability(fitted: "Fit", paths: Paths, ax: Axes) -> None:
     ax.set(xlabel="expected probability", ylabel="fitted probability of the increment")
 
 
-def _tails(fitted: "Fit") -> tuple[float, float]:
+def _tails(fitted: Intervals) -> tuple[float, float]:
     return (1 - fitted.confidence) / 2, (1 + fitted.confidence) / 2
 
 

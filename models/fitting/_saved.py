@@ -4,15 +4,12 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from renewal import InputError
 from renewal.files import written_whole
-
-if TYPE_CHECKING:
-    from renewal.models.fitting._fit import Fit
 
 _FORMAT = "renewal-fit"
 _VERSION = 1
@@ -20,16 +17,10 @@ _MOST_BYTES = 1_000_000
 _HOW_TO_SAVE = "Write one with `renewal fit DATA --save FILE`"
 
 
-def write_fit(fitted: "Fit", path: str | Path) -> None:
-    """Write the newest version."""
-    document = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "shape": float(fitted["shape"].value),
-        "rate": float(fitted["rate"].value),
-        "covariance": fitted.covariance.tolist(),
-    }
-    document |= {key: getattr(fitted, key) for key in _FIELDS if key not in document}
+def write_fit(fields: Callable[[str], Any], path: str | Path) -> None:
+    """Write the newest version, from a function that gives each field by its name."""
+    document = {"format": _FORMAT, "version": _VERSION}
+    document |= {key: np.asarray(fields(key)).tolist() for key in _FIELDS}
     with written_whole(path) as draft:
         draft.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n", "utf-8")
 

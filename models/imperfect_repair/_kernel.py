@@ -32,7 +32,7 @@ from renewal.models.imperfect_repair._rules import (
     latest_passage,
     margin_mesh,
     pace,
-    rarity,
+    survival_exponent,
     time_knots,
 )
 from renewal.special import gamma_tails, log_poisson
@@ -75,14 +75,14 @@ class RepairKernel(Kernel):
 
         # The decay rate weighs late alarms by as much as a cycle is unlikely to be survived.
         # The limit grows with the level, so that the error estimate sees what it cuts off.
-        tilt = jnp.minimum(rarity(room, delay), 5.0 * grid.order)
+        tilt = jnp.minimum(survival_exponent(room, delay), 5.0 * grid.order)
         levels = jax.lax.stop_gradient(threshold + jnp.stack([tilt, room]))
         self.latest, certain_failure = latest_passage(levels)
         self.knots = (
             time_knots(jnp.minimum(jax.lax.stop_gradient(delay), certain_failure), grid),
             time_knots(self.latest, grid),
         )
-        slow = SlowFactor(delay, self.latest, grid.order, Sizes(*grid.sizes).spread)
+        slow = SlowFactor(delay, self.latest, grid.order, grid.named(Sizes).spread)
         self.alarms = slow.alarms
         mesh = None if by_age else self.mesh
         lesser = margins[:, None] * BetaRule(grid, by_age).points[None, :]

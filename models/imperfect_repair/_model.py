@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model
+from renewal import Grid, InputError, Model, Quantity
 from renewal.kernels import LongRun, transient
+from renewal.models._quantities import declared
 from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel
 from renewal.models.imperfect_repair._plan import fits, plan
 from renewal.models.imperfect_repair._rules import Standard
@@ -108,6 +109,25 @@ class ImperfectRepair(Model):
         if key == "failure_level":
             return Range(max(self.threshold, self.start))
         return super().range(key)
+
+    def quantities(self) -> list[Quantity]:
+        return declared(
+            "availability",
+            "unavailability",
+            "reliability",
+            "failure_probability",
+            "cost",
+            "downtime",
+            Quantity("repairs", "repairs that held, up to `time`", timed=True),
+            Quantity(
+                "preventive_replacements", "repairs that did not hold, up to `time`", timed=True
+            ),
+            "corrective_replacements",
+            "long_run_availability",
+            "cost_rate",
+            "mttf",
+            "asymptotic_failure_rate",
+        )
 
     def plan(self) -> Grid:
         time = None if self.time is None else np.asarray(self.time * self.wear.shape)

@@ -54,7 +54,7 @@ class Sizes(NamedTuple):
 def mesh_shape(grid: Grid, by_age: bool) -> tuple[int, int]:
     """The degree, and the number of panels for ordinary margins."""
     degree = min(grid.order + 1, 10 + grid.level // 4) + by_age
-    panels = math.ceil(Sizes(*grid.sizes).panels * max(1.0, grid.level / 5) ** 1.5)
+    panels = math.ceil(grid.named(Sizes).panels * max(1.0, grid.level / 5) ** 1.5)
     return degree, panels + (1 if by_age else 4 + 2 * _graded_panels(grid))
 
 
@@ -74,11 +74,11 @@ def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
         edges = 2 * jnp.log(low + (jnp.sqrt(top) - low) * np.linspace(0, 1, panels + 1))
     else:
         edges = _edges_at_kinks(given, top, panels, grid)
-    depths = DEPTHS[: Sizes(*grid.sizes).depth].copy()
+    depths = DEPTHS[: grid.named(Sizes).depth].copy()
     # Margins below the mesh are taken at its end. That error must shrink with the level too.
     depths[-1] *= 0.4 + 0.1 * grid.order
     edges = jnp.concatenate([edges[0] - depths[::-1], edges])
-    if count := Sizes(*grid.sizes).near_start:
+    if count := grid.named(Sizes).near_start:
         start = jnp.log(jnp.maximum(given.start_margin, 1e-300))
         near = jnp.clip(start - _BELOW_START[:count], edges[0], edges[-1])
         edges = jnp.sort(jnp.concatenate([edges, near]))
@@ -132,7 +132,12 @@ def latest_passage(level: Any, drop: float = 40.0, xp: ModuleType = jnp) -> Any:
 def pace(
     given: Standard, by_age: bool, horizon: Any, every_time: bool, xp: ModuleType = jnp
 ) -> tuple[Any, Any]:
-    """The time steps wanted up to the horizon, and the longest cycle that matters."""
+    """The time steps wanted up to the horizon, and the longest cycle that matters.
+
+    A step is about two standard deviations of the time of the latest visit. Longer steps are
+    quicker, and more often leave the planned level short of 1e-6. The factors were set by trial on
+    random cases of the audit.
+    """
     threshold, room, start_margin, delay, efficiency = given
     wait = _typical_wait(threshold * xp.maximum(efficiency, 0.5) * 0.75, xp)
     reach = delay + latest_passage(threshold, 31.0, xp)
@@ -182,7 +187,7 @@ def _typical_wait(margin: Any, xp: ModuleType) -> Any:
     return xp.where(margin > 0.2, margin + 0.5, -1.1 / xp.log(xp.clip(margin, 1e-300, 0.2)))
 
 
-def rarity(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:
+def survival_exponent(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:
     """About −log of the probability that a cycle ends without failure (Chernoff's bound)."""
     share = xp.clip(room / (delay + 1), 1e-300, 1.0)
     return (delay + 1) * (share - 1 - xp.log(share))
@@ -190,7 +195,7 @@ def rarity(room: Any, delay: Any, xp: ModuleType = jnp) -> Any:
 
 def time_knots(end: jax.Array, grid: Grid) -> jax.Array:
     """Knots on [0, end] for the passage of any level: the passage of a tiny one comes early."""
-    sizes = Sizes(*grid.sizes)
+    sizes = grid.named(Sizes)
     roots = 1.2 + (jnp.sqrt(jnp.maximum(end, 2.0)) - 1.2) * np.linspace(0, 1, 3 * sizes.spread)
     return jnp.concatenate([1.44 / 3.5 ** np.arange(1, sizes.depth + 1), roots**2])
 
@@ -217,7 +222,7 @@ def overshoot_knots(margin: jax.Array, room: jax.Array, delay: jax.Array, grid: 
     tail = jnp.where(room > shape, rightwards(room), leftwards(jnp.clip(room, 1e-30, shape)))
     knots: list[Any] = [shape[None], rightwards(shape), leftwards(shape), tail]
     near = jnp.minimum(margin, 1.0)
-    if Sizes(*grid.sizes).short_delay:
+    if grid.named(Sizes).short_delay:
         knots += [near * np.exp([6.0, 2.5, 0.0, -2.5, -6.0, -12.0]), np.exp([-11.0, -17.0, -30.0])]
     found = jnp.concatenate(knots)
     first = jnp.minimum(jnp.min(found), near * np.exp(-12.0 - 2 * grid.order))
@@ -234,7 +239,7 @@ class BetaRule:
 
     def __init__(self, grid: Grid, by_age: bool) -> None:
         # Model I integrates smooth functions only, and Model II the polynomials of its mesh.
-        count = (6 * grid.order + 2 if by_age else 3 * grid.order + 5) * Sizes(*grid.sizes).spread
+        count = (6 * grid.order + 2 if by_age else 3 * grid.order + 5) * grid.named(Sizes).spread
         reach = np.arcsinh((12 + 2 * grid.order) / 4)
         even, spacing = np.linspace(-reach, reach, count, retstep=True)
         logit = 4 * np.sinh(even)
@@ -242,7 +247,7 @@ class BetaRule:
         self._log_widths = np.log(4 * np.cosh(even) * spacing)
         self.points = np.append(np.exp(self._log_points), 1.0)
         # Such grids are planned for margins up to 200, whose exponentials are far from overflow.
-        self._is_narrow = Sizes(*grid.sizes).spread <= 4
+        self._is_narrow = grid.named(Sizes).spread <= 4
 
     def weights(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The weight of each point."""

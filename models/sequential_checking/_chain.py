@@ -2,7 +2,7 @@
 
 Its transition matrix is P_s = Σₙ Poisson(n; Λs) Bⁿ, with B = I + Q / Λ, for short s, and a
 product of squares of that for long s. Nothing is subtracted, so rare transitions keep their
-relative accuracy and stiff generators do no harm.
+relative accuracy and stiff generators do no harm. This is uniformisation (Jensen, 1953).
 """
 
 import math
@@ -63,15 +63,6 @@ def failure_rates(generator: Any) -> Any:
     return lack - (noise if isinstance(noise, np.ndarray) else jax.lax.stop_gradient(noise))
 
 
-def reachable(links: Any) -> Any:
-    """Whether a path of any length, 0 included, leads from the row to the column."""
-    paths = links | np.eye(len(links), dtype=bool)
-    for _ in range(math.ceil(math.log2(len(links)))):
-        counts = paths.astype(np.float32)
-        paths = counts @ counts > 0
-    return paths
-
-
 def doublings(generator: Any, longest: float) -> int:
     """The squarings that `Chain` needs for times up to twice `longest`."""
     steps = max(2 * longest * -generator.min() / _JUMPS_PER_STEP, 16.0)
@@ -127,14 +118,14 @@ class Chain(eqx.Module):
     def row(self, state: ArrayLike, time: ArrayLike) -> jax.Array:
         """P_time(state, ·), with failure last. NaN past the tables, unless failure is certain."""
         row, _, beyond = self._advance(state, time, len(self.squares))
-        return row * _poison(beyond, row[:-1].sum())
+        return row * _nan_if_cut(beyond, row[:-1].sum())
 
     def outlook(self, state: ArrayLike, time: ArrayLike) -> jax.Array:
         """The reliability, failure probability and failure density, at less cost than a `row`."""
         digits = len(self.squares) - int(math.log2(len(self.outlooks)))
         row, strides, beyond = self._advance(state, time, digits)
         outlook = self.outlooks[strides.astype(int)] @ row
-        return outlook * _poison(beyond, outlook[0])
+        return outlook * _nan_if_cut(beyond, outlook[0])
 
     def _advance(
         self, state: ArrayLike, time: ArrayLike, digits: int
@@ -157,7 +148,7 @@ class Chain(eqx.Module):
         return row, jnp.floor(whole / 2.0**digits), beyond
 
 
-def _poison(beyond: jax.Array, alive: jax.Array) -> jax.Array:
+def _nan_if_cut(beyond: jax.Array, alive: jax.Array) -> jax.Array:
     return jnp.where(beyond & (alive > _EXTINCT), jnp.nan, 1.0)
 
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import expm
 
-from renewal.kernels import Decay
+from renewal.kernels import Decay, reachable
 from renewal.laws import Fixed, Law, select
-from renewal.models.sequential_checking._chain import failure_rates, reachable
+from renewal.models.sequential_checking._chain import failure_rates
 from renewal.models.sequential_checking._system import System
 
 # Floats hold e^(βs) up to about this exponent, so durations must be over by then.

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model, solve
+from renewal import Grid, InputError, Model, Quantity, solve
 from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time, transient
 from renewal.laws import Fixed, select, timing
+from renewal.models._quantities import declared
 from renewal.models.sequential_checking import _unmaintained
 from renewal.models.sequential_checking._chain import FEW_STATES, Chain, doublings, failure_rates
 from renewal.models.sequential_checking._hypotheses import Finding, Structure
@@ -21,8 +22,11 @@ from renewal.models.sequential_checking._system import System
 # Durations are cut where 10^-digits of them is left. A reliability of 1e-50 may consist of just
 # such rare durations, so small systems follow them further.
 _TAIL_DIGITS = (16, 40, 100, 250)
+# A system is small while its blocks in the march hold at most this many doubles, 32 MB.
 _SMALL_BLOCKS = 4e6
+# Up to this many restarts, each has its own stop, so that one with probability 0 has a derivative.
 _ALL_PAIRS = 48
+# From this many nodes the march takes most of the time, and refinement begins a level lower.
 _MANY_NODES = 64
 
 
@@ -81,6 +85,26 @@ class SequentialChecking(System, Model):
         One time or a list. Without it, only long-run results are given.
     """
 
+    def quantities(self) -> list[Quantity]:
+        return declared(
+            "reliability",
+            "failure_probability",
+            Quantity("failure_rate", "−R′(t) / R(t), continuous from the right", timed=True),
+            Quantity(
+                "unmaintained_reliability",
+                "R(t) of the system left alone",
+                "probability",
+                timed=True,
+            ),
+            Quantity("asymptotic_failure_rate", "β₀, the rate at which R(t) finally decays"),
+            Quantity("asymptotic_constant", "L_i, the limit of exp(β₀t) R(t)"),
+            Quantity("mttf", "the mean time to failure, stops included"),
+            Quantity("inspection_rate", "the mean inspections before failure, over `mttf`"),
+            Quantity("maintenance_rate", "the mean stops before failure, over `mttf`"),
+            Quantity("unmaintained_asymptotic_failure_rate", "β₀ of the system left alone"),
+            Quantity("unmaintained_mttf", "the mean life of the system left alone"),
+        )
+
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         generator, start = jnp.asarray(self.generator), jnp.asarray(self.start).astype(int)
         results = {}
@@ -89,7 +113,7 @@ class SequentialChecking(System, Model):
             needs_density = names is None or "failure_rate" in names
             equations = ["reliability", "failure_probability", *["density"] * needs_density]
             values = transient(kernel, grid, self.time, start, names=equations)
-            chain = self._chain(grid, _Sizes(*grid.sizes).doublings)
+            chain = self._chain(grid, grid.named(_Sizes).doublings)
             alone = jnp.vectorize(lambda time: chain.outlook(start, time)[0])
             # The end of a stop is a large feature in the equation of R and a slight one in that
             # of 1 − R, which is thus the more accurate until R is small.
@@ -164,7 +188,7 @@ class SequentialChecking(System, Model):
 
     def undefined(self) -> dict[str, str]:
         def decay() -> Decay:
-            return _decay(self, Grid(level=2, sizes=tuple(self._long_run_sizes())))
+            return _decay(self, Grid(level=2, sizes=self._long_run_sizes()))
 
         return Structure(self).undefined(decay)
 
@@ -173,7 +197,7 @@ class SequentialChecking(System, Model):
         nodes = len(self.generator) + sizes.stops
         level = 3 if nodes <= _MANY_NODES else 2
         if self.time is None:
-            return Grid(level=level, sizes=tuple(sizes))
+            return Grid(level=level, sizes=sizes)
         horizon = float(np.max(self.time))
         sizes = sizes._replace(doublings=doublings(self.generator, horizon))
         # Steps follow the fastest state if that is cheap. Its effect on R is usually slight.
@@ -203,7 +227,7 @@ class SequentialChecking(System, Model):
         return boosted if self.fits(boosted) else grids[-1]
 
     def fits(self, grid: Grid) -> bool:
-        return fits_in_time(grid, len(self.generator) + _Sizes(*grid.sizes).stops)
+        return fits_in_time(grid, len(self.generator) + grid.named(_Sizes).stops)
 
     def _long_run_sizes(self) -> _Sizes:
         laws = timing(self._inspections_until(self._short_time), tail=10.0 ** -_TAIL_DIGITS[-1])
@@ -217,9 +241,7 @@ class SequentialChecking(System, Model):
         return min(self.restart.size, max(used, _ALL_PAIRS))
 
     def _kernel(self, grid: Grid, *, long_run: bool) -> Checking:
-        if len(grid.sizes) not in (4, 5):
-            raise InputError(f"grid = {grid} was not planned for this model; use model.plan()")
-        sizes = _Sizes(*grid.sizes)
+        sizes = grid.named(_Sizes)
         restart = jnp.asarray(self.restart / self.restart.sum(axis=1, keepdims=True))
         if len(self._maintenance_shape) < 2:
             stops = Stops.by_state(restart, self._maintenances)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import InputError
+from renewal.kernels import reachable
 from renewal.laws import Fixed, Law
-from renewal.models.sequential_checking._chain import failure_rates, reachable
+from renewal.models.sequential_checking._chain import failure_rates
 from renewal.parameters import Parameters, Range, Rule, number
 
 

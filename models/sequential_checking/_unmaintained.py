@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from renewal import Grid
-from renewal.kernels import Atom, Flow, Kernel, LongRun
-from renewal.models.sequential_checking._chain import failure_rates, reachable
+from renewal.kernels import Atom, Flow, Kernel, LongRun, reachable
+from renewal.models.sequential_checking._chain import failure_rates
 
 _SQUARINGS = 40
 

@@ -1,6 +1,7 @@
 """Health-and-usage policies for gamma wear: those of Deloux, Fouladirad & Bérenguer."""
 
 from renewal.models.usage._heuristic import HeuristicGap, heuristic_gap, tune_by_profile
-from renewal.models.usage._model import Costs, Usage
+from renewal.models.usage._model import Usage
+from renewal.models.usage._parameters import Costs
 
 __all__ = ["Costs", "HeuristicGap", "Usage", "heuristic_gap", "tune_by_profile"]

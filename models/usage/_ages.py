@@ -5,7 +5,7 @@ With F(t) = P(X_t ≥ L), replacing at the age A costs, per unit of time,
     (c_p (1 − F(A)) + c_c F(A) + c_u ∫₀ᴬ F(t) dt) / A.
 """
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,6 @@ from renewal import Grid
 from renewal.kernels import Atom, Density, Flow, Kernel, LongRun
 from renewal.special import gamma_tails
 
-if TYPE_CHECKING:
-    from renewal.models.usage._model import Costs
-
 _GRID = Grid(level=6)
 # Steps in the root of the total shape, around the level. A standard deviation is 0.5.
 _KNOTS = np.linspace(-4.5, 4.5, 10)
@@ -25,11 +22,19 @@ _CANDIDATES = 48
 _ZOOMS = 6
 
 
+class Prices(NamedTuple):
+    """c_p, c_c and c_u."""
+
+    preventive: jax.Array
+    corrective: jax.Array
+    downtime: jax.Array
+
+
 class _Life(Kernel):
     shape: jax.Array
     level: jax.Array
     age: jax.Array
-    costs: "Costs"
+    costs: Prices
 
     @property
     def size(self) -> int:
@@ -50,7 +55,7 @@ class _Life(Kernel):
 
 
 @jax.jit
-def optimal_ages(shapes: jax.Array, level: jax.Array, costs: "Costs") -> jax.Array:
+def optimal_ages(shapes: jax.Array, level: jax.Array, costs: Prices) -> jax.Array:
     """One age for each shape, for `level` in units of the scale; 0 or ∞ where none is optimal.
 
     The cost can dip, rise and fall again, so a wide scan comes before the narrow ones.

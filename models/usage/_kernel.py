@@ -31,8 +31,10 @@ class Sizes(NamedTuple):
     @classmethod
     def on(cls, grid: Grid) -> "Sizes":
         """The sizes at the grid's level."""
-        steps, phases, wear, shape = grid.sizes
-        return cls(steps, phases, grid.scaled(wear), grid.scaled(shape))
+        sizes = grid.named(cls)
+        return sizes._replace(
+            wear_panels=grid.scaled(sizes.wear_panels), shape_panels=grid.scaled(sizes.shape_panels)
+        )
 
 
 def wear_degree(grid: Grid) -> int:

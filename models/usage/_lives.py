@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal.kernels import Atom, Flow, Kernel
+from renewal.kernels import Atom, Flow, Kernel, reachable
 from renewal.models.usage._kernel import Inspections
 
 
@@ -74,7 +74,4 @@ def _can_end_in(inspections: Inspections, kept: jax.Array, renewed: jax.Array) -
             (jnp.any(inspections.replaced != 0, axis=2), renewed),
         )
     )
-    paths = jax.lax.fori_loop(
-        0, states.bit_length(), lambda _, known: jnp.sign(known @ known), goes_on + np.eye(states)
-    )
-    return paths @ ends > 0
+    return reachable(goes_on > 0) @ ends > 0

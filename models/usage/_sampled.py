@@ -5,7 +5,7 @@ Results come as the means of equal groups of independent paths, with a fixed see
 
 import math
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ import numpy as np
 
 from renewal import Grid, InputError
 from renewal.models.usage._histories import Ended, Histories, Setting
-
-if TYPE_CHECKING:
-    from renewal.models.usage._model import Usage
+from renewal.models.usage._parameters import Setup
 
 # Ages and downtimes are not exact, so even a sample with no spread has this relative error.
 RELATIVE_FLOOR = 1e-7
@@ -32,7 +30,7 @@ _NAMES = ("preventive_replacements", "corrective_replacements", "downtime")
 Amounts = dict[str, jax.Array]
 
 
-def plan(model: "Usage") -> Grid:
+def plan(model: Setup) -> Grid:
     """Refuse what cannot be sampled. There is nothing to refine."""
     ages = np.asarray(model.ages)
     if np.any(ages == 0):
@@ -64,16 +62,16 @@ def fits(grid: Grid) -> bool:
     return grid.level <= 3
 
 
-def notes(model: "Usage") -> list[str]:
+def notes(model: Setup) -> list[str]:
     """Say what the errors are, and which ages were used."""
     ages = ", ".join(f"{age:.6g}" for age in np.asarray(model.ages))
     return [
-        'Policy "ubm" is evaluated by simulation: each error is a standard error, not a bound.',
+        'Policy "ubm" is evaluated by simulation: each error is a standard error.',
         f"The replacement ages of the profiles are {ages}.",
     ]
 
 
-def evaluate(model: "Usage") -> tuple[Amounts | None, Amounts]:
+def evaluate(model: Setup) -> tuple[Amounts | None, Amounts]:
     """Samples, along the first axis, of the amounts up to `time` and of their long-run rates."""
     model = _without_derivatives(model)
     given = (

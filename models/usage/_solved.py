@@ -1,7 +1,6 @@
 """Plan and evaluate the policies that inspect health: HBM, HUBM1 and HUBM2."""
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,10 @@ from renewal import Grid, InputError
 from renewal.kernels import LongRun, fits_in_time, plan_time, transient
 from renewal.models.usage._kernel import Inspections, Sizes, shape_degree, wear_degree
 from renewal.models.usage._lives import Lives
+from renewal.models.usage._parameters import Setup
 from renewal.models.usage._schedule import Schedule, outcome_count, state_count
 from renewal.models.usage._total_shape import certain_failure, shape_panels
 from renewal.models.usage._wear_mesh import wear_panels
-
-if TYPE_CHECKING:
-    from renewal.models.usage._model import Usage
 
 # All periods up to this share one compiled program.
 _FEWEST_STEPS = 8
@@ -27,7 +24,7 @@ _MOST_WORK = 2e11
 Amounts = dict[str, jax.Array]
 
 
-def plan(model: "Usage") -> Grid:
+def plan(model: Setup) -> Grid:
     """The grid for a model with NumPy leaves."""
     level = float(model.failure_level * model.wear.inverse_scale)
     periods = [int(period) for period in np.ravel(model.period)]
@@ -40,7 +37,7 @@ def plan(model: "Usage") -> Grid:
         wear_panels=wear_panels(Grid.round_up(level), np.asarray(model.threshold).size),
         shape_panels=shape_panels(Grid.round_up(largest)),
     )
-    grid = Grid(sizes=tuple(sizes))
+    grid = Grid(sizes=sizes)
     if not _fits_long_run(model, grid):
         raise InputError(_too_large(model, sizes, level))
     if model.time is None:
@@ -56,17 +53,15 @@ def plan(model: "Usage") -> Grid:
     return plan_time(model.time, resolution=None, atoms=[1.0], nodes=nodes, sizes=sizes)
 
 
-def fits(model: "Usage", grid: Grid) -> bool:
+def fits(model: Setup, grid: Grid) -> bool:
     """Whether the grid is within the size limit."""
     nodes = _nodes(model, grid)
     in_time = model.time is None or (nodes**2 <= _MOST_DOUBLES and fits_in_time(grid, nodes))
     return in_time and _fits_long_run(model, grid)
 
 
-def kernel(model: "Usage", grid: Grid) -> Inspections:
+def kernel(model: Setup, grid: Grid) -> Inspections:
     """The kernel from one health inspection to the next."""
-    if len(grid.sizes) != len(Sizes._fields):
-        raise InputError(f"grid = {grid} was not planned for this policy. Use model.plan()")
     sizes, rate = Sizes.on(grid), model.wear.inverse_scale
     schedule = Schedule(
         periods=jnp.broadcast_to(model.period, len(model.transition)).astype(int),
@@ -84,7 +79,7 @@ def kernel(model: "Usage", grid: Grid) -> Inspections:
     )
 
 
-def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
+def evaluate(model: Setup, grid: Grid) -> tuple[Amounts | None, Amounts]:
     """The expected amounts up to `time`, if there is one, and their long-run rates."""
     inspections, sizes = kernel(model, grid), Sizes.on(grid)
     schedule, start = inspections.schedule, model.start_profile * inspections.wear_nodes
@@ -93,14 +88,18 @@ def evaluate(model: "Usage", grid: Grid) -> tuple[Amounts | None, Amounts]:
     else:
         lives = Lives.of(inspections, wear_degree(grid))
         rates = LongRun.of(lives, grid, model.start_profile).rates()
-    poison = jnp.where(schedule.has_room & (jnp.max(model.period) <= sizes.steps), 1.0, jnp.nan)
+    nan_if_short = jnp.where(
+        schedule.has_room & (jnp.max(model.period) <= sizes.steps), 1.0, jnp.nan
+    )
 
     def finished(amounts: Amounts, ticks: jax.Array) -> Amounts:
         shared = amounts["health_inspections"] * (model.policy == "hubm1")
         amounts = amounts | {"usage_inspections": ticks if model.policy == "hubm2" else shared}
         # Interpolation can leave an amount near 0 on the wrong side of it. It is reflected
         # rather than cut, so that the levels still differ and its error is not taken for 0.
-        return {name: poison * jnp.where(each < 0, -each, each) for name, each in amounts.items()}
+        return {
+            name: nan_if_short * jnp.where(each < 0, -each, each) for name, each in amounts.items()
+        }
 
     rates = finished(rates, 1 / model.usage_period)
     if model.time is None:
@@ -113,11 +112,11 @@ def _wear_nodes(grid: Grid) -> int:
     return Sizes.on(grid).wear_panels * wear_degree(grid) + 1
 
 
-def _nodes(model: "Usage", grid: Grid) -> int:
+def _nodes(model: Setup, grid: Grid) -> int:
     return state_count(len(model.transition), Sizes.on(grid).phases) * _wear_nodes(grid)
 
 
-def _fits_long_run(model: "Usage", grid: Grid) -> bool:
+def _fits_long_run(model: Setup, grid: Grid) -> bool:
     sizes, profiles, wear = Sizes.on(grid), len(model.transition), _wear_nodes(grid)
     states = state_count(profiles, sizes.phases)
     rows = states * outcome_count(profiles, sizes.phases)
@@ -135,11 +134,11 @@ def _fits_long_run(model: "Usage", grid: Grid) -> bool:
     return max(rows * wear**2, unknowns**2, tables) <= _MOST_DOUBLES and max(work) <= _MOST_WORK
 
 
-def _too_large(model: "Usage", sizes: Sizes, level: float) -> str:
+def _too_large(model: Setup, sizes: Sizes, level: float) -> str:
     """Blame the key whose smallest value would make the problem fit."""
 
     def fits_with(**smaller: int) -> bool:
-        return _fits_long_run(model, Grid(sizes=tuple(sizes._replace(**smaller))))
+        return _fits_long_run(model, Grid(sizes=sizes._replace(**smaller)))
 
     if fits_with(phases=1):
         return (

@@ -19,9 +19,9 @@ _MOST_OTHERS = 8
 class Answer(NamedTuple):
     """The best point on the finest surface used, with what is known about it.
 
-    `coarse` is the surface of the search, `errors` bound the numbers, `others` are further local
-    minima, and `idle` marks the axes that affect nothing. On the sides in `cut_off`, the search
-    ended while the loss still fell.
+    `coarse` is the surface of the search, `errors` belong to the numbers, `others` are further
+    local minima, and `idle` marks the axes that affect nothing. On the sides in `cut_off`, the
+    search ended while the loss still fell.
     """
 
     surface: Surface
@@ -78,7 +78,7 @@ def _is_resolved(point: Point, finer: Point) -> bool:
 
 
 def _noise(surface: Surface, finer: Surface, point: Point) -> float:
-    """A bound on the error of the loss."""
+    """An estimate of the error of the loss."""
     change = abs(finer.at(point.z).loss - surface.at(point.z).loss)
     return 2 * change if np.isfinite(change) else 0.0
 
@@ -136,8 +136,8 @@ def _at_ends(surface: Surface, finer: Surface, point: Point, idle: np.ndarray) -
             if end.failed or end.violation > point.violation * (1 + 1e-9):
                 continue
             noise += _noise(surface, finer, point) + _noise(surface, finer, end)
-            is_doubtful = noise > 1e-4 * abs(point.loss) and (index, side) not in on_edge
-            if not (is_doubtful or point.beats(end, noise) or finer.at(end.z).failed):
+            is_too_noisy = noise > 1e-4 * abs(point.loss) and (index, side) not in on_edge
+            if not (is_too_noisy or point.beats(end, noise) or finer.at(end.z).failed):
                 point = end
                 break
     return point

@@ -22,6 +22,7 @@ from renewal._optimize._space import Over, Space
 from renewal._optimize._verdict import binding, bounds_reached, judge, shortfalls
 from renewal._results._results import Result
 from renewal._solving._model import Model
+from renewal._solving._refine import Tolerance
 from renewal._solving._solve import Solution, concrete, require_x64, solve
 from renewal.errors import InputError, ToleranceError
 
@@ -91,9 +92,7 @@ def checked(model: Model, tol: float | None, rtol: float | None) -> Model:
     require_x64()
     if not isinstance(model, Model):
         raise InputError(f"the optimiser needs a renewal.Model, not {model!r}")
-    for name, value in (("tol", tol), ("rtol", rtol)):
-        if value is not None and not (isinstance(value, int | float) and 0 < value < np.inf):
-            raise InputError(f"{name} = {value!r} must be a finite number above 0")
+    Tolerance.of(tol, rtol)
     if (known := concrete(model)) is None:
         raise InputError(
             "the optimiser chooses its steps as it goes, so it cannot run under jit or vmap. "

@@ -14,7 +14,7 @@ def settle(surface: Surface, point: Point, matrix: np.ndarray | None = None) -> 
     """Solve the conditions of optimality near `point`, which may come from another surface.
 
     Newton's method reaches full precision, where a comparison of losses gets half the digits.
-    Gives the point, and a bound on how far its coordinates are from the solution.
+    Gives the point, and an estimate of how far its coordinates are from the solution.
     """
     start = surface.at(point.z)
     if point.violation:

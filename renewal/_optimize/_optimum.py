@@ -37,7 +37,7 @@ class Optimum(Results):
     at
         The optimal value of each key, a number or an array.
     at_error
-        A bound on the numerical error of each, from its change on a finer grid.
+        An estimate of the numerical error of each, from its change on a finer grid.
     leeway
         For each key, the lowest and highest value at which the objective is within 1 % of its
         optimum and the requirements hold, while all other numbers stay.

@@ -76,12 +76,7 @@ def widened(surface: Surface, sides: list[tuple[int, int]], times: int) -> Surfa
 
 def check_objective(surface: Surface) -> Surface:
     """Refuse unknown results and an objective that is a list, before anything is compiled."""
-    try:
-        sizes = _result_sizes(surface.space.model, surface.grid, names=surface.names)
-    except UnknownResultError as error:
-        lacks_time = getattr(surface.space.model, "time", 0) is None
-        hint = ". Results at a time need the key time" * lacks_time
-        raise UnknownResultError(f"{error}{hint}") from None
+    sizes = _result_sizes(surface.space.model, surface.grid, names=surface.names)
     objective = surface.goal.objective
     if sizes[objective] != 1:
         raise InputError(

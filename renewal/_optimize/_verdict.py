@@ -63,11 +63,11 @@ def judge(answer: Answer, solution: Solution) -> tuple[str, bool, list[str]]:
             "within a few of them may truly be better"
         )
     endless = _endless(answer)
-    doubts = _doubts(answer, solution)
-    status = "unconfirmed" if doubts else "no-optimum" if endless else "optimal"
+    objections = _objections(answer, solution)
+    status = "unconfirmed" if objections else "no-optimum" if endless else "optimal"
     if not solution.converged:
-        doubts.append("some results at the optimum miss the tolerance within the size limit")
-    return status, not doubts, [*doubts, *endless, *remarks]
+        objections.append("some results at the optimum miss the tolerance within the size limit")
+    return status, not objections, [*objections, *endless, *remarks]
 
 
 def _stopped(answer: Answer) -> list[str]:
@@ -83,21 +83,21 @@ def _stopped(answer: Answer) -> list[str]:
     ]
 
 
-def _doubts(answer: Answer, solution: Solution) -> list[str]:
-    goal, doubts = answer.surface.goal, []
+def _objections(answer: Answer, solution: Solution) -> list[str]:
+    goal, objections = answer.surface.goal, []
     value, error = (float(np.max(part)) for part in solution[goal.objective])
     searched = goal.sign * answer.point.loss
     if not abs(value - searched) <= 10 * error + 1e-4 * abs(value) + 1e-13:
-        doubts.append(
+        objections.append(
             f"the optimum is not confirmed: {goal.objective} is {searched:.7g} on the grid of the "
             f"search and {value:.7g} when solved. Narrow the bounds"
         )
     if not answer.is_settled:
-        doubts.append(
+        objections.append(
             f"the optimal keys did not settle to {KEY_TOLERANCE:g} on finer grids; see their "
             "errors. The optimum is very flat, or the range too wide for one grid"
         )
-    return doubts
+    return objections
 
 
 def _endless(answer: Answer) -> list[str]:

@@ -35,7 +35,7 @@ class Searched(NamedTuple):
 def search_widely(surface: Surface) -> Searched:
     """Search, and widen the windows for as long as better points may lie beyond them."""
     minima = search(surface)
-    first, is_searched = Searched(surface, minima, []), True
+    first, edge = Searched(surface, minima, []), None
     for times in range(len(WIDENINGS)):
         if not (sides := _inviting(surface, minima[0])):
             break
@@ -43,8 +43,8 @@ def search_widely(surface: Surface) -> Searched:
         if np.array_equal(wider.space.corners, surface.space.corners):
             continue
         surface, edge = wider, _far_edge_if_promising(wider)
-        minima, is_searched = search(wider) if edge is None else [edge], edge is None
-    minima = minima if is_searched else search(surface)
+        minima = search(wider) if edge is None else [edge]
+    minima = minima if edge is None else search(surface)
     best = minima[0]
     falling = [side for side in _short_sides(surface) if _presses(surface, best, side)]
     cut_off = [side for side in falling if not _is_at_the_end(surface, best, side)]

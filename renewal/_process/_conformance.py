@@ -45,7 +45,7 @@ def check_kernel(model: Model) -> list[str]:
         {
             name: np.asarray(value)
             for name, value in evaluate(known, grid).items()
-            if name not in skipped and ":" not in name
+            if name not in skipped
         }
         for grid in grids
         if grid is grids[0] or known.fits(grid)

@@ -17,7 +17,7 @@ from renewal.kernels._methods._sampling import Samples, is_endless
 _HEAVIEST_TAIL = 1e-3
 
 
-def decay_doubt(kernel: Kernel, samples: Sequence[Samples], decay: Decay) -> jax.Array:
+def decay_truncation(kernel: Kernel, samples: Sequence[Samples], decay: Decay) -> jax.Array:
     """The rate times the tilted share of moves, or of failures, that lies in the cut tails.
 
     A tail is taken to be as long again as its term, and as dense as at the cut. Near 1, the share

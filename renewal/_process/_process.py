@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._cut_tails import decay_doubt
+from renewal._process._cut_tails import decay_truncation
 from renewal._process._form import check_states, checked_terms
 from renewal._programs import program
-from renewal._solving._estimate import TRUNCATION
+from renewal._solving._declared import with_errors
 from renewal._solving._model import Model
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow, Interval, Kernel, Landing, LongRun, transient
@@ -123,9 +123,8 @@ class Process(Model):
             if names is None or name in names:
                 results[name] = compute(long_run) * jnp.where(proper, 1.0, jnp.nan)
         if decay is not None:
-            results[_DECAY_RATE + TRUNCATION] = decay_doubt(
-                *jax.lax.stop_gradient((kernel, samples, decay))
-            )
+            cut = decay_truncation(*jax.lax.stop_gradient((kernel, samples, decay)))
+            results = with_errors(results, truncations={_DECAY_RATE: cut})
         if not (results or names):
             raise InputError(
                 f"{type(self).__name__} has no result: give some Flow a reward, a source or a "

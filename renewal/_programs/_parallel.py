@@ -1,13 +1,12 @@
 """Run independent tasks on this machine's cores or on a Dask cluster, with the same results."""
 
 import importlib.util
-import operator
 import os
+import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from functools import cache, partial
 from itertools import islice
@@ -24,6 +23,7 @@ Outcome = TypeVar("Outcome")
 # Enough to keep all threads busy behind one slow task, and few enough to bound the memory.
 _TASKS_AHEAD_PER_THREAD = 8
 
+_THREAD_NAME = "renewal-pool"
 _was_quick: dict[Hashable, bool] = {}
 
 
@@ -43,32 +43,34 @@ def map_tasks(
     if_lost
         Stands in for a task that kills each worker that runs it. Without it, that is an error.
     """
+    if client is None and threading.current_thread().name.startswith(_THREAD_NAME):
+        # A task that waited for tasks of its own could leave no thread to run them.
+        yield from map(function, tasks)
+        return
+    submit, threads, lost = (_submit, _cores(), ()) if client is None else _cluster(client)
     remaining = iter(tasks)
     running: deque[tuple[Task, Any]] = deque()
-    with ExitStack() as stack:
-        executor = _threads() if client is None else _cluster(client)
-        submit, threads, lost = stack.enter_context(executor)
-        try:
-            while True:
-                for task in islice(remaining, _TASKS_AHEAD_PER_THREAD * threads - len(running)):
-                    running.append((task, submit(partial(_with_x64, function, task))))
-                if not running:
-                    return
-                task, future = running[0]
-                try:
-                    outcome = future.result()
-                except lost:
-                    # Dask blames every task on a dead worker. Run alone, an innocent one passes.
-                    for _, other in running:
-                        other.exception()
-                    alone = submit(partial(_with_x64, function, task))
-                    is_lost = isinstance(alone.exception(), lost)
-                    outcome = if_lost(task) if is_lost and if_lost else alone.result()
-                running.popleft()
-                yield outcome
-        finally:
-            for _, future in running:
-                future.cancel()
+    try:
+        while True:
+            for task in islice(remaining, _TASKS_AHEAD_PER_THREAD * threads - len(running)):
+                running.append((task, submit(partial(_with_x64, function, task))))
+            if not running:
+                return
+            task, future = running[0]
+            try:
+                outcome = future.result()
+            except lost:
+                # Dask blames every task on a dead worker. Run alone, an innocent one passes.
+                for _, other in running:
+                    other.exception()
+                alone = submit(partial(_with_x64, function, task))
+                is_lost = isinstance(alone.exception(), lost)
+                outcome = if_lost(task) if is_lost and if_lost else alone.result()
+            running.popleft()
+            yield outcome
+    finally:
+        for _, future in running:
+            future.cancel()
 
 
 def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) -> list[Outcome]:
@@ -76,25 +78,43 @@ def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) 
 
     If the first call of this `kind` was quick the last time, no other core is asked.
     """
-    shared = [] if _was_quick.get(kind) else calls[1:]
-    run = partial(_with_x64, operator.call)
-    pending = {call: _helpers().submit(copy_context().run, run, call) for call in shared}
+    waiting, outcomes = deque(enumerate(calls)), {}
+
+    def work_off(take: Callable) -> None:
+        while (task := _taken(take)) is not None:
+            outcomes[task[0]] = task[1]()
+
+    first = waiting.popleft()[1]
+    count = 0 if _was_quick.get(kind) else min(len(waiting), max(_cores() - 1, 1))
+    helpers = [_submit(partial(_with_x64, work_off, waiting.popleft)) for _ in range(count)]
     try:
         started = time.perf_counter()
-        outcomes = {calls[0]: calls[0]()}
+        outcomes[0] = first()
         _was_quick[kind] = kind is not None and time.perf_counter() - started < QUICK_SECONDS
-        for call in calls[:0:-1]:
-            if call not in pending or pending[call].cancel():
-                outcomes[call] = call()
-        return [outcomes[call] if call in outcomes else pending[call].result() for call in calls]
+        work_off(waiting.pop)
     finally:
-        for future in pending.values():
-            future.cancel()
+        waiting.clear()
+        helpers = [helper for helper in helpers if not helper.cancel()]
+    for helper in helpers:
+        helper.result()
+    return [outcomes[index] for index in range(len(calls))]
+
+
+def _taken(take: Callable) -> Any:
+    try:
+        return take()
+    except IndexError:
+        return None
 
 
 @cache
-def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(1, _cores() - 1), "renewal-helper")
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """The one pool of the process."""
+    return ThreadPoolExecutor(threads, _THREAD_NAME)
+
+
+def _submit(call: Callable[[], Outcome]) -> Future[Outcome]:
+    return _pool(_cores()).submit(copy_context().run, call)
 
 
 def _cores() -> int:
@@ -107,25 +127,14 @@ def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
         return function(task)
 
 
-@contextmanager
-def _threads() -> Iterator[tuple[Callable, int, tuple]]:
-    pool = ThreadPoolExecutor(_cores())
-    try:
-        yield lambda call: pool.submit(copy_context().run, call), _cores(), ()
-    finally:
-        # Ctrl-C should not wait for a compilation to end.
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextmanager
-def _cluster(client: Any) -> Iterator[tuple[Callable, int, tuple]]:
+def _cluster(client: Any) -> tuple[Callable, int, tuple]:
     if not hasattr(client, "nthreads"):
         raise InputError(f"client = {client!r} must be a dask.distributed.Client")
     from distributed import KilledWorker
 
     _check_installed(client)
     threads = max(sum(client.nthreads().values()), 2)
-    yield partial(client.submit, pure=False), threads, (KilledWorker,)
+    return partial(client.submit, pure=False), threads, (KilledWorker,)
 
 
 def _check_installed(client: Any) -> None:

@@ -1,83 +1,56 @@
-"""Charts of solutions and sweeps. Each draws on given axes, or on those of a new figure."""
+"""Charts of plain arrays. Each draws on given axes, or on those of a new figure.
 
-import dataclasses
+Nothing here knows a model or a class of results, and Matplotlib loads only to draw.
+"""
+
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from renewal._results._results import Results, entry_name
-from renewal._solving._solve import Solution, concrete, solve
-from renewal._sweeps._result import Sweep
-from renewal.display import axes, format_value, label, picture
+from renewal.display import axes, label, picture
 from renewal.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TIMES_DRAWN = 101
-# Finer than a pixel. The bounds are drawn too, so a curve that misses it shows as a band.
-_DRAWING_TOL = 1e-3
 # One for each curve of a chart, so that a curve does not hide another that it lies on.
 _DASHES = ("-", "--", ":", "-.", (0, (6, 3)), (0, (3, 1, 1, 1, 1, 1)))
 _MOST_CURVES = len(_DASHES)
 
 
-def plot_solution(solution: Solution, result: str | None, ax: "Axes | None") -> "Axes":
-    """One result, by default the first, from time 0 on; without a time, the values."""
-    name = next(iter(solution)) if result is None else result
-    if name not in solution:
-        raise InputError.unknown("result", name, solution)
-    history = _over_time(solution)
-    if history is None or name not in history:
-        return plot_values(solution, result, ax)
-    return _plot_history(history, name, axes(ax))
-
-
-def plot_values(results: Results, result: str | None, ax: "Axes | None") -> "Axes":
-    """One result or all as points with error bars, or one result against its list of times."""
-    times = results._times()
-    if result is not None and np.ndim(results[result].value) == 1 and times is not None:
-        ax = axes(ax)
-        values, errors = map(_finite, results[result])
-        ax.errorbar(times, values, errors, fmt="o", capsize=2)
-        ax.set(xlabel="time", ylabel=label(result))
-        return ax
-    entries = [entry for entry in results._entries() if result in (None, entry[0])]
-    names = [
-        f"{label(name)}{entry_name('', index, times)}"
-        f" = {format_value(value, max(error, 1e-3 * abs(value)))}"
-        for name, index, value, error in entries
-    ]
-    values, errors = (_finite([entry[part] for entry in entries]) for part in (2, 3))
-    ax = axes(ax)
-    ax.errorbar(values, range(len(names)), xerr=errors, fmt="o", capsize=2)
+def draw_values(ax: "Axes | None", names: Sequence[str], values: Any, errors: Any) -> "Axes":
+    """Named numbers as points with error bars, one below the other."""
+    ax, values = axes(ax), _finite(values)
+    ax.errorbar(values, range(len(names)), xerr=_finite(errors), fmt="o", capsize=2)
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="value", ylim=(len(names) - 0.5, -0.5), xscale=_scale(values, decades=2))
     ax.grid(alpha=0.3)
     return ax
 
 
-def plot_sweep(sweep: Sweep, result: str | None, ax: "Axes | None") -> "Axes":
+def draw_in_time(
+    ax: "Axes | None", times: np.ndarray, values: Any, errors: Any, title: str, *, joined: bool
+) -> "Axes":
+    """One result against time: a curve with a band, or points with error bars."""
+    ax, values, errors = axes(ax), _finite(values), _finite(errors)
+    if joined:
+        _draw_curve(ax, times, values, errors)
+    else:
+        ax.errorbar(times, values, errors, fmt="o", capsize=2)
+    ax.set(xlabel="time", ylabel=title)
+    return ax
+
+
+def draw_over(
+    ax: "Axes | None", along: Mapping[str, np.ndarray], values: Any, errors: Any, title: str
+) -> "Axes":
     """Curves over one key, also for a few values of a second; otherwise a map over two."""
-    if not sweep.results:
-        raise InputError("there is nothing to plot: every point of the sweep failed")
-    name = next(iter(sweep)) if result is None else result
-    values, errors = map(_finite, sweep[name])
-    along = dict(sweep.over)
-    check_drawable(along)
-    title = label(name)
-    if values.ndim > len(along) and (times := sweep._times()) is not None:
-        if len(_varying(along)) < 2:
-            along["time"] = times
-        else:
-            values, errors = values[..., times.argmax()], errors[..., times.argmax()]
-            title += f" at time {times.max():g}"
+    values, errors = _finite(values), _finite(errors)
     # Numbers before words and long before short: the first goes along the horizontal axis.
-    keys = _varying(along) or list(along)[:1]
+    keys = varying(along) or list(along)[:1]
     if len(keys) == 2 and _suits_legend(along[keys[0]]):
         keys.sort(key=lambda key: (along[key].dtype.kind == "U", -len(along[key])))
     places = [list(along).index(key) for key in keys]
@@ -86,9 +59,6 @@ def plot_sweep(sweep: Sweep, result: str | None, ax: "Axes | None") -> "Axes":
         for part in (values, errors)
     )
     ax = axes(ax)
-    if sweep.failures:
-        failed = f"{len(sweep.failures)} of {math.prod(sweep.shape)} points failed"
-        ax.set_title(failed, loc="right", fontsize="small", color="C3")
     if len(keys) == 2 and not _suits_legend(along[keys[1]]):
         draw_map(ax, {key: along[key] for key in keys}, values, title)
         return ax
@@ -104,8 +74,8 @@ def plot_sweep(sweep: Sweep, result: str | None, ax: "Axes | None") -> "Axes":
 
 def check_drawable(over: Mapping[str, Any]) -> None:
     """Refuse a sweep with more keys than a picture has axes."""
-    if len(varying := _varying(over)) > 2:
-        raise InputError(f"a plot shows one or two keys, not {', '.join(varying)}. Fix the others")
+    if len(keys := varying(over)) > 2:
+        raise InputError(f"a plot shows one or two keys, not {', '.join(keys)}. Fix the others")
 
 
 def draw_map(
@@ -121,45 +91,13 @@ def draw_map(
     ax.set(xlabel=label(x_key), ylabel=label(y_key))
 
 
-def save_solution(solution: Solution, path: str | Path) -> None:
-    """Save a panel for each result over time, or one chart of the values if there is no time."""
-    if (history := _over_time(solution)) is not None:
-        _save_panels(path, list(history), lambda name, ax: _plot_history(history, name, ax))
-        return
-    with picture(path, (7, 1.2 + 0.35 * len(solution.results))) as figure:
-        plot_values(solution, None, figure.subplots())
-
-
-def save_sweep(sweep: Sweep, path: str | Path) -> None:
-    """Save a panel for each result."""
-    _save_panels(path, list(sweep), lambda name, ax: plot_sweep(sweep, name, ax))
-
-
-def _save_panels(path: str | Path, names: Sequence[str], draw: Callable[[str, Any], Any]) -> None:
+def save_panels(path: str | Path, names: Sequence[str], draw: Callable[[str, Any], Any]) -> None:
+    """Save a picture with a panel for each name, which ``draw(name, ax)`` fills."""
     columns = math.ceil(math.sqrt(len(names)))
     rows = math.ceil(len(names) / columns)
     with picture(path, (1.5 + 3.8 * columns, 0.8 + 2.7 * rows)) as figure:
         for place, name in enumerate(names, 1):
             draw(name, figure.add_subplot(rows, columns, place))
-
-
-def _over_time(solution: Solution) -> Solution | None:
-    """Those of the results that depend on time, from 0 to the model's last time."""
-    model = concrete(solution.model)
-    time = getattr(model, "time", None)
-    if model is None or time is None or not 0 < np.max(time) < math.inf:
-        return None
-    model = model.replace(time=np.linspace(0, np.max(time), _TIMES_DRAWN))
-    history = solve(model, tol=_DRAWING_TOL, results=list(solution), strict=False)
-    timed = OrderedDict((name, one) for name, one in history.items() if np.ndim(one.value))
-    return dataclasses.replace(history, results=timed) if timed else None
-
-
-def _plot_history(history: Solution, name: str, ax: "Axes") -> "Axes":
-    values, errors = map(_finite, history[name])
-    _draw_curve(ax, history.model.get("time"), values, errors)
-    ax.set(xlabel="time", ylabel=label(name))
-    return ax
 
 
 def _draw_curve(
@@ -184,7 +122,8 @@ def _draw_curve(
     ax.grid(alpha=0.3)
 
 
-def _varying(over: Mapping[str, Any]) -> list[str]:
+def varying(over: Mapping[str, Any]) -> list[str]:
+    """The keys that have more than one value."""
     return [key for key, values in over.items() if len(values) > 1]
 
 

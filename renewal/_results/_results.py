@@ -2,7 +2,7 @@
 
 import csv
 from collections import OrderedDict
-from collections.abc import ItemsView, Iterator, KeysView
+from collections.abc import ItemsView, Iterator, KeysView, Sequence
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from renewal.display import Table, format_value
+from renewal._results import _charts
+from renewal.display import Table, format_value, label, picture
 from renewal.errors import InputError
 from renewal.files import written_whole
 
@@ -22,7 +23,7 @@ _MOST_ROWS_SHOWN = 60
 
 
 class Result(NamedTuple):
-    """A value and its error: a bound from a solver, a standard error from a simulation or fit."""
+    """A value and its error: a solver's estimate, or the standard error of a simulation or fit."""
 
     value: Any
     error: Any
@@ -107,10 +108,40 @@ class Results(eqx.Module):
         return frame.assign(distance=distance.mask(frame.value == frame.other, 0.0))
 
     def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw one result, or all, as points with error bars, and return the axes."""
-        from renewal._results._charts import plot_values
+        """Draw one result, or all, as points with error bars, and return the axes.
 
-        return plot_values(self, result, ax)
+        A solution of a model that has a time draws its first result, or the one named, over time.
+        """
+        name = next(iter(self)) if result is None else result
+        values, errors = self[name]
+        if (history := self._history([name])) is not None:
+            return history._plot_curve(name, ax)
+        times = self._times()
+        if result is not None and np.ndim(values) == 1 and times is not None:
+            return _charts.draw_in_time(ax, times, values, errors, label(name), joined=False)
+        entries = [entry for entry in self._entries() if result in (None, entry[0])]
+        names = [
+            f"{label(name)}{entry_name('', index, times)}"
+            f" = {format_value(value, max(error, 1e-3 * abs(value)))}"
+            for name, index, value, error in entries
+        ]
+        return _charts.draw_values(ax, names, *np.array([entry[2:] for entry in entries]).T)
+
+    def _history(self, names: Sequence[str]) -> "Results | None":
+        """Those of these results that depend on time, from 0 on, if they can be computed."""
+        return None
+
+    def _plot_curve(self, name: str, ax: "Axes | None") -> "Axes":
+        times: Any = self._times()
+        return _charts.draw_in_time(ax, times, *self[name], label(name), joined=True)
+
+    def _save_plot(self, path: str | Path) -> None:
+        """Save a panel for each result over time, or else one chart of the values."""
+        if (history := self._history(list(self))) is not None:
+            _charts.save_panels(path, list(history), history._plot_curve)
+            return
+        with picture(path, (7, 1.2 + 0.35 * len(self.results))) as figure:
+            self.plot(ax=figure.subplots())
 
     def __repr__(self) -> str:
         if not self._holds_numbers():
@@ -121,7 +152,7 @@ class Results(eqx.Module):
         if not self._holds_numbers():
             return None
         remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
-        return shortened(self._table())._repr_html_() + remarks
+        return shortened(with_meanings(self._table(), self))._repr_html_() + remarks
 
     def _table(self) -> Table:
         return results_table(self, self._times())
@@ -159,6 +190,20 @@ def results_table(results: Results, times: Any = None, error_title: str = "error
         for name, index, value, error in results._entries()
     ]
     return Table(["result", "value", error_title], rows)
+
+
+def with_meanings(table: Table, results: Results) -> Table:
+    """The table with a last column for what the model declares of each result, if it has rows."""
+    model = getattr(results, "model", None)
+    meanings = {} if model is None else {one.name: one.meaning for one in model.quantities()}
+    if not meanings or table.header[0] != "result":
+        return table
+    cells = [
+        "" if any(index) else meanings.get(name, "").replace("`", "")
+        for name, index, _, _ in results._entries()
+    ]
+    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
+    return Table([*table.header, "meaning"], rows)
 
 
 def entry_name(name: str, index: tuple[int, ...], times: Any) -> str:

@@ -1,17 +1,23 @@
-"""The error of a value, judged from the same value on the two levels below."""
+"""The error of a value, estimated from the same value on the two levels below.
 
-from collections.abc import Mapping, Sequence
+With d₁ the last change and d₂ the one before, the estimate is
+
+    max(2 d₁, 2 d₁ r / (1 − r), d₂ / 8) + rounding + truncation,      r = min(d₁ / d₂, 0.9).
+
+The second term is the rest of a geometric series, as in Aitken's extrapolation.
+"""
+
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from renewal._solving._declared import Level
 from renewal.kernels._grid import Grid
 
 LEVELS = 3
-# After a result's name, this marks a model's own bound on an error that all levels share.
-TRUNCATION = ":truncation"
-
+# Of the value: about a thousand roundings, which is what a long march gathers.
 _ROUNDING = 2e-13
 # Smaller factors stop refinement sooner. These are the least that covered 99.9 % of the errors in
 # the audit of two seeds, which the published audit does not use.
@@ -25,25 +31,25 @@ def ladder(grid: Grid) -> list[Grid]:
     return [grid.refined(-below) for below in range(LEVELS - 1, -1, -1)]
 
 
-def estimate_errors(levels: Sequence[Mapping[str, Any]], xp: ModuleType) -> dict[str, Any]:
-    """Bound the error of the last of three levels, coarsest first, with NumPy or JAX as `xp`."""
-    coarse, middle, fine = levels
+def estimate_errors(levels: Sequence[Level], xp: ModuleType) -> dict[str, Any]:
+    """The errors of the last of three levels, coarsest first, with NumPy or JAX as `xp`."""
     errors = {
-        name: _bound(coarse[name], middle[name], fine[name], xp) + fine.get(name + TRUNCATION, 0.0)
-        for name in fine
-        if not name.endswith(TRUNCATION)
+        name: _estimate([level.values[name] for level in levels], xp)
+        + levels[-1].truncations.get(name, 0.0)
+        for name in levels[-1].values
     }
     return {name: xp.where(xp.isnan(error), xp.inf, error) for name, error in errors.items()}
 
 
-def spread(levels: Sequence[Mapping[str, Any]], name: str) -> Any:
+def spread(levels: Sequence[Level], name: str) -> Any:
     """An error for a value that has yet to converge steadily, so that no change is discounted."""
     *coarser, fine = levels[-LEVELS:]
-    gaps = [_gap(fine[name], level[name], np) for level in coarser]
-    return _SAFETY * np.max(gaps, axis=0) + fine.get(name + TRUNCATION, 0.0)
+    gaps = [_gap(fine.values[name], level.values[name], np) for level in coarser]
+    return _SAFETY * np.max(gaps, axis=0) + fine.truncations.get(name, 0.0)
 
 
-def _bound(coarse: Any, middle: Any, fine: Any, xp: ModuleType) -> Any:
+def _estimate(values: list[Any], xp: ModuleType) -> Any:
+    coarse, middle, fine = values
     last, before = _gap(fine, middle, xp), _gap(middle, coarse, xp)
     rounding = _ROUNDING * xp.where(xp.isinf(fine), 0.0, abs(fine))
     # Slow convergence leaves a geometric tail that is longer than the last change.

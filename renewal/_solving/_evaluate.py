@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from renewal._programs import is_traced, program
+from renewal._solving._declared import Level
 from renewal._solving._model import Model
 from renewal.errors import UnknownResultError
 from renewal.kernels._grid import Grid
@@ -22,24 +23,34 @@ from renewal.kernels._grid import Grid
 
 def evaluate(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> dict[str, Any]:
     """The values on one grid, without errors. NaN if a parameter is bad."""
-    return _evaluate(model, grid, names=names)
+    return evaluate_level(model, grid, names).values
+
+
+def evaluate_level(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> Level:
+    """The same, with the errors that the model itself reports."""
+    return Level(*_evaluate(model, grid, names=names))
 
 
 @program
-def _evaluate(
-    model: Model, grid: Grid, *, names: tuple[str, ...] | None
-) -> OrderedDict[str, jax.Array]:
+def _evaluate(model: Model, grid: Grid, *, names: tuple[str, ...] | None) -> tuple[dict, ...]:
     selects = names is not None and "names" in inspect.signature(model.evaluate).parameters
-    values = model.evaluate(grid, **({"names": names} if selects else {}))
+    level = Level.of(model.evaluate(grid, **({"names": names} if selects else {})))
     for name in names or ():
-        if name not in values:
-            known = model.evaluate(grid) if selects else values
-            raise UnknownResultError.unknown("result", name, (n for n in known if ":" not in n))
+        if name not in level.values:
+            raise _unknown(model, name, Level.of(model.evaluate(grid)) if selects else level)
     # A factor rather than a selection, so that gradients are NaN too.
-    poison = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
-    wanted = [name for name in values if names is None or name.partition(":")[0] in names]
-    ordered = [*(names or ()), *wanted]
-    return OrderedDict((name, poison * values[name]) for name in dict.fromkeys(ordered))
+    valid = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
+    wanted = level.values if names is None else names
+    return tuple(OrderedDict((n, valid * part[n]) for n in wanted if n in part) for part in level)
+
+
+def _unknown(model: Model, name: str, level: Level) -> UnknownResultError:
+    declared = {one.name: one for one in model.quantities()}
+    offered = [*level.values, *(one.name for one in declared.values() if one.on_request)]
+    error = UnknownResultError.unknown("result", name, offered)
+    is_timed = declared[name].timed if name in declared else not declared
+    lacks_time = is_timed and getattr(model, "time", 0) is None
+    return UnknownResultError(f"{error}{'. Results at a time need the key time' * lacks_time}")
 
 
 def differentiable(model: Model, grid: Grid, values: Mapping[str, Any]) -> dict[str, jax.Array]:

@@ -12,8 +12,9 @@ import numpy as np
 from renewal._programs import program
 from renewal._programs._parallel import side_by_side
 from renewal._results._results import Result, Results
-from renewal._solving._estimate import TRUNCATION, estimate_errors, ladder
-from renewal._solving._evaluate import evaluate
+from renewal._solving._declared import Level
+from renewal._solving._estimate import estimate_errors, ladder
+from renewal._solving._evaluate import evaluate_level
 from renewal._solving._model import Model
 from renewal._solving._solve import Solution, concrete, require_x64
 from renewal.errors import InputError
@@ -66,38 +67,40 @@ def check_differentiable(model: Model, key: str) -> None:
 
 def slopes(
     model: Model, grid: Grid, names: tuple[str, ...], keys: tuple[str, ...]
-) -> dict[str, dict[str, np.ndarray]]:
-    """The derivatives on one grid by key and result, with the truncations that they inherit."""
-    jacobian, values = _jacobian(model, grid, names=names, keys=keys)
-    found = {key: {name: jacobian[name][at] for name in names} for at, key in enumerate(keys)}
-    for name in (name for name in names if name + TRUNCATION in values):
-        with np.errstate(all="ignore"):
-            share = np.where(
-                values[name + TRUNCATION] == 0, 0.0, values[name + TRUNCATION] / values[name]
+) -> dict[str, Level]:
+    """The derivatives on one grid by key. Each is truncated by the same share as its value."""
+    jacobian, (values, truncations) = _jacobian(model, grid, names=names, keys=keys)
+    with np.errstate(all="ignore"):
+        shares = {n: np.where(cut == 0, 0.0, cut / values[n]) for n, cut in truncations.items()}
+        return {
+            key: Level(
+                {name: jacobian[name][at] for name in names},
+                {name: abs(jacobian[name][at].T * share.T).T for name, share in shares.items()},
+                {},
             )
-            for by_name in found.values():
-                by_name[name + TRUNCATION] = abs(by_name[name].T * share.T).T
-    return found
+            for at, key in enumerate(keys)
+        }
 
 
-def _judged(levels: list[dict[str, np.ndarray]], solution: Solution, at: Any) -> Results:
+def _judged(levels: list[Level], solution: Solution, at: Any) -> Results:
     results = OrderedDict()
     with np.errstate(all="ignore"):
         for name, error in estimate_errors(levels, np).items():
             terms = np.divide.outer(solution[name].value, at)
             error = error + _ROUNDING * np.where(np.isfinite(terms), abs(terms), 0.0)
             error += math.inf if name in solution.sampled + solution.rough else 0.0
-            results[name] = Result(levels[-1][name][()], error)
+            results[name] = Result(levels[-1].values[name][()], error)
     return Results(results)
 
 
 @program
 def _jacobian(model: Model, grid: Grid, *, names: tuple[str, ...], keys: tuple[str, ...]) -> Any:
-    def shifted(shifts: list[jax.Array]) -> tuple[dict[str, jax.Array], ...]:
+    def shifted(shifts: list[jax.Array]) -> tuple[dict, tuple[dict, dict]]:
         # One at a time, so that a list and one of its entries can both be asked for.
         moved = model
         for key, shift in zip(keys, shifts, strict=True):
             moved = moved.replace({key: moved.get(key) + shift})
-        return (evaluate(moved, grid, names),) * 2
+        level = evaluate_level(moved, grid, names)
+        return level.values, level[:2]
 
     return jax.jacfwd(shifted, has_aux=True)([np.zeros(np.shape(model.get(key))) for key in keys])

@@ -1,9 +1,11 @@
 """What a model supplies, so that solving, sweeping and optimising are each written once."""
 
 import abc
+from collections.abc import Sequence
 
 import jax
 
+from renewal._solving._declared import Quantity
 from renewal.kernels import Kernel
 from renewal.kernels._grid import Grid
 from renewal.parameters import Parameters
@@ -22,13 +24,16 @@ class Model(Parameters):
         """All results on one grid, in the order to show them. Pure and traceable.
 
         Results that a caller does not ask for are removed by the compiler. A grid that is too
-        small for these parameters gives NaN, never a truncated value. A result that is sampled
-        comes with a second entry, named "NAME:standard_error". An entry "NAME:truncation" bounds
-        an error that no level reduces, and is added to the estimate.
+        small for these parameters gives NaN, never a truncated value. If a result is sampled, or
+        rests on a tail that is cut off, say so with `renewal.with_errors`.
 
         An override may take a further argument, ``names=None``. It then learns which results are
         wanted, and can leave the others out, which spares their tracing too.
         """
+
+    def quantities(self) -> Sequence[Quantity]:
+        """What each result means. One that is not declared is taken as a number of either sign."""
+        return ()
 
     def plan(self) -> Grid:
         """The base sizes for these parameters, which are NumPy arrays here, never traced.

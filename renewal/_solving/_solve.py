@@ -1,11 +1,10 @@
-"""One driver for every model: evaluate on a ladder of grids until the error is small enough."""
+"""`solve`: one driver for every model, and the `Solution` that it gives."""
 
 import dataclasses
 import math
 from collections import OrderedDict
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,30 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._programs import is_traced
-from renewal._programs._parallel import side_by_side
 from renewal._results._results import Result, Results
-from renewal._solving._estimate import LEVELS, TRUNCATION, estimate_errors, ladder, spread
-from renewal._solving._evaluate import differentiable, evaluate
+from renewal._solving._estimate import LEVELS, estimate_errors, ladder
+from renewal._solving._evaluate import differentiable, evaluate_level
 from renewal._solving._model import Model
+from renewal._solving._refine import (
+    DEFAULT_TOL,
+    Names,
+    Refined,
+    Tolerance,
+    evaluate_ladder,
+    first_grid,
+    refine,
+    with_times_alone,
+)
 from renewal.errors import InputError, ToleranceError
 from renewal.kernels._grid import Grid
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-DEFAULT_TOL = 1e-6
-
-_SAMPLED = ":standard_error"
-# Optional results that alone miss the tolerance are refined up to this order, if this near to it.
-_LAST_OPTIONAL_ORDER = 8
-_WITHIN_REACH = 100
-# If they still miss it, they are given from these orders, provided that the first digit is known.
-_ROUGH_ORDERS = (7, 9)
-_ROUGHEST = 0.5
+_TIMES_DRAWN = 101
+# Finer than a pixel. The errors are drawn too, so a curve that misses it shows as a band.
+_DRAWING_TOL = 1e-3
 
 
 class Solution(Results):
-    """A model's results, each with a bound on its error.
+    """A model's results, each with an estimate of its error.
 
     Attributes
     ----------
@@ -73,11 +72,18 @@ class Solution(Results):
         tol, rtol, names = self._asked
         return solve(self.model.replace(**changes), tol=tol, rtol=rtol, results=names)
 
-    def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> Any:
-        """Draw a result over time, or the results themselves if the model has no time."""
-        from renewal._results._charts import plot_solution
-
-        return plot_solution(self, result, ax)
+    def _history(self, names: Sequence[str]) -> "Solution | None":
+        model = concrete(self.model)
+        time = getattr(model, "time", None)
+        if model is None or time is None or not 0 < np.max(time) < math.inf:
+            return None
+        timeless = {one.name for one in model.quantities() if not one.timed}
+        if not (names := [name for name in names if name not in timeless]):
+            return None
+        model = model.replace(time=np.linspace(0, np.max(time), _TIMES_DRAWN))
+        history = solve(model, tol=_DRAWING_TOL, results=names, strict=False)
+        timed = OrderedDict((name, one) for name, one in history.items() if np.ndim(one.value))
+        return dataclasses.replace(history, results=timed) if timed else None
 
 
 def solve(
@@ -89,7 +95,7 @@ def solve(
     results: Sequence[str] | None = None,
     strict: bool = True,
 ) -> Solution:
-    """Compute a model's results, with error bounds.
+    """Compute a model's results, with error estimates.
 
     Parameters
     ----------
@@ -118,27 +124,30 @@ def solve(
     if not isinstance(model, Model):
         raise InputError(f"solve needs a renewal.Model, not {model!r}")
     names = None if results is None else (results,) if isinstance(results, str) else tuple(results)
-    goal = _Goal(DEFAULT_TOL if tol is None else tol, rtol)
+    tolerance = Tolerance.of(tol, rtol)
     known = concrete(model)
     if known is not None:
         known.check()
     if grid is not None and grid.level < LEVELS - 1:
         raise InputError(f"grid.level = {grid.level} must be at least 2 to estimate an error")
     if grid is not None and tol is None and rtol is None:
-        return _on_fixed_grid(model, known, grid, names, goal)
+        return _on_fixed_grid(model, known, grid, names, tolerance)
     if known is None:
         raise InputError(
             "under jit or vmap a tolerance cannot choose the grid. Choose it once outside, "
             "grid = solve(model).grid, and call solve(model, grid=grid) inside"
         )
     with jax.core.eval_context():
-        solution = _refine(
-            known, grid or first_grid(known, goal.tol), names, goal, is_traced(model)
+        grid = grid or first_grid(known, tolerance.tol)
+        found = refine(known, grid, names, tolerance, on_one_grid=is_traced(model))
+        found = with_times_alone(known, found, tolerance)
+    solution = _solution(found, known, not found.missed, tolerance, names)
+    if strict and found.missed:
+        missed = ", ".join(f"{n} (error {np.max(found.errors[n]):.1e})" for n in found.missed)
+        raise ToleranceError(
+            f"the tolerance ({tolerance}) was not reached within the size limit for: {missed}",
+            solution,
         )
-        if not solution.converged:
-            solution = _with_times_alone(solution, goal)
-    if strict and not solution.converged:
-        raise ToleranceError(goal.explain(solution), solution)
     if is_traced(model):
         values = differentiable(model, solution.grid, {n: r.value for n, r in solution.items()})
         traced = OrderedDict(
@@ -146,17 +155,6 @@ def solve(
         )
         return dataclasses.replace(solution, results=traced, model=model)
     return solution
-
-
-def first_grid(model: Model, tol: float) -> Grid:
-    """The planned grid, on the level where refinement to this tolerance is likely to end."""
-    grid = model.plan()
-    if tol >= 20 * DEFAULT_TOL and grid.level >= LEVELS:
-        return grid.refined(-1)
-    for _ in range(min(3, int(math.log10(DEFAULT_TOL / tol) / 1.5 + 1e-9))):
-        if not grid.is_finest and model.fits(grid.refined()):
-            grid = grid.refined()
-    return grid
 
 
 def require_x64() -> None:
@@ -176,165 +174,32 @@ def concrete(model: Model) -> Model | None:
     return jax.tree.unflatten(structure, [np.asarray(value, float) for value in values])
 
 
-@dataclasses.dataclass(frozen=True)
-class _Goal:
-    """The accuracy asked for."""
-
-    tol: float
-    rtol: float | None
-
-    def __post_init__(self) -> None:
-        for name, value in (("tol", self.tol), ("rtol", self.rtol)):
-            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
-                raise InputError(f"{name} = {value!r} must be a finite number above 0")
-
-    def is_met(self, result: Result, xp: Any, slack: float = 1.0) -> Any:
-        size = abs(result.value)
-        allowed = self.tol * xp.maximum(1.0, size)
-        if self.rtol is not None:
-            allowed = xp.minimum(allowed, self.rtol * size)
-        return xp.all((result.error <= slack * allowed) & xp.isfinite(result.error))
-
-    def explain(self, solution: Solution) -> str:
-        missed = ", ".join(
-            f"{name} (error {np.max(result.error):.1e})"
-            for name, result in solution.items()
-            if name not in solution.sampled + solution.rough and not self.is_met(result, np)
-        )
-        asked = f"tol = {self.tol:g}" + (f", rtol = {self.rtol:g}" if self.rtol else "")
-        return f"the tolerance ({asked}) was not reached within the size limit for: {missed}"
-
-
 def _on_fixed_grid(
-    model: Model, known: Model | None, grid: Grid, names: tuple[str, ...] | None, goal: _Goal
+    model: Model, known: Model | None, grid: Grid, names: Names, tolerance: Tolerance
 ) -> Solution:
     xp: Any = jnp if known is None else np
     if known is None:
-        frozen = jax.lax.stop_gradient(model)
-        values = evaluate(model, grid, names)
-        levels = [evaluate(frozen, coarser, names) for coarser in ladder(grid)[:-1]]
-        levels.append(jax.lax.stop_gradient(values))
+        frozen, finest = jax.lax.stop_gradient(model), evaluate_level(model, grid, names)
+        levels = [evaluate_level(frozen, coarser, names) for coarser in ladder(grid)[:-1]]
+        levels, values = [*levels, jax.lax.stop_gradient(finest)], finest.values
     else:
-        levels = _evaluate_all(known, ladder(grid), names)
-        values = jax.device_put(levels[-1])
-        if is_traced(model):
-            plain = {name: value for name, value in levels[-1].items() if ":" not in name}
-            values |= differentiable(model, grid, plain)
+        levels = evaluate_ladder(known, grid, names)
+        values = levels[-1].values
+        values = differentiable(model, grid, values) if is_traced(model) else jax.device_put(values)
     with np.errstate(all="ignore"):
         errors = estimate_errors(levels, xp)
-        solved = (name for name in errors if _SAMPLED not in name)
-        met = xp.array([goal.is_met(Result(levels[-1][name], errors[name]), xp) for name in solved])
+        met = xp.array([tolerance.allows(levels[-1].values[n], errors[n], xp) for n in errors])
     errors, converged = jax.device_put((errors, xp.all(met)))
-    return _solution(values, errors, model, grid, converged, (), (goal.tol, None, names))
+    found = Refined(values, errors, levels[-1].standard_errors, grid, [])
+    return _solution(found, model, converged, tolerance, names)
 
 
 def _solution(
-    values: dict[str, Any],
-    errors: dict[str, Any],
-    model: Model,
-    grid: Grid,
-    converged: Any,
-    notes: tuple[str, ...],
-    asked: tuple[float, float | None, tuple[str, ...] | None],
+    found: Refined, model: Model, converged: Any, tolerance: Tolerance, names: Names
 ) -> Solution:
-    results = OrderedDict(
-        (name, Result(value, errors[name])) for name, value in values.items() if ":" not in name
-    )
-    sampled = tuple(name for name in results if name + _SAMPLED in values)
+    results = OrderedDict((n, Result(value, found.errors[n])) for n, value in found.values.items())
+    sampled = tuple(name for name in results if name in found.standard_errors)
     for name in sampled:
-        results[name] = Result(values[name], errors[name] + values[name + _SAMPLED])
-    return Solution(results, model, grid, converged, notes, sampled, asked)
-
-
-def _evaluate_all(model: Model, grids: list[Grid], names: tuple[str, ...] | None) -> list[dict]:
-    calls = [partial(evaluate, model, grid, names) for grid in reversed(grids)]
-    return side_by_side(calls, (type(model), grids[-1], names))[::-1]
-
-
-def _with_times_alone(solution: Solution, goal: _Goal) -> Solution:
-    """Solve by itself each time of a list that the shared steps did not suit."""
-    times: Any = getattr(solution.model, "time", None)
-    if np.ndim(times) != 1 or len(times) == 1:
-        return solution
-    results = OrderedDict((name, Result(*map(np.array, one))) for name, one in solution.items())
-    solved = [name for name in results if name not in solution.sampled + solution.rough]
-    timed = [name for name in solved if results[name].value.shape == times.shape]
-    for at, time in enumerate(times):
-        missed = [n for n in timed if not goal.is_met(Result(*(x[at] for x in results[n])), np)]
-        if not missed:
-            continue
-        try:
-            model = solution.model.replace(time=time)
-            alone = _refine(model, first_grid(model, goal.tol), tuple(missed), goal, False)
-        except InputError:
-            break
-        for name, (value, error) in alone.items():
-            if np.ndim(value) == 0 and error < results[name].error[at]:
-                results[name].value[at], results[name].error[at] = value, error
-    results = OrderedDict((name, Result(v[()], e[()])) for name, (v, e) in results.items())
-    converged = all(goal.is_met(results[name], np) for name in solved)
-    return dataclasses.replace(solution, results=results, converged=converged)
-
-
-def _refine(
-    model: Model, grid: Grid, names: tuple[str, ...] | None, goal: _Goal, on_one_grid: bool
-) -> Solution:
-    undefined = model.undefined()
-    notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
-    for name in names or ():
-        if name in undefined:
-            raise InputError(f"{name} does not exist here: {undefined[name]}")
-
-    def fetch(values: dict[str, np.ndarray]) -> dict[str, Any]:
-        return {name: value[()] for name, value in values.items() if name not in undefined}
-
-    levels = list(map(fetch, _evaluate_all(model, ladder(grid), names)))
-    optional = model.optional() if names is None else {}
-    found: dict[str, Result] = {}
-    finest, refining = grid, names
-    while True:
-        with np.errstate(all="ignore"):
-            errors = estimate_errors(levels[-LEVELS:], np)
-            found |= {name: Result(levels[-1][name], error[()]) for name, error in errors.items()}
-            missed = [n for n in found if _SAMPLED not in n and not goal.is_met(found[n], np)]
-            hopeful = any(goal.is_met(found[name], np, _WITHIN_REACH) for name in missed)
-        converged = all(name in optional for name in missed)
-        done = converged and not (hopeful and finest.order < _LAST_OPTIONAL_ORDER)
-        if done or finest.is_finest or not model.fits(finest.refined()):
-            break
-        finest = finest.refined()
-        # Optional results go on alone, unless a derivative is to be taken on the same grid.
-        if converged and not on_one_grid:
-            refining = refining or tuple(missed)
-        else:
-            grid = finest
-        levels.append(fetch(evaluate(model, finest, refining)))
-
-    lagging, rough = [name for name in missed if name in optional], []
-    # A derivative would come from the solution's grid, where these have no digit to rely on.
-    is_worth_more = lagging and converged and not on_one_grid
-    # Nor can a finer grid help with what the model cuts off.
-    cut = (Result(found[n].value, levels[-1].get(n + TRUNCATION, 0.0)) for n in lagging)
-    is_worth_more = is_worth_more and all(goal.is_met(result, np) for result in cut)
-    for order in _ROUGH_ORDERS if is_worth_more else ():
-        if order > finest.order and model.fits(finer := finest.refined(order - finest.order)):
-            finest = finer
-            levels.append(fetch(evaluate(model, finest, tuple(lagging))))
-    # Coarse levels can share one bias, so the size limit must have allowed the last order.
-    is_worth_more = is_worth_more and finest.order >= _ROUGH_ORDERS[-1]
-    for name in lagging:
-        with np.errstate(all="ignore"):
-            value, error = found[name] = Result(levels[-1][name], spread(levels, name))
-        is_given = is_worth_more and np.all(error < _ROUGHEST * abs(value))
-        if is_given:
-            rough.append(name)
-        else:
-            del found[name]
-        fate = "is not held to the tolerance" if is_given else "is left out"
-        notes += (f"{name} {fate}: {optional[name]}. Ask for it by name to refine further",)
-    values = {name: result.value for name, result in found.items()}
-    errors = {name: result.error for name, result in found.items()}
-    solution = _solution(
-        values, errors, model, grid, converged, notes, (goal.tol, goal.rtol, names)
-    )
-    return dataclasses.replace(solution, rough=tuple(rough)) if rough else solution
+        results[name] = Result(found.values[name], found.errors[name] + found.standard_errors[name])
+    asked = (tolerance.tol, tolerance.rtol, names)
+    return Solution(results, model, found.grid, converged, found.notes, sampled, asked, found.rough)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import jax
 
 from renewal._solving._model import Model
-from renewal._solving._solve import DEFAULT_TOL, first_grid
+from renewal._solving._refine import DEFAULT_TOL, first_grid
 from renewal.kernels._grid import Grid
 
 # Compiling for a grid takes about as long as this many solves on it.

@@ -1,5 +1,6 @@
 """The results of a sweep, as arrays, tables and pictures."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from renewal._results import _charts
 from renewal._results._results import Results, format_error, write_csv
 from renewal._solving._model import Model
-from renewal.display import Table, format_value
+from renewal.display import Table, format_value, label
+from renewal.errors import InputError
 
 if TYPE_CHECKING:
     import pandas
@@ -76,9 +79,25 @@ class Sweep(Results):
 
     def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a result, by default the first, as curves or as a map, and return the axes."""
-        from renewal._results._charts import plot_sweep
+        if not self.results:
+            raise InputError("there is nothing to plot: every point of the sweep failed")
+        name = next(iter(self)) if result is None else result
+        (values, errors), along, title = self[name], dict(self.over), label(name)
+        _charts.check_drawable(along)
+        if values.ndim > len(along) and (times := self._times()) is not None:
+            if len(_charts.varying(along)) < 2:
+                along["time"] = times
+            else:
+                values, errors = values[..., times.argmax()], errors[..., times.argmax()]
+                title += f" at time {times.max():g}"
+        ax = _charts.draw_over(ax, along, values, errors, title)
+        if self.failures:
+            failed = f"{len(self.failures)} of {math.prod(self.shape)} points failed"
+            ax.set_title(failed, loc="right", fontsize="small", color="C3")
+        return ax
 
-        return plot_sweep(self, result, ax)
+    def _save_plot(self, path: str | Path) -> None:
+        _charts.save_panels(path, list(self), lambda name, ax: self.plot(name, ax=ax))
 
     def _times(self) -> np.ndarray | None:
         times: Any = getattr(self.model, "time", None)

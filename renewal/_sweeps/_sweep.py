@@ -16,7 +16,8 @@ from renewal._programs import interpreting
 from renewal._programs._parallel import map_tasks
 from renewal._results._results import Result
 from renewal._solving._model import Model
-from renewal._solving._solve import DEFAULT_TOL, concrete, first_grid, require_x64, solve
+from renewal._solving._refine import DEFAULT_TOL, first_grid
+from renewal._solving._solve import concrete, require_x64, solve
 from renewal._sweeps._grids import shared_grids
 from renewal._sweeps._journal import Journal, Outcome
 from renewal._sweeps._result import Sweep

@@ -85,7 +85,7 @@ def _start(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Solve Markov renewal equations for maintenance models, with error bounds and gradients.
+    """Solve Markov renewal equations for maintenance models, with error estimates and gradients.
 
     Start with `renewal example` and `renewal solve imperfect-repair`.
     """

@@ -54,6 +54,16 @@ def results_table(
     return Table([*table.header, "95% interval from the fit"], rows)
 
 
+def explained(table: Table, results: "Results") -> Table:
+    """A table of results with their meanings, on a terminal that is wide enough."""
+    from renewal._results._results import with_meanings
+
+    if not sys.stdout.isatty():
+        return table
+    wider = with_meanings(table, results)
+    return wider if max(map(len, str(wider).split("\n"))) <= Console().width else table
+
+
 def print_table(table: Table) -> None:
     """Print a table whole: cutting cells to the terminal's width would change numbers."""
     header, _, body = str(table).partition("\n")

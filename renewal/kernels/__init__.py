@@ -2,9 +2,10 @@
 
 A model builds a `Kernel` in its `evaluate`, and passes it to `transient` for values at a time
 and to `LongRun` for the rest. Both are pure and traceable, and work on one grid;
-`renewal.solve` adds refinement and error bounds.
+`renewal.solve` adds refinement and error estimates.
 """
 
+from renewal.kernels._graph import reachable
 from renewal.kernels._mesh import Mesh
 from renewal.kernels._methods._longrun import Decay, LongRun
 from renewal.kernels._methods._planning import fits_in_time, plan_time
@@ -26,5 +27,6 @@ __all__ = [
     "fits_in_time",
     "gauss",
     "plan_time",
+    "reachable",
     "transient",
 ]

@@ -3,13 +3,16 @@
 import dataclasses
 import math
 from itertools import zip_longest
+from typing import TypeVar
 
 import jax
 
 from renewal.errors import InputError
 
+Sizes = TypeVar("Sizes")
 # Low levels raise the degree only, which is cheapest while the solution is smooth. High levels
-# also shorten the step, which is what helps near a kink.
+# also shorten the step, which is what helps near a kink. The factors grow by about half
+# at first, so that one more level costs a few times the last, and not ten times.
 _STEP_FACTORS = (1, 1, 1, 1, 1, 1.5, 2, 3, 5, 8, 16, 32, 64)
 
 
@@ -29,9 +32,10 @@ class Grid:
     lags
         Time steps that one transition can span, before the level's factor.
     ticks
-        Points of the lattice that carries atoms in time, before the level's factor.
+        Points of the time lattice that carries the atoms. Each level adds as many again.
     sizes
-        Further counts whose meaning the model defines, such as panels in state.
+        Further counts that the model defines, such as panels in state. Give a `NamedTuple`, and
+        read it with `named`.
     paced
         Whether the kernel chooses how many of the steps to use. Unused ones cost almost nothing,
         so one such grid serves a wide range of parameters.
@@ -77,6 +81,14 @@ class Grid:
         """How many times the base number of steps this level takes."""
         return _STEP_FACTORS[self.level]
 
+    def named(self, kind: type[Sizes]) -> Sizes:
+        """`sizes` as the `NamedTuple` that a model declares for them."""
+        try:
+            return kind(*self.sizes)
+        except TypeError:
+            advice = "Use model.plan(), or the grid of a solution"
+            raise InputError(f"grid = {self} was not planned for this model. {advice}") from None
+
     def scaled(self, count: int) -> int:
         """A base count times this level's factor."""
         return math.ceil(count * self.factor)
@@ -92,12 +104,14 @@ class Grid:
         # Lags count steps, so a grid whose step is shortened needs more of them.
         paced = all(grid.paced for grid in grids)
         lags = max(grid.lags * (1 if paced else steps / max(grid.steps, 1)) for grid in grids)
+        sizes = map(max, zip_longest(*(grid.sizes for grid in grids), fillvalue=0))
+        longest = max((grid.sizes for grid in grids), key=len)
         return Grid(
             level=max(grid.level for grid in grids),
             steps=steps,
             lags=min(steps, self.round_up(lags)),
             ticks=max(grid.ticks for grid in grids),
-            sizes=tuple(map(max, zip_longest(*(grid.sizes for grid in grids), fillvalue=0))),
+            sizes=getattr(longest, "_make", tuple)(sizes),
             paced=paced,
             boost=max(grid.boost for grid in grids),
             trim=min(grid.trim for grid in grids),

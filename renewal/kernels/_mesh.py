@@ -1,4 +1,8 @@
-"""Continuous piecewise polynomials on an interval."""
+"""Continuous piecewise polynomials on an interval: V(x) = Σⱼ V(xⱼ) φⱼ(x).
+
+The equation is collocated at the nodes xⱼ, with the φⱼ in barycentric Lagrange form (Berrut and
+Trefethen, 2004).
+"""
 
 from functools import cache, partial
 

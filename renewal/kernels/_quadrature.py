@@ -1,12 +1,23 @@
-"""Composite Gauss rules whose pieces move smoothly with their edges."""
+"""Composite Gauss–Legendre rules, ∫ f = Σ wₖ f(xₖ), whose pieces move smoothly with their edges.
 
+Towards a singular end the pieces are graded geometrically (Schwab, 1994).
+"""
+
+import math
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+
+from renewal.kernels._grid import Grid
+
+# Knots below a singular start, as logarithms. The pieces double in log width, which integrates
+# s^(a-1) at the same rate for every a > 0.
+_GRADING = np.exp(-np.array([1.0, 2.0, 3.0, 5.0, 8.5, 14.5, 25.0, 44.0, 80.0]))
 
 # Past this ratio of its edges, a piece near a singular 0 is smoother in the logarithm.
 _LOG_RATIO = 3.0
@@ -37,6 +48,36 @@ def gauss(edges: jax.Array, count: int, *, graded: bool = False) -> tuple[jax.Ar
         nodes = jnp.where(wide, jnp.exp(log_low + span * unit), nodes)
         widths = jnp.where(wide, span * nodes, widths)
     return nodes, widths * weights
+
+
+def nearest_to_zero(scale: Any, grid: Grid) -> Any:
+    """The least time at which a flow is evaluated. It falls with the level, to be seen as error."""
+    return jax.lax.stop_gradient(scale) * math.exp(-130 - 8 * grid.level)
+
+
+def rule(
+    span: Any, knots: Any, singular: bool, grid: Grid, cuts: Any = (), step: Any = None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Nodes and weights on [0, span], in pieces, and how many of `cuts` lie before each piece.
+
+    Knots are held still in a derivative. Cuts move, as they must where the integrand jumps.
+    """
+    knots = jax.lax.stop_gradient(jnp.asarray(knots, float).ravel())
+    first: Any = 0.0
+    active = span > 0
+    if singular:
+        span = jnp.where(active, span, 1.0)
+        top = jax.lax.stop_gradient(span if step is None else jnp.minimum(span, step))
+        scale = jnp.min(knots, initial=jnp.inf, where=knots > 0).clip(max=top)
+        knots = jnp.concatenate([knots, scale * _GRADING, top * _GRADING[:3]])
+        first = nearest_to_zero(scale, grid)
+    inner = jnp.concatenate([jnp.asarray(cuts, float), knots])
+    inner, is_cut = jax.lax.sort_key_val(inner, (np.arange(len(inner)) < len(cuts)).astype(int))
+    inner = jnp.where(inner <= first, first, jnp.where(inner >= span, span, inner))
+    edges = jnp.concatenate([jnp.full(1, first), inner, jnp.full(1, span)])
+    nodes, weights = gauss(edges, grid.order + 3, graded=singular)
+    passed = jnp.cumsum(jnp.concatenate([np.zeros(1, int), is_cut]))
+    return nodes, weights * active if singular else weights, passed
 
 
 def legendre(x: jax.Array, count: int) -> jax.Array:

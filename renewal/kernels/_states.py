@@ -10,8 +10,7 @@ import numpy as np
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._mesh import Mesh
-from renewal.kernels._methods._sampling import rule
-from renewal.kernels._terms import Density, Flow
+from renewal.kernels._quadrature import rule
 
 
 class Interval(NamedTuple):
@@ -124,12 +123,9 @@ class Landing:
         self, function: Any, low: Any, high: Any, knots: Any, singular: bool, shares: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         span = jnp.where(high > low, high - low, 0.0)
-        term = Density(
-            lambda _: Flow(), span, knots=even_knots(span, self._grid), singular=singular
-        )
         # As cuts rather than knots, so that a kink that moves is differentiated.
         cuts = jnp.append(span * shares, jnp.asarray(knots, float).ravel() - low)
-        nodes, weights, _ = rule(term, self._grid, span, cuts)
+        nodes, weights, _ = rule(span, even_knots(span, self._grid), singular, self._grid, cuts)
         # A piece of no width at an end may put nodes where the function is not defined.
         z = low + jnp.where(weights > 0, nodes, jnp.maximum(nodes, 1e-9 * span)).ravel()
         return z, weights.ravel() * self._view(jax.vmap(function)(z))

@@ -6,7 +6,7 @@ is smooth in the logarithm of time, whatever its scale and spread.
 
 import math
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,6 @@ from jax.typing import ArrayLike
 from scipy.special import log_ndtr
 
 from renewal.kernels._quadrature import gauss
-
-if TYPE_CHECKING:
-    from renewal.laws._law import Law
 
 TAIL = 1e-19
 
@@ -29,12 +26,22 @@ _SCAN = 8192
 _POINTS = 20
 
 
+class Spread(Protocol):
+    """What these functions need of a law."""
+
+    def support(self) -> tuple[Any, Any]: ...
+
+    def density(self, t: ArrayLike) -> jax.Array: ...
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array: ...
+
+
 def is_constant(value: Any, constant: float) -> bool:
     """Whether `value` is this Python number, and so the same for all parameters."""
     return isinstance(value, int | float) and value == constant
 
 
-def knots(law: "Law", tail: float) -> jax.Array:
+def knots(law: Spread, tail: float) -> jax.Array:
     """Increasing times since the start of the support. The last leaves out the mass `tail`."""
     last = -NormalDist().inv_cdf(tail)
     scores = np.append(_SCORES[last - 0.5 > _SCORES], last)
@@ -47,7 +54,7 @@ def knots(law: "Law", tail: float) -> jax.Array:
     return jnp.minimum(found, 1e150)
 
 
-def quantiles(law: "Law", scores: np.ndarray) -> jax.Array:
+def quantiles(law: Spread, scores: np.ndarray) -> jax.Array:
     """Scan the density over all scales, then again over those that hold its mass."""
     low, high = law.support()
     top = jnp.minimum(jnp.log(high - low), _LOG_SPAN)
@@ -71,7 +78,7 @@ def quantiles(law: "Law", scores: np.ndarray) -> jax.Array:
     return jnp.exp(found[-1])
 
 
-def mass(law: "Law", t: ArrayLike, *, above: bool) -> jax.Array:
+def mass(law: Spread, t: ArrayLike, *, above: bool) -> jax.Array:
     """The probability on one side of t."""
     edges, low = _edges(law), law.support()[0]
 
@@ -82,12 +89,12 @@ def mass(law: "Law", t: ArrayLike, *, above: bool) -> jax.Array:
     return jnp.vectorize(one)(jnp.asarray(t, dtype=float))
 
 
-def mean(law: "Law") -> jax.Array:
+def mean(law: Spread) -> jax.Array:
     """The first moment."""
     return _integral(law, _edges(law), 1)
 
 
-def tail_rate(law: "Law") -> Any:
+def tail_rate(law: Spread) -> Any:
     """The slope of the log density far out, if it has settled; else where it is heading."""
     low, high = law.support()
     if not is_constant(high, math.inf):
@@ -101,14 +108,14 @@ def tail_rate(law: "Law") -> Any:
     return jnp.where(far > margin * near, jnp.inf, jnp.where(margin * far > near, far, 0.0))
 
 
-def _edges(law: "Law") -> jax.Array:
+def _edges(law: Spread) -> jax.Array:
     low, high = law.support()
     edges = knots(law, _FAR_TAIL)
     edges = jnp.concatenate([edges[0] * _GRADING, edges])
     return edges if is_constant(high, math.inf) else edges.at[-1].set(high - low)
 
 
-def _integral(law: "Law", edges: jax.Array, power: int) -> jax.Array:
+def _integral(law: Spread, edges: jax.Array, power: int) -> jax.Array:
     since, weights = gauss(edges, _POINTS, graded=True)
     t = law.support()[0] + since
     return jnp.sum(weights * law.density(t) * t**power)

@@ -38,7 +38,7 @@ NAMES = [
     "cost_rate",
     "mttf",
 ]
-# (repair, threshold, delay, efficiency, time, start), then values and their own doubts, from an
+# (repair, threshold, delay, efficiency, time, start), then values and their own errors, from an
 # independent inversion of Laplace transforms. The fifth cost rate is from Dynkin's formula on a
 # piecewise linear mesh, extrapolated: that case has a kink, which costs the inversion 2e-6.
 # fmt: off
@@ -99,13 +99,13 @@ def assert_matches_simulation(solution, paths=40_000):
         assert solution[name].error <= 2e-3 * max(1, abs(mean)), name
 
 
-@pytest.mark.parametrize(("case", "values", "doubts"), INVERTED)
-def test_against_laplace_inversion(case, values, doubts):
+@pytest.mark.parametrize(("case", "values", "errors"), INVERTED)
+def test_against_laplace_inversion(case, values, errors):
     keys = ("repair", "threshold", "delay", "efficiency", "time", "start")
     solution = solved(**dict(zip(keys, case, strict=True)))
-    for name, value, doubt in zip(NAMES, values, doubts, strict=True):
+    for name, value, error in zip(NAMES, values, errors, strict=True):
         gap = abs(solution[name].value - value)
-        assert gap <= doubt + min(solution[name].error, 1e-6 * max(1, value)), name
+        assert gap <= error + min(solution[name].error, 1e-6 * max(1, value)), name
 
 
 @pytest.mark.parametrize("repair", REPAIRS)

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
 import re
 import tomllib
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import renewal
 from renewal import laws, models
 
 ROOT = Path(__file__).parents[2]
@@ -93,6 +95,64 @@ def test_each_layer_imports_only_what_it_may():
         name: forbidden_imports(name, path.read_text("utf-8")) for name, path in SOURCES.items()
     }
     assert {module: names for module, names in found.items() if names} == {}
+
+
+def imported_modules(module, text):
+    """The source modules that a module imports, inside functions and for type checks too."""
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for name in used_names(module, ast.unparse(node)):
+                owner = name.rpartition(".")[0]
+                if owner == "renewal" and not any(within(one, name) for one in SOURCES):
+                    owner = getattr(getattr(renewal, name.split(".")[1]), "__module__", owner)
+                places = [name, f"{name}.__init__", owner, f"{owner}.__init__"]
+                yield next(place for place in places if place in SOURCES)
+
+
+IMPORTS = {
+    name: set(imported_modules(name, path.read_text("utf-8"))) - {name}
+    for name, path in SOURCES.items()
+}
+
+
+def circle_in(imports):
+    try:
+        graphlib.TopologicalSorter(imports).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_no_imports_form_a_circle():
+    assert circle_in(IMPORTS) == []
+
+
+def test_a_circle_inside_a_function_is_seen():
+    module = "renewal._results._results"
+    hidden = set(imported_modules(module, "def plot():\n    from renewal import solve"))
+    assert module in circle_in(IMPORTS | {module: hidden})
+
+
+def test_the_folders_of_the_core_import_one_way():
+    folders = {}
+    for module, imports in IMPORTS.items():
+        own, *others = (name.split(".")[1] for name in (module, *imports))
+        folders.setdefault(own, set()).update(set(others) - {own})
+    assert circle_in(folders) == []
+
+
+def test_only_classes_of_results_import_what_draws():
+    drawing = {name for name in SOURCES if name.endswith(("._charts", "._plot"))}
+    users = {name for name, imports in IMPORTS.items() if imports & drawing}
+    assert {name for name in users if not within(name, "renewal.cli", "renewal.validation")} == {
+        "renewal._optimize._optimum",
+        "renewal._results._results",
+        "renewal._sweeps._result",
+    }
+
+
+def test_only_public_modules_lie_loose():
+    assert {path.stem for path in (ROOT / "renewal").glob("*.py")} < {"__init__", *renewal.__all__}
 
 
 def test_simulators_read_parameters_and_no_formulas():

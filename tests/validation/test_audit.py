@@ -122,10 +122,10 @@ def test_nearly_all_draws_are_valid_and_all_differ(name):
     assert len(drawn) >= 135
 
 
-def test_the_doubt_of_an_exact_density_covers_its_rounding():
+def test_the_error_of_an_exact_density_covers_its_rounding():
     model = RenewalProcess(
         lifetime=Gamma(shape=100, rate=4931.342772060823), time=2.027845246665133
     )
-    value, doubt = exact_results(model)["renewal_density"]
+    value, error = exact_results(model)["renewal_density"]
     from_forty_digits = 49.31342797003536
-    assert abs(value - from_forty_digits) <= doubt < 1e-10 * value
+    assert abs(value - from_forty_digits) <= error < 1e-10 * value

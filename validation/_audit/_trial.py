@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from renewal import Grid, InputError, Model, Result, Results, Solution, gradient, solve
+from renewal._solving._declared import Level
 from renewal._solving._estimate import LEVELS, estimate_errors
 from renewal._solving._evaluate import evaluate
 from renewal._solving._gradient import slopes
-from renewal._solving._solve import DEFAULT_TOL
+from renewal._solving._refine import DEFAULT_TOL
 from renewal.validation._audit._simulated import simulated_references
 from renewal.validation._exact import exact_results
 
@@ -25,28 +26,30 @@ class Entry(NamedTuple):
     value: float
     error: float
     reference: float
-    doubt: float
+    reference_error: float
     exact: bool
 
     @property
     def gap(self) -> float:
-        """The true error, to within `doubt`."""
+        """The true error, to within `reference_error`."""
         return 0.0 if self.value == self.reference else abs(self.value - self.reference)
 
     @property
     def is_covered(self) -> bool:
         """Whether the estimate covers the true error. An infinite one covers even NaN."""
-        return self.error == np.inf or self.gap <= self.error + self.doubt
+        return self.error == np.inf or self.gap <= self.error + self.reference_error
 
     @property
     def is_measured(self) -> bool:
-        """Whether the true error stands clear of rounding and of the reference's doubt."""
-        return max(_ROUNDING * abs(self.reference), 2 * self.doubt) < self.gap < np.inf
+        """Whether the true error stands clear of rounding and of the reference's own error."""
+        return max(_ROUNDING * abs(self.reference), 2 * self.reference_error) < self.gap < np.inf
 
     @property
     def is_wrong(self) -> bool:
         """Whether the true error is past the default tolerance, and past the estimate."""
-        return not self.gap - self.doubt <= max(DEFAULT_TOL * max(1, abs(self.value)), self.error)
+        return not self.gap - self.reference_error <= max(
+            DEFAULT_TOL * max(1, abs(self.value)), self.error
+        )
 
 
 class Trial(NamedTuple):
@@ -96,9 +99,14 @@ class Trial(NamedTuple):
         return self._asdict() | {
             "model": repr(self.model),
             "first_grid": self.first_grid and dataclasses.asdict(self.first_grid),
-            "entries": [entry._asdict() for entry in self.entries],
-            "simulated": [entry._asdict() for entry in self.simulated],
+            "entries": list(map(_record, self.entries)),
+            "simulated": list(map(_record, self.simulated)),
         }
+
+
+def _record(entry: Entry) -> dict[str, Any]:
+    """In JSON, the reference's error has the key "doubt"."""
+    return {"doubt" if key == "reference_error" else key: x for key, x in entry._asdict().items()}
 
 
 def run_trial(trial: Trial) -> Trial:
@@ -125,7 +133,10 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
         if step > 0 and (grid.refined(step - 1).is_finest or not model.fits(grid.refined(step))):
             return False
         other = grid.refined(step)
-        values = evaluate(model, other) if key is None else slopes(model, other, names, (key,))[key]
+        if key is None:
+            values = evaluate(model, other)
+        else:
+            values = slopes(model, other, names, (key,))[key].values
         levels[grid.level + step] = {name: np.asarray(values[name])[()] for name in solution}
         return True
 
@@ -139,7 +150,7 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
         add(step)
     refined = not set(solution) <= set(exact) and all(map(add, range(1, _LEVELS_ABOVE + 1)))
     entries = compare()
-    # One more level where only the reference's doubt lets an estimate pass.
+    # One more level where only the reference's own error lets an estimate pass.
     close = any(e.error < e.gap and e.is_covered and not e.exact for e in entries)
     if refined and close and add(_LEVELS_ABOVE + 1):
         entries = compare()
@@ -158,14 +169,16 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
 
 
 def _finest(levels: dict[int, dict[str, Any]]) -> dict[str, Result]:
-    top = [levels[level] for level in sorted(levels)[-LEVELS:]]
+    top = [Level(levels[level], {}, {}) for level in sorted(levels)[-LEVELS:]]
     with np.errstate(all="ignore"):
-        return {name: Result(top[-1][name], e) for name, e in estimate_errors(top, np).items()}
+        return {
+            name: Result(top[-1].values[name], e) for name, e in estimate_errors(top, np).items()
+        }
 
 
 def _entries(solution: Results, references: dict[str, Result], exact: set[str]) -> Iterator[Entry]:
     for name in (name for name in solution if name in references):
         columns = np.broadcast_arrays(*solution[name], *references[name])
-        for value, error, reference, doubt in np.reshape(columns, (4, -1)).T.tolist():
-            if np.isfinite(doubt):
-                yield Entry(name, value, error, reference, doubt, name in exact)
+        for value, error, reference, reference_error in np.reshape(columns, (4, -1)).T.tolist():
+            if np.isfinite(reference_error):
+                yield Entry(name, value, error, reference, reference_error, name in exact)

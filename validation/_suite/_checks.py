@@ -63,13 +63,13 @@ class Task(NamedTuple):
 
 
 def agreement(name: str, found: Result, reference: Result, note: str = "") -> Check:
-    """Two values must agree within their bounds together."""
+    """Two values must agree within their errors together."""
     allowed = float(found.error + reference.error)
     return Check(name, float(found.value), float(reference.value), allowed, note=note)
 
 
 def statistical(name: str, found: Result, simulated: Result, note: str = "") -> Check:
-    """A value with a bound must agree with one that has a standard error."""
+    """A value with an error estimate must agree with one that has a standard error."""
     value, mean, spread = float(found.value), float(simulated.value), float(simulated.error)
     allowed = MOST_STANDARD_ERRORS * spread + float(found.error)
     return Check(name, value, mean, allowed, z=(value - mean) / spread, note=note)

@@ -1,6 +1,6 @@
 """Solvers against exact answers, and against values that were computed by other methods.
 
-The programs in `renewal.validation.references` give those values. Doubts are relative.
+The programs in `renewal.validation.references` give those values. Their errors are relative.
 """
 
 import math
@@ -28,7 +28,7 @@ CHECKING_VALUES = {
 }
 WEIBULL_RENEWALS = {0.5: 2.047613594824537, 2: 1.8940393467870953, 3: 1.801075256893377}
 MONITORING_VALUES = {"long_run_unavailability": 0.3027863627593399}
-REPAIR_DOUBT, CHECKING_DOUBT, MONITORING_DOUBT, SERIES_DOUBT = 1.1e-6, 1e-8, 1e-10, 1e-14
+REPAIR_ERROR, CHECKING_ERROR, MONITORING_ERROR, SERIES_ERROR = 1.1e-6, 1e-8, 1e-10, 1e-14
 
 
 def repair_values(repair: str) -> dict[str, float]:
@@ -42,14 +42,14 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
         yield Task(model, case, partial(_against_exact, model))
     for title, repair in base.REPAIRS.items():
         model = base.REPAIR.replace(repair=repair)
-        yield _given(f"{title}, the paper's", model, repair_values(repair), REPAIR_DOUBT)
+        yield _given(f"{title}, the paper's", model, repair_values(repair), REPAIR_ERROR)
     method = "from the Laplace transform, and by listing the histories"
-    yield _given("two out of five", base.CHECKING, CHECKING_VALUES, CHECKING_DOUBT, method)
+    yield _given("two out of five", base.CHECKING, CHECKING_VALUES, CHECKING_ERROR, method)
     method = "by nested quadrature"
-    yield _given("the paper's", base.MONITORING, MONITORING_VALUES, MONITORING_DOUBT, method)
+    yield _given("the paper's", base.MONITORING, MONITORING_VALUES, MONITORING_ERROR, method)
     for shape, count in WEIBULL_RENEWALS.items():
         model, known = base.RENEWALS.replace({"lifetime.shape": shape}), {"renewal_function": count}
-        yield _given(f"Weibull {shape}", model, known, SERIES_DOUBT, "by a power series")
+        yield _given(f"Weibull {shape}", model, known, SERIES_ERROR, "by a power series")
 
 
 def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:
@@ -85,9 +85,9 @@ def _against_exact(model: Model) -> Iterator[Check]:
 
 
 def _given(
-    case: str, model: Model, known: Mapping[str, float], doubt: float, method: str = _INVERTED
+    case: str, model: Model, known: Mapping[str, float], error: float, method: str = _INVERTED
 ) -> Task:
-    answers = {name: Result(value, doubt * value) for name, value in known.items()}
+    answers = {name: Result(value, error * value) for name, value in known.items()}
     return Task(model, case, partial(_against, model, answers, method))
 
 

@@ -31,7 +31,7 @@ UNITS = {
     "separate": ((2.34, 3.75, 12.09), (2.34024, 3.75244, 12.0888794), _REPRODUCED),
     "joint": ((2.21, 3.61, 10.46), (2.49714, 4.12904, 9.4491761), _FACTORIAL),
 }
-KEY_DOUBT, VALUE_DOUBT = 2e-5, 1e-7
+KEY_ERROR, VALUE_ERROR = 2e-5, 1e-7
 _USAGE = {
     "keep": "not reproduced when, as the text says, usage is kept",
     "restart": "the nearest reading found: each life restarts usage",
@@ -68,8 +68,8 @@ def _optimum(
     best = optimize(model, "threshold", minimize=name)
     for unit, at in enumerate(best.model.get("threshold").ravel()):
         title = "best threshold" + f" {unit}" * (len(known) > 2)
-        yield Check(title, float(at), known[unit], KEY_DOUBT, printed=printed[unit], note=reason)
-    yield agreement(name, best[name], Result(known[-1], VALUE_DOUBT), reason)._replace(
+        yield Check(title, float(at), known[unit], KEY_ERROR, printed=printed[unit], note=reason)
+    yield agreement(name, best[name], Result(known[-1], VALUE_ERROR), reason)._replace(
         printed=printed[-1]
     )
 

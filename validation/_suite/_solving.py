@@ -8,7 +8,7 @@ import numpy as np
 
 from renewal import Grid, Model, Solution, solve
 from renewal._solving._evaluate import evaluate
-from renewal._solving._solve import DEFAULT_TOL
+from renewal._solving._refine import DEFAULT_TOL
 from renewal.validation._build import form_of
 from renewal.validation._suite._cases import cases
 

@@ -89,7 +89,7 @@ def _figures(folder: Path, thresholds: int, paths: int, **running: Any) -> _Repo
     scores = abs(np.concatenate([curves.z_scores() for curves in figures]))
     summary = (
         "gap: the largest difference, Model II less Model I, and the threshold it is at.\n"
-        "paper: its size as printed, from simulation. error: the solver's largest bound.\n"
+        "paper: its size as printed, from simulation. error: the solver's largest estimate.\n"
         "z: the largest distance from simulation, in standard errors.\n\n"
         f"Of {scores.size} simulated points ({paths:,} paths each), {np.mean(scores <= 2):.0%} "
         f"are within 2 standard errors;\nthe farthest is at {scores.max():.1f}, and the check "

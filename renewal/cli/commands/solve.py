@@ -1,4 +1,4 @@
-"""`renewal solve`: the results of one study, with error bounds."""
+"""`renewal solve`: the results of one study, with error estimates."""
 
 from typing import Annotated, Any
 
@@ -24,9 +24,8 @@ def command(
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Compute a study's results, each with a bound on its error."""
+    """Compute a study's results, each with an estimate of its error."""
     from renewal import solve
-    from renewal._results._charts import save_solution
     from renewal._solving._gradient import check_differentiable
     from renewal._solving._gradient import gradient as differentiate
     from renewal.cli.studies import load_study
@@ -61,11 +60,12 @@ def command(
         output.print_json(document | ({} if spread is None else {"confidence": 0.95}))
     else:
         table = output.results_table(solution, getattr(study.model, "time", None), spread=spread)
-        output.print_table(_with_gradients(table, slopes, solution) if keys else table)
+        table = _with_gradients(table, slopes, solution) if keys else table
+        output.print_table(output.explained(table, solution))
     output.print_notes(notes)
     if plot is not None:
         with output.progress("plotting"):
-            save_solution(solution, plot)
+            solution._save_plot(plot)
     if missed is not None:
         raise missed
 

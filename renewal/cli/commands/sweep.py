@@ -46,7 +46,7 @@ def command(
 ) -> None:
     """Solve a study at every combination of some keys' values."""
     from renewal import sweep
-    from renewal._results._charts import check_drawable, save_sweep
+    from renewal._results._charts import check_drawable
     from renewal._sweeps._result import remarks
     from renewal.cli.studies import load_study
 
@@ -71,7 +71,7 @@ def command(
     if csv is not None:
         found.to_csv(csv)
     if plot is not None and found.results:
-        save_sweep(found, plot)
+        found._save_plot(plot)
     if as_json:
         output.print_json({"points": _points_json(found), "notes": found.notes})
     else:

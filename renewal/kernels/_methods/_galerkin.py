@@ -1,4 +1,11 @@
-"""The Galerkin solution: on each time step, the projection of V on Legendre polynomials."""
+"""The discontinuous Galerkin solution in time (Brunner and Schötzau, 2006).
+
+On each step k of length h, V(i, ·) is a polynomial with Legendre coefficients E[k, i], for which
+
+    E[k] = G[k] + Σₗ B[l] E[k − l],     B[l][a, b] = ∫∫ P_a(t) P_b(t − s + l) q(h ds) dt.
+
+The blocks B depend on the lag l alone, and follow from the kernel's moments on each step.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

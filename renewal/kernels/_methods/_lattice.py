@@ -1,9 +1,12 @@
 """Follow the paths that consist of atoms alone.
 
-These paths make the solution jump, which no polynomial can follow. Their expected visits to each
-node are gathered on a lattice of ticks. If the atoms' times are multiples of one tick, that is
-exact. Otherwise each tick also carries how late its visits truly are, so it is still exact until
-two different times meet in one tick, and of second order in their distance after that.
+Their expected visits solve the discrete renewal equation U[k] = δ[k] + Σₗ U[k − l] q[l], on a
+lattice of equal intervals in time, called ticks.
+
+These paths make the solution jump, which no polynomial can follow. If the atoms' times are
+multiples of one tick, the lattice is exact. Otherwise each tick also carries how late its visits
+truly are, so it is still exact until two different times meet in one tick, and of second
+order in their distance after that.
 """
 
 from typing import NamedTuple

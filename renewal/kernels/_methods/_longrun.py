@@ -1,4 +1,11 @@
-"""Long-run values, from linear solves with the kernel's moments. No time grid is involved."""
+"""Long-run values, from linear solves with the kernel's moments. No time grid is involved.
+
+With P = ∫ q(ds), π its stationary law, μ the mean time of a transition and r its mean reward,
+
+    rate = π · r / π · μ,        mean time to failure = (I − P)⁻¹ μ, with P taken without failures.
+
+These are the limit theorems of Markov renewal theory (Çinlar, 1975, chapter 10).
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from renewal.kernels._graph import reachable as closure
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._perron import anchored, perron_root, restrict, tilted
 from renewal.kernels._methods._sampling import Samples, sample_kernel, survey
@@ -184,14 +192,8 @@ def _generator(move: jax.Array, failure: jax.Array) -> jax.Array:
 def _paths(moves: jax.Array, groups: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
     """Whether the group of node j can be reached from that of i: in one move, and in any number."""
     member = (np.array(groups)[:, None] == np.arange(max(groups) + 1)[None, :]).astype(np.float32)
-    links = jnp.minimum(member.T @ moves.astype(np.float32) @ member, 1)
-    closure = jax.lax.fori_loop(
-        0,
-        len(links).bit_length(),
-        lambda _, known: jnp.minimum(known @ known, 1),
-        jnp.maximum(links, np.eye(len(links), dtype=np.float32)),
-    )
-    return member @ links @ member.T > 0, member @ closure @ member.T > 0
+    links = member.T @ moves.astype(np.float32) @ member > 0
+    return member @ links @ member.T > 0, member @ closure(links) @ member.T > 0
 
 
 def _anchor(leads: jax.Array, reachable: jax.Array, failure: jax.Array) -> jax.Array:

@@ -3,6 +3,9 @@
 When failures are rare, I − K is singular to rounding and its row sums hold all the information.
 They are known separately, as failure − ∫ (e^(βs) − 1) q(ds), so every solve here uses them in
 place of one column. A rate of 1e-30 then has as many right digits as a rate of 1.
+
+The root is the Malthusian parameter of the chain (Çinlar, 1975). It is found by inverse iteration
+with Newton steps, and differentiated implicitly.
 """
 
 from collections.abc import Callable

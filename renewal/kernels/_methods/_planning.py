@@ -10,9 +10,11 @@ import numpy as np
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 
+# A common step is sought among these parts of the least break. A finer one is never affordable.
 _DIVISORS = np.arange(1.0, 1025.0)
 
 # Size limits: doubles held by the moments of the kernel and by the solution, and products done.
+# They keep one level within about 300 MB an array and half a minute, on a small machine.
 _MAX_MOMENTS = 3e7
 _MAX_UNKNOWNS = 4e6
 _MAX_WORK = 4e10
@@ -93,7 +95,7 @@ def plan_time(
     InputError
         If the problem is past the size limit.
     """
-    sizes = tuple(int(size) for size in sizes)
+    sizes = getattr(sizes, "_make", tuple)(map(int, sizes))
     if time is None:
         return Grid(level=level, sizes=sizes)
     horizon = float(np.max(time))
@@ -113,6 +115,7 @@ def plan_time(
         needed = max(needed, BAND_STEPS)
     candidates = [needed]
     if needed and breaks.size and horizon > 0:
+        # Steps that end on the breaks converge much faster, which is worth eight times as many.
         step = float(common_step(breaks, horizon, int(min(8 * needed + 128, 1e9)), np))
         candidates.insert(0, horizon / step * math.ceil(step * needed / horizon - 1e-9) - 1e-9)
     for count in candidates:
@@ -135,6 +138,7 @@ def _plan_ticks(atoms: np.ndarray, horizon: float, nodes: int) -> int:
     within = atoms[(atoms > 0) & (atoms <= horizon * (1 + 1e-12))]
     if not within.size:
         return 1
+    # Without a common step, more ticks merge fewer visits. These counts take under a second.
     affordable = max(min(4096.0, 1e5 / nodes), 4 * horizon / within.min())
     step = float(common_step(within, horizon, int(min(4 * affordable, 1e15)), np))
     multiples = within / step

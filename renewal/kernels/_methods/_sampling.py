@@ -1,4 +1,9 @@
-"""Turn a term into weighted samples in time, and its flow into one vector of columns."""
+"""Product integration (Young, 1954): the kernel enters only through its moments
+
+    ∫ P_c(s / h − l) q(i; ds, j)    over each step l, for Legendre polynomials P_c.
+
+So a singular or narrow density needs a fine quadrature rule, and no short steps.
+"""
 
 import math
 import weakref
@@ -12,15 +17,11 @@ import numpy as np
 
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
-from renewal.kernels._quadrature import gauss, legendre
+from renewal.kernels._quadrature import legendre, rule
 from renewal.kernels._terms import Atom, Density, Flow, Kernel
 
 # Times closer than this share of their scale are one instant: 3 × 0.1 is 0.3.
 SAME_INSTANT = 1e-12
-
-# Knots below a singular start, as logarithms. The pieces double in log width, which integrates
-# s^(a-1) at the same rate for every a > 0.
-_GRADING = np.exp(-np.array([1.0, 2.0, 3.0, 5.0, 8.5, 14.5, 25.0, 44.0, 80.0]))
 
 # Up to this many cells, a product of matrices sums their pieces quicker than a loop does.
 _FEW_CELLS = 33
@@ -148,33 +149,6 @@ def is_endless(term: Density) -> bool:
     return isinstance(term.length, float) and math.isinf(term.length)
 
 
-def nearest_to_zero(scale: Any, grid: Grid) -> Any:
-    """The least time at which a flow is evaluated. It falls with the level, to be seen as error."""
-    return jax.lax.stop_gradient(scale) * math.exp(-130 - 8 * grid.level)
-
-
-def rule(
-    term: Density, grid: Grid, span: Any, cuts: jax.Array, step: Any = None
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Nodes and weights on [0, span], in pieces, and how many of `cuts` lie before each piece."""
-    knots = jax.lax.stop_gradient(jnp.asarray(term.knots, float).ravel())
-    first: Any = 0.0
-    active = span > 0
-    if term.singular:
-        span = jnp.where(active, span, 1.0)
-        top = jax.lax.stop_gradient(span if step is None else jnp.minimum(span, step))
-        scale = jnp.min(knots, initial=jnp.inf, where=knots > 0).clip(max=top)
-        knots = jnp.concatenate([knots, scale * _GRADING, top * _GRADING[:3]])
-        first = nearest_to_zero(scale, grid)
-    inner = jnp.concatenate([cuts, knots])
-    inner, is_cut = jax.lax.sort_key_val(inner, (np.arange(len(inner)) < len(cuts)).astype(int))
-    inner = jnp.where(inner <= first, first, jnp.where(inner >= span, span, inner))
-    edges = jnp.concatenate([jnp.full(1, first), inner, jnp.full(1, span)])
-    nodes, weights = gauss(edges, grid.order + 3, graded=term.singular)
-    passed = jnp.cumsum(jnp.concatenate([np.zeros(1, int), is_cut]))
-    return nodes, weights * active if term.singular else weights, passed
-
-
 def over_nodes(row: Callable[[jax.Array], Any], size: int) -> Any:
     """`row` of every node, stacked. Many nodes go in equal batches, whose samples fit the cache."""
     if size <= _MOST_NODES_AT_ONCE:
@@ -203,7 +177,7 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
             elif is_endless(term):
                 continue
             else:
-                nodes, weights, _ = rule(term, grid, term.length, jnp.zeros(0))
+                nodes, weights, _ = rule(term.length, term.knots, term.singular, grid)
                 time = term.start + nodes.ravel()
                 parts = sample_flow(term, layout, nodes)
                 parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
@@ -233,7 +207,7 @@ def cell_moments(
     span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
     cuts = step * np.arange(1.0, cells + 1) - offset
     cuts = jnp.where(cuts < SAME_INSTANT * step, 0.0, cuts)
-    nodes, weights, cell = rule(term, grid, span, cuts, step)
+    nodes, weights, cell = rule(span, term.knots, term.singular, grid, cuts, step)
     place = jnp.clip((nodes + offset) / step - cell[:, None], -0.5, 1.5)
     tests = legendre(place, count) * weights[..., None]
     values = sample_flow(term, layout, nodes)

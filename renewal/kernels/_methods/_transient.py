@@ -1,8 +1,9 @@
 """Values at a time: V(i, t) = G(i, t) + Σⱼ ∫ V(j, t − s) q(i; ds, j).
 
-The Galerkin solution is never read at the start itself. It is put into the right-hand side once
-more, where its error is nearly orthogonal to the kernel. That doubles the order, and a
-singularity away from t costs no accuracy. Sources and paths of atoms are not projected at all.
+This is the iterated Galerkin method (Sloan, 1976). The Galerkin solution is put into the
+right-hand side once more, where its error is nearly orthogonal to the kernel. That doubles the
+order, and a singularity away from t costs no accuracy. Sources, and paths that consist of atoms
+alone, are not projected at all.
 """
 
 import dataclasses
@@ -24,11 +25,10 @@ from renewal.kernels._methods._sampling import (
     cell_moments,
     columns,
     is_endless,
-    nearest_to_zero,
     rows_of,
     survey,
 )
-from renewal.kernels._quadrature import legendre
+from renewal.kernels._quadrature import legendre, nearest_to_zero
 from renewal.kernels._terms import Atom, Density, Flow, Kernel
 
 _Layout = Callable[[Flow], Columns]

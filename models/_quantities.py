@@ -1,0 +1,27 @@
+"""The results that mean the same in several models."""
+
+from renewal import Quantity
+
+_SHARED = [
+    Quantity("availability", "the probability of working at `time`", "probability", True),
+    Quantity("unavailability", "the probability of being down at `time`", "probability", True),
+    Quantity("reliability", "the probability of no failure up to `time`", "probability", True),
+    Quantity("failure_probability", "the probability of a failure by `time`", "probability", True),
+    Quantity("cost", "the mean cost up to `time`", timed=True),
+    Quantity("downtime", "the mean time spent down up to `time`", timed=True),
+    Quantity("preventive_replacements", "replacements of a working unit up to `time`", timed=True),
+    Quantity("corrective_replacements", "replacements of a failed unit up to `time`", timed=True),
+    Quantity("long_run_availability", "the long-run share of time spent working", "probability"),
+    Quantity("long_run_unavailability", "the long-run share of time spent down", "probability"),
+    Quantity("cost_rate", "the long-run cost per unit of time"),
+    Quantity("preventive_replacement_rate", "preventive replacements per unit of time"),
+    Quantity("corrective_replacement_rate", "corrective replacements per unit of time"),
+    Quantity("mttf", "the mean time to the first failure"),
+    Quantity("asymptotic_failure_rate", "the rate at which reliability finally decays"),
+]
+
+
+def declared(*results: str | Quantity) -> list[Quantity]:
+    """A model's declarations, in which a name alone stands for a shared result."""
+    shared = {one.name: one for one in _SHARED}
+    return [shared[one] if isinstance(one, str) else one for one in results]

@@ -1,0 +1,176 @@
+"""Evaluate a model on finer and finer levels until each error estimate meets the tolerance."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from renewal._programs._parallel import side_by_side
+from renewal._solving._declared import Level
+from renewal._solving._estimate import LEVELS, estimate_errors, ladder, spread
+from renewal._solving._evaluate import evaluate_level
+from renewal._solving._model import Model
+from renewal.errors import InputError
+from renewal.kernels._grid import Grid
+
+DEFAULT_TOL = 1e-6
+# A smooth problem gains about this many digits on each level. Guessing too few wastes a finer grid.
+_DIGITS_PER_LEVEL = 1.5
+# Optional results that alone miss the tolerance are refined up to this order, if this near to it.
+# A higher order would more than double the time of a solve, for a result that few callers read.
+_LAST_OPTIONAL_ORDER = 8
+_WITHIN_REACH = 100
+# If they still miss it, they are given from these orders, provided that the first digit is known.
+_ROUGH_ORDERS = (7, 9)
+_ROUGHEST = 0.5
+
+Names = tuple[str, ...] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Tolerance:
+    """The accuracy asked for."""
+
+    tol: float
+    rtol: float | None
+
+    @classmethod
+    def of(cls, tol: float | None, rtol: float | None) -> "Tolerance":
+        """Check the two arguments of `solve`."""
+        for name, value in (("tol", tol), ("rtol", rtol)):
+            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+                raise InputError(f"{name} = {value!r} must be a finite number above 0")
+        return cls(DEFAULT_TOL if tol is None else tol, rtol)
+
+    def allows(self, value: Any, error: Any, xp: Any = np) -> Any:
+        """Whether all errors of a result are small enough."""
+        allowed = self.tol * xp.maximum(1.0, abs(value))
+        if self.rtol is not None:
+            allowed = xp.minimum(allowed, self.rtol * abs(value))
+        return xp.all((error <= allowed) & xp.isfinite(error))
+
+    def __str__(self) -> str:
+        return f"tol = {self.tol:g}" + (f", rtol = {self.rtol:g}" if self.rtol else "")
+
+
+class Refined(NamedTuple):
+    """Where refinement ended. `missed` names the results that the tolerance does not allow."""
+
+    values: dict[str, Any]
+    errors: dict[str, Any]
+    standard_errors: dict[str, Any]
+    grid: Grid
+    missed: list[str]
+    notes: tuple[str, ...] = ()
+    rough: tuple[str, ...] = ()
+
+
+def first_grid(model: Model, tol: float) -> Grid:
+    """The planned grid, on the level where refinement to this tolerance is likely to end."""
+    grid = model.plan()
+    if tol >= 20 * DEFAULT_TOL and grid.level >= LEVELS:
+        return grid.refined(-1)
+    for _ in range(min(3, int(math.log10(DEFAULT_TOL / tol) / _DIGITS_PER_LEVEL + 1e-9))):
+        if not grid.is_finest and model.fits(grid.refined()):
+            grid = grid.refined()
+    return grid
+
+
+def evaluate_ladder(model: Model, grid: Grid, names: Names) -> list[Level]:
+    """The levels that give the error on a grid, coarsest first."""
+    calls = [partial(evaluate_level, model, one, names) for one in reversed(ladder(grid))]
+    return side_by_side(calls, (type(model), grid, names))[::-1]
+
+
+def refine(
+    model: Model, grid: Grid, names: Names, tolerance: Tolerance, on_one_grid: bool = False
+) -> Refined:
+    """Go up the levels from `grid`. A derivative needs all results `on_one_grid`."""
+    undefined = model.undefined()
+    notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
+    for name in names or ():
+        if name in undefined:
+            raise InputError(f"{name} does not exist here: {undefined[name]}")
+    optional = model.optional() if names is None else {}
+    levels = evaluate_ladder(model, grid, names)
+    values, errors, standard_errors = {}, {}, levels[-1].standard_errors
+    finest, refining = grid, names
+    while True:
+        with np.errstate(all="ignore"):
+            for name, error in estimate_errors(levels[-LEVELS:], np).items():
+                if name not in undefined:
+                    values[name], errors[name] = levels[-1].values[name][()], error[()]
+            missed = [name for name in values if not tolerance.allows(values[name], errors[name])]
+            near = any(tolerance.allows(values[n], errors[n] / _WITHIN_REACH) for n in missed)
+        converged = all(name in optional for name in missed)
+        done = converged and not (near and finest.order < _LAST_OPTIONAL_ORDER)
+        if done or finest.is_finest or not model.fits(finest.refined()):
+            break
+        finest = finest.refined()
+        if converged and not on_one_grid:
+            refining = refining or tuple(missed)
+        else:
+            grid = finest
+        levels.append(evaluate_level(model, finest, refining))
+        standard_errors = {**standard_errors, **levels[-1].standard_errors}
+
+    lagging = tuple(name for name in missed if name in optional)
+    rough = {}
+    # A derivative would come from the solution's grid, where these have no digit to rely on.
+    if lagging and converged and not on_one_grid:
+        rough = _rough_results(model, finest, levels, lagging, tolerance)
+    for name in lagging:
+        missed.remove(name)
+        if name in rough:
+            values[name], errors[name] = rough[name]
+        else:
+            del values[name], errors[name]
+        fate = "is not held to the tolerance" if name in rough else "is left out"
+        notes += (f"{name} {fate}: {optional[name]}. Ask for it by name to refine further",)
+    return Refined(values, errors, standard_errors, grid, missed, notes, tuple(rough))
+
+
+def _rough_results(
+    model: Model, finest: Grid, levels: list[Level], names: tuple[str, ...], tolerance: Tolerance
+) -> dict[str, tuple[Any, Any]]:
+    """Values and errors from much finer grids, of those results whose first digit is known."""
+    last = levels[-1]
+    # No finer grid helps with what the model cuts off.
+    if not all(tolerance.allows(last.values[n], last.truncations.get(n, 0.0)) for n in names):
+        return {}
+    for order in _ROUGH_ORDERS:
+        if order > finest.order and model.fits(finer := finest.refined(order - finest.order)):
+            finest, levels = finer, [*levels, evaluate_level(model, finer, names)]
+    # Coarse levels can share one bias, so the size limit must have allowed the last order.
+    if finest.order < _ROUGH_ORDERS[-1]:
+        return {}
+    with np.errstate(all="ignore"):
+        found = {name: (levels[-1].values[name][()], spread(levels, name)) for name in names}
+    return {name: one for name, one in found.items() if np.all(one[1] < _ROUGHEST * abs(one[0]))}
+
+
+def with_times_alone(model: Model, found: Refined, tolerance: Tolerance) -> Refined:
+    """Solve by itself each time of a list that the shared steps did not suit."""
+    times: Any = getattr(model, "time", None)
+    if not found.missed or np.ndim(times) != 1 or len(times) == 1:
+        return found
+    values, errors = jax.tree.map(np.array, (found.values, found.errors))
+    timed = [name for name in found.missed if values[name].shape == times.shape]
+    for at, time in enumerate(times):
+        if missed := tuple(n for n in timed if not tolerance.allows(values[n][at], errors[n][at])):
+            try:
+                single = model.replace(time=time)
+                alone = refine(single, first_grid(single, tolerance.tol), missed, tolerance)
+            except InputError:
+                break
+            for name, error in alone.errors.items():
+                if np.ndim(error) == 0 and error < errors[name][at]:
+                    values[name][at], errors[name][at] = alone.values[name], error
+    return found._replace(
+        values={name: values[name][()] for name in found.values},
+        errors={name: errors[name][()] for name in found.values},
+        missed=[name for name in found.missed if not tolerance.allows(values[name], errors[name])],
+    )
