@@ -18,7 +18,7 @@ _MODELS = {
     "age-replacement": ("age_replacement", "AgeReplacement"),
 }
 _EXPORTS = {module: [name] for module, name in _MODELS.values()} | {
-    "wear": ["GammaWear"],
+    "wear": ["GammaWear", "InverseGaussianWear"],
     "fitting": ["fit", "load_fit"],
 }
 

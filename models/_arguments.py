@@ -13,6 +13,7 @@ def units(wear: GammaWear) -> tuple[jax.Array, jax.Array]:
     """The shape and the rate."""
     if not isinstance(wear, GammaWear) or wear.shape.ndim:
         raise InputError(f"wear = {wear!r} must be a GammaWear with one shape")
+    wear.check_stationary()
     nan_if_bad = jnp.where(wear.is_valid(), 1.0, jnp.nan)
     return nan_if_bad * wear.shape, nan_if_bad * wear.inverse_scale
 

@@ -65,6 +65,7 @@ class ContinuousMonitoring(Model):
     def rules(self) -> Iterator[Rule]:
         if self.wear.shape.ndim:
             raise InputError(f"wear.shape = {self.wear.shape} must be one number in this model")
+        yield from self.wear.stationary()
         yield Rule(
             "threshold", self.threshold <= self.failure_level, "must not exceed failure_level"
         )

@@ -1,3 +1,5 @@
+from . import blocks as blocks
+from . import discounting as discounting
 from . import display as display
 from . import errors as errors
 from . import files as files

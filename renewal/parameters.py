@@ -7,7 +7,7 @@ dotted paths, in which a number picks from a list: ``wear.rate``, ``inspection.0
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, get_args
 
 import equinox as eqx
@@ -164,6 +164,11 @@ class Parameters(eqx.Module):
         """Another library's object as one of this class, or else the value as it is."""
         return value
 
+    @classmethod
+    def _chosen(cls, table: dict[str, Any]) -> type["Parameters"]:
+        """The subclass that a study's table describes. A key that names it is taken out."""
+        return cls
+
     def _known(self) -> list[str]:
         return list(dict.fromkeys([*(f.name for f in dataclasses.fields(self)), *self.keys()]))
 
@@ -204,6 +209,7 @@ def _as_numbers(value: Any) -> Any:
     return array.astype(np.float64) if array.dtype.kind in "iuf" else value
 
 
+@cache
 def _table_class(annotation: Any) -> type[Parameters] | None:
     """The `Parameters` class that an annotation names, also inside a union or a tuple."""
     if isinstance(annotation, type) and issubclass(annotation, Parameters):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from renewal.models._alarm import scaled_factor
 from renewal.models._arguments import checked, require, units
-from renewal.models.imperfect_repair._alarm import scaled_factor
 from renewal.models.wear import GammaWear
 from renewal.special import log_poisson
 

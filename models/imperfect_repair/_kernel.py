@@ -23,7 +23,7 @@ import numpy as np
 
 from renewal import Grid
 from renewal.kernels import Atom, Density, Flow, Kernel, Mesh
-from renewal.models.imperfect_repair._alarm import SlowFactor
+from renewal.models._alarm import SlowFactor
 from renewal.models.imperfect_repair._outcomes import Outcomes, outcomes
 from renewal.models.imperfect_repair._rules import (
     BetaRule,
@@ -59,7 +59,7 @@ class RepairKernel(Kernel):
     given: Standard
     mesh: Mesh
     latest: jax.Array
-    alarms: Mesh
+    slow: SlowFactor
     knots: tuple[jax.Array, jax.Array]
     rows: _Row
     grid: Grid
@@ -83,7 +83,7 @@ class RepairKernel(Kernel):
             time_knots(self.latest, grid),
         )
         slow = SlowFactor(delay, self.latest, grid.order, grid.named(Sizes).spread)
-        self.alarms = slow.alarms
+        self.slow = slow
         mesh = None if by_age else self.mesh
         lesser = margins[:, None] * BetaRule(grid, by_age).points[None, :]
         self.rows = _Row(
@@ -127,7 +127,7 @@ class RepairKernel(Kernel):
         def arrival(alarm: jax.Array) -> tuple[jax.Array, Flow]:
             """Weights that read a table at this alarm, and the flow but for repairs."""
             log_density = log_poisson(alarm, margin)
-            reading = self.alarms.weights(jnp.log1p(alarm)) * (waits * jnp.exp(log_density))
+            reading = waits * self.slow.reading(margin, alarm)
             # No alarm yet: the margin left is m Beta(1, r), and the delay must use it up.
             up, down = waits * rule.tilted_means(row.tails, alarm, margin, log_density)
             return reading, _flow(up, down, failed=reading @ ends.failed)
@@ -146,7 +146,7 @@ class RepairKernel(Kernel):
             alarm = holds_from + excess
             reading, flow = arrival(alarm)
             shares = rule.weights(efficiency * excess + 1, (1 - efficiency) * (alarm + delay))
-            survives = self.rows.outcomes.replaced[:-2] @ self.alarms.weights(
+            survives = self.rows.outcomes.replaced[:-2] @ self.slow.alarms.weights(
                 jnp.log1p(efficiency * excess)
             )
             landed = shares @ row.shrunk * (survives / (jnp.max(survives) + 1e-300) + 1e-30)

@@ -85,6 +85,7 @@ class ImperfectRepair(Model):
     def rules(self) -> Iterator[Rule]:
         if self.wear.shape.ndim:
             raise InputError("wear.shape must be one number in this model, not a list")
+        yield from self.wear.stationary()
         yield Rule(
             "threshold", self.threshold <= self.failure_level, "must not exceed failure_level"
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from renewal import Grid
 from renewal.kernels import Mesh, gauss
-from renewal.models.imperfect_repair._alarm import SlowFactor
+from renewal.models._alarm import SlowFactor
 from renewal.models.imperfect_repair._rules import Standard, overshoot_knots
 from renewal.special import log_poisson
 

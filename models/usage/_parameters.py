@@ -65,6 +65,7 @@ class Setup(Parameters):
 
     def rules(self) -> Iterator[Rule]:
         self._check_lists()
+        yield from self.wear.stationary()
         profiles = len(self.transition)
         sums = self.transition.sum(axis=1)
         yield Rule("transition", abs(sums - 1) <= _ROW_SUM_TOLERANCE, "must sum to 1")

@@ -7,7 +7,6 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import renewal
 from renewal import InputError, Model
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
@@ -75,9 +74,7 @@ def _build(kind: Any, table: dict[str, Any], prefix: str) -> Any:
     try:
         return kind(**values)
     except InputError as error:
-        if str(error).startswith("unknown "):
-            raise InputError(f"unknown {prefix}{str(error).removeprefix('unknown ')}") from None
-        raise InputError(f"{prefix}{error}") from None
+        raise _under(prefix, error) from None
 
 
 def _convert(annotation: Any, value: Any, key: str) -> Any:
@@ -91,15 +88,19 @@ def _convert(annotation: Any, value: Any, key: str) -> Any:
     kind = _table_class(annotation)
     if not isinstance(value, dict) or kind is None:
         return value
-    if not issubclass(kind, renewal.laws.Law):
-        return _build(kind, value, f"{key}.")
-    if "law" not in value:
-        raise InputError(f'{key} needs a key law, as in {{ law = "exponential", rate = 1 }}')
+    table = dict(value)
     try:
-        law = renewal.laws.law_class(value["law"])
+        kind = kind._chosen(table)
     except InputError as error:
-        raise InputError(f"{key}.law: {error}") from None
-    return _build(law, {name: item for name, item in value.items() if name != "law"}, f"{key}.")
+        raise _under(f"{key}.", error) from None
+    return _build(kind, table, f"{key}.")
+
+
+def _under(prefix: str, error: InputError) -> InputError:
+    """An error about a key, for the table that holds it."""
+    if str(error).startswith("unknown "):
+        return InputError(f"unknown {prefix}{str(error).removeprefix('unknown ')}")
+    return InputError(f"{prefix}{error}")
 
 
 def _unknown_key(kind: Any, key: str, prefix: str) -> InputError:

@@ -65,6 +65,14 @@ class Mesh(eqx.Module):
         """Functions at a vector x, from rows of values: ``values @ weights(x).T``, quicker."""
         return _read(self.degree, values @ self._onto_nodes().T, *_located(self.edges, x))
 
+    def look_up(self, values: jax.Array, x: jax.Array) -> jax.Array:
+        """One function at an array x of any size: it reads only the panel that holds each."""
+        panel = jnp.searchsorted(self.edges[1:-1], x, side="right", method="compare_all")
+        low, width = self.edges[panel], jnp.diff(self.edges)[panel]
+        basis = lagrange((x - low) / jnp.where(width > 0, width, 1.0), _lobatto(self.degree))
+        own = np.arange(self.degree + 1).reshape(-1, *[1] * x.ndim)
+        return jnp.sum(basis * values[self.degree * panel[None] + own], axis=0)
+
     def deposit(self, masses: jax.Array, x: jax.Array) -> jax.Array:
         """Masses at a vector x as weights on the nodes: ``masses @ weights(x)``, quicker."""
         panel, place = _located(self.edges, x)

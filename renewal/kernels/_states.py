@@ -62,8 +62,9 @@ class Landing:
         grid: Grid,
         origin: Any = 0,
         view: Callable[[jax.Array], jax.Array] = lambda values: values,
+        _panels: int = 3,
     ) -> None:
-        self.origin = origin
+        self.origin, self._panels = origin, _panels
         self._meshes, self._grid, self._view = meshes, grid, view
         self._firsts = np.cumsum([0, *(1 if mesh is None else mesh.size for mesh in meshes)])
 
@@ -103,7 +104,7 @@ class Landing:
         """
         at = at or (lambda z: z)
         bottom, top = at(jnp.asarray(low, float)), at(jnp.asarray(high, float))
-        shares = (self._interval(part).edges - bottom) / jnp.where(top == bottom, 1.0, top - bottom)
+        shares = self._shares(bottom, top, part)
         z, mass = self._sample(density, low, high, knots, singular, shares)
         return self._place(jax.vmap(at)(z), mass, part)
 
@@ -118,6 +119,38 @@ class Landing:
     ) -> jax.Array:
         """A plain integral that is refined with the grid, for probabilities and rewards."""
         return jnp.sum(self._sample(function, low, high, knots, singular, jnp.zeros(0))[1])
+
+    @property
+    def _size(self) -> int:
+        return int(self._firsts[-1]) + 1
+
+    def _shares(self, bottom: jax.Array, top: jax.Array, part: Any) -> jax.Array:
+        """Where the edges of a part lie on the way from one state to another."""
+        edges = [self._interval(one).edges for one in self._intervals(part)]
+        return (jnp.concatenate(edges) - bottom) / jnp.where(top == bottom, 1.0, top - bottom)
+
+    def _intervals(self, part: Any) -> list[int]:
+        """The intervals that a part may be, if it is traced."""
+        if isinstance(part, int):
+            return [part]
+        return [index for index, mesh in enumerate(self._meshes) if mesh is not None]
+
+    def _spread(self, values: jax.Array, mass: jax.Array, part: Any) -> jax.Array:
+        """Masses at values, in an interval that may be traced."""
+        placed = [self._place(values, mass * (part == one), one) for one in self._intervals(part)]
+        return sum(placed, jnp.zeros(self._size))
+
+    def _either(self, value: Any, part: Any, mass: jax.Array) -> jax.Array:
+        """A mass for each of some parts: at `value` in an interval, or on a single point."""
+        if isinstance(part, int) and self._mesh(part) is not None:
+            return self._place(jnp.asarray(value, float)[None], mass.sum()[None], part)
+        parts = jnp.broadcast_to(jnp.asarray(part), mass.shape)
+        by_part = mass @ (parts[:, None] == np.arange(len(self._meshes))[None, :]).astype(float)
+        is_point = np.array([mesh is None for mesh in self._meshes])
+        total = by_part @ (np.eye(self._size)[self._firsts[:-1]] * is_point[:, None])
+        for one in [] if isinstance(part, int) else self._intervals(None):
+            total += self._place(jnp.asarray(value, float)[None], by_part[one][None], one)
+        return total
 
     def _sample(
         self, function: Any, low: Any, high: Any, knots: Any, singular: bool, shares: jax.Array

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -35,6 +36,25 @@ class Flow(NamedTuple):
     # Plain dictionaries, never written to, so that a flow is a pytree of its numbers.
     reward: Mapping[str, Any] = {}
     source: Mapping[str, Any] = {}
+
+    def scaled(self, weight: Any) -> "Flow":
+        """Every part times a number."""
+
+        def scale(amount: Any) -> Any:
+            return None if amount is None else weight * jnp.asarray(amount, dtype=float)
+
+        named = ({name: scale(amount) for name, amount in part.items()} for part in self[2:])
+        return Flow(scale(self.move), scale(self.failure), *named)
+
+    def plus(self, other: "Flow") -> "Flow":
+        """Both flows together."""
+
+        def add(a: Any, b: Any) -> Any:
+            return b if a is None else a if b is None else a + b
+
+        pairs = zip(self[2:], other[2:], strict=True)
+        named = ({name: add(a.get(name), b.get(name)) for name in {**a, **b}} for a, b in pairs)
+        return Flow(add(self.move, other.move), add(self.failure, other.failure), *named)
 
 
 class Atom(NamedTuple):
@@ -69,6 +89,10 @@ class Density(NamedTuple):
     onto
         A matrix (rank, nodes), if every move is a combination of its few rows. The flow's `move`
         is then the coefficients, which are much cheaper to integrate.
+    clock
+        A monotone function, if the flow is a density in some other variable than time. `length` and
+        `knots` then count that variable, and its value u happens ``clock(u)`` after `start`. Such a
+        flow has no source.
     """
 
     flow: Callable[[jax.Array], Flow]
@@ -78,6 +102,7 @@ class Density(NamedTuple):
     singular: bool = False
     abrupt: bool = False
     onto: Any = None
+    clock: Callable[[jax.Array], jax.Array] | None = None
 
 
 Term = Atom | Density
@@ -109,6 +134,10 @@ class Kernel(eqx.Module):
     def pace(self, horizon: jax.Array) -> tuple[jax.Array, jax.Array] | None:
         """The steps wanted up to the horizon, and the longest transition, for a paced `Grid`."""
         return None
+
+    def entered(self) -> np.ndarray:
+        """Whether a move can land on each node. Time steps follow the breaks of those alone."""
+        return np.ones(self.size, bool)
 
     def groups(self) -> np.ndarray:
         """A label from 0 for each node, shared by the nodes of one mesh.

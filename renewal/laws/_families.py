@@ -15,8 +15,8 @@ from scipy.special import log_ndtr
 
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density
-from renewal.laws._law import FlowAt, Law, on_nodes, weighted
-from renewal.laws._numeric import TAIL
+from renewal.laws._law import FlowAt, Law, on_nodes
+from renewal.laws._numeric import TAIL, safe_log
 from renewal.parameters import Range, Rule, number
 from renewal.special import gamma_tails, log_poisson
 
@@ -45,6 +45,9 @@ class Fixed(Law):
     def mean(self) -> jax.Array:
         return jnp.asarray(self.value)
 
+    def after(self, age: Any) -> Law:
+        return Fixed(jnp.where(self.value > age, self.value - age, 0.0))
+
     def is_instant(self) -> Any:
         return self.value == 0
 
@@ -64,9 +67,9 @@ class Fixed(Law):
         time = jnp.asarray(self.value)
         flow = on_nodes(ending(time), onto)._replace(source={})
         if until is not None:
-            flow, time = weighted(flow, self.cdf(until)), jnp.where(until < time, until, time)
+            flow, time = flow.scaled(self.cdf(until)), jnp.where(until < time, until, time)
         # What happens if the duration never ends is the model's to say.
-        flow = weighted(flow, jnp.where(jnp.isinf(time), jnp.nan, 1.0))
+        flow = flow.scaled(jnp.where(jnp.isinf(time), jnp.nan, 1.0))
         if lasting is None:
             return [Atom(time, flow)]
         return [Atom(time, flow), Density(lambda s: on_nodes(lasting(s), onto), time, knots=knots)]
@@ -103,6 +106,11 @@ class Uniform(Law):
 
     def mean(self) -> jax.Array:
         return jnp.asarray(self.low + self.high) / 2
+
+    def after(self, age: Any) -> Law:
+        # At the very end, what is left is next to nothing.
+        high = jnp.maximum(self.high - age, 1e-12 * self.high)
+        return Uniform(jnp.where(self.low > age, self.low - age, 0.0), high)
 
     def _share(self, length: jax.Array) -> jax.Array:
         width = self.high - self.low
@@ -171,6 +179,11 @@ class Exponential(_Scaled):
     def tail_rate(self) -> Any:
         return self._rate
 
+    def after(self, age: Any) -> Law:
+        if self.location is None:
+            return self
+        return self.replace(location=jnp.where(self.location > age, self.location - age, 0.0))
+
     def _hazard(self, t: ArrayLike) -> jax.Array:
         t = self._since(t)
         return self._rate * jnp.where(t < 0, 0.0, jnp.minimum(t, 1e200))
@@ -187,9 +200,9 @@ class Gamma(_Scaled):
     shape: jax.Array = number(above=0)
 
     def density(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(t := self._since(t))
-        value = self._rate * jnp.exp(log_poisson(self.shape - 1, self._rate * safe))
-        return jnp.where(inside, value, _density_at_edge(t, self.shape, self._rate))
+        inside, _ = _positive(since := self._since(t))
+        edge = _density_at_edge(since, self.shape, self._rate)
+        return jnp.where(inside, jnp.exp(self._log_density(t)), edge)
 
     def cdf(self, t: ArrayLike) -> jax.Array:
         return self._tails(t)[0]
@@ -202,6 +215,21 @@ class Gamma(_Scaled):
 
     def tail_rate(self) -> Any:
         return self._rate
+
+    def _log_density(self, t: ArrayLike) -> jax.Array:
+        inside, safe = _positive(self._since(t))
+        value = jnp.log(self._rate) + log_poisson(self.shape - 1, self._rate * safe)
+        return jnp.where(inside, value, -jnp.inf)
+
+    def _log_survival(self, t: ArrayLike) -> jax.Array:
+        # Where the tail is about to underflow, its asymptotic series has long been accurate.
+        survival = self.survival(t)
+        x = jnp.where(survival < 1e-200, self._rate * _positive(self._since(t))[1], 2 * self.shape)
+        series = 1 + jnp.cumprod((self.shape - np.arange(1.0, 25))[None] / x.reshape(-1, 1), 1).sum(
+            1
+        )
+        far = log_poisson(self.shape - 1, x) + safe_log(series.reshape(x.shape))
+        return jnp.where(survival < 1e-200, far, safe_log(survival))
 
     def _tails(self, t: ArrayLike) -> tuple[jax.Array, jax.Array]:
         inside, safe = _positive(t := self._since(t))
@@ -240,6 +268,14 @@ class Weibull(_Scaled):
 
     def tail_rate(self) -> Any:
         return jnp.where(self.shape > 1, jnp.inf, jnp.where(self.shape < 1, 0.0, self._rate))
+
+    def _log_density(self, t: ArrayLike) -> jax.Array:
+        inside, safe = _positive(self._since(t))
+        rising = jnp.log(self._rate * self.shape) + (self.shape - 1) * jnp.log(self._rate * safe)
+        return jnp.where(inside, rising - self._hazard(safe), -jnp.inf)
+
+    def _log_survival(self, t: ArrayLike) -> jax.Array:
+        return -self._hazard(self._since(t))
 
     def _hazard(self, t: ArrayLike) -> jax.Array:
         inside, safe = _positive(t)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws import _numeric, _scipy
-from renewal.parameters import Parameters, Rule
+from renewal.parameters import Parameters, Rule, number
 
 FlowAt = Callable[[jax.Array], Flow]
 
@@ -102,6 +102,10 @@ class Law(Parameters):
         """The law as weighted laws, none of which is a mixture."""
         return [(1.0, self)]
 
+    def after(self, age: Any) -> "Law":
+        """The law of what is left of a duration that has lasted `age`."""
+        return self if _numeric.is_constant(age, 0.0) else Remainder(self, age)
+
     def terms(
         self,
         ending: FlowAt,
@@ -141,8 +145,8 @@ class Law(Parameters):
 
         def flow(since: jax.Array) -> Flow:
             s, (law, at) = low + since, self._from_start(since)
-            ends = weighted(ending(s), law.density(at))
-            return ends if lasting is None else _added(ends, weighted(lasting(s), law.survival(at)))
+            ends = ending(s).scaled(law.density(at))
+            return ends if lasting is None else ends.plus(lasting(s).scaled(law.survival(at)))
 
         inner = jnp.concatenate([cuts[:-1], knots - low])
         spread = Density(flow, length, low, inner, self._singular, abrupt=bounded, onto=onto)
@@ -155,6 +159,19 @@ class Law(Parameters):
     @classmethod
     def _converted(cls, value: Any) -> Any:
         return _scipy.converted(value, _NAMED)
+
+    @classmethod
+    def _chosen(cls, table: dict[str, Any]) -> type[Parameters]:
+        if "law" not in table:
+            raise InputError('law is missing, as in { law = "exponential", rate = 1 }')
+        return law_class(table.pop("law"))
+
+    def _log_density(self, t: ArrayLike) -> jax.Array:
+        return _numeric.safe_log(self.density(t))
+
+    def _log_survival(self, t: ArrayLike) -> jax.Array:
+        """Families give both logarithms directly, for ages at which the survival underflows."""
+        return _numeric.safe_log(self.survival(t))
 
     def _is_finite(self) -> Any:
         return True
@@ -171,35 +188,48 @@ class Law(Parameters):
         return getattr(type(self), method) is not getattr(Law, method)
 
 
-def weighted(flow: Flow, weight: ArrayLike) -> Flow:
-    """Every part of a flow times a number."""
+class Remainder(Law):
+    """T − age, given that T > age. `Law.after` makes it."""
 
-    def scale(amount: Any) -> Any:
-        return None if amount is None else weight * jnp.asarray(amount, dtype=float)
+    law: Law
+    age: jax.Array = number()
 
-    return Flow(
-        scale(flow.move),
-        scale(flow.failure),
-        {name: scale(amount) for name, amount in flow.reward.items()},
-        {name: scale(amount) for name, amount in flow.source.items()},
-    )
+    @property
+    def _singular(self) -> bool:  # type: ignore[override]
+        return self.law._singular
+
+    def support(self) -> tuple[Any, Any]:
+        low, high = self.law.support()
+        low = low if _numeric.is_constant(low, 0.0) else jnp.maximum(low - self.age, 0.0)
+        return low, high if _numeric.is_constant(high, math.inf) else jnp.maximum(
+            high - self.age, 0
+        )
+
+    def density(self, t: ArrayLike) -> jax.Array:
+        return jnp.exp(self.law._log_density(self.age + t) - self.law._log_survival(self.age))
+
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        return -jnp.expm1(self._log_survival(t))
+
+    def survival(self, t: ArrayLike) -> jax.Array:
+        return jnp.exp(self._log_survival(t))
+
+    def tail_rate(self) -> Any:
+        return self.law.tail_rate()
+
+    def _log_survival(self, t: ArrayLike) -> jax.Array:
+        return self.law._log_survival(self.age + t) - self.law._log_survival(self.age)
+
+    def _from_start(self, since: jax.Array) -> tuple[Law, jax.Array]:
+        past = self.age - self.law.support()[0]
+        law, age = self.law._from_start(jnp.where(past >= 0, past, 0.0))
+        return Remainder(law, age), since
+
+    def _quantiles(self, scores: np.ndarray) -> jax.Array:
+        law = self._from_start(jnp.zeros(()))[0]
+        return _numeric.bisected(law._log_survival, scores)
 
 
 def on_nodes(flow: Flow, onto: jax.Array | None) -> Flow:
     """A flow whose move is coefficients of the rows of `onto`, with a weight on each node."""
     return flow if onto is None or flow.move is None else flow._replace(move=flow.move @ onto)
-
-
-def _added(one: Flow, other: Flow) -> Flow:
-    def add(a: Any, b: Any) -> Any:
-        return b if a is None else a if b is None else a + b
-
-    def merge(a: Any, b: Any) -> dict[str, Any]:
-        return {name: add(a.get(name), b.get(name)) for name in {**a, **b}}
-
-    return Flow(
-        add(one.move, other.move),
-        add(one.failure, other.failure),
-        merge(one.reward, other.reward),
-        merge(one.source, other.source),
-    )

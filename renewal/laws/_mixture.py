@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
-from renewal.laws._law import FlowAt, Law, weighted
+from renewal.laws._law import FlowAt, Law
 from renewal.parameters import Rule, number
 
 
@@ -74,6 +74,15 @@ class Mixture(Law):
     def tail_rate(self) -> Any:
         return self._least(lambda law: law.tail_rate())
 
+    def after(self, age: Any) -> Law:
+        weights, laws = zip(*self.parts(), strict=True)
+        logs = jnp.stack([law._log_survival(age) for law in laws])
+        # Relative to the likeliest part, so that no share underflows.
+        shares = jnp.stack(weights) * jnp.exp(
+            jnp.minimum(logs - jnp.max(logs, initial=-jnp.inf, where=jnp.stack(weights) > 0), 0.0)
+        )
+        return Mixture(shares / shares.sum(), [law.after(age) for law in laws])
+
     def is_instant(self) -> Any:
         flags = ((weight == 0) | law.is_instant() for weight, law in self.parts())
         return reduce(lambda one, other: one & other, flags)
@@ -82,7 +91,7 @@ class Mixture(Law):
         self, ending: FlowAt, lasting: FlowAt | None = None, **options: Any
     ) -> list[Atom | Density]:
         def share(flow: FlowAt, weight: jax.Array, s: jax.Array) -> Flow:
-            return weighted(flow(s), weight)
+            return flow(s).scaled(weight)
 
         return [
             term

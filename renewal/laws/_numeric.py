@@ -5,6 +5,7 @@ is smooth in the logarithm of time, whatever its scale and spread.
 """
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, Protocol
 
@@ -76,6 +77,22 @@ def quantiles(law: Spread, scores: np.ndarray) -> jax.Array:
 
     _, found = jax.lax.scan(scan, jnp.stack([-_LOG_SPAN, top]), length=2)
     return jnp.exp(found[-1])
+
+
+def bisected(log_survival: Callable[[jax.Array], jax.Array], scores: np.ndarray) -> jax.Array:
+    """Quantiles at normal scores, to a part in a thousand, by bisection in the logarithm."""
+    wanted = log_ndtr(-scores)
+
+    def halve(step: jax.Array, high: jax.Array) -> jax.Array:
+        middle = high - _LOG_SPAN / 2.0**step
+        return jnp.where(log_survival(jnp.exp(middle)) > wanted, high, middle)
+
+    return jnp.exp(jax.lax.fori_loop(0, 19, halve, jnp.full(len(scores), _LOG_SPAN)))
+
+
+def safe_log(value: jax.Array) -> jax.Array:
+    """The logarithm, with a finite stand-in for that of 0."""
+    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1.0)), -1e4)
 
 
 def mass(law: Spread, t: ArrayLike, *, above: bool) -> jax.Array:

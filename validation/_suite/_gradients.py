@@ -71,6 +71,7 @@ def _gradient(model: Model, weights: dict[str, jax.Array], grid: Grid) -> list[j
     """Of a weighted sum, so that one program serves all results."""
 
     def total(model: Model) -> jax.Array | int:
-        return sum(weights[name] * value for name, value in model.evaluate(grid).items())
+        values = model.evaluate(grid)
+        return sum(weights[name] * values[name] for name in weights)
 
     return jax.tree.leaves(jax.grad(total)(model))

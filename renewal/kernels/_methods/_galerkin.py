@@ -204,10 +204,11 @@ def _step(kernel: Kernel, atoms: Atoms | None, horizon: jax.Array, steps: Any) -
                 times += [term.start, *[term.start + term.length] * term.abrupt]
         return jnp.array(times, float)
 
-    times = jax.vmap(breaks)(jnp.arange(kernel.size)).ravel()
+    entered = np.flatnonzero(kernel.entered())
+    times = jax.vmap(breaks)(jnp.asarray(entered)).ravel()
     if atoms is not None:
         used = jnp.any(atoms.move != 0, axis=2) | jnp.any(atoms.reward != 0, axis=2)
-        times = jnp.concatenate([times, jnp.where(used, atoms.time, 0.0).ravel()])
+        times = jnp.concatenate([times, jnp.where(used, atoms.time, 0.0)[:, entered].ravel()])
     common = common_step(times, horizon, steps, jnp)
     return common / jnp.floor(common * steps / horizon + 1e-9)
 

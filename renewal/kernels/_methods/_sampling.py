@@ -178,7 +178,7 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
                 continue
             else:
                 nodes, weights, _ = rule(term.length, term.knots, term.singular, grid)
-                time = term.start + nodes.ravel()
+                time = term.start + jax.vmap(term.clock or jnp.positive)(nodes.ravel())
                 parts = sample_flow(term, layout, nodes)
                 parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
             samples.append(Samples(time, **parts._asdict(), onto=getattr(term, "onto", None)))
@@ -204,11 +204,20 @@ def cell_moments(
     shape (cells + 1, count, columns); the extra cell gathers whatever lies beyond the others.
     The columns of the moves are those of the flow, and `rows_of` leads from them to the nodes.
     """
-    span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
     cuts = step * np.arange(1.0, cells + 1) - offset
-    cuts = jnp.where(cuts < SAME_INSTANT * step, 0.0, cuts)
-    nodes, weights, cell = rule(span, term.knots, term.singular, grid, cuts, step)
-    place = jnp.clip((nodes + offset) / step - cell[:, None], -0.5, 1.5)
+    if term.clock is None:
+        span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
+        cuts = jnp.where(cuts < SAME_INSTANT * step, 0.0, cuts)
+        nodes, weights, cell = rule(span, term.knots, term.singular, grid, cuts, step)
+        times = nodes
+    else:
+        cuts = _unwound(term.clock, term.length, jnp.append(cuts, limit))
+        nodes, weights, _ = rule(term.length, term.knots, term.singular, grid, cuts)
+        times = jnp.vectorize(term.clock)(nodes)
+        middle = times[:, nodes.shape[1] // 2]
+        cell = jnp.floor((middle + offset) / step).astype(int).clip(0, cells)
+        weights *= (middle < limit)[:, None]
+    place = jnp.clip((times + offset) / step - cell[:, None], -0.5, 1.5)
     tests = legendre(place, count) * weights[..., None]
     values = sample_flow(term, layout, nodes)
 
@@ -216,9 +225,20 @@ def cell_moments(
         pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
         if cells <= _FEW_CELLS:
             return jnp.tensordot((np.arange(cells + 1)[:, None] == cell[None, :]) * 1.0, pieces, 1)
-        return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=True)
+        return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=term.clock is None)
 
     return jax.tree.map(integrate, values)
+
+
+def _unwound(clock: Callable, length: Any, times: jax.Array) -> jax.Array:
+    """Where a monotone clock shows these times, by Newton's method from its chord."""
+    first, last = clock(jnp.zeros(())), clock(jnp.asarray(length, float))
+    places = length * (times - first) / jnp.where(first == last, 1.0, last - first)
+    for _ in range(2):
+        places = jnp.clip(places, 1e-9 * length, (1 - 1e-9) * length)
+        shown, slope = jax.jvp(jax.vmap(clock), (places,), (jnp.ones_like(places),))
+        places += (times - shown) / jnp.where(slope == 0, 1.0, slope)
+    return places
 
 
 def rows_of(term: Density) -> jax.Array | None:

@@ -54,7 +54,7 @@ def transient(
     time
         One time or a vector; one march serves all times within each of `Grid.bands`.
     start
-        The index of a node.
+        The index of a node, or a vector of them, which then come first in each result.
     until_failure
         The equations that stop at the first failure. The others go on from `Kernel.restart`.
     iterate
@@ -75,6 +75,7 @@ def transient(
     solve = partial(_solve, kernel, layout, source, resumes, start, iterate)
     is_banded = time.ndim and grid.bands > 1 and grid.steps
     values = _in_bands(solve, grid, time, kernel.size) if is_banded else solve(grid, time)
+    values = jnp.moveaxis(values, time.ndim, 0) if start.ndim else values
     return dict(zip(names, jnp.unstack(values, axis=-1), strict=True))
 
 
@@ -103,18 +104,54 @@ def _solve(
     grid: Grid,
     time: jax.Array,
 ) -> jax.Array:
-    """The values from one march, with the equations along a last axis."""
-    form, restart = survey(kernel), kernel.restart()
+    """The values from one march, by time, start and equation."""
     horizon = jnp.where(jnp.max(time) > 0, jnp.max(time), 1.0)
+    form, solved = survey(kernel), None
     atoms = _atoms(kernel, layout, len(resumes), horizon) if form.has_atoms else None
-    solved = None
     if form.has_densities:
         system = assemble(kernel, grid, horizon, layout, atoms, resumes)
-        if iterate and atoms is None and not time.ndim:
-            weights, earned = _first_transition(kernel, grid, layout, system.step, start, time)
-            return system.weighted(weights) + earned + source(grid, horizon, start, time)
-        solved = system.solve(atoms)
 
+        def backwards(time: jax.Array) -> jax.Array:
+            weights, earned = _first_transition(kernel, grid, layout, system.step, start, time)
+            if is_list:
+                back = (
+                    np.arange(len(system.given)) - system.used + 1 + _step_before(time, system.step)
+                )
+                inside = ((back >= 0) & (back < len(weights)))[:, None, None]
+                weights = jnp.where(inside, weights[back.clip(0, len(weights) - 1)], 0.0)
+            return system.weighted(weights) + earned + source(grid, horizon, start, time)
+
+        # The transposed march has a right-hand side for each time, in place of each equation.
+        is_list = time.ndim > 0
+        if (
+            iterate
+            and atoms is None
+            and not start.ndim
+            and (not is_list or 2 * len(time) < len(resumes))
+        ):
+            return jax.vmap(backwards)(time) if is_list else backwards(time)
+        solved = system.solve(atoms)
+    read = partial(
+        _read, kernel, layout, source, resumes, iterate, grid, horizon, atoms, solved, time
+    )
+    return jnp.moveaxis(jax.lax.map(read, start), 0, time.ndim) if start.ndim else read(start)
+
+
+def _read(
+    kernel: Kernel,
+    layout: _Layout,
+    source: Callable,
+    resumes: np.ndarray,
+    iterate: bool,
+    grid: Grid,
+    horizon: jax.Array,
+    atoms: Atoms | None,
+    solved: Projection | None,
+    time: jax.Array,
+    start: jax.Array,
+) -> jax.Array:
+    """The values from one start: its first transition, and the paths of atoms."""
+    restart = kernel.restart()
     paths = {}
     if atoms is not None:
         for resume in set(resumes):
@@ -176,7 +213,7 @@ def _source(
     """G(node, time), continuous from the right."""
     slack, total = SAME_INSTANT * horizon, jnp.zeros(())
     for term in kernel.terms(node):
-        if not isinstance(term, Density):
+        if not isinstance(term, Density) or term.clock is not None:
             continue
         elapsed = time - term.start
         inside = (elapsed >= -slack) & (elapsed < term.length - slack)

@@ -10,6 +10,8 @@ integrals rescaled. The first two factors hold all the sharp and the tiny values
 they are. The third varies slowly and is tabulated, so small probabilities keep their digits.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ import numpy as np
 from jax.scipy.special import digamma
 
 from renewal.kernels import Mesh
+from renewal.special import log_poisson
 
 # Edges in log(m / o). Past the last ones the tabulated function is a straight line.
 _EDGES = np.array([-26.0, -14.0, -7.5, -3.6, -0.6, 2.2, 5.2, 9.0, 15.0, 27.0])
@@ -38,6 +41,10 @@ class SlowFactor(eqx.Module):
         depth = 4 * (order + 1 + spread)
         self.table = scaled_factor(alarm[:, None], delay, self.ratios.nodes[None, :], depth)
 
+    def reading(self, margin: jax.Array, alarm: jax.Array) -> jax.Array:
+        """The weights with which an alarm at this time reads the table, times f_(r+1)(m)."""
+        return self.alarms.weights(jnp.log1p(alarm)) * jnp.exp(log_poisson(alarm, margin))
+
     def __call__(self, margin: jax.Array, overshoot: jax.Array) -> jax.Array:
         """Values of shape (alarm nodes, pairs), for vectors of margins and overshoots."""
         ratio = jnp.log(margin) - jnp.log(overshoot)
@@ -45,6 +52,24 @@ class SlowFactor(eqx.Module):
         above = jnp.outer(jnp.expm1(self.alarms.nodes), jnp.maximum(ratio - _EDGES[-1], 0.0))
         scaled = self.ratios.interpolate(self.table, ratio) + below[None, :] + above
         return scaled / (margin + overshoot)[None, :]
+
+
+class GammaArrival(NamedTuple):
+    """The same law in the units of a gamma wear, for the alarm block."""
+
+    slow: SlowFactor
+    shape: jax.Array
+    rate: jax.Array
+
+    def reading(self, margin: jax.Array, alarm: jax.Array) -> jax.Array:
+        """The weights of the table's rows at an alarm."""
+        return self.shape * self.slow.reading(self.rate * margin, self.shape * alarm)
+
+    def table(self, margin: jax.Array, overshoot: jax.Array) -> jax.Array:
+        """The density of each overshoot, by row."""
+        margins, overshoot = jnp.full(overshoot.shape, self.rate * margin), self.rate * overshoot
+        sharp = self.rate * jnp.exp(log_poisson(self.slow.delay, overshoot))
+        return self.slow(margins, overshoot) * sharp[None, :]
 
 
 def scaled_factor(alarm: jax.Array, delay: jax.Array, ratio: jax.Array, depth: int) -> jax.Array:

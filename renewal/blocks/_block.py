@@ -1,0 +1,118 @@
+"""What all blocks share: their outcomes, and what the solver may ask of them."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from renewal.blocks._account import TRANSITIONS, Account, Running
+from renewal.blocks._outcomes import Outcome, parted
+from renewal.errors import InputError
+from renewal.kernels import Atom, Density
+
+
+class Features(NamedTuple):
+    """What a mesh of states must follow in the solution.
+
+    Attributes
+    ----------
+    rough_below
+        Levels that the solution approaches from below like a fractional power.
+    rough_at_zero
+        Whether it leaves the lowest state so.
+    grains
+        The range of wear in units of its grain. The solution bends on the scale of its root.
+    """
+
+    rough_below: tuple[Any, ...] = ()
+    rough_at_zero: bool = False
+    grains: Any = 0.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Block(abc.ABC):
+    """One transition of a policy. `inspection`, `alarm` and `life` make them."""
+
+    endings: tuple[Outcome, ...] = ()
+    running: Running = Running({}, {}, False, {})
+    weight: Any = 1.0
+
+    # The kinds of outcome that it can take.
+    _kinds: ClassVar[tuple[str, ...]]
+
+    def outcomes(
+        self,
+        *outcomes: Outcome,
+        weight: Any = 1.0,
+        down: Any = False,
+        sources: Mapping[str, Any] | None = None,
+        **amounts: Any,
+    ) -> list["Block"]:
+        """Say what follows. The list is what `transitions` returns, alone or added to others.
+
+        Parameters
+        ----------
+        outcomes
+            From `below`, `working`, `failed` and `ended`.
+        weight
+            The probability that this block is the one that happens, such as ``to.origin == 1``.
+        down
+            Whether the system is unavailable throughout, as during a repair.
+        sources
+            Values that hold while it lasts. Each name becomes a result: its mean at `time`.
+        amounts
+            Paid whatever the outcome, as ``cost=1`` is, or throughout, as ``cost_per_time=3`` is.
+        """
+        shared, throughout = parted(amounts)
+        own, while_failed = [], {}
+        for outcome in outcomes:
+            if not isinstance(outcome, Outcome) or outcome.kind not in self._kinds:
+                given = outcome.kind if isinstance(outcome, Outcome) else repr(outcome)
+                takes = ", ".join(f"{kind}(...)" for kind in self._kinds)
+                raise InputError(f"the outcomes of this block are {takes}, not {given}")
+            paid, running = parted(outcome.amounts)
+            if running and outcome.kind != "failed":
+                raise InputError(
+                    f"{next(iter(running))}_per_time belongs in failed(...), or in outcomes(...) "
+                    "if it runs throughout"
+                )
+            own.append(paid)
+            while_failed |= running
+        shared[TRANSITIONS] = 1.0
+        names = [*shared, *(name for paid in own for name in paid), *throughout, *while_failed]
+        endings = tuple(
+            outcome._replace(amounts={n: _sum(shared.get(n), paid.get(n)) for n in names})
+            for outcome, paid in zip(outcomes, own, strict=True)
+        )
+        running = Running(throughout, while_failed, down, sources or {})
+        block = dataclasses.replace(self, endings=endings, running=running, weight=weight)
+        block._check()
+        return [block]
+
+    def _paying(self, name: str) -> "Block":
+        """The same block, with an amount of 0 where it has none of this name."""
+        endings = (one._replace(amounts={name: 0.0, **one.amounts}) for one in self.endings)
+        return dataclasses.replace(self, endings=tuple(endings))
+
+    def _of_kind(self, *kinds: str) -> list[Outcome]:
+        return [outcome for outcome in self.endings if outcome.kind in kinds]
+
+    @abc.abstractmethod
+    def _check(self) -> None:
+        """Refuse outcomes that leave a case open."""
+
+    @abc.abstractmethod
+    def _terms(self, account: Account) -> list[Atom | Density]:
+        """Its part of the kernel."""
+
+    @abc.abstractmethod
+    def _features(self) -> Features:
+        """What the mesh of the states that it starts from must follow."""
+
+
+def _sum(one: Any, other: Any) -> Any:
+    if one is None or other is None:
+        return next((amount for amount in (one, other) if amount is not None), 0.0)
+    if not (callable(one) or callable(other)):
+        return one + other
+    return lambda found: sum(part(found) if callable(part) else part for part in (one, other))
