@@ -16,6 +16,9 @@ _MODELS = {
     "usage": ("usage", "Usage"),
     "renewal-process": ("renewal_process", "RenewalProcess"),
     "age-replacement": ("age_replacement", "AgeReplacement"),
+    "inspection": ("inspection", "Inspection"),
+    "virtual-age": ("virtual_age", "VirtualAge"),
+    "semi-markov": ("semi_markov", "SemiMarkov"),
 }
 _EXPORTS = {module: [name] for module, name in _MODELS.values()} | {
     "wear": ["GammaWear", "InverseGaussianWear"],

@@ -32,6 +32,7 @@ class Sizes(NamedTuple):
 
     fewest_bands: int = 1
     iterate: int = 1  # 0 if a curve is read from the polynomials
+    periods: int = 0  # multiples of the age limit in the table of a fleet
 
 
 def lasts(lifetime: Law) -> Rule:

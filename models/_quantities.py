@@ -25,3 +25,18 @@ def declared(*results: str | Quantity) -> list[Quantity]:
     """A model's declarations, in which a name alone stands for a shared result."""
     shared = {one.name: one for one in _SHARED}
     return [shared[one] if isinstance(one, str) else one for one in results]
+
+
+def deviations(*names: str, renewals: str = "") -> list[Quantity]:
+    """The standard deviations of these results, and of the number of `renewals` if they are named."""
+    meanings = {f"{name}_deviation": f"`{name}`" for name in names}
+    meanings |= {"renewal_deviation": f"the number of {renewals} up to `time`"} if renewals else {}
+    return [
+        Quantity(
+            name,
+            f"the standard deviation of {of}",
+            timed=name != "present_cost_deviation",
+            on_request=True,
+        )
+        for name, of in meanings.items()
+    ]

@@ -6,18 +6,21 @@ With F the law of a life, the mean cost up to t and its long-run rate are
     (c_f F(a) + c_p (1 − F(a))) / ∫₀ᵃ (1 − F(s)) ds.
 """
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from renewal import Grid, Model, Quantity, with_errors
+from renewal import Grid, Model, Quantity, discounting, with_errors
 from renewal.kernels import Atom, Density, Flow, Kernel, LongRun, fits_in_time
 from renewal.laws import Law, timing
-from renewal.models._lives import at_times, lasts, plan_lives
-from renewal.models._quantities import declared
+from renewal.models._fleet import results_in_service
+from renewal.models._lives import Sizes, at_times, lasts, plan_lives
+from renewal.models._quantities import declared, deviations
 from renewal.parameters import Parameters, Rule, number
 
 _TAIL = 1e-19
@@ -46,6 +49,11 @@ class AgeReplacement(Model):
         c_f and c_p.
     time
         One time or a list. Without it, only long-run results are given.
+    start
+        The age of the unit at time 0, or a list for a fleet, which then comes first among the axes
+        of each result that depends on it. From `age` on, the unit is replaced at once.
+    discount_rate
+        Per unit of time.
     """
 
     _: KW_ONLY
@@ -53,10 +61,15 @@ class AgeReplacement(Model):
     age: jax.Array = number(above=0, infinite=True)
     costs: Costs = eqx.field(default_factory=Costs)
     time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+    start: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+    discount_rate: jax.Array | None = number(at_least=0, default=None)
 
     def rules(self) -> Iterator[Rule]:
         yield lasts(self.lifetime)
         yield self.lifetime.ends("lifetime")
+        if self.start is not None:
+            alive = (self.start < self.lifetime.support()[1]) | (self.start == 0)
+            yield Rule("start", alive, "must be an age that a life can outlast")
 
     def quantities(self) -> list[Quantity]:
         return declared(
@@ -66,6 +79,8 @@ class AgeReplacement(Model):
             "cost_rate",
             "preventive_replacement_rate",
             "corrective_replacement_rate",
+            *discounting.QUANTITIES,
+            *deviations("cost", "discounted_cost", "present_cost", renewals="replacements"),
         )
 
     def plan(self) -> Grid:
@@ -76,17 +91,44 @@ class AgeReplacement(Model):
             starts=tuple(start for start in life.starts if start <= age),
             atoms=(*(atom for atom in life.atoms if atom <= age), *limit),
         )
-        return plan_lives(self.time, cycle, nodes=1)
+        grid = plan_lives(self.time, cycle, nodes=1)
+        if np.ndim(self.start) and self.time is not None and not (life.atoms or life.starts):
+            # The first unit of a fleet runs to failure, and its table reaches a period further.
+            periods = Grid.round_up(float(np.max(self.time)) / age + 1e-6)
+            whole = plan_lives(
+                np.max(self.time) + min(age, np.max(self.time)),
+                cycle._replace(reach=life.reach),
+                nodes=1,
+            )
+            return dataclasses.replace(whole, level=2, boost=1, sizes=Sizes(periods=periods))
+        return grid
+
+    def notes(self) -> list[str]:
+        if self.discount_rate is None:
+            return []
+        return discounting.notes(self.discount_rate, min(self.age, self.lifetime.mean()))
 
     def fits(self, grid: Grid) -> bool:
-        return fits_in_time(grid, 1)
+        return fits_in_time(grid, 1 if not np.ndim(self.start) else grid.order * (grid.order + 3))
 
     def kernel(self, grid: Grid) -> Kernel:
         """The kernel of the long-run results. Its one node is the new unit."""
         # Heavy tails hold much of the mean life in very little of the probability.
         return _Cycle(self.lifetime, self.age, tail=10.0 ** (-100 - 10 * grid.level))
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
+        new = self._from_new(grid, with_time=self.start is None)
+        asked = [
+            one for one in self.quantities() if (one.name in names if names else not one.on_request)
+        ]
+        others = [one for one in asked if one.name not in new]
+        if not others or (self.start is None and self.discount_rate is None and not names):
+            return new
+        found = results_in_service(self, grid, others, grid.named(Sizes).periods)
+        return {one.name: (new | found)[one.name] for one in asked if one.name in new | found} | new
+
+    def _from_new(self, grid: Grid, with_time: bool) -> dict[str, jax.Array]:
+        """The results of a new unit without discounting, which need a kernel of one node."""
         rates = LongRun.of(self.kernel(grid), grid, 0).rates()
         # The kernel leaves out an age that is reached too rarely to lengthen the cycles.
         spared = _spared(self.lifetime, self.age)
@@ -96,7 +138,7 @@ class AgeReplacement(Model):
             "preventive_replacement_rate": rates["preventive"],
             "corrective_replacement_rate": rates["corrective"],
         }
-        if self.time is None:
+        if self.time is None or not with_time:
             return long_run
         counts = at_times(_Cycle(self.lifetime, self.age), grid, self.time, 0)
         cycles = (1 + counts["corrective"]) * (self.age <= self.time)

@@ -5,17 +5,19 @@ With F the law of a life and f its density, the renewal function M and its densi
     M(t) = F(t) + ∫₀ᵗ M(t − s) F(ds),        m(t) = f(t) + ∫₀ᵗ m(t − s) F(ds).
 """
 
+import dataclasses
 from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
 
 import jax
 import jax.numpy as jnp
 
-from renewal import Grid, InputError, Model, Quantity
-from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time
+from renewal import Grid, InputError, Model, Process, Quantity
+from renewal.blocks import Block, ended, life
+from renewal.kernels import Atom, Density, Flow, Kernel, Landing, fits_in_time
 from renewal.laws import Fixed, Law, select, timing
 from renewal.models._lives import at_times, lasts, plan_lives
-from renewal.models._quantities import declared
+from renewal.models._quantities import declared, deviations
 from renewal.parameters import Rule, number
 
 
@@ -52,6 +54,7 @@ class RenewalProcess(Model):
             Quantity("renewal_function", "the mean number of renewals up to `time`", timed=True),
             Quantity("renewal_density", "its slope, from the right and without jumps", timed=True),
             Quantity("renewal_rate", "the inverse of the mean life"),
+            *deviations(renewals="renewals"),
         )
 
     def plan(self) -> Grid:
@@ -80,12 +83,27 @@ class RenewalProcess(Model):
             at_zero = self._lives[-1].density(jnp.asarray(self.time))
             density = values.get("renewal_density", 0.0)
             values["renewal_density"] = jnp.where(self.time == 0, at_zero, density)
+        if "renewal_deviation" in (names or ()):
+            counted = _Counted(self._lives, start_part=len(self._lives) - 1, time=self.time)
+            values |= counted.evaluate(dataclasses.replace(grid, sizes=()), ["renewal_deviation"])
         return values | long_run
 
     @property
     def _lives(self) -> tuple[Law, ...]:
         first = () if self.first_lifetime is None else (self.first_lifetime,)
         return (self.lifetime, *first)
+
+
+class _Counted(Process):
+    """The same lives as a block, which knows the second moment too."""
+
+    laws: tuple[Law, ...]
+
+    def states(self) -> range:
+        return range(len(self.laws))
+
+    def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
+        return life(select(self.laws, to.origin)).outcomes(ended())
 
 
 class _Lives(Kernel):

@@ -9,6 +9,8 @@ from . import models as models
 from . import parameters as parameters
 from . import special as special
 from . import validation as validation
+from ._deciding._decision import Decision as Decision
+from ._deciding._decision import decide as decide
 from ._optimize import Optimum as Optimum
 from ._optimize import TradeOff as TradeOff
 from ._optimize import optimize as optimize

@@ -28,7 +28,8 @@ def wear(shape: Any, rate: Any) -> Any:
 
 def name_of(model: Model) -> str:
     """The `model` key of a study file."""
-    return next(name for name in models.MODEL_NAMES if isinstance(model, models.model_class(name)))
+    names = (name for name in models.MODEL_NAMES if isinstance(model, models.model_class(name)))
+    return next(names, type(model).__name__)
 
 
 def form_of(model: Model) -> Any:

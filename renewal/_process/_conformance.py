@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._process import MASS_TOLERANCE, ProcessKernel, masses
+from renewal._process._kernel import ProcessKernel, masses
+from renewal._process._process import MASS_TOLERANCE
 from renewal._programs import program
 from renewal._solving._evaluate import evaluate
 from renewal._solving._model import Model

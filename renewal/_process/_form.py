@@ -1,16 +1,113 @@
-"""Name the slips of form in a `Process`, which would otherwise fail deep inside the solver."""
+"""The form of a `Process`, found without computing, and the slips of form that users make."""
 
+import json
+import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._programs import program
+from renewal.blocks._account import TRANSITIONS
+from renewal.blocks._block import Block
+from renewal.blocks._inspection import Inspection, WearInspection
 from renewal.errors import InputError
-from renewal.kernels import Atom, Density, Flow, Interval
+from renewal.kernels import Atom, Density, Flow, Interval, Landing, Mesh
+from renewal.kernels._grid import Grid
+from renewal.kernels._methods._sampling import is_endless
 
 # A time that is computed from the state may round to just below 0.
 _EARLIEST = -1e-9
+
+
+class Outline(NamedTuple):
+    """What a process has. `names` are its own amounts and sources, in the order of mention."""
+
+    names: tuple[str, ...]
+    rewarded: tuple[str, ...]
+    sourced: tuple[str, ...]  # by hand-written terms
+    endless: tuple[str, ...]
+    has_densities: bool  # that are hand-written
+    has_blocks: bool
+    only_blocks: bool
+    has_source: bool
+    can_fail: bool
+    can_be_down: bool
+    goes_on: bool  # after any failure
+    can_shift: bool  # is one inspection of wear, from one interval
+
+
+# The outline of each process that is alive, by its identity.
+_outlines: dict[int, Outline] = {}
+
+
+def outline(process: Any) -> Outline:
+    """The form of a process, from one trace of `transitions` that integrates nothing."""
+    if id(process) not in _outlines:
+        _outlines[id(process)] = Outline(*json.loads(next(iter(_outline(process)))))
+        weakref.finalize(process, _outlines.pop, id(process), None)
+    return _outlines[id(process)]
+
+
+def probed(process: Any, x: Any, origin: Any) -> list[Any]:
+    """The terms and blocks from a state, with every landing and integral left at 0."""
+    return checked_terms(process.transitions(x, _Probe.of(process, origin)))
+
+
+class _Probe(Landing):
+    @classmethod
+    def of(cls, process: Any, origin: Any) -> "_Probe":
+        unit = Mesh(np.arange(2.0), 1)
+        meshes = [unit if isinstance(part, Interval) else None for part in process.states()]
+        return cls(meshes, Grid(), jnp.asarray(origin))
+
+    def point(self, value: Any, part: int = 0) -> jax.Array:
+        return jnp.zeros(self._size)
+
+    def density(self, *_: Any, **__: Any) -> jax.Array:
+        return jnp.zeros(self._size)
+
+    def integral(self, *_: Any, **__: Any) -> jax.Array:
+        return jnp.zeros(())
+
+
+@program
+def _outline(process: Any) -> dict[str, int]:
+    """A program returns arrays, so the outline travels as the key of a dictionary."""
+    x = jax.lax.stop_gradient(jnp.ravel(process.start)[0])
+    parts, source = probed(process, x, 0), dict(process.source(x, 1 + 0 * x))
+    names, rewarded, endless = {}, set(), set(source)
+    blocks = [part for part in parts if isinstance(part, Block)]
+    ends, sourced = False, set(source)
+    for part in parts:
+        if isinstance(part, Block):
+            amounts = {name: 0 for name in part.endings[0].amounts if name != TRANSITIONS}
+            flow = Flow(reward=amounts, source=part.running.sources)
+        else:
+            flow = part.flow if isinstance(part, Atom) else part.flow(1 + 0 * x)
+            sourced |= set(flow.source)
+            endless |= set(flow.source if isinstance(part, Density) and is_endless(part) else ())
+        names |= dict.fromkeys([*flow.reward, *flow.source])
+        rewarded, ends = rewarded | set(flow.reward), ends or flow.failure is not None
+    states = process.states()
+    found = Outline(
+        names=tuple(names | source),
+        rewarded=tuple(sorted(rewarded)),
+        sourced=tuple(sorted(sourced)),
+        has_densities=any(isinstance(part, Density) for part in parts),
+        endless=tuple(sorted(endless)),
+        has_blocks=bool(blocks),
+        only_blocks=bool(blocks) and len(blocks) == len(parts),
+        has_source=bool(source),
+        can_fail=ends or any(block._of_kind("failed") for block in blocks),
+        can_be_down=any(isinstance(b, Inspection) or b.running.down is not False for b in blocks),
+        goes_on=not ends or process.restart(_Probe.of(process, 0)) is not None,
+        can_shift=[type(one) for one in (*parts, *states)] == [WearInspection, Interval]
+        and not source,
+    )
+    return {json.dumps(found): 0}
 
 
 def check_states(parts: Any) -> None:
@@ -23,8 +120,10 @@ def check_states(parts: Any) -> None:
             raise InputError(f"states holds {part!r}, which must be a number or an Interval")
 
 
-def checked_terms(terms: Any) -> list[Atom | Density]:
+def checked_terms(terms: Any) -> list[Any]:
     """The terms, with each flow checked when it is made, and NaN for a negative time."""
+    if isinstance(terms, Block):
+        raise InputError("say what follows the block: return block.outcomes(...)")
     if isinstance(terms, Atom | Density):
         raise InputError(f"transitions must return a list: put the {_kind(terms)} in brackets")
     if terms is None:
@@ -32,7 +131,9 @@ def checked_terms(terms: Any) -> list[Atom | Density]:
     return [_checked_term(term) for term in terms]
 
 
-def _checked_term(term: Any) -> Atom | Density:
+def _checked_term(term: Any) -> Any:
+    if isinstance(term, Block):
+        return term if term.endings else checked_terms(term)
     if isinstance(term, Atom):
         return Atom(_not_before_zero(term.time), _checked_flow(term.flow))
     if not isinstance(term, Density):

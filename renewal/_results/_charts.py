@@ -72,6 +72,22 @@ def draw_over(
     return ax
 
 
+def draw_ranges(ax: "Axes | None", ranges: Sequence[tuple], height: str) -> "Axes":
+    """Ranges of the state as (from, to, height, group): a level line each, coloured by group."""
+    ax, groups = axes(ax), list(dict.fromkeys(group for *_, group in ranges))
+    for low, high, level, group in ranges:
+        style = {"color": f"C{groups.index(group)}", "marker": "|" if high > low else "o"}
+        is_first = group not in ax.get_legend_handles_labels()[1]
+        ax.plot(
+            [low, high], [level, level], linewidth=2.5, label=group if is_first else None, **style
+        )
+    ax.set(xlabel="state", ylabel=label(height))
+    ax.margins(y=0.12)
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False)
+    return ax
+
+
 def check_drawable(over: Mapping[str, Any]) -> None:
     """Refuse a sweep with more keys than a picture has axes."""
     if len(keys := varying(over)) > 2:

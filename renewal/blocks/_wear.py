@@ -57,7 +57,11 @@ class Wear(Parameters):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "name" in vars(cls):
-            _NAMED[cls.name.lower()] = cls
+            cls._offer_as(cls.name)
+
+    @classmethod
+    def _offer_as(cls, name: str) -> None:
+        _NAMED[name.lower()] = cls
 
     @abc.abstractmethod
     def density(self, time: jax.Array, gain: jax.Array) -> jax.Array:

@@ -13,12 +13,23 @@ from typing import Annotated
 import typer
 
 from renewal import InputError, ToleranceError, __version__
-from renewal.cli import cache, commands
+from renewal.cli import cache, commands, own_code
 from renewal.cli.output import print_error
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-_FIRST_IN_HELP = ("solve", "simulate", "sweep", "optimize", "fit", "example", "compare", "validate")
+_FIRST_IN_HELP = (
+    "solve",
+    "simulate",
+    "sweep",
+    "optimize",
+    "decide",
+    "fit",
+    "forecast",
+    "example",
+    "compare",
+    "validate",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -62,15 +73,25 @@ def _run(arguments: Sequence[str] | None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except InputError as error:
-        print_error(str(error))
+        print_error(own_code.where(error) + str(error))
         return BAD_INPUT
     except ToleranceError as error:
         print_error(str(error))
     except Exception as error:
         if os.environ.get("RENEWAL_DEBUG"):
             raise
+        if place := own_code.where(error):
+            print_error(f"{place}{type(error).__name__}: {error}{_advice(error)}")
+            return BAD_INPUT
         print_error(f"{type(error).__name__}: {error}\nSet RENEWAL_DEBUG=1 to see where it arose.")
     return FAILED
+
+
+def _advice(error: Exception) -> str:
+    is_traced = "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__
+    return (
+        "\nThe state and the numbers are traced: use jax.numpy, and jnp.where for if." * is_traced
+    )
 
 
 def _show_version(asked: bool) -> None:

@@ -18,6 +18,10 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a key, as in `wear.rate=2`. Repeatable."),
 ]
+Load = Annotated[
+    list[Path] | None,
+    Option("--load", metavar="FILE.py", help="Run this file, and offer its models and laws."),
+]
 Json = Annotated[bool, Option("--json", help="Print only JSON to standard output.")]
 Tol = Annotated[
     float | None,

@@ -1,13 +1,16 @@
 """Turn a study into a model, guided only by the model's field annotations."""
 
 import dataclasses
+import inspect
 from collections.abc import Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import renewal.models.wear  # noqa: F401  (it registers the names of the processes)
 from renewal import InputError, Model
+from renewal.cli.own_code import load_models
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
 from renewal.parameters import Parameters, _table_class
@@ -21,8 +24,14 @@ class Study(NamedTuple):
     inputs: tuple[Path, ...]
 
 
-def load_study(source: str, settings: Sequence[str] | None = None) -> Study:
-    """Read a study file or an example, and apply overrides of the form ``KEY=VALUE``."""
+def load_study(
+    source: str, settings: Sequence[str] | None = None, code: Sequence[Path] | None = None
+) -> Study:
+    """Read a study file or an example, and apply overrides of the form ``KEY=VALUE``.
+
+    `code` names Python files whose models and laws the study may use.
+    """
+    own = load_models(code or ())
     path = find_study(source)
     study = read_study(path)
     if isinstance(saved := _fit_name(study), str):
@@ -34,11 +43,13 @@ def load_study(source: str, settings: Sequence[str] | None = None) -> Study:
         set_key(study, key, parse_value(text))
     if "model" not in study:
         raise InputError(f'{path} needs a line model = "NAME", one of: {", ".join(MODEL_NAMES)}')
-    kind = model_class(study.pop("model"))
+    kind = _model_named(study.pop("model"), own)
     if (saved := _fit_name(study)) is None:
-        return Study(_build(kind, study, ""), None, (path,))
+        return Study(_build(kind, study, ""), None, (path, *(code or ())))
     fit = _load_fit(study["wear"])
-    return Study(_build(kind, study | {"wear": fit.wear}, ""), fit, (path, Path(saved)))
+    return Study(
+        _build(kind, study | {"wear": fit.wear}, ""), fit, (path, Path(saved), *(code or ()))
+    )
 
 
 def _fit_name(study: dict[str, Any]) -> Any:
@@ -56,6 +67,19 @@ def _load_fit(wear: dict[str, Any]) -> Any:
         return load_fit(Path(wear["fit"]))
     except InputError as error:
         raise InputError(f"wear.fit: {error}") from None
+
+
+def _model_named(name: Any, own: dict[str, Any]) -> Any:
+    for known, kind in own.items():
+        if known.lower() == str(name).strip().lower():
+            if inspect.isabstract(kind):
+                raise InputError(f"{known} lacks the method {min(kind.__abstractmethods__)}")
+            return kind
+    try:
+        return model_class(name)
+    except InputError:
+        error = InputError.unknown("model", name, [*own, *MODEL_NAMES])
+        raise InputError(f"{error}{'. For your own, add --load FILE.py' * (not own)}") from None
 
 
 def _build(kind: Any, table: dict[str, Any], prefix: str) -> Any:

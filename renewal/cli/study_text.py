@@ -10,6 +10,7 @@ from renewal import InputError
 
 _FOLDER = Path(__file__).parent / "examples"
 EXAMPLES = {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
+CODE = {path.stem: path for path in sorted(_FOLDER.glob("*.py"))}
 SAMPLES = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
 
 _MOST_BYTES = 10_000_000

@@ -54,7 +54,11 @@ class Law(Parameters):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "name" in vars(cls):
-            _NAMED[cls.name.lower()] = cls
+            cls._offer_as(cls.name)
+
+    @classmethod
+    def _offer_as(cls, name: str) -> None:
+        _NAMED[name.lower()] = cls
 
     def rules(self) -> Iterator[Rule]:
         if not any(map(self._defines, ("density", "cdf", "survival"))):

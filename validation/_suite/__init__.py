@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from renewal import InputError
+from renewal import InputError, Model, solve
 from renewal._programs._parallel import map_tasks
 from renewal._solving._solve import require_x64
 from renewal.models import MODEL_NAMES
@@ -16,6 +16,7 @@ from renewal.validation._suite import (
     _known,
     _papers,
     _simulation,
+    _study,
 )
 from renewal.validation._suite._checks import Check, Report, Task, failure
 
@@ -31,6 +32,7 @@ _GROUPS = {
 
 
 def validate(
+    model: Model | None = None,
     *,
     groups: Sequence[str] | None = None,
     models: Sequence[str] | None = None,
@@ -42,6 +44,9 @@ def validate(
 
     Parameters
     ----------
+    model
+        Check this model alone, which may be your own: its kernel, and its results against
+        simulation, finer grids and differences. Bad input then raises.
     groups
         Some of "simulation", "exact", "identities", "convergence", "gradients", "kernels" and
         "papers". The default is all.
@@ -61,12 +66,15 @@ def validate(
     """
     require_x64()
     seed, names = whole_number("seed", seed, 0), chosen("model", models, MODEL_NAMES)
-    work = [
-        (group, task)
-        for group in chosen("group", groups, list(_GROUPS))
-        for task in _GROUPS[group](thorough, seed)
-        if name_of(task.about) in names
-    ]
+    wanted = chosen("group", groups, list(_GROUPS))
+    if model is None:
+        work = [(group, task) for group in wanted for task in _GROUPS[group](thorough, seed)]
+        work = [(group, task) for group, task in work if name_of(task.about) in names]
+    else:
+        # A fault in the user's own code is theirs to see, with its line.
+        solve(model, strict=False)
+        names = [name_of(model)]
+        work = [pair for pair in _study.tasks(model, thorough, seed) if pair[0] in wanted]
     if not work:
         advice = "Choose another group" + ("" if thorough else ", or a thorough run")
         raise InputError(f"there is no such check of {', '.join(names)}. {advice}")

@@ -47,7 +47,7 @@ def _compare(case: Case, paths: int, seed: int) -> Iterator[Check]:
     tails = _tails(case, solution, paths, seed + 1) if case.tail else {}
     for name, found in solution.items():
         if name in simulation:
-            yield _direct(name, found, simulation[name], name in solution.sampled, paths)
+            yield direct(name, found, simulation[name], name in solution.sampled, paths)
         elif name in tails:
             yield statistical(name, found, tails[name], "through the tail of the simulated R(t)")
         elif case.main and name in DENSITIES:
@@ -58,7 +58,8 @@ def _compare(case: Case, paths: int, seed: int) -> Iterator[Check]:
             yield failure(name, "this result has no check")
 
 
-def _direct(name: str, found: Result, simulated: Result, sampled: bool, paths: int) -> Check:
+def direct(name: str, found: Result, simulated: Result, sampled: bool, paths: int) -> Check:
+    """One number against its simulation, also if either has no spread."""
     if sampled:
         simulated = Result(simulated.value, math.hypot(simulated.error, found.error))
         found = Result(found.value, 0.0)

@@ -7,7 +7,7 @@ import typer
 from renewal import InputError
 from renewal.cli import options
 from renewal.cli.output import print_json, print_table
-from renewal.cli.study_text import EXAMPLES, SAMPLES
+from renewal.cli.study_text import CODE, EXAMPLES, SAMPLES
 from renewal.display import Table
 
 
@@ -18,7 +18,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """List the example studies and data, or print one to start your own from."""
-    paths = EXAMPLES | SAMPLES
+    paths = EXAMPLES | CODE | SAMPLES
     if name is None:
         subjects = {
             example: path.read_text("utf-8").partition("\n")[0].removeprefix("# ")

@@ -47,6 +47,7 @@ def command(
         int | None, typer.Option(metavar="N", help="Points on the trade-off curve. Default: 11.")
     ] = None,
     settings: options.Set = None,
+    load: options.Load = None,
     tol: options.Tol = None,
     rtol: options.Rtol = None,
     names: options.ResultNames = None,
@@ -57,7 +58,7 @@ def command(
     """Find the keys at which a result is best, over their whole range."""
     from renewal.cli.studies import load_study
 
-    study = load_study(source, settings)
+    study = load_study(source, settings, load)
     lower, higher = options.distinct(minimize) or [], options.distinct(maximize) or []
     if trade_off and (gradient or names):
         raise InputError("--gradient and --result apply to one optimum. Drop them or --trade-off")

@@ -11,6 +11,7 @@ from renewal.cli.cluster import dask_client
 def command(
     source: options.Study,
     settings: options.Set = None,
+    load: options.Load = None,
     paths: Annotated[int, typer.Option(metavar="N", help="Paths to simulate.")] = 100_000,
     seed: Annotated[int, typer.Option(metavar="N", help="Same seed, same results.")] = 0,
     names: options.ResultNames = None,
@@ -22,7 +23,7 @@ def command(
     from renewal.cli.studies import load_study
     from renewal.validation import simulate
 
-    model = load_study(source, settings).model
+    model = load_study(source, settings, load).model
     with dask_client(workers, scheduler) as client, output.progress("simulating") as report:
         found = simulate(
             model,

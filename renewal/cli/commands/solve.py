@@ -17,6 +17,7 @@ Gradient = Annotated[
 def command(
     source: options.Study,
     settings: options.Set = None,
+    load: options.Load = None,
     tol: options.Tol = None,
     rtol: options.Rtol = None,
     names: options.ResultNames = None,
@@ -30,7 +31,7 @@ def command(
     from renewal._solving._gradient import gradient as differentiate
     from renewal.cli.studies import load_study
 
-    study = load_study(source, settings)
+    study = load_study(source, settings, load)
     keys = options.distinct(gradient) or []
     for key in keys:
         check_differentiable(study.model, key)

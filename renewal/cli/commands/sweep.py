@@ -34,6 +34,7 @@ def command(
     source: options.Study,
     over: Over,
     settings: options.Set = None,
+    load: options.Load = None,
     tol: options.Tol = None,
     rtol: options.Rtol = None,
     names: options.ResultNames = None,
@@ -50,7 +51,7 @@ def command(
     from renewal._sweeps._result import remarks
     from renewal.cli.studies import load_study
 
-    study = load_study(source, settings)
+    study = load_study(source, settings, load)
     axes = _parse_axes(over)
     options.check_outputs(study.inputs, csv=csv, plot=plot, resume=resume)
     if plot is not None:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 from renewal import InputError
 from renewal.cli import cache, options, output
@@ -13,6 +13,12 @@ _GROUPS = "simulation, exact, identities, convergence, gradients, kernels or pap
 
 
 def command(
+    source: Annotated[
+        str | None,
+        Argument(metavar="[STUDY]", help="Check this study alone, in place of the suite."),
+    ] = None,
+    settings: options.Set = None,
+    load: options.Load = None,
     groups: Annotated[
         list[str] | None, Option("--group", metavar="NAME", help=f"Only {_GROUPS}. Repeatable.")
     ] = None,
@@ -44,11 +50,19 @@ def command(
         raise InputError("--gradients, --save and --own-grids need --errors N")
     if errors is not None and (groups or thorough):
         raise InputError("--errors runs instead of the suite; leave out --group and --thorough")
+    if source is None and (settings or load):
+        raise InputError("--set and --load need a STUDY")
+    if source is not None and (errors or models):
+        raise InputError("a STUDY is checked alone; leave out --errors and --model")
     if save:
         check_writable(save)
     if errors is None and not thorough:
         cache.compile_quickly()
     common: dict[str, Any] = {"models": options.distinct(models), "seed": seed}
+    if source is not None:
+        from renewal.cli.studies import load_study
+
+        common["model"] = load_study(source, settings, load).model
     if errors is None:
         passed = _suite(as_json, groups=options.distinct(groups), thorough=thorough, **common)
     else:

@@ -7,6 +7,7 @@ With P = ∫ q(ds), π its stationary law, μ the mean time of a transition and 
 These are the limit theorems of Markov renewal theory (Çinlar, 1975, chapter 10).
 """
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -65,6 +66,10 @@ class LongRun(eqx.Module):
         start = jnp.asarray(start).astype(int)
         samples, names = sample_kernel(kernel, grid), survey(kernel).names
         return cls(samples, kernel.restart(), start, _moments(samples, kernel.size), groups, names)
+
+    def starting_at(self, start: ArrayLike) -> "LongRun":
+        """The same samples, for a process that begins at another node."""
+        return dataclasses.replace(self, _start=jnp.asarray(start).astype(int))
 
     def visits(self) -> jax.Array:
         """Renewals per unit of time at each node. All are 0 if the process ends in failure."""

@@ -71,7 +71,7 @@ def transient(
     resumes = np.array([restarts and name not in until_failure for name in names])
     layout = partial(columns, size=kernel.size, names=names)
     has_source = not survey(kernel).sourced.isdisjoint(names)
-    source = partial(_source, kernel, layout) if has_source else lambda *_: 0.0
+    source = partial(source_at, kernel, layout) if has_source else lambda *_: 0.0
     solve = partial(_solve, kernel, layout, source, resumes, start, iterate)
     is_banded = time.ndim and grid.bands > 1 and grid.steps
     values = _in_bands(solve, grid, time, kernel.size) if is_banded else solve(grid, time)
@@ -202,7 +202,7 @@ def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) 
     return jax.vmap(row, out_axes=1)(jnp.arange(kernel.size))
 
 
-def _source(
+def source_at(
     kernel: Kernel,
     layout: _Layout,
     grid: Grid,

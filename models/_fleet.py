@@ -1,0 +1,127 @@
+"""Age replacement of units that are already in service, with discounting and deviations.
+
+A unit of age x reaches the limit a after ℓ = a − x, so its cost V(x, t) jumps along t = ℓ, and no
+mesh in x follows that. Let U(x, t) be the cost if this first unit were run to failure instead. It
+is smooth in x, and the two differ only if the unit lives to the limit:
+
+    V(x, t) = U(x, t) + 1{t ≥ ℓ} e^(−δℓ) S(a) / S(x) · (V(a, t − ℓ) − U(a, t − ℓ)).
+
+So a fleet of any size needs U on a mesh of ages, and the last difference on a mesh of times.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal import Grid, Process, Quantity
+from renewal.blocks import Block, failed, life, working
+from renewal.kernels import Interval, Landing, Mesh
+from renewal.laws import Law
+from renewal.parameters import number
+
+# The difference is a fractional power of the time since each multiple of the age.
+_GRADED = np.array([0.0, 0.004, 0.03, 0.15])
+
+
+class InService(Process):
+    """The policy from the age `start`. The first unit is replaced at the age `first_limit`."""
+
+    lifetime: Law
+    age: jax.Array = number(infinite=True)
+    first_limit: jax.Array = number(infinite=True)
+    costs: Any = None
+
+    def states(self) -> list[Any]:
+        if not self.start.ndim:
+            return [0.0, 0.0]
+        oldest = jax.lax.stop_gradient(jnp.max(self.start))
+        return [0.0, Interval(0.0, jnp.where(oldest > 0, oldest, 1e-9), panels=4)]
+
+    def beginning(self) -> tuple[Any, Any]:
+        return self.start, np.ones((), int)
+
+    def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
+        limit = jnp.where(to.origin == 0, self.age, self.first_limit)
+        return life(self.lifetime, age=x, until=limit - x).outcomes(
+            working(cost=self.costs.preventive, preventive_replacements=1),
+            failed(cost=self.costs.corrective, corrective_replacements=1),
+        )
+
+
+def results_in_service(
+    model: Any, grid: Grid, wanted: list[Quantity], periods: int
+) -> dict[str, jax.Array]:
+    """Those of the wanted results that an `AgeReplacement` has, from its start or its starts."""
+    plain, names = dataclasses.replace(grid, sizes=()), [one.name for one in wanted]
+    if not np.ndim(model.start):
+        start = np.zeros(()) if model.start is None else model.start
+        return _process(model, start).evaluate(plain, names)
+    has_rate, has_time = model.discount_rate is not None, model.time is not None
+    means = [
+        one.name for one in wanted if one.timed and not one.on_request and periods and has_time
+    ]
+    means = [name for name in means if has_rate or name != "discounted_cost"]
+    found = _at_times(model, grid, means, periods) if means else {}
+    # For ever, the cost is smooth in the age. A law with jumps leaves each unit to be solved alone.
+    smooth = [one.name for one in wanted if not one.timed and not _has_breaks(model.lifetime)]
+    ages = jnp.where(model.start < model.age, model.start, model.age)
+    if smooth and has_rate:
+        found |= _process(model, ages, time=None).evaluate(plain, smooth)
+    rest = [name for name in names if name not in found]
+    return found | jax.lax.map(lambda age: _process(model, age).evaluate(plain, rest), ages)
+
+
+def _has_breaks(law: Law) -> bool:
+    ends = (end for _, part in law.parts() for end in part.support())
+    return not all(isinstance(end, int | float) and end in (0, np.inf) for end in ends)
+
+
+def _process(model: Any, start: Any, **changes: Any) -> InService:
+    """The process of an `AgeReplacement`, from one age or a list."""
+    keys = {"first_limit": model.age, "time": model.time, "discount_rate": model.discount_rate}
+    return InService(model.lifetime, model.age, costs=model.costs, start=start, **keys | changes)
+
+
+def _at_times(model: Any, grid: Grid, names: list[str], periods: int) -> dict[str, jax.Array]:
+    """Means at `time` for a list of starts. The times span at most `periods` of the age limit."""
+    times, plain = jnp.ravel(model.time), dataclasses.replace(grid, sizes=())
+    horizon = jax.lax.stop_gradient(jnp.max(times))
+    ages = jnp.where(model.start < model.age, model.start, model.age)
+    # A limit that no unit reaches by the horizon may as well be just out of reach.
+    far = jax.lax.stop_gradient(jnp.max(ages)) + 1.01 * horizon + 1e-300
+    limit = jnp.where(model.age < far, model.age, far)
+    period = jnp.where(limit < 1.01 * horizon, limit, 1.01 * horizon + 1e-300)
+    within = Mesh(period * np.append(_GRADED, [0.35, 0.55, 0.78, 1 - 1e-9]), grid.order + 1)
+    table = (period * np.arange(periods)[:, None] + within.nodes[None, :]).ravel()
+    table = jnp.where(table < 1.02 * horizon + period, table, 0.0)
+
+    def solved(start: Any, time: jax.Array, first_limit: Any) -> dict[str, jax.Array]:
+        return _process(model, start, time=time, first_limit=first_limit).evaluate(plain, names)
+
+    uncut = solved(ages, times, jnp.inf)
+    replaced, kept = (solved(limit, table, first) for first in (limit, jnp.inf))
+    waits = limit - ages
+    reaches = jax.vmap(lambda x: model.lifetime.after(x).survival(limit - x))(ages)
+    since = times[None, :] - waits[:, None]
+    whole = jnp.floor(since / period + 1e-12)
+    is_due, past = whole >= 0, jnp.maximum(since - whole * period, 0.0)
+    joined = Mesh(
+        (within.edges[None, :] + 2 * period * np.arange(periods)[:, None]).ravel(), within.degree
+    )
+    fits = jnp.where(horizon < periods * period, 1.0, jnp.nan)
+
+    def total(name: str) -> jax.Array:
+        gaps = (replaced[name] - kept[name]).reshape(periods, -1)
+        # The panels that bridge two periods are never read.
+        gaps = jnp.pad(gaps, ((0, 0), (0, within.degree - 1))).ravel()[: joined.size]
+        rate = model.discount_rate if name == "discounted_cost" else 0.0
+        later = joined.look_up(gaps, 2 * period * whole.clip(0, periods - 1) + past)
+        value = uncut[name] + jnp.where(
+            is_due, (reaches * jnp.exp(-rate * waits))[:, None] * later, 0.0
+        )
+        return fits * value.reshape(len(ages), *np.shape(model.time))
+
+    return {name: total(name) for name in names}

@@ -1,0 +1,144 @@
+"""Plan the grid of a `Process`, from one coarse look at its kernel."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._process._form import outline
+from renewal._process._kernel import ProcessKernel, Sizes, features, masses
+from renewal._programs import program
+from renewal.errors import InputError
+from renewal.kernels import Atom, Density, Interval, Kernel, fits_in_time, plan_time
+from renewal.kernels._grid import Grid
+from renewal.kernels._methods._sampling import sample_kernel, survey
+
+# Doubles in the samples of a kernel: 400 MB.
+_MAX_SAMPLES = 5e7
+# More than quadrature loses on the coarse grid of a plan.
+_LOST_MASS = 2e-3
+_MOST_PANELS = 64
+# Blocks integrate their own peaks, so steps need not follow the states that hold less than this
+# share of the first few visits.
+_RARE_SHARE, _FIRST_VISITS = 0.2, 8
+
+
+def plan(process: Any) -> Grid:
+    """A grid that usually meets 1e-6 at its own level."""
+    found, form = profile(process), outline(process)
+    if np.isnan(found["atoms"]).any() or np.isnan(found["starts"]).any():
+        raise InputError("transitions gives an Atom's time or a Density's start below 0, or NaN")
+    spread = np.min(found["spreads"])
+    reach, atoms, starts = float(found["reach"]), found["atoms"], found["starts"]
+    sizes: Any = ()
+    if form.has_blocks:
+        _check_mass(found, form.only_blocks)
+        order = np.argsort(found["spreads"])
+        visited = np.cumsum(found["visits"][order]) >= _RARE_SHARE * found["visits"].sum()
+        spread = found["spreads"][order][np.argmax(visited)]
+        # The solution bends on the scale of the root of the wear, in grains.
+        panels = Grid.round_up(min(max(math.sqrt(found["grains"]) / 1.3, 3), _MOST_PANELS))
+        sizes = Sizes(panels, int(found["rough_levels"]))
+        if form.can_shift and process.time is not None and np.ptp(atoms) > 1e-12 * np.max(atoms):
+            # Only a wait that several states share makes an atom.
+            waits, counts = np.unique(atoms, return_counts=True)
+            sizes, reach, spread = sizes._replace(shifted=1), 2 * waits[-1], waits[0] / 4
+            atoms, starts = np.concatenate([waits[counts > 1], atoms[0], waits[:1]]), ()
+    if found["has_densities"]:
+        spread = min(spread, reach or 1.0)
+    grid = plan_time(
+        process.time,
+        resolution=2 * max(float(spread), reach / 500) if spread < math.inf else None,
+        reach=reach,
+        starts=starts,
+        atoms=atoms,
+        nodes=int(_node_count(process, Grid(sizes=sizes))) if sizes else len(found["mass"]),
+        sizes=sizes,
+    )
+    return dataclasses.replace(grid, level=2, boost=1) if form.only_blocks else grid
+
+
+def fits(process: Any, grid: Grid) -> bool:
+    """Whether the samples of the kernel, and the march, stay within the size limit."""
+    nodes = int(_node_count(process, grid))
+    pieces = grid.scaled(grid.lags + 3 + grid.level) if grid.steps or not grid.ticks else 1
+    depth = nodes + grid.scaled(3 + grid.level) * grid.order if nodes > 2 else nodes
+    return fits_in_time(grid, nodes) and nodes * pieces * grid.order * depth <= _MAX_SAMPLES
+
+
+def profile(process: Any) -> dict[str, Any]:
+    """What planning needs to know of a kernel: its masses, its breaks and its time scales."""
+    return _profile(process, Grid(level=1 if outline(process).only_blocks else 3))
+
+
+def breaks(kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+    """For each node, where its densities start or are cut off, and where its atoms lie."""
+
+    def row(node: jax.Array) -> tuple[jax.Array, jax.Array]:
+        terms = kernel.terms(node)
+        spans = [term for term in terms if isinstance(term, Density)]
+        ends = [term.start + term.length for term in spans if term.abrupt]
+        atoms = [term.time for term in terms if isinstance(term, Atom)]
+        return jnp.array([*(term.start for term in spans), *ends], float), jnp.array(atoms, float)
+
+    return jax.vmap(row)(jnp.arange(kernel.size))
+
+
+def _check_mass(found: dict[str, Any], only_blocks: bool) -> None:
+    worst = np.argmax(np.nan_to_num(abs(found["mass"] - 1), nan=np.inf))
+    if only_blocks and not abs(found["mass"][worst] - 1) <= _LOST_MASS:
+        raise InputError(
+            f"the outcomes from the state {found['states'][worst]:.6g} have the probability "
+            f"{found['mass'][worst]:.6g}, not 1. Each `then` must lie inside its Interval (widen "
+            "it, or use jnp.minimum), and the chances and the weights must sum to 1"
+        )
+
+
+@program
+def _node_count(process: Any, grid: Grid) -> int:
+    return process.kernel(grid).size
+
+
+@program
+def _profile(process: Any, grid: Grid) -> dict[str, Any]:
+    kernel = process.kernel(grid)
+    starts, atoms = breaks(kernel)
+    reach, spreads = jnp.zeros(()), jnp.full(kernel.size, jnp.inf)
+    samples = sample_kernel(kernel, grid)
+    for sample in samples:
+        acting = [
+            abs(part).sum(axis=2) for part in (sample.move, sample.reward) if part is not None
+        ]
+        present = [abs(part).sum(axis=2) for part in sample[1:4] if part is not None]
+        for size in present:
+            matters = size > 1e-17 * jnp.max(size)
+            reach = jnp.maximum(reach, 1.05 * jnp.max(sample.time * matters))
+        if acting and sample.time.shape[1] > 1:
+            total = jnp.sum(acting[0], axis=1, keepdims=True)
+            share = acting[0] / (total + 1e-300)
+            mean = jnp.sum(share * sample.time, axis=1, keepdims=True)
+            deviation = jnp.sqrt(jnp.sum(share * (sample.time - mean) ** 2, axis=1))
+            spreads = jnp.minimum(spreads, jnp.where(total[:, 0] > 1e-9, deviation, jnp.inf))
+    moving = [sample for sample in samples if sample.move is not None]
+    found = {"starts": starts, "atoms": atoms, "reach": reach, "spreads": spreads}
+    found |= {"mass": masses(samples, kernel.size), "has_densities": survey(kernel).has_densities}
+    found["first_wait"] = sum(sample.time[-1] @ sample.ending()[-1] for sample in moving)
+    return found | (_of_blocks(kernel, moving) if outline(process).has_blocks else {})
+
+
+def _of_blocks(kernel: ProcessKernel, moving: list[Any]) -> dict[str, Any]:
+    move = sum(one.on_nodes(one.move.sum(axis=1, keepdims=True))[:, 0, :-1] for one in moving)
+    visits = [np.eye(kernel.size)[kernel.start]]
+    for _ in range(_FIRST_VISITS):
+        visits.append(visits[-1] @ move)
+    grains, inside = jnp.zeros(()), jnp.zeros((), int)
+    for index, part in enumerate(kernel.process.states()):
+        if isinstance(part, Interval):
+            needs = features(kernel.process, index)
+            below_top = jnp.array(needs.rough_below, float) < part.high * (1 - 1e-12)
+            grains, inside = jnp.maximum(grains, needs.grains), jnp.maximum(inside, below_top.sum())
+    found = {"visits": abs(sum(visits)), "states": kernel.values()}
+    return found | {"grains": grains, "rough_levels": inside}

@@ -1,0 +1,84 @@
+"""Run the files that `--load` names, and point at their lines when something goes wrong."""
+
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from renewal import InputError
+
+# The files that this command has run.
+_files: list[Path] = []
+
+
+def load_models(paths: Sequence[Path]) -> dict[str, Any]:
+    """Run each file, and give the models that it holds by their class names.
+
+    A law or a wear is offered under its class name, as well as under any `name` that it has.
+    """
+    from renewal import Model
+    from renewal.blocks import Wear
+    from renewal.laws import Law
+
+    models = {}
+    for path in paths:
+        for name, kind in vars(_run(path)).items():
+            if not inspect.isclass(kind) or kind.__module__.partition(".")[0] == "renewal":
+                continue
+            if issubclass(kind, Model):
+                models[name] = kind
+            elif issubclass(kind, Law | Wear):
+                kind._offer_as(name)
+    return models
+
+
+def where(error: BaseException) -> str:
+    """The last line of a loaded file that an error passed through, or nothing."""
+    if isinstance(error, SyntaxError) and Path(error.filename or "") in _files:
+        return f"{error.filename}, line {error.lineno}:\n    {(error.text or '').strip()}\n"
+    frames = [
+        one for one in traceback.extract_tb(error.__traceback__) if Path(one.filename) in _files
+    ]
+    if not frames:
+        cause = error.__cause__ or error.__context__
+        return "" if cause is None else where(cause)
+    return f"{frames[-1].filename}, line {frames[-1].lineno}:\n    {frames[-1].line}\n"
+
+
+def _module_name(path: Path) -> str:
+    # Resume files hold this name, so it must not depend on the folder.
+    return f"loaded_{path.stem}".replace(".", "_")
+
+
+def _run(path: Path) -> types.ModuleType:
+    try:
+        text = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"--load {path}: {error.strerror}") from None
+    _files.append(path)
+    module = types.ModuleType(_module_name(path))
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    # As for a script, so that the file can import those beside it.
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        exec(compile(text, str(path), "exec"), vars(module))
+    except ValueError as error:
+        if where(error):
+            raise
+        raise InputError(f"--load {path}: it is not Python text in UTF-8 ({error})") from None
+    finally:
+        del sys.path[0]
+    _send_by_value(module)
+    return module
+
+
+def _send_by_value(module: types.ModuleType) -> None:
+    """Dask's workers cannot import the file, so its classes have to travel whole."""
+    try:
+        import cloudpickle
+    except ImportError:
+        return
+    cloudpickle.register_pickle_by_value(module)

@@ -1,0 +1,83 @@
+"""Simulate any `Process`: its blocks by their own wear or law, its other terms by their densities."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from renewal._process import _equations
+from renewal._process._form import outline
+from renewal._solving._solve import require_x64
+from renewal.blocks._account import DOWN, UP
+from renewal.validation._sampling._blocks import Blocks
+from renewal.validation._sampling._terms import Table
+from renewal.validation.simulators import Experiment, stepping
+
+
+def experiments(process: Any) -> Iterator[Experiment]:
+    """A state is the value and the part."""
+    require_x64()
+    form, offers = outline(process), _equations.offers(process)
+    given = [offers[q.name] for q in process.quantities() if q.name in offers and not q.on_request]
+    averaged = {UP: "availability", DOWN: "unavailability"}
+    table = None if form.only_blocks else Table.of(process)
+    policy = stepping.Policy(
+        process,
+        partial(_begin, *np.broadcast_arrays(*map(np.ravel, process.beginning()))),
+        partial(_step, Blocks(process) if form.has_blocks else None, table),
+        tuple(one.quantity.name for one in given if one.method in ("at_time", "stopped")),
+        {
+            one.quantity.name: averaged.get(one.equation, one.equation)
+            for one in given
+            if one.method in ("rate", "average")
+        },
+        can_fail=form.can_fail,
+        until_failure=process.until_failure,
+        discount_rate=process._discount(),
+    )
+    for experiment in stepping.experiments(policy):
+        yield experiment if form.only_blocks else experiment._replace(only_means=True)
+
+
+def method_of(process: Any) -> str:
+    """How a process is sampled, and so what a simulation of it can show."""
+    form = outline(process)
+    drawn = "blocks are drawn from the wear or the law itself, which checks their formulas"
+    sampled = (
+        "hand-written terms are sampled from their own densities on a fine table. That checks the "
+        "solver, and not your formulas"
+    )
+    return "; ".join([*[drawn] * form.has_blocks, *[sampled] * (not form.only_blocks)])
+
+
+def _begin(x: np.ndarray, part: np.ndarray, rng: np.random.Generator, starts: Any) -> np.ndarray:
+    return np.column_stack([x, part]).astype(float)[starts]
+
+
+def _step(
+    blocks: Blocks | None, table: Table | None, rng: np.random.Generator, state: np.ndarray
+) -> stepping.Step:
+    if table is None:
+        return blocks.step(rng, state)  # type: ignore[union-attr]
+    rows = table.rounded(rng, state)
+    written, taken = table.step(rng, rows)
+    if blocks is None:
+        return written
+    drawn = blocks.step(rng, table.states[rows])
+
+    def either(one: Any, other: Any) -> Any:
+        return np.where(taken, one, other)
+
+    amounts = (
+        {name: either(0.0, value) for name, value in part.items()}
+        for part in (drawn.paid, drawn.running, drawn.while_down, drawn.held)
+    )
+    return written._replace(
+        **dict(zip(("paid", "running", "while_down", "held"), amounts, strict=True)),
+        state=np.where(taken[:, None], written.state, drawn.state),
+        duration=either(written.duration, drawn.duration),
+        failure=either(written.failure, drawn.failure),
+        down_from=either(math.inf, drawn.down_from),
+    )

@@ -1,0 +1,254 @@
+"""Experiments for any policy that is given as one step, from a state to the next.
+
+A simulator says how paths begin and how one transition is drawn. This module follows the paths,
+keeps their accounts up to each time, and finds long-run results from cycles where it can.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from renewal.validation.simulators import Experiment, Omitted, Samples, ratio
+from renewal.validation.simulators.durations import SLACK
+
+# Before the name of a source, this names an event that stands for its integral over a step.
+INTEGRAL = "integral of "
+_PILOT_PATHS, _PILOT_STEPS = 64, 300
+# Without a state that all paths return to, a path takes this many steps after as many as the pilot.
+_LONG_PATH = 2_000
+# A cycle or a life of more steps than this is given up, and one of this many counts as a path.
+_MOST_STEPS, _STEPS_PER_PATH = 200_000, 30
+
+
+class Step(NamedTuple):
+    """One transition of each path. Numbers may stand for arrays.
+
+    Attributes
+    ----------
+    state
+        The next state, a row for each path. NaN ends a path.
+    paid, running, while_down
+        Amounts at the end, per unit of time throughout, and per unit of time from `down_from` on.
+    failure, down_from
+        The times within the step of a failure, and from which the system is down; else infinity.
+    held
+        Values that hold throughout.
+    events
+        Further amounts as (name, time within the step, amount), which may come after its end.
+    sources
+        Further values, as a function of the time since the step began.
+    """
+
+    state: np.ndarray
+    duration: np.ndarray
+    paid: Mapping[str, Any] = {}
+    running: Mapping[str, Any] = {}
+    while_down: Mapping[str, Any] = {}
+    failure: Any = np.inf
+    down_from: Any = np.inf
+    held: Mapping[str, Any] = {}
+    events: tuple[tuple[str, np.ndarray, np.ndarray], ...] = ()
+    sources: Callable[[np.ndarray], Mapping[str, np.ndarray]] | None = None
+
+
+class Policy(NamedTuple):
+    """A model to simulate. Both functions must be picklable.
+
+    Attributes
+    ----------
+    begin
+        ``begin(rng, starts)`` gives the states at time 0, from the index of a start for each path.
+    step
+        ``step(rng, states)`` draws a `Step`.
+    at_time, long_run
+        The names of results. The second maps each to the amount or the value that it averages.
+        "availability", "unavailability", "downtime" and "reliability" need not be in a step.
+    """
+
+    model: Any
+    begin: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    step: Callable[[np.random.Generator, np.ndarray], Step]
+    at_time: tuple[str, ...]
+    long_run: Mapping[str, str]
+    can_fail: bool = True
+    until_failure: tuple[str, ...] = ()
+    renewals: str | None = None  # the amount that counts them, if not every step is one
+    discount_rate: Any = None
+
+
+def experiments(policy: Policy) -> Iterator[Experiment]:
+    """Paths up to `time`, cycles or long paths for the rates, and paths up to a failure."""
+    model, starts = policy.model, np.size(policy.model.start)
+    pilot = _Pilot.of(policy)
+    if model.time is not None:
+        horizon, discounts = float(model.time.max()), policy.discount_rate is not None
+        yield Experiment(
+            (*policy.at_time, *["discounted_cost"] * (discounts and "cost" in policy.at_time)),
+            partial(_paths, policy),
+            events=starts * (1 + horizon / max(pilot.duration, 1e-300)),
+            cause=f"time = {horizon:g}",
+            width=starts * model.time.size,
+            on_request=("renewals",),
+        )
+    if policy.long_run:
+        is_cyclic = pilot.home is not None
+        steps = pilot.cycle if is_cyclic else _LONG_PATH
+        sample = partial(_cycles, policy, pilot.home) if is_cyclic else partial(_long_paths, policy)
+        share = min(1.0, _STEPS_PER_PATH / steps / starts)
+        yield Experiment(tuple(policy.long_run), sample, events=steps, share=share)
+    if policy.can_fail:
+        steps = _PILOT_PATHS * _PILOT_STEPS / max(pilot.failures, 0.5)
+        sample = partial(_lives, policy, pilot.failures > 0)
+        yield Experiment(("mttf",), sample, steps, share=min(1.0, _STEPS_PER_PATH / steps / starts))
+
+
+class _Pilot(NamedTuple):
+    """A short run: the mean step, the failures, and a state that all paths return to, if any."""
+
+    duration: float
+    failures: int
+    home: np.ndarray | None
+    cycle: float
+
+    @classmethod
+    def of(cls, policy: Policy) -> "_Pilot":
+        rng = np.random.default_rng(0)
+        state = policy.begin(rng, np.arange(_PILOT_PATHS) % np.size(policy.model.start))
+        states, durations, failures = [], [], 0
+        while len(states) < _PILOT_STEPS and len(state):
+            step = policy.step(rng, state)
+            failures += int(np.sum(np.broadcast_to(step.failure, len(state)) < np.inf))
+            durations.append(step.duration[step.duration < np.inf])
+            state = step.state[~np.isnan(step.state[:, 0])]
+            states.append(state)
+        duration = float(np.mean(np.concatenate([*durations, [0.0]])))
+        if len(state) < _PILOT_PATHS:
+            return cls(duration, failures, None, np.inf)
+        late = np.array(states[_PILOT_STEPS // 3 :])
+        seen, counts = np.unique(late.reshape(-1, late.shape[2]), axis=0, return_counts=True)
+        home = seen[counts.argmax()]
+        returns = np.all(late == home[None, None, :], axis=2)
+        is_home = returns.any(axis=0).all()
+        return cls(duration, failures, home if is_home else None, 1 / returns.mean())
+
+
+def _column(value: Any, count: int) -> np.ndarray:
+    return np.broadcast_to(np.asarray(value, float), count)[:, None]
+
+
+def _worth(rate: float, begin: Any, end: Any) -> Any:
+    """The value at time 0 of 1 per unit of time from one time to another."""
+    return np.exp(-rate * begin) * -np.expm1(-rate * (end - begin)) / rate if rate else end - begin
+
+
+def _booked(step: Step, left: np.ndarray, slack: Any, rate: float) -> dict[str, np.ndarray]:
+    """What a step adds within the time that is left, valued at its beginning."""
+    count = len(step.duration)
+    duration, down_from = (_column(one, count) for one in (step.duration, step.down_from))
+    lasted = np.clip(left, 0.0, duration)
+    down = _worth(rate, np.minimum(down_from, lasted), lasted)
+    totals: dict[str, Any] = defaultdict(float)
+    ending = [(name, step.duration, amount) for name, amount in step.paid.items()]
+    for name, time, amount in [*ending, ("renewals", step.duration, 1.0), *step.events]:
+        due = _column(time, count)
+        worth = np.exp(-rate * np.where(due < np.inf, due, 0.0))
+        totals[name] += np.where(due <= left + slack, _column(amount, count) * worth, 0.0)
+    for rates, time in ((step.running, _worth(rate, 0.0, lasted)), (step.while_down, down)):
+        for name, amount in rates.items():
+            totals[name] += _column(amount, count) * time
+    return {"downtime": down, **totals}
+
+
+def _paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples:
+    model = policy.model
+    times, starts = np.ravel(model.time)[None, :], np.size(model.start)
+    slack, rate = (SLACK - 1) * times, policy.discount_rate
+    state = policy.begin(rng, np.arange(count * starts) % starts)
+    rows, clock, failure = np.arange(len(state)), np.zeros(len(state)), np.full(len(state), np.inf)
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((count * starts, times.size)))
+    while rows.size:
+        step, left = policy.step(rng, state), times - clock[:, None]
+        during = (left + slack >= 0) & (left + slack < step.duration[:, None])
+        is_down = left + slack >= _column(step.down_from, len(rows))
+        found = {"availability": during & ~is_down} | _booked(step, left, slack, 0.0)
+        found |= {name: during * _column(value, len(rows)) for name, value in step.held.items()}
+        for name, values in (step.sources(left) if step.sources else {}).items():
+            found[name] = found.get(name, 0.0) + np.where(left + slack >= 0, values, 0.0)
+        if rate is not None and "cost" in found:
+            cost = _booked(step, left, slack, float(rate))["cost"]
+            found["discounted_cost"] = np.exp(-rate * clock)[:, None] * cost
+        for name, values in found.items():
+            counts = failure[rows, None] == np.inf if name in policy.until_failure else 1.0
+            totals[name][rows] += values * counts
+        failure[rows] = np.minimum(failure[rows], clock + step.failure)
+        clock = clock + step.duration
+        going = (clock <= SLACK * times.max()) & ~np.isnan(step.state[:, 0])
+        rows, clock, state = rows[going], clock[going], step.state[going]
+    totals.setdefault("reliability", 1.0 * (failure[:, None] > SLACK * times))
+    totals["renewals"] = totals[policy.renewals or "renewals"]
+    shape = (count, *np.shape(model.start), *np.shape(model.time))
+    return {name: totals[name].reshape(shape) for name in [*policy.at_time, *totals]}
+
+
+def _whole(policy: Policy, step: Step) -> np.ndarray:
+    """For each path, the length of a step and then what it adds to each long-run result."""
+    count = len(step.duration)
+    totals = _booked(step, np.full((count, 1), 1e300), 0.0, 0.0)
+    length, down = step.duration[:, None], np.maximum(step.duration - step.down_from, 0.0)[:, None]
+    totals = {name.removeprefix(INTEGRAL): value for name, value in totals.items()}
+    for name, value in step.held.items():
+        totals[name] = totals.get(name, 0.0) + _column(value, count) * length
+    totals = {"availability": length - down, "unavailability": down} | totals
+    return np.hstack([length, *(totals.get(name, 0 * length) for name in policy.long_run.values())])
+
+
+def _cycles(policy: Policy, home: np.ndarray, rng: np.random.Generator, count: int) -> Samples:
+    state, rows = np.tile(home, (count, 1)), np.arange(count)
+    totals = np.zeros((count, 1 + len(policy.long_run)))
+    for _ in range(_MOST_STEPS):
+        step = policy.step(rng, state)
+        totals[rows] += _whole(policy, step)
+        going = np.any(step.state != home[None, :], axis=1)
+        if not (rows := rows[going]).size:
+            columns = np.multiply.outer(totals.T, np.ones(np.shape(policy.model.start)))
+            return {
+                name: ratio(one, columns[0])
+                for name, one in zip(policy.long_run, columns[1:], strict=True)
+            }
+        state = step.state[going]
+    return dict.fromkeys(policy.long_run, Omitted(f"a cycle took over {_MOST_STEPS} steps"))
+
+
+def _long_paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples:
+    """Each path's own rates, since paths may settle in different classes of states."""
+    starts = np.size(policy.model.start)
+    state = policy.begin(rng, np.arange(count * starts) % starts)
+    halves = np.zeros((2, len(state), 1 + len(policy.long_run)))
+    for number in range(-_PILOT_STEPS, _LONG_PATH):
+        step = policy.step(rng, state)
+        if np.isnan(state := step.state).any():
+            return dict.fromkeys(policy.long_run, Omitted("some paths come to an end"))
+        if number >= 0:
+            halves[2 * number // _LONG_PATH] += _whole(policy, step)
+    whole, *parts = (one[:, 1:] / one[:, :1] for one in (halves.sum(axis=0), *halves))
+    # The jackknife takes out the bias of a ratio.
+    rates = (2 * whole - np.mean(parts, axis=0)).T.reshape(-1, count, *np.shape(policy.model.start))
+    return dict(zip(policy.long_run, rates, strict=True))
+
+
+def _lives(policy: Policy, is_seen: bool, rng: np.random.Generator, count: int) -> Samples:
+    starts = np.size(policy.model.start)
+    state = policy.begin(rng, np.arange(count * starts) % starts)
+    rows, lives = np.arange(len(state)), np.zeros(len(state))
+    for _ in range(_MOST_STEPS // 10 * is_seen):
+        step = policy.step(rng, state)
+        lives[rows] += np.minimum(step.failure, step.duration)
+        going = np.broadcast_to(step.failure, len(rows)) == np.inf
+        if not (rows := rows[going]).size:
+            return {"mttf": lives.reshape(count, *np.shape(policy.model.start))}
+        if np.isnan(state := step.state[going]).any():
+            break
+    return {"mttf": Omitted("failures are too rare to follow each path to its first")}
