@@ -42,10 +42,14 @@ def plan(process: Any) -> Grid:
         # The solution bends on the scale of the root of the wear, in grains.
         panels = Grid.round_up(min(max(math.sqrt(found["grains"]) / 1.3, 3), _MOST_PANELS))
         sizes = Sizes(panels, int(found["rough_levels"]))
-        if form.can_shift and process.time is not None and np.ptp(atoms) > 1e-12 * np.max(atoms):
+        varies = form.can_shift and np.ptp(atoms) > 1e-12 * np.max(atoms)
+        if varies:
+            # So does the law of the gain, which takes this many more panels on a typical study.
+            sizes = sizes._replace(panels=Grid.round_up(min(2.5 * panels, _MOST_PANELS)))
+        if varies and process.time is not None:
             # Only a wait that several states share makes an atom.
             waits, counts = np.unique(atoms, return_counts=True)
-            sizes, reach, spread = sizes._replace(shifted=1), 2 * waits[-1], waits[0] / 4
+            sizes, reach, spread = sizes._replace(shifted=1), 1.97 * waits[-1], waits[0] / 3
             atoms, starts = np.concatenate([waits[counts > 1], atoms[0], waits[:1]]), ()
     if found["has_densities"]:
         spread = min(spread, reach or 1.0)
@@ -58,7 +62,9 @@ def plan(process: Any) -> Grid:
         nodes=int(_node_count(process, Grid(sizes=sizes))) if sizes else len(found["mass"]),
         sizes=sizes,
     )
-    return dataclasses.replace(grid, level=2, boost=1) if form.only_blocks else grid
+    # Lives converge a level sooner than wear does, given one more polynomial in time.
+    is_lives = form.only_blocks and not found["grains"]
+    return dataclasses.replace(grid, level=2, boost=1) if is_lives else grid
 
 
 def fits(process: Any, grid: Grid) -> bool:
