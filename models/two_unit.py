@@ -7,11 +7,18 @@ probability exp(−μ_i (L_i − X_i)). A joint cycle lasts 1 + min N_i inspecti
     P(unit i is past its threshold) = Σ_k P(N_i = k) Π_(j≠i) P(N_j ≥ k).
 
 The report's (8) and (9) divide the terms of the mean cycle length by k!; that is left out here.
+
+With discounting, each rate becomes δ times a present value. Units that are replaced separately
+are independent, so their stops follow from the chance that each is replaced at inspection n,
+
+    u_i(n) = Σ_k P(the sum of k copies of N_i is n − k),     which tends to 1 / (1 + μ_i X_i).
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from renewal import Grid, InputError, Model, Quantity, with_errors
+from renewal import Grid, InputError, Model, Quantity, discounting, with_errors
 from renewal.models._quantities import declared
 from renewal.parameters import Parameters, Range, Rule, choice, number
 from renewal.special import gamma_tails, log_poisson
@@ -29,6 +36,24 @@ _LONGEST_LIFE = 1e8
 # Added to a mean to keep its logarithm finite.
 _TINY = 1e-60
 _DENSITY_ORDER = 10
+# Inspections that are summed one by one. Lives of up to 17 share the first size, and one program.
+_FEWEST_TERMS, _MOST_TERMS = 4**5, 4**8
+# After this many factors of e, discounting leaves less than rounding does.
+_FOLDS = 40.0
+
+
+class _Sizes(NamedTuple):
+    terms: int
+
+
+class _Rates(NamedTuple):
+    """Per unit of time: stops, each unit passing its limit, all doing so at once, inspections."""
+
+    stops: jax.Array
+    passages: jax.Array
+    together: jax.Array
+    inspections: Any
+    unseen: jax.Array  # The most that a rate lacks.
 
 
 class Costs(Parameters):
@@ -72,6 +97,8 @@ class TwoUnit(Model):
         X, from 0 to L: one for all units, or one each.
     costs
         Of a stop, and of each replacement.
+    discount_rate
+        δ, per inspection: a cost paid at inspection n is worth exp(−δn). All units start new.
     """
 
     _: KW_ONLY
@@ -80,6 +107,7 @@ class TwoUnit(Model):
     failure_level: jax.Array = number(above=0, ndim=1)
     threshold: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
     costs: Costs = eqx.field(default_factory=Costs)
+    discount_rate: jax.Array | None = number(at_least=0, default=None)
 
     def rules(self) -> Iterator[Rule]:
         units = len(self.failure_level)
@@ -126,40 +154,68 @@ class TwoUnit(Model):
             Quantity("stop_rate", "the share of inspections that replace a unit", "probability"),
             "preventive_replacement_rate",
             "corrective_replacement_rate",
+            *(one for one in discounting.QUANTITIES if not one.timed),
         )
 
     def notes(self) -> list[str]:
         unused = self.policy == "corrective" and self.threshold is not None
-        return ['threshold has no effect under policy "corrective"'] if unused else []
+        notes = ['threshold has no effect under policy "corrective"'] if unused else []
+        if self.discount_rate is None:
+            return notes
+        return notes + discounting.notes(self.discount_rate, 1 + self._means().min())
+
+    def plan(self) -> Grid:
+        if self.discount_rate is None or self.policy == "joint":
+            return Grid()
+        means, rate = self._means(), float(self.discount_rate)
+        terms = min(_settling(means).max(), _FOLDS / rate if rate else 0.0)
+        if terms > _MOST_TERMS:
+            raise InputError(
+                f'discount_rate = {rate:g} is past the size limit of policy "{self.policy}" for '
+                f"a life of {1 + means.max():.3g} inspections. Raise it to "
+                f"{1.01 * _FOLDS / _MOST_TERMS:.2g}, or leave it out and use cost_rate"
+            )
+        return Grid(sizes=_Sizes(4 ** math.ceil(math.log2(max(terms, _FEWEST_TERMS)) / 2)))
 
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
         limit = self._limit()
         means, clearance = self.rate * limit, self.rate * (self.failure_level - limit)
-        if self.policy == "joint":
-            length, passed, all_passed = _joint_cycle(means, grid.order)
-            stops, passages, together = 1 / length, passed / length, all_passed / length
-            spared = stops - passages
-            # A unit that all but never passes first may do so mainly outside the window.
-            unseen = 2 * np.exp(-(_deviations(grid.order) ** 2) / 2) * stops
-        else:
-            unseen = jnp.zeros(())
-            passages, spared = 1 / (1 + means), jnp.zeros_like(means)
-            stops, together = passages @ _product_before(means * passages), passages.prod()
+        joint, rate = self.policy == "joint", self.discount_rate
+        long_run = _joint_rates(means, grid.order) if joint else _separate_rates(means)
+        results, cut = self._priced(long_run, clearance)
+        if rate is not None:
+            rates = (
+                _joint_rates(means, grid.order, rate)
+                if joint
+                else _discounted_separate_rates(means, grid, rate)
+            )
+            equivalent = self._priced(rates, clearance)[0]["cost_rate"]
+            results["present_cost"] = discounting.present_value(equivalent, rate)
+            results["equivalent_cost_rate"] = equivalent
+            prices = sum(jnp.sum(price) for price in jax.tree.leaves(self.costs))
+            cut["equivalent_cost_rate"] = lost = rates.unseen * len(means) * prices
+            cut["present_cost"] = lost / jnp.where(rate > 0, rate, 1.0)
+        return with_errors(results, truncations=cut)
+
+    def _priced(self, rates: _Rates, clearance: jax.Array) -> tuple[dict, dict]:
+        """The results that follow from these rates, and the most that some of them lack."""
+        stops, passages, *_, unseen = rates
+        spared = stops - passages if self.policy == "joint" else jnp.zeros_like(passages)
         corrective = passages * jnp.exp(-clearance)
         preventive = spared - passages * jnp.expm1(-clearance)
         replacing = self.costs.preventive * preventive + self.costs.corrective * corrective
         cost = self.costs.setup * stops + replacing.sum()
         cut = {"corrective_replacement_rate": unseen * jnp.exp(-clearance).sum()}
         if (table := self.costs.by_action) is not None:
-            cost = (self._action_rates(stops, passages, together, clearance) * table).sum()
+            cost = (self._action_rates(rates, clearance) * table).sum()
             cut["cost_rate"] = unseen * table.max()
-        rates = {
+        results = {
             "cost_rate": cost,
             "stop_rate": stops,
             "preventive_replacement_rate": preventive.sum(),
             "corrective_replacement_rate": corrective.sum(),
         }
-        return with_errors(rates, truncations=cut)
+        return results, cut
 
     def stationary_density(self, wear: ArrayLike) -> jax.Array:
         """The long-run density of the wear that an inspection finds, equations (3) to (6).
@@ -177,18 +233,22 @@ class TwoUnit(Model):
             )
         return _stationary_density(self, states)
 
-    def _action_rates(
-        self, stops: jax.Array, passages: jax.Array, together: jax.Array, clearance: jax.Array
-    ) -> jax.Array:
+    def _action_rates(self, rates: _Rates, clearance: jax.Array) -> jax.Array:
         """The rate of each entry of `by_action`, from those at which the units pass a limit."""
+        stops, passages, together, inspections, _ = rates
         first, second = jnp.column_stack([np.zeros(2), -jnp.expm1(-clearance), jnp.exp(-clearance)])
         nothing, within = np.eye(3)[0], np.eye(3)[int(self.policy == "joint")]
         return (
             together * jnp.outer(first, second)
             + (passages[0] - together) * jnp.outer(first, within)
             + (passages[1] - together) * jnp.outer(within, second)
-            + (1 - stops) * np.outer(nothing, nothing)
+            + (inspections - stops) * np.outer(nothing, nothing)
         )
+
+    def _means(self) -> np.ndarray:
+        """μX for each unit, of a model that is not traced."""
+        limit = self.failure_level if self.policy == "corrective" else self.threshold
+        return np.broadcast_to(np.asarray(self.rate) * np.asarray(limit), self.failure_level.shape)
 
     def _limit(self) -> jax.Array:
         """The wear past which each unit calls for a stop."""
@@ -217,8 +277,66 @@ def _stationary_density(model: TwoUnit, states: jax.Array) -> jax.Array:
     return jnp.where(model.is_valid(), 1.0, jnp.nan) * density(states)
 
 
-def _joint_cycle(means: jax.Array, order: int) -> tuple[jax.Array, ...]:
-    """The mean length of a cycle, and the chance that each unit, and all, end it past the limit."""
+def _joint_rates(means: jax.Array, order: int, rate: jax.Array | None = None) -> _Rates:
+    length, ended, passed, all_passed = _joint_cycle(means, order, rate)
+    # A unit that all but never passes first may do so mainly outside the window.
+    unseen = 2 * np.exp(-(_deviations(order) ** 2) / 2) * (1 / length)
+    inspections = 1 if rate is None else _every(1.0, rate)
+    return _Rates(ended / length, passed / length, all_passed / length, inspections, unseen)
+
+
+def _separate_rates(means: jax.Array) -> _Rates:
+    passages = 1 / (1 + means)
+    stops = passages @ _product_before(means * passages)
+    return _Rates(stops, passages, passages.prod(), 1, jnp.zeros(()))
+
+
+def _discounted_separate_rates(means: jax.Array, grid: Grid, rate: jax.Array) -> _Rates:
+    """The first inspections one by one, and then the long run."""
+    terms, long_run = grid.named(_Sizes).terms, _separate_rates(means)
+    counts, inspections = np.arange(1.0, terms + 1), _every(1.0, rate)
+    replaced = jax.vmap(partial(_replaced_at, counts, order=grid.order))(means)
+    settled = _settling(means).max() <= terms
+    fit = jnp.where(settled | (rate == 0) | (rate * terms >= _FOLDS), 1.0, jnp.nan)
+    first, later = fit * rate * jnp.exp(-rate * counts), jnp.exp(-rate * terms) * inspections
+    return _Rates(
+        stops=jnp.sum(replaced * _product_before(1 - replaced), 0) @ first + later * long_run.stops,
+        # E exp(−δN) = exp(−μX (1 − exp(−δ))), so a life is discounted as one of a fixed length.
+        passages=_every(1 + means * discounting.annuity(rate, 1.0), rate),
+        together=replaced.prod(0) @ first + later * long_run.together,
+        inspections=inspections,
+        unseen=jnp.where(settled | (rate == 0), 0.0, later),
+    )
+
+
+def _every(period: Any, rate: jax.Array) -> jax.Array:
+    """δ times the present value of 1 at the end of every period."""
+    return jnp.exp(-rate * period) / discounting.annuity(rate, period)
+
+
+def _settling(means: Any) -> Any:
+    """The inspections after which u(n) has reached its limit, but for a share below exp(−48).
+
+    The gap shrinks by the least root of z exp(μX (z − 1)) = 1 other than 1: by about
+    exp(−2π² / (μX)²) at each inspection for a long life, and faster than this allows for any.
+    """
+    return 2.5 * (means + 3) ** 2
+
+
+def _replaced_at(counts: np.ndarray, mean: jax.Array, order: int) -> jax.Array:
+    """u(n). Until it settles, the number k of the life that ends has a spread of at most 2.3."""
+    reach = 2 * order + 14
+    lives = jnp.round(counts / (1 + mean))[:, None] + np.arange(-reach, reach + 1.0)[None, :]
+    rest = counts[:, None] - lives
+    terms = _poisson_term(jnp.maximum(rest, 0), jnp.maximum(lives, 1) * mean)
+    early = jnp.sum(jnp.where((lives >= 1) & (rest >= 0), terms, 0.0), axis=1)
+    return jnp.where(counts <= _settling(mean), early, 1 / (1 + mean))
+
+
+def _joint_cycle(means: jax.Array, order: int, rate: jax.Array | None = None) -> tuple[Any, ...]:
+    """A cycle's mean length, and the chance that it ends: at all, with each unit past its limit,
+    and with all of them. With a rate, each is discounted to the start of the cycle.
+    """
     counts, _ = _window(means.min(), means.min(), order)
     exactly, at_least = _poisson(counts, means), _poisson_tail(counts, means)
     later_units = _product_before(at_least[::-1])[::-1]
@@ -226,7 +344,10 @@ def _joint_cycle(means: jax.Array, order: int) -> tuple[jax.Array, ...]:
     # A cycle is counted once, for the first of the units that pass.
     ends = jnp.sum(exactly * _product_before(at_least - exactly) * later_units, axis=0)
     total = ends.sum()
-    return 1 + counts @ ends / total, passes.sum(1) / total, exactly.prod(0).sum() / total
+    if rate is None:
+        return 1 + counts @ ends / total, 1, passes.sum(1) / total, exactly.prod(0).sum() / total
+    length, worth = discounting.annuity(rate, 1 + counts), jnp.exp(-rate * (1 + counts)) / total
+    return length @ ends / total, ends @ worth, passes @ worth, exactly.prod(0) @ worth
 
 
 def _window(centre: jax.Array, variance: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
@@ -249,8 +370,12 @@ def _deviations(order: int) -> float:
 
 
 def _poisson(counts: jax.Array, means: jax.Array) -> jax.Array:
-    """P(N = k), by unit and count. The first are written out, to differentiate at a mean of 0."""
-    k, mean = counts[None, :], means[:, None]
+    """P(N = k), by unit and count."""
+    return _poisson_term(counts[None, :], means[:, None])
+
+
+def _poisson_term(k: jax.Array, mean: jax.Array) -> jax.Array:
+    """The first are written out, to differentiate at a mean of 0."""
     written_out = jnp.exp(-mean) * jnp.where(k == 0, 1.0, jnp.where(k == 1, mean, mean**2 / 2))
     return jnp.where(k <= 2, written_out, jnp.exp(log_poisson(k, mean + _TINY)))
 

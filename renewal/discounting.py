@@ -8,7 +8,7 @@ present value V grows like 1 / δ. So it is written g / δ + h, with h = 0 at th
 This keeps its digits as δ tends to 0, where it becomes Poisson's equation and g the long-run rate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from renewal._solving._declared import Quantity
 from renewal.kernels import Atom, Density, Flow, Kernel, reachable
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import is_endless, sample_kernel, survey
-from renewal.kernels._quadrature import rule
+from renewal.kernels._quadrature import gauss, rule
 
 __all__ = ["QUANTITIES", "annuity", "discounted", "equivalent_rates", "notes", "present_value"]
 
@@ -65,15 +65,22 @@ def notes(rate: Any, cycle: Any) -> list[str]:
     ]
 
 
-def discounted(kernel: Kernel, grid: Grid, rate: Any) -> Kernel:
-    """The kernel whose rewards up to a time are discounted. `rate` may have an entry per node."""
-    return _Discounted(kernel, grid, jnp.broadcast_to(rate, kernel.size), moves_too=True)
+def discounted(
+    kernel: Kernel, grid: Grid, rate: Any, *, names: Collection[str] | None = None
+) -> Kernel:
+    """The kernel whose rewards up to a time are discounted. `rate` may have an entry per node.
+
+    A name that is both a reward and a source is taken as an amount that accrues, which adds an
+    atom. If only some `names` will be solved for, giving them spares the others that treatment.
+    """
+    rates, wanted = jnp.broadcast_to(rate, kernel.size), None if names is None else frozenset(names)
+    return _Discounted(kernel, grid, rates, moves_too=True, names=wanted)
 
 
 def equivalent_rates(kernel: Kernel, grid: Grid, start: Any, rate: Any) -> dict[str, jax.Array]:
     """For each reward, the rate times its present value from the node `start`, for ever."""
     system = Forever.of(kernel, grid, rate)
-    return dict(zip(survey(kernel).names, system.solve(start)[0], strict=True))
+    return dict(zip(survey(kernel).names, system.rates(start), strict=True))
 
 
 class _Discounted(Kernel):
@@ -81,6 +88,7 @@ class _Discounted(Kernel):
     grid: Grid
     rates: jax.Array
     moves_too: bool = eqx.field(static=True)
+    names: frozenset[str] | None = eqx.field(static=True, default=None)
 
     @property
     def size(self) -> int:
@@ -100,7 +108,7 @@ class _Discounted(Kernel):
 
     def terms(self, node: jax.Array) -> Sequence[Atom | Density]:
         form, rate = survey(self.kernel), self.rates[node]
-        accrued = sorted(form.rewarded & form.sourced)
+        accrued = sorted(form.rewarded & form.sourced & (self.names or form.sourced))
         terms: list[Atom | Density] = []
         for term in self.kernel.terms(node):
             if isinstance(term, Atom):
@@ -128,10 +136,22 @@ class _Discounted(Kernel):
 
     def _interest(self, term: Density, rate: jax.Array, names: list[str], until: Any) -> dict:
         """δ ∫ e^(−δs) G(s) ds, where a source G is the part of a reward that has accrued so far."""
-        times, weights = (p.ravel() for p in rule(until, term.knots, term.singular, self.grid)[:2])
-        sources = jax.vmap(lambda since: term.flow(since).source)(times)
-        weights *= rate * jnp.exp(-rate * (term.start + times))
-        return {name: weights @ sources[name] for name in names}
+
+        def by_piece(times: jax.Array, weights: jax.Array) -> jax.Array:
+            sources = jax.vmap(jax.vmap(lambda since: term.flow(since).source))(times)
+            weights *= rate * jnp.exp(-rate * (term.start + times))
+            return jnp.stack([jnp.sum(weights * sources[name], axis=1) for name in names])
+
+        if term.singular or is_endless(term):
+            total = by_piece(*rule(until, term.knots, term.singular, self.grid)[:2]).sum(axis=1)
+        else:
+            # The pieces between knots are the same for every `until`, so many reads share them.
+            edges = jnp.sort(jnp.append(0.0, term.knots)).clip(0, term.length)
+            edges, count = jax.lax.stop_gradient(edges), self.grid.order + 3
+            last = jnp.stack([jnp.max(jnp.where(edges < until, edges, 0.0)), until])
+            total = by_piece(*gauss(edges, count)) @ (edges[1:] < until).astype(float)
+            total += by_piece(*gauss(last, count))[:, 0]
+        return dict(zip(names, total, strict=True))
 
 
 class Forever(NamedTuple):
@@ -161,16 +181,43 @@ class Forever(NamedTuple):
             move += jnp.outer(failure, restart)
         elif survey(kernel).can_fail:
             # After the end, nothing is paid for the rest of time.
-            length += failure / jnp.where(rate > 0, rate, 1e-200)
-        member = kernel.groups()[:, None] == kernel.groups()[None, :]
-        return cls(move, length, rewards, reachable((move != 0) | member), rate)
+            rate = jnp.where(rate > 0, rate, 1e-200)
+            length += failure / rate
+        groups = kernel.groups()
+        member = np.eye(groups.max() + 1, dtype=np.float32)[groups]
+        links = member.T @ (move != 0).astype(np.float32) @ member > 0
+        return cls(move, length, rewards, reachable(links)[groups][:, groups], rate)
+
+    def rates(self, start: Any) -> jax.Array:
+        """δV at the start, for each reward.
+
+        Each closed class has a g of its own, so that a start which can end in several keeps its
+        digits as δ tends to 0. The other nodes then follow from δV = δ reward + move δV.
+        """
+        start, nodes = jnp.asarray(start).astype(int), np.arange(len(self.move))
+        keep, matrix, unit = self.leads[start], self._leaving(), np.eye(len(nodes))
+        closed = keep & jnp.all(~self.leads | self.leads.T, axis=1)
+        head = jnp.where(self.leads[:, start], start, jnp.argmax(self.leads, axis=1))
+        within = jnp.where(head[:, None] == nodes[None, :], self.length[:, None], matrix)
+        found = jnp.linalg.solve(
+            jnp.where(closed[:, None], within, unit), self.rewards * closed[:, None]
+        )
+        settled = found[head] + self.rate * found * (head != nodes)[:, None]
+        passing = (keep & ~closed)[:, None]
+        known = jnp.where(passing, self.rate * self.rewards, settled * closed[:, None])
+        # Rows of one size, or pivoting would round away a node that is all but never left.
+        scale = jax.lax.stop_gradient(jnp.where(passing, jnp.diag(matrix)[:, None], 1.0))
+        return jnp.linalg.solve(jnp.where(passing, matrix, unit) / scale, known / scale)[start]
 
     def solve(self, start: Any) -> tuple[jax.Array, jax.Array]:
         """g for each reward, and h by node and reward. Nodes out of reach are left at 0."""
         start = jnp.asarray(start).astype(int)
-        keep, others = self.leads[start], self.move * ~np.eye(len(self.move), dtype=bool)
-        # The diagonal is taken from what leaves, which involves no subtraction.
-        matrix = jnp.diag(others.sum(axis=1) + self.rate * self.length) - others
+        keep, matrix = self.leads[start], self._leaving()
         matrix = jnp.where(keep[:, None], matrix.at[:, start].set(self.length), np.eye(len(keep)))
         solved = jnp.linalg.solve(matrix, self.rewards * keep[:, None])
         return solved[start], solved.at[start].set(0.0)
+
+    def _leaving(self) -> jax.Array:
+        """I − move, with the diagonal taken from what leaves, which involves no subtraction."""
+        others = self.move * ~np.eye(len(self.move), dtype=bool)
+        return jnp.diag(others.sum(axis=1) + self.rate * self.length) - others

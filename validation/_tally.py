@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from renewal import Result
+from renewal.validation._spread import Moments, Ranks
 from renewal.validation.simulators import Derived, Omitted
 
 # With fewer nonzero divisors, a ratio is too skewed for its standard error to describe it.
@@ -21,6 +22,19 @@ class Tally(NamedTuple):
     scatter: np.ndarray
     events: int
     function: Callable[..., Any] | None
+
+
+Summary = Tally | Moments | Ranks | Omitted
+
+
+def summarise_spread(samples: np.ndarray | Derived | Omitted, percent: int | None) -> Summary:
+    """What is kept of one batch for a quantile or, without a per cent, for the deviation."""
+    if isinstance(samples, Omitted):
+        return samples
+    if isinstance(samples, Derived):
+        return Omitted("it is estimated from several means, so no path has a value of its own")
+    values = np.array(samples, dtype=float)
+    return Moments.of(values) if percent is None else Ranks(percent, (values,))
 
 
 def summarise(samples: np.ndarray | Derived | Omitted) -> Tally | Omitted:
@@ -39,12 +53,14 @@ def summarise(samples: np.ndarray | Derived | Omitted) -> Tally | Omitted:
     return Tally(columns.shape[1], origin + shift, scatter, events, function)
 
 
-def merge(one: Tally | Omitted, other: Tally | Omitted) -> Tally | Omitted:
-    """The tally of two sets of samples together."""
+def merge(one: Summary, other: Any) -> Summary:
+    """The summary of two sets of samples together, from two of one kind."""
     if isinstance(one, Omitted):
         return one
     if isinstance(other, Omitted):
         return other
+    if not isinstance(one, Tally):
+        return one.merged(other)
     size = one.size + other.size
     gap = other.means - one.means
     between = gap[:, None] * gap[None, :] * (one.size * other.size / size)
@@ -57,10 +73,12 @@ def merge(one: Tally | Omitted, other: Tally | Omitted) -> Tally | Omitted:
     )
 
 
-def estimate(tally: Tally | Omitted) -> Result | Omitted:
+def estimate(tally: Summary) -> Result | Omitted:
     """The value and its standard error."""
     if isinstance(tally, Omitted):
         return tally
+    if not isinstance(tally, Tally):
+        return tally.estimate()
     covariance = tally.scatter / (tally.size * (tally.size - 1.0))
     if tally.function is None:
         return Result(tally.means[0][()], np.sqrt(covariance[0, 0])[()])

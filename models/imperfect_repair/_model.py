@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model, Quantity
+from renewal import Grid, InputError, Model, Quantity, discounting
 from renewal.kernels import LongRun, transient
 from renewal.models._quantities import declared
 from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel
@@ -29,6 +29,7 @@ _PAIRS = (("availability", "unavailability"), UNTIL_FAILURE)
 _EQUATIONS = {name: pair for pair in _PAIRS for name in pair} | {"cost": (*_PRICES,)}
 _EQUATIONS |= {name: (name,) for name in _PRICES}
 _LONG_RUN = ("long_run_availability", "cost_rate", "mttf", "asymptotic_failure_rate")
+_DISCOUNTED = tuple(one.name for one in discounting.QUANTITIES)
 
 
 class Costs(Parameters):
@@ -69,6 +70,8 @@ class ImperfectRepair(Model):
         The wear at time 0, at most L. From M on it raises the alarm at once.
     time
         One time or a list. Without it, only long-run results are given.
+    discount_rate
+        δ, per unit of time: a cost paid at the time s is worth exp(−δs).
     """
 
     _: KW_ONLY
@@ -81,6 +84,7 @@ class ImperfectRepair(Model):
     costs: Costs = eqx.field(default_factory=Costs)
     start: jax.Array = number(at_least=0, default=0.0)
     time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+    discount_rate: jax.Array | None = number(at_least=0, default=None)
 
     def rules(self) -> Iterator[Rule]:
         if self.wear.shape.ndim:
@@ -128,7 +132,12 @@ class ImperfectRepair(Model):
             "cost_rate",
             "mttf",
             "asymptotic_failure_rate",
+            *discounting.QUANTITIES,
         )
+
+    def notes(self) -> list[str]:
+        climb = np.maximum(self.threshold - self.start, 0) * self.wear.inverse_scale
+        return discounting.notes(self.discount_rate, climb / self.wear.shape + self.delay)
 
     def plan(self) -> Grid:
         time = None if self.time is None else np.asarray(self.time * self.wear.shape)
@@ -146,10 +155,12 @@ class ImperfectRepair(Model):
         return RepairKernel(self._standard(), self.repair == "age", grid, every_time)
 
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        kernel, wanted = self.kernel(grid), set(names or (*_EQUATIONS, *_LONG_RUN))
+        kernel, wanted = self.kernel(grid), set(names or (*_EQUATIONS, *_LONG_RUN, *_DISCOUNTED))
         results = {} if self.time is None else self._at_time(kernel, self.time, wanted)
         if not wanted.isdisjoint(_LONG_RUN):
             results |= self._long_run(LongRun.of(kernel, grid, kernel.start), wanted)
+        if self.discount_rate is not None:
+            results |= self._discounted(kernel, self.discount_rate, wanted)
         # An alarm at time 0 makes an atom, for which this grid must have been planned.
         fit = jnp.where((self.start < self.threshold) | (grid.ticks > 0), 1.0, jnp.nan)
         return {name: fit * value for name, value in results.items()}
@@ -176,18 +187,34 @@ class ImperfectRepair(Model):
 
     def _long_run(self, long_run: LongRun, wanted: set[str]) -> dict[str, jax.Array]:
         shape = self.wear.shape
-
-        def cost_rate() -> jax.Array:
-            rates = long_run.rates()
-            return self._cost(rates | {n: rates[n] * shape for n in _PRICES if n != "downtime"})
-
         ways = (
             lambda: _complements(long_run.averages(), *_PAIRS[0])["availability"],
-            cost_rate,
+            lambda: self._cost_rate(long_run.rates()),
             lambda: _time_to_failure(long_run) / shape,
             lambda: long_run.decay().rate * shape,
         )
         return {name: way() for name, way in zip(_LONG_RUN, ways, strict=True) if name in wanted}
+
+    def _discounted(
+        self, kernel: RepairKernel, rate: jax.Array, wanted: set[str]
+    ) -> dict[str, jax.Array]:
+        grid, shape, results = kernel.grid, self.wear.shape, {}
+        if self.time is not None and "discounted_cost" in wanted:
+            shrunk = discounting.discounted(kernel, grid, rate / shape, names=_PRICES)
+            found = transient(shrunk, grid, self.time * shape, kernel.start, names=_PRICES)
+            found["downtime"] /= shape
+            results["discounted_cost"] = _positive(self._cost(found))
+        if wanted & {"present_cost", "equivalent_cost_rate"}:
+            rates = discounting.equivalent_rates(kernel, grid, kernel.start, rate / shape)
+            equivalent = _positive(self._cost_rate(rates))
+            results["present_cost"] = discounting.present_value(equivalent, rate)
+            results["equivalent_cost_rate"] = equivalent
+        return results
+
+    def _cost_rate(self, rates: dict[str, jax.Array]) -> jax.Array:
+        """From rates per standard unit of time. That of downtime is the same in any unit."""
+        shape = self.wear.shape
+        return self._cost(rates | {n: rates[n] * shape for n in _PRICES if n != "downtime"})
 
     def _standard(self) -> Standard:
         rate = self.wear.inverse_scale

@@ -7,20 +7,25 @@ profile from s to s′ is down for a mean time of ∫ Q / α over [s, s′].
 Usage is inspected at the multiples of the period, whatever the replacements. The replacement
 age is the mean of the profiles' ages, weighted by the time that this life is expected to have
 spent in each, given the profiles seen (Deloux, Fouladirad & Bérenguer, section 3.2).
+
+With discounting, the downtime G(t) of a stay from a to b is worth, by parts,
+e^(−δb) G(b) + (e^(−δa) − e^(−δb)) E G(S), with S of density proportional to e^(−δs) on [a, b].
+That mean is sampled too.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_simpson
 from scipy.interpolate import CubicHermiteSpline
-from scipy.special import gammaincc
+from scipy.special import exprel, gammaincc
 
 from renewal.models.usage._total_shape import certain_failure
 
 _SAME_INSTANT = 1e-9
 _TABLE_POINTS = 8001
+_STRATA = 4
 
 
 class Setting(NamedTuple):
@@ -32,6 +37,15 @@ class Setting(NamedTuple):
     level: float
     period: int
     restarts: bool
+    discount_rate: float = 0.0
+
+    def worth(self, time: Any) -> Any:
+        """The value of 1 that is paid after this time."""
+        return np.exp(-self.discount_rate * time)
+
+    def annuity(self, time: Any) -> Any:
+        """The value of 1 per unit of time for this long."""
+        return time * exprel(-self.discount_rate * time)
 
 
 class Ended(NamedTuple):
@@ -40,7 +54,7 @@ class Ended(NamedTuple):
     paths: np.ndarray
     born: np.ndarray
     replaced: np.ndarray
-    amounts: np.ndarray  # Rows: preventive, corrective, downtime.
+    amounts: np.ndarray  # Rows: preventive, corrective, downtime; discounted to the birth.
 
 
 class Histories:
@@ -55,6 +69,8 @@ class Histories:
     ) -> None:
         self.profile = profiles.copy()
         self._setting, self._rng, self._report = setting, rng, report
+        # A stream of its own, so that discounting leaves the histories as they are.
+        self._instants = rng.spawn(1)[0]
         self._step = 0
         self._seen = profiles.copy()
         self._due = setting.ages[profiles]
@@ -77,9 +93,9 @@ class Histories:
         self._replace_due(time + _SAME_INSTANT)
 
     def open_downtime(self, time: float) -> np.ndarray:
-        """The expected downtime of the lives in progress at the present `time`."""
+        """The expected downtime of the lives in progress at the present `time`, valued at 0."""
         self._settle(np.arange(len(self.profile)), time)
-        return self._downtime
+        return self._downtime * self._setting.worth(self._born)
 
     def _move(self) -> None:
         draws = self._rng.random(len(self.profile))
@@ -91,8 +107,16 @@ class Histories:
 
     def _settle(self, paths: np.ndarray, time: float | np.ndarray) -> None:
         shape, before = self._setting.shapes[self.profile[paths]], self._total_shape[paths]
-        after = before + shape * np.maximum(time - self._settled[paths], 0)
-        self._downtime[paths] += (self._integral(after) - self._integral(before)) / shape
+        span = np.maximum(time - self._settled[paths], 0)
+        after, so_far = before + shape * span, self._integral(before)
+        down = self._integral(after) - so_far
+        if rate := self._setting.discount_rate:
+            lost = -np.expm1(-rate * span)
+            shares = (np.arange(_STRATA)[:, None] + self._instants.random(len(paths))) / _STRATA
+            on_the_way = self._integral(before - shape * np.log1p(-shares * lost) / rate)
+            down = self._setting.worth(span) * down + lost * (on_the_way.mean(axis=0) - so_far)
+            down *= self._setting.worth(self._settled[paths] - self._born[paths])
+        self._downtime[paths] += down / shape
         self._total_shape[paths], self._settled[paths] = after, time
 
     def _replace_due(self, limit: float) -> None:
@@ -101,7 +125,8 @@ class Histories:
             time = np.where(abs(time - time.round()) <= _SAME_INSTANT, time.round(), time)
             self._settle(paths, time)
             failed = gammaincc(self._total_shape[paths], self._setting.level)
-            amounts = np.stack([1 - failed, failed, self._downtime[paths]])
+            worth = self._setting.worth(time - self._born[paths])
+            amounts = np.stack([worth * (1 - failed), worth * failed, self._downtime[paths]])
             self._report(Ended(paths, self._born[paths], time, amounts))
             if self._setting.restarts:
                 self.profile[paths] = self._seen[paths] = 0

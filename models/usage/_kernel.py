@@ -5,9 +5,10 @@ of the profile seen at its end, x + Y < M goes on, x + Y ≥ L is a corrective r
 anything between is a preventive one (Deloux, Fouladirad & Bérenguer, sections 3.1 and 3.3).
 """
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +64,8 @@ class Inspections(Kernel):
     fractions, downtimes
         A mesh on one step, and the downtime up to each of its nodes in each step of an
         interval, by (step, fraction, profile, wear).
+    knots
+        Where that downtime's pieces meet. Only `with_knots` gives any.
     """
 
     schedule: Schedule
@@ -71,6 +74,7 @@ class Inspections(Kernel):
     rewards: dict[str, jax.Array]
     fractions: Mesh
     downtimes: jax.Array
+    knots: Any = ()
 
     @classmethod
     def of(
@@ -114,6 +118,11 @@ class Inspections(Kernel):
         moves = wear.moves(total.nodes, law, cuts, stays, grid.level)
         return cls(schedule, moves, replaced, rewards, total.unit, downtimes)
 
+    def with_knots(self) -> "Inspections":
+        """The same kernel, fit for integrating its downtime over time, as discounting does."""
+        knots = np.arange(len(self.downtimes))[:, None] + self.fractions.edges[None, 1:]
+        return dataclasses.replace(self, knots=knots.ravel())
+
     @property
     def wear_nodes(self) -> int:
         """The number of nodes in wear."""
@@ -142,4 +151,5 @@ class Inspections(Kernel):
             values = self.downtimes[step.astype(int), :, state % self.schedule.profiles, wear]
             return Flow(source={"downtime": self.fractions.weights(time - step) @ values})
 
-        return Atom(period, Flow(move.ravel(), reward=reward)), Density(down_so_far, period)
+        so_far = Density(down_so_far, period, knots=self.knots)
+        return Atom(period, Flow(move.ravel(), reward=reward)), so_far

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from renewal import Grid, Model, Quantity, with_errors
+from renewal import Grid, Model, Quantity, discounting, with_errors
 from renewal.kernels import Kernel
 from renewal.models._quantities import declared
 from renewal.models.usage import _sampled, _solved
+from renewal.models.usage._amounts import Expected
 from renewal.models.usage._parameters import Setup
 
 # Each result at a time, and its long-run rate.
@@ -62,6 +64,8 @@ class Usage(Setup, Model):
         "hubm1" pays for both inspections at once.
     time
         One time or a list. Without it, only long-run results are given.
+    discount_rate
+        δ, per unit of time: a cost paid at the time s is worth exp(−δs).
     """
 
     def quantities(self) -> list[Quantity]:
@@ -79,6 +83,7 @@ class Usage(Setup, Model):
             Quantity("usage_inspection_rate", "inspections of the profile per unit of time"),
             "long_run_unavailability",
             "long_run_availability",
+            *discounting.QUANTITIES,
         )
 
     def plan(self) -> Grid:
@@ -92,15 +97,31 @@ class Usage(Setup, Model):
 
     def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
         if self.policy != "ubm":
-            return self._results(*_solved.evaluate(self, grid))
+            return self._with_present(self._results(_solved.evaluate(self, grid)))
         values, errors = {}, {}
-        for name, samples in self._results(*_sampled.evaluate(self)).items():
+        for name, samples in self._results(_sampled.evaluate(self)).items():
             values[name] = jnp.mean(samples, axis=0)
             spread = jnp.std(samples, axis=0, ddof=1) / len(samples) ** 0.5
             errors[name] = spread + _sampled.RELATIVE_FLOOR * abs(values[name])
-        return with_errors(values, standard_errors=errors)
+        if (rate := self.discount_rate) is not None:
+            errors["present_cost"] = errors["equivalent_cost_rate"] / jnp.where(
+                rate > 0, rate, np.inf
+            )
+        return with_errors(self._with_present(values), standard_errors=errors)
 
     def notes(self) -> list[str]:
+        if self.discount_rate is None:
+            return self._policy_notes()
+        return self._policy_notes() + discounting.notes(self.discount_rate, self._shortest_life())
+
+    def _shortest_life(self) -> float:
+        """Roughly, in the harshest profile."""
+        if self.policy == "ubm":
+            return float(np.min(np.asarray(self.ages)))
+        climb = np.asarray(self.threshold) * self.wear.inverse_scale / self.shapes
+        return float(np.min(np.maximum(climb, self.period)))
+
+    def _policy_notes(self) -> list[str]:
         if self.policy == "ubm":
             return _sampled.notes(self)
         if self.policy != "hbm" and self.threshold.ndim == self.period.ndim == 0:  # type: ignore[union-attr]
@@ -110,12 +131,20 @@ class Usage(Setup, Model):
             ]
         return []
 
-    def _results(
-        self, totals: Mapping[str, jax.Array] | None, rates: Mapping[str, jax.Array]
-    ) -> dict[str, jax.Array]:
+    def _results(self, expected: Expected) -> dict[str, jax.Array]:
+        rates, totals, equivalent, discounted = expected
         at_time = {} if totals is None else self._priced(totals)
         long_run = {_RATES[name]: rate for name, rate in self._priced(rates).items()}
-        return at_time | long_run | {"long_run_availability": 1 - rates["downtime"]}
+        money = {"discounted_cost": discounted, "equivalent_cost_rate": equivalent}
+        costs = {name: self._priced(each)["cost"] for name, each in money.items() if each}
+        return at_time | long_run | {"long_run_availability": 1 - rates["downtime"]} | costs
+
+    def _with_present(self, results: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        if self.discount_rate is None:
+            return results
+        equivalent = results.pop("equivalent_cost_rate")
+        present = discounting.present_value(equivalent, self.discount_rate)
+        return results | {"present_cost": present, "equivalent_cost_rate": equivalent}
 
     def _priced(self, amounts: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
         cost = (

@@ -45,6 +45,7 @@ class Setup(Parameters):
     usage_effect: jax.Array | None = number(ndim=1, default=None)
     costs: Costs = eqx.field(default_factory=Costs)
     time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
+    discount_rate: jax.Array | None = number(at_least=0, default=None)
 
     @property
     def shapes(self) -> Any:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import Grid, InputError
+from renewal.models.usage._amounts import Amounts, Expected, on_clock
 from renewal.models.usage._histories import Ended, Histories, Setting
 from renewal.models.usage._parameters import Setup
 
@@ -26,8 +27,6 @@ _MOST_EVENTS = 3e5
 # In units of the longest age, or of the period if that is longer.
 _BURN_IN, _WINDOW = 8, 32
 _NAMES = ("preventive_replacements", "corrective_replacements", "downtime")
-
-Amounts = dict[str, jax.Array]
 
 
 def plan(model: Setup) -> Grid:
@@ -71,8 +70,8 @@ def notes(model: Setup) -> list[str]:
     ]
 
 
-def evaluate(model: Setup) -> tuple[Amounts | None, Amounts]:
-    """Samples, along the first axis, of the amounts up to `time` and of their long-run rates."""
+def evaluate(model: Setup) -> Expected:
+    """Samples of the amounts, along the first axis."""
     model = _without_derivatives(model)
     given = (
         model.is_valid(),
@@ -85,10 +84,12 @@ def evaluate(model: Setup) -> tuple[Amounts | None, Amounts]:
         model.start_profile,
     )
 
-    def amounts(inspections: jax.Array, *time: jax.Array) -> Amounts:
+    def amounts(kind: str, inspections: jax.Array) -> Amounts:
+        rate = model.discount_rate if kind in ("equivalent", "discounted") else 0.0
+        time = [model.time] if kind in ("totals", "discounted") else []
         form = jax.ShapeDtypeStruct((len(_NAMES), _GROUPS, *inspections.shape), float)
         # As integers, the bits survive on a thread that has not turned on 64-bit floats.
-        packed = [_bits(each) for each in (*given, *time)]
+        packed = [_bits(each) for each in (*given, rate, *time)]
         bits = jax.ShapeDtypeStruct((*form.shape, 2), np.uint32)
         found = jax.pure_callback(_on_host, bits, *packed, vmap_method="sequential")
         found = jax.lax.bitcast_convert_type(found, form.dtype)
@@ -97,10 +98,8 @@ def evaluate(model: Setup) -> tuple[Amounts | None, Amounts]:
             "usage_inspections": jnp.broadcast_to(inspections, form.shape[1:]),
         }
 
-    rates = amounts(1 / model.period)
-    if model.time is None:
-        return None, rates
-    return amounts(jnp.floor(model.time / model.period), model.time), rates
+    ticks = on_clock(model, model.period)
+    return Expected(**{kind: amounts(kind, inspections) for kind, inspections in ticks.items()})
 
 
 @jax.custom_jvp
@@ -128,7 +127,7 @@ def _on_host(*packed: Any) -> np.ndarray:
 # Every level of the grid asks for the same samples, and so does a change of inspection costs.
 @lru_cache(maxsize=64)
 def _samples(*packed: tuple[tuple[int, ...], bytes]) -> np.ndarray:
-    valid, shapes, ages, transition, level, period, restarts, start, *time = (
+    valid, shapes, ages, transition, level, period, restarts, start, rate, *time = (
         np.frombuffer(data).reshape(shape) for shape, data in packed
     )
     form = (len(_NAMES), _GROUPS, *(time[0].shape if time else ()))
@@ -138,7 +137,9 @@ def _samples(*packed: tuple[tuple[int, ...], bytes]) -> np.ndarray:
     if (events := _events(ages, steps)) > _MOST_EVENTS:
         return np.full(form, np.nan)
     transition = transition / transition.sum(axis=1, keepdims=True)
-    setting = Setting(shapes, ages, transition, float(level), int(period), bool(restarts))
+    setting = Setting(
+        shapes, ages, transition, float(level), int(period), bool(restarts), float(rate)
+    )
     paths = _GROUPS * int(np.clip(_PATH_STEPS / _GROUPS / max(events, 1), 1, _MOST_PER_GROUP))
     sample = partial(_totals, time[0].ravel()) if time else _rates
     return sample(setting, int(start), paths, np.random.default_rng(_SEED)).reshape(form)
@@ -164,7 +165,7 @@ def _totals(
     closed = np.zeros((len(_NAMES), paths))
 
     def report(ended: Ended) -> None:
-        closed[:, ended.paths] += ended.amounts
+        closed[:, ended.paths] += ended.amounts * setting.worth(ended.born)[None, :]
 
     histories = Histories(setting, np.full(paths, start), rng, report)
     totals = np.empty((len(_NAMES), _GROUPS, len(times)))
@@ -176,34 +177,80 @@ def _totals(
 
 
 def _rates(setting: Setting, start: int, paths: int, rng: np.random.Generator) -> np.ndarray:
+    """Long-run rates or, with discounting, the rate times the present values.
+
+    All that follows the burn-in is cut into windows. A window depends on the past only through
+    the profile one burn-in before it, so one window stands for all, if that profile is drawn well.
+    """
+    (opens, closes), end = _long_run_steps(setting.ages, setting.period)
+    profiles = np.eye(len(setting.ages))
+    if setting.restarts:
+        law = profiles[0]
+    elif setting.discount_rate:
+        law = _discounted_law(setting, start, closes - opens)
+    else:
+        law = _settled_law(setting, start)
+    rates = _averages(setting, law, (opens, closes, end), paths, rng)
+    if not setting.discount_rate:
+        return rates
+    first = _averages(setting, profiles[start], (0, opens, opens + end - closes), paths, rng)
+    return setting.discount_rate * setting.annuity(opens) * first + setting.worth(opens) * rates
+
+
+def _averages(
+    setting: Setting,
+    law: np.ndarray,
+    steps: tuple[int, int, int],
+    paths: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
     """Averages over a window, with each life's amounts spread evenly over its span.
 
     That way it does not matter where the window cuts a life, and a constant profile is exact.
+    The spreading keeps the present value, and the average is weighted by the discount factor.
     """
-    (opens, closes), end = _long_run_steps(setting.ages, setting.period)
-    rates = np.zeros((len(_NAMES), paths))
+    opens, closes, end = steps
+    rates, window = np.zeros((len(_NAMES), paths)), setting.annuity(closes - opens)
 
     def report(ended: Ended) -> None:
-        inside = ended.replaced.clip(opens, closes) - ended.born.clip(opens, closes)
-        share = inside / (ended.replaced - ended.born) / (closes - opens)
+        enters, leaves = ended.born.clip(opens, closes), ended.replaced.clip(opens, closes)
+        inside = setting.worth(enters - opens) * setting.annuity(leaves - enters)
+        share = inside / setting.annuity(ended.replaced - ended.born) / window
         rates[:, ended.paths] += ended.amounts * share[None, :]
 
     count = len(setting.ages)
-    law = np.eye(count)[0] if setting.restarts else _settled_law(setting, start)
     histories = Histories(setting, rng.choice(count, paths, p=law), rng, report)
-    seen = np.zeros((paths, count))
+    seen, expected = np.zeros((paths, count)), np.zeros(count)
     for time in range(opens, closes, setting.period):
         histories.run_until(time)
-        seen[np.arange(paths), histories.profile] += setting.period / (closes - opens)
+        weight = setting.worth(time - opens) * setting.annuity(setting.period) / window
+        seen[np.arange(paths), histories.profile] += weight
+        if setting.discount_rate:
+            expected += weight * law @ np.linalg.matrix_power(setting.transition, time)
     histories.run_until(end)
     if not setting.restarts:
         # The share of each profile has a known mean, and explains most of the spread.
-        luck = seen - law[None, :]
+        luck = seen - (expected if setting.discount_rate else law)[None, :]
         varies = np.count_nonzero(seen != seen[0], axis=0) >= _GROUPS // 8
         centred = (seen - seen.mean(axis=0))[:, varies]
         slopes = np.linalg.lstsq(centred, (rates.T - rates.mean(axis=1)), rcond=1e-9)[0]
         rates -= (luck[:, varies] @ slopes).T
     return _grouped(rates)
+
+
+def _discounted_law(setting: Setting, start: int, stride: int) -> np.ndarray:
+    """The law of the profile at the multiples of a stride, weighted by their discount factors."""
+    law, chain = (
+        np.eye(len(setting.ages))[start],
+        np.linalg.matrix_power(setting.transition, stride),
+    )
+    # Each round doubles the terms of the geometric series, and nothing is subtracted.
+    span = float(stride)
+    while worth := setting.worth(span):
+        law = (law + worth * law @ chain) / (1 + worth)
+        chain, span = chain @ chain, 2 * span
+        chain /= chain.sum(axis=1, keepdims=True)
+    return law
 
 
 def _settled_law(setting: Setting, start: int) -> np.ndarray:

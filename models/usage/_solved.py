@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError
+from renewal import Grid, InputError, discounting
 from renewal.kernels import LongRun, fits_in_time, plan_time, transient
+from renewal.models.usage._amounts import Amounts, Expected, on_clock
 from renewal.models.usage._kernel import Inspections, Sizes, shape_degree, wear_degree
 from renewal.models.usage._lives import Lives
 from renewal.models.usage._parameters import Setup
@@ -20,8 +21,6 @@ _FEWEST_STEPS = 8
 # Size limits: the doubles in any one array, and the products in any one stage.
 _MOST_DOUBLES = 2.5e7
 _MOST_WORK = 2e11
-
-Amounts = dict[str, jax.Array]
 
 
 def plan(model: Setup) -> Grid:
@@ -40,15 +39,16 @@ def plan(model: Setup) -> Grid:
     grid = Grid(sizes=sizes)
     if not _fits_long_run(model, grid):
         raise InputError(_too_large(model, sizes, level))
+    nodes = _nodes(model, grid)
+    for key, results in (("time", "results at a time"), ("discount_rate", "discounted results")):
+        if (value := getattr(model, key)) is not None and nodes**2 > _MOST_DOUBLES:
+            raise InputError(
+                f"{key} = {np.max(value):g} is past the size limit: {results} need all {nodes} "
+                "nodes at once. Leave it out, or choose a usage_period that shares a factor with "
+                "every period"
+            )
     if model.time is None:
         return grid
-    nodes = _nodes(model, grid)
-    if nodes**2 > _MOST_DOUBLES:
-        raise InputError(
-            f"time = {np.max(model.time):g} is past the size limit: results at a time need all "
-            f"{nodes} nodes at once. Leave it out, or choose a usage_period that shares a factor "
-            "with every period"
-        )
     # One tick for each step of the chain, so that any other periods fit the same grid.
     return plan_time(model.time, resolution=None, atoms=[1.0], nodes=nodes, sizes=sizes)
 
@@ -57,7 +57,8 @@ def fits(model: Setup, grid: Grid) -> bool:
     """Whether the grid is within the size limit."""
     nodes = _nodes(model, grid)
     in_time = model.time is None or (nodes**2 <= _MOST_DOUBLES and fits_in_time(grid, nodes))
-    return in_time and _fits_long_run(model, grid)
+    for_ever = model.discount_rate is None or nodes**2 <= _MOST_DOUBLES
+    return in_time and for_ever and _fits_long_run(model, grid)
 
 
 def kernel(model: Setup, grid: Grid) -> Inspections:
@@ -79,8 +80,8 @@ def kernel(model: Setup, grid: Grid) -> Inspections:
     )
 
 
-def evaluate(model: Setup, grid: Grid) -> tuple[Amounts | None, Amounts]:
-    """The expected amounts up to `time`, if there is one, and their long-run rates."""
+def evaluate(model: Setup, grid: Grid) -> Expected:
+    """The expected amounts."""
     inspections, sizes = kernel(model, grid), Sizes.on(grid)
     schedule, start = inspections.schedule, model.start_profile * inspections.wear_nodes
     if sizes.phases == 1:
@@ -101,11 +102,17 @@ def evaluate(model: Setup, grid: Grid) -> tuple[Amounts | None, Amounts]:
             name: nan_if_short * jnp.where(each < 0, -each, each) for name, each in amounts.items()
         }
 
-    rates = finished(rates, 1 / model.usage_period)
-    if model.time is None:
-        return None, rates
-    totals = transient(inspections, grid, model.time, start)
-    return finished(totals, jnp.floor(model.time / model.usage_period)), rates
+    found = {"rates": rates}
+    if model.time is not None:
+        found["totals"] = transient(inspections, grid, model.time, start)
+    if (rate := model.discount_rate) is not None:
+        knotted = inspections.with_knots()
+        found["equivalent"] = discounting.equivalent_rates(knotted, grid, start, rate)
+        if model.time is not None:
+            shrunk = discounting.discounted(knotted, grid, rate)
+            found["discounted"] = transient(shrunk, grid, model.time, start)
+    ticks = on_clock(model, model.usage_period)
+    return Expected(**{kind: finished(amounts, ticks[kind]) for kind, amounts in found.items()})
 
 
 def _wear_nodes(grid: Grid) -> int:
@@ -122,14 +129,14 @@ def _fits_long_run(model: Setup, grid: Grid) -> bool:
     rows = states * outcome_count(profiles, sizes.phases)
     shapes = sizes.shape_panels * shape_degree(grid) + 1
     unknowns = states * (wear if sizes.phases == 1 else wear_degree(grid))
-    tables = sizes.steps * profiles * shapes * (profiles if model.time is None else wear)
+    # Results at a time and discounted ones read the downtime within the steps.
+    plain = model.time is None and model.discount_rate is None
+    tables = sizes.steps * profiles * shapes * (profiles if plain else wear)
     work = (
         unknowns**3 * (1 if sizes.phases == 1 else sizes.wear_panels),
         # An exponential, or a weight on a mesh, takes as long as some hundred products.
         wear**2 * shapes * 500,
-        sizes.steps
-        * shapes**2
-        * (4 * rows + 100 * profiles * (4 if model.time is None else shapes)),
+        sizes.steps * shapes**2 * (4 * rows + 100 * profiles * (4 if plain else shapes)),
     )
     return max(rows * wear**2, unknowns**2, tables) <= _MOST_DOUBLES and max(work) <= _MOST_WORK
 

@@ -20,6 +20,9 @@ from renewal._solving._model import Model
 from renewal.errors import UnknownResultError
 from renewal.kernels._grid import Grid
 
+_COST_DEVIATIONS = ("cost_deviation", "present_cost_deviation")
+_DISCOUNTED = ("discounted_cost", "present_cost", "equivalent_cost_rate")
+
 
 def evaluate(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> dict[str, Any]:
     """The values on one grid, without errors. NaN if a parameter is bad."""
@@ -48,9 +51,19 @@ def _unknown(model: Model, name: str, level: Level) -> UnknownResultError:
     declared = {one.name: one for one in model.quantities()}
     offered = [*level.values, *(one.name for one in declared.values() if one.on_request)]
     error = UnknownResultError.unknown("result", name, offered)
+    hints = []
+    if name in _COST_DEVIATIONS and name not in declared and any("cost" in n for n in offered):
+        hints.append(
+            "This model's kernel holds only mean costs, which do not give their spread. Use "
+            "simulate, which gives deviations and quantiles by name"
+        )
     is_timed = declared[name].timed if name in declared else not declared
-    lacks_time = is_timed and getattr(model, "time", 0) is None
-    return UnknownResultError(f"{error}{'. Results at a time need the key time' * lacks_time}")
+    if is_timed and getattr(model, "time", 0) is None:
+        hints.append("Results at a time need the key time")
+    is_discounted = str(name).removesuffix("_deviation") in _DISCOUNTED
+    if is_discounted and getattr(model, "discount_rate", 0) is None:
+        hints.append("Discounted results need the key discount_rate")
+    return UnknownResultError(". ".join([str(error), *hints]))
 
 
 def differentiable(model: Model, grid: Grid, values: Mapping[str, Any]) -> dict[str, jax.Array]:

@@ -120,6 +120,8 @@ def cases(thorough: bool) -> Iterator[Case]:
         yield Case(policy, UNITS.replace(policy=policy), True)
     free = {"by_action": [[0, 18, 100], [18, 30, 90], [100, 90, 250]]}
     yield Case("costs by action", UNITS.replace(costs=type(UNITS.costs)(**free)))
+    yield Case("joint, discounted", UNITS.replace(discount_rate=0.2))
+    yield Case("separate, discounted", UNITS.replace(policy="separate", discount_rate=0.2))
     yield Case("hbm", HBM, True)
     yield Case("hbm, restarting", HBM.replace(usage_after_replacement="restart"))
     yield Case("hubm1", HUBM1, True)
@@ -141,6 +143,8 @@ def _other_forms() -> Iterator[Case]:
         used = ERRATIC_REPAIR.replace(repair=repair, start=4)
         yield Case(f"{title}, alarm at time 0", used)
         yield Case(f"{title}, found worn", used.replace(start=7))
+        yield Case(f"{title}, discounted", ERRATIC_REPAIR.replace(repair=repair, discount_rate=0.1))
+        yield Case(f"{title}, found worn, discounted", used.replace(start=7, discount_rate=0.1))
     halves = [law("fixed", value=0.5), law("gamma", shape=3, rate=2)]
     for name, duration in {
         "uniform": law("uniform", low=0.5, high=1.5),
@@ -160,5 +164,8 @@ def _other_forms() -> Iterator[Case]:
     yield Case("Weibull intervals", BRITTLE_CHECKING.replace(inspection=intervals))
     three = UNITS.replace(rate=[1, 1, 2], failure_level=[5, 7, 4], threshold=[2.5, 4, 2.5])
     yield Case("three units", three)
+    yield Case("three units, discounted", three.replace(policy="corrective", discount_rate=0.2))
+    for model in (HBM, HUBM1, HUBM2, HBM.replace(policy="ubm")):
+        yield Case(f"{model.policy}, discounted", model.replace(discount_rate=0.15))
     for model in (HUBM1, HUBM2, HBM.replace(policy="ubm")):
         yield Case(f"{model.policy}, restarting", model.replace(usage_after_replacement="restart"))

@@ -2,6 +2,9 @@
 
 Each defines ``experiments(model) -> Iterable[Experiment]``. It gets checked parameters with NumPy
 leaves, and is written from the policy's rules: it uses none of the model's formulas.
+
+A result at a time is an array with each path's own outcome, never a conditional mean: the driver
+takes deviations and quantiles from it. From `discounted_cost` it derives the present cost too.
 """
 
 import operator
@@ -57,6 +60,9 @@ class Experiment(NamedTuple):
         Numbers held per sample and result, such as the count of times. Batches shrink with it.
     share
         Samples per path asked for. Below 1, it bounds the work where a sample is long.
+    on_request
+        Further names among the samples, which are estimated only if they are asked for, or if a
+        deviation or a quantile needs them.
     """
 
     results: tuple[str, ...]
@@ -65,6 +71,7 @@ class Experiment(NamedTuple):
     cause: str = ""
     width: int = 1
     share: float = 1.0
+    on_request: tuple[str, ...] = ()
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Derived:

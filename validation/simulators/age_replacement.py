@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from renewal.models.age_replacement import AgeReplacement
-from renewal.validation.simulators import Experiment, Samples, ratio
+from renewal.validation.simulators import Experiment, Samples, durations, ratio
 from renewal.validation.simulators.durations import SLACK, draw, events_until
 
 _AT_TIME = ("cost", "preventive_replacements", "corrective_replacements")
@@ -17,14 +17,21 @@ def experiments(model: AgeReplacement) -> Iterator[Experiment]:
     """Paths up to `time`, and single units for the long run."""
     if model.time is not None:
         horizon = float(model.time.max())
+        discounts = getattr(model, "discount_rate", None) is not None
         yield Experiment(
-            _AT_TIME,
+            (*_AT_TIME, "discounted_cost") if discounts else _AT_TIME,
             partial(_sample_paths, model),
             events=events_until(horizon, model.lifetime, float(model.age)),
             cause=f"time = {horizon:g}",
-            width=model.time.size,
+            width=model.time.size * _starts(model).size,
+            on_request=("renewals",),
         )
     yield Experiment(_LONG_RUN, partial(_sample_units, model))
+
+
+def _starts(model: AgeReplacement) -> np.ndarray:
+    start = getattr(model, "start", None)
+    return np.asarray(0.0 if start is None else start)
 
 
 def _serve(
@@ -40,20 +47,43 @@ def _tallies(model: AgeReplacement, planned: np.ndarray, failed: np.ndarray) -> 
     return [cost, planned, failed]
 
 
+def _serve_used(
+    model: AgeReplacement, rng: np.random.Generator, ages: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for units of these ages. One that has reached the limit is replaced at once."""
+    left = np.maximum(float(model.age) - ages, 0.0)
+    life = np.full(len(ages), np.inf)
+    if (serves := left > 0).any():
+        life[serves] = durations.remaining(model.lifetime, ages[serves], rng)
+    return np.minimum(life, left), life <= left
+
+
 def _sample_paths(model: AgeReplacement, rng: np.random.Generator, count: int) -> Samples:
+    """Each start of a list has paths of its own."""
     times = SLACK * np.asarray(model.time)
-    planned, failed = np.zeros((2, count, times.size))
-    paths, clock = np.arange(count), np.zeros(count)
+    starts, rate = _starts(model), getattr(model, "discount_rate", None)
+    units = count * starts.size
+    planned, failed, discounted = np.zeros((3, units, times.size))
+    paths, clock = np.arange(units), np.zeros(units)
+    ages = None if getattr(model, "start", None) is None else np.tile(starts.ravel(), count)
     while paths.size:
-        service, fails = _serve(model, rng, paths.size)
-        clock += service
+        service, fails = (
+            _serve(model, rng, paths.size) if ages is None else _serve_used(model, rng, ages)
+        )
+        clock, ages = clock + service, None
         in_time = clock[:, None] <= np.ravel(times)
         planned[paths] += in_time & ~fails[:, None]
         failed[paths] += in_time & fails[:, None]
+        if rate is not None:
+            price = _tallies(model, ~fails, fails)[0]
+            worth = np.exp(-float(rate) * np.minimum(clock, times.max()))
+            discounted[paths] += in_time * (price * worth)[:, None]
         going = clock <= times.max()
         paths, clock = paths[going], clock[going]
-    tallies = (tally.reshape(count, *times.shape) for tally in _tallies(model, planned, failed))
-    return dict(zip(_AT_TIME, tallies, strict=True))
+    tallies = dict(zip(_AT_TIME, _tallies(model, planned, failed), strict=True))
+    tallies |= {"discounted_cost": discounted, "renewals": planned + failed}
+    form = (count, *starts.shape, *times.shape)
+    return {name: tally.reshape(form) for name, tally in tallies.items()}
 
 
 def _sample_units(model: AgeReplacement, rng: np.random.Generator, count: int) -> Samples:

@@ -14,6 +14,7 @@ import numpy as np
 from renewal.models.imperfect_repair import ImperfectRepair
 from renewal.validation.simulators import Derived, Experiment, Omitted, Samples, ratio
 from renewal.validation.simulators.gamma_paths import bridge_value, delayed_visit
+from renewal.validation.simulators.present import spread_over
 
 _ACTIONS = ("repairs", "preventive_replacements", "corrective_replacements")
 _AT_TIME = (
@@ -51,6 +52,7 @@ class _Policy(NamedTuple):
     shape: float
     action_costs: np.ndarray
     downtime_cost: float
+    discount_rate: float | None
 
 
 class _Step(NamedTuple):
@@ -77,7 +79,7 @@ def experiments(model: ImperfectRepair) -> Iterator[Experiment]:
         times = np.asarray(model.time)
         horizon = float(times.max())
         yield Experiment(
-            _AT_TIME,
+            _at_time(policy),
             partial(_sample_paths, policy, times),
             events=_DRAWS_PER_VISIT * (1 + horizon * policy.shape / _typical_step(policy)),
             cause=f"time = {horizon:g}",
@@ -106,7 +108,12 @@ def _policy(model: ImperfectRepair) -> _Policy:
         shape=shape,
         action_costs=np.array([costs.repair, costs.repair + costs.preventive, costs.corrective]),
         downtime_cost=float(costs.downtime) / shape,
+        discount_rate=None if model.discount_rate is None else float(model.discount_rate) / shape,
     )
+
+
+def _at_time(policy: _Policy) -> tuple[str, ...]:
+    return _AT_TIME if policy.discount_rate is None else (*_AT_TIME, "discounted_cost")
 
 
 def _typical_step(policy: _Policy) -> float:
@@ -145,7 +152,8 @@ def _sample_paths(
     marks, order = np.unique(times.ravel() * policy.shape, return_inverse=True)
     seen_by = marks * _SLACK
     actions = np.zeros((len(_ACTIONS), len(marks) + 1, count))
-    failures, ended_downtime, failed_at = np.zeros((3, len(marks) + 1, count))
+    failures, ended_downtime, failed_at, paid = np.zeros((4, len(marks) + 1, count))
+    rate = policy.discount_rate
 
     rows, margin, waited = np.arange(count), np.full(count, policy.first_margin), np.zeros(count)
     visits = 0
@@ -156,7 +164,7 @@ def _sample_paths(
             visits > _MOST_VISITS
             or step.margin.min() < _LEAST_SHARE_OF_THRESHOLD * policy.threshold
         ):
-            return dict.fromkeys(_AT_TIME, _CROWDED)
+            return dict.fromkeys(_at_time(policy), _CROWDED)
         waited += step.alarm
         # A product rather than a running sum, so that a lattice of visits does not drift.
         arrival = waited + visits * policy.delay
@@ -170,6 +178,9 @@ def _sample_paths(
         ended_downtime[ends] += step.downtime[down]
         failed_at[begins] += failure
         failed_at[ends] -= failure
+        if rate is not None:
+            paid[slot, rows] += policy.action_costs[step.action] * np.exp(-rate * arrival)
+            paid[ends] += policy.downtime_cost * spread_over(rate, failure, step.downtime[down])
 
         going = np.flatnonzero(slot < len(marks))
         rows, margin, waited = rows[going], step.margin[going], waited[going]
@@ -179,10 +190,14 @@ def _sample_paths(
     running_downtime = is_down * (marks[:, None] - failed_at[:-1].cumsum(0))
     downtime = ended_downtime[:-1].cumsum(0) + running_downtime
     cost = np.einsum("a,atp->tp", policy.action_costs, actions) + policy.downtime_cost * downtime
-    values = (1 - is_down, is_down, failures == 0, failures > 0, cost, downtime / policy.shape)
+    values = [1 - is_down, is_down, failures == 0, failures > 0, cost, downtime / policy.shape]
+    values += list(actions)
+    if rate is not None:
+        running = spread_over(rate, marks[:, None] - running_downtime, running_downtime)
+        values.append(paid[:-1].cumsum(0) + policy.downtime_cost * running)
     return {
         name: value[order].T.reshape(count, *times.shape)
-        for name, value in zip(_AT_TIME, (*values, *actions), strict=True)
+        for name, value in zip(_at_time(policy), values, strict=True)
     }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from renewal.models.two_unit import TwoUnit
 from renewal.validation.simulators import Derived, Experiment, Samples, ratio
+from renewal.validation.simulators.present import for_ever
 
 _RESULTS = ("cost_rate", "stop_rate", "preventive_replacement_rate", "corrective_replacement_rate")
 _LONGEST_COMMON_CYCLE = 500
@@ -37,7 +38,7 @@ class _Cycles(NamedTuple):
 
 
 def experiments(model: TwoUnit) -> Iterator[Experiment]:
-    """Renewal cycles of the system, or of each unit."""
+    """Renewal cycles of the system or of each unit, and long paths for the present cost."""
     limit = model.failure_level if model.policy == "corrective" else model.threshold
     fields = model.rate, model.failure_level, limit, model.costs.preventive, model.costs.corrective
     units = _Units(*np.array(np.broadcast_arrays(*map(np.asarray, fields)))[..., None])
@@ -57,6 +58,39 @@ def experiments(model: TwoUnit) -> Iterator[Experiment]:
         width=len(lives),
         share=min(1.0, _INSPECTIONS_PER_PATH / inspections),
     )
+    if model.discount_rate is not None:
+        rate = float(model.discount_rate)
+        path = partial(_sample_paths, units, setup, table, joint, rate)
+        yield for_ever(
+            rate, lambda time: Experiment((), partial(path, time), events=time, width=len(lives))
+        )
+
+
+def _sample_paths(
+    units: _Units,
+    setup: float,
+    table: np.ndarray | None,
+    joint: bool,
+    rate: float,
+    time: float,
+    rng: np.random.Generator,
+    count: int,
+) -> Samples:
+    """The discounted cost from all new, up to `time` after the first inspection."""
+    wear, paid = np.zeros((len(units.rate), count)), np.zeros(count)
+    for inspection in range(1, int(time) + 2):
+        wear += rng.standard_exponential(wear.shape) / units.rate
+        passed, failed = wear >= units.limit, wear >= units.failure_level
+        stopped = passed.any(axis=0)
+        replaced = passed | (stopped & joint)
+        spared = replaced & ~failed
+        costs = spared * units.preventive_cost + failed * units.corrective_cost
+        cost = (
+            setup * stopped + costs.sum(axis=0) if table is None else table[*(spared + 2 * failed)]
+        )
+        paid += np.exp(-rate * inspection) * cost
+        wear[replaced] = 0.0
+    return {"discounted_cost": paid}
 
 
 def _cycles(

@@ -14,6 +14,7 @@ import numpy as np
 
 from renewal.validation.simulators import Experiment, Samples
 from renewal.validation.simulators.gamma_paths import passage_within
+from renewal.validation.simulators.present import spread_over
 
 if TYPE_CHECKING:
     from renewal.models.usage import Usage
@@ -57,7 +58,7 @@ def experiments(model: "Usage") -> Iterator[Experiment]:
     if model.time is not None:
         horizon = float(np.max(model.time))
         yield Experiment(
-            _AT_TIME,
+            _AT_TIME if model.discount_rate is None else (*_AT_TIME, "discounted_cost"),
             partial(_totals, model, ages),
             events=horizon * per_step,
             cause=f"time = {horizon:g}",
@@ -124,15 +125,18 @@ def _totals(
     def report(paths: np.ndarray, born: np.ndarray, end: np.ndarray, amounts: np.ndarray) -> None:
         past[:, paths] += amounts
 
-    fleet = _Fleet(model, ages, rng, count, report)
+    rate = None if model.discount_rate is None else float(model.discount_rate)
+    fleet = _Fleet(model, ages, rng, count, report, rate)
     times = np.ravel(np.asarray(model.time))
-    totals = np.empty((5, count, len(times)))
+    totals, discounted = np.empty((2, 5, count, len(times)))
     for index in np.argsort(times):
         fleet.run_until(times[index])
         totals[..., index] = past + fleet.amounts
         totals[_USAGE, :, index] += fleet.clock_ticks
-    totals = totals.reshape(5, count, *np.shape(np.asarray(model.time)))
-    return dict(zip(_AT_TIME, _with_cost(model, totals), strict=True))
+        discounted[..., index] = fleet.discounted
+    form = (5, count, *np.shape(np.asarray(model.time)))
+    samples = dict(zip(_AT_TIME, _with_cost(model, totals.reshape(form)), strict=True))
+    return samples | {"discounted_cost": _with_cost(model, discounted.reshape(form))[0]}
 
 
 def _rates(
@@ -162,7 +166,10 @@ def _rates(
 
 
 class _Fleet:
-    """Independent systems that advance together. `amounts` are those of the present lives."""
+    """Independent systems that advance together.
+
+    `amounts` are those of the present lives. With a rate, `discounted` has all since time 0.
+    """
 
     def __init__(
         self,
@@ -171,6 +178,7 @@ class _Fleet:
         rng: np.random.Generator,
         count: int,
         report: _Report,
+        discount_rate: float | None = None,
     ) -> None:
         self.model, self.ages, self.rng, self.report = model, ages, rng, report
         self.chain = np.asarray(model.transition)
@@ -184,7 +192,8 @@ class _Fleet:
         self.profile = np.full(count, int(model.start_profile))
         self.seen = self.profile.copy()
         self.now, self.born, self.wear, self.age_credit, self.seen_at = np.zeros((5, count))
-        self.amounts = np.zeros((5, count))
+        self.amounts, self.discounted = np.zeros((2, 5, count))
+        self.discount_rate = discount_rate
         self.next_inspection = self.periods[self.seen]
         self.planned = np.full(count, np.inf) if ages is None else ages[self.seen]
         self.powers = np.array(
@@ -211,18 +220,31 @@ class _Fleet:
         span = time - self.now[paths]
         self.now[paths] = time
         failed = self.wear[paths] >= self.model.failure_level
-        self.amounts[_DOWNTIME, paths[failed]] += span[failed]
+        self._add_downtime(paths[failed], span[failed])
         working = ~failed & (span > 0)
         paths, span = paths[working], span[working]
         shape = self.shapes[self.profile[paths]]
         margin = (self.model.failure_level - self.wear[paths]) * self.rate
         gain, crossing = passage_within(self.rng, shape * span, np.asarray(margin))
         self.wear[paths] += gain / self.rate
-        self.amounts[_DOWNTIME, paths] += np.maximum(span - crossing / shape, 0)
+        down = np.flatnonzero(crossing / shape < span)
+        self._add_downtime(paths[down], span[down] - crossing[down] / shape[down])
+
+    def _add_downtime(self, paths: np.ndarray, span: np.ndarray) -> None:
+        """These have been down for the last `span`."""
+        self.amounts[_DOWNTIME, paths] += span
+        if self.discount_rate is not None:
+            begin = self.now[paths] - span
+            self.discounted[_DOWNTIME, paths] += spread_over(self.discount_rate, begin, span)
+
+    def _count(self, kind: int | np.ndarray, paths: np.ndarray) -> None:
+        self.amounts[kind, paths] += 1
+        if self.discount_rate is not None:
+            self.discounted[kind, paths] += np.exp(-self.discount_rate * self.now[paths])
 
     def _replace(self, paths: np.ndarray) -> None:
         failed = self.wear[paths] >= self.model.failure_level
-        self.amounts[np.where(failed, _CORRECTIVE, _PREVENTIVE), paths] += 1
+        self._count(np.where(failed, _CORRECTIVE, _PREVENTIVE), paths)
         self.report(paths, self.born[paths], self.now[paths], self.amounts[:, paths])
         self.born[paths] = self.now[paths]
         self.amounts[:, paths] = self.wear[paths] = self.age_credit[paths] = 0
@@ -238,9 +260,9 @@ class _Fleet:
             self._replace(paths)
 
     def _inspect_health(self, paths: np.ndarray) -> None:
-        self.amounts[_HEALTH, paths] += 1
+        self._count(_HEALTH, paths)
         if self.model.policy == "hubm1":
-            self.amounts[_USAGE, paths] += 1
+            self._count(_USAGE, paths)
             self.seen[paths] = self.profile[paths]
         thresholds = np.broadcast_to(np.asarray(self.model.threshold), len(self.chain))
         self._replace(paths[self.wear[paths] >= thresholds[self.seen[paths]]])
@@ -248,6 +270,8 @@ class _Fleet:
 
     def _inspect_usage(self) -> None:
         self.clock_ticks += 1
+        if self.discount_rate is not None:
+            self.discounted[_USAGE] += math.exp(-self.discount_rate * self.step)
         if self.ages is not None:
             self._revise_age(self.ages)
         self.seen, self.seen_at[:] = self.profile.copy(), self.step
