@@ -13,8 +13,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from renewal import InputError, Model, Result, Results
+from renewal import InputError, Model, Process, Result, Results
 from renewal._programs._parallel import map_tasks
+from renewal.validation import _sampling
 from renewal.validation._tally import Summary, estimate, merge, summarise, summarise_spread
 from renewal.validation.simulators import Experiment, Omitted, present
 
@@ -81,7 +82,7 @@ def simulate(
     Parameters
     ----------
     model
-        A model of `renewal.models`.
+        A model of `renewal.models`, or any `renewal.Process`.
     paths
         Independent paths for results at a time, and renewal cycles for long-run results.
         Memory does not grow with it, unless a quantile is asked for.
@@ -121,7 +122,7 @@ def simulate(
 
     estimates = {name: estimate(tallies[name]) for name in wanted or tallies}
     found = {name: each for name, each in estimates.items() if isinstance(each, Result)}
-    return Simulation(OrderedDict(found), model, paths, seed, tuple(_notes(estimates)))
+    return Simulation(OrderedDict(found), model, paths, seed, (*_method(model), *_notes(estimates)))
 
 
 def _notes(estimates: dict[str, Result | Omitted]) -> Iterator[str]:
@@ -162,7 +163,17 @@ def experiments_of(model: Model) -> Iterable[Experiment]:
     match type(model).__module__.split("."):
         case ["renewal", "models", module, *_]:
             return import_module(f"renewal.validation.simulators.{module}").experiments(model)
-    raise InputError(f"{type(model).__name__} has no simulator; the models of renewal.models do")
+    if isinstance(model, Process):
+        return _sampling.experiments(model)
+    raise InputError(
+        f"{type(model).__name__} has no simulator; the models of renewal.models do, and so does "
+        "any renewal.Process"
+    )
+
+
+def _method(model: Model) -> list[str]:
+    is_own = not type(model).__module__.startswith("renewal.models.")
+    return [_sampling.method_of(model)] if is_own and isinstance(model, Process) else []
 
 
 def _offered(model: Model) -> Iterator[Experiment]:
@@ -286,6 +297,11 @@ def _tally(seed: int, batch: _Batch) -> dict[str, Summary]:
     key = (batch.number, *_names(batch.experiment)[0].encode())
     rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
     samples = batch.experiment.sample(rng, batch.size)
+    if batch.experiment.only_means and any(one.is_spread for one in batch.statistics.values()):
+        raise InputError(
+            "hand-written terms hold only mean amounts, which give no deviation or quantile. "
+            "Write the transitions with renewal.blocks"
+        )
     return {
         name: summarise_spread(samples[source], percent)
         if is_spread

@@ -223,12 +223,7 @@ class Equations:
         return jax.vmap(cut)(decay) if np.ndim(self._start) else cut(decay)
 
     def equivalent(self, name: str) -> jax.Array:
-        rate = self._each(lambda node: self._forever.solve(node)[0])[..., self._column(name)]
-        if not self._form.goes_on:
-            return rate
-        # At 0 the system is singular if the chain has several closed classes.
-        slope = jnp.where(jnp.isfinite(rate), rate - jax.lax.stop_gradient(rate), 0.0)
-        return jnp.where(self._rate > 0, rate, jax.lax.stop_gradient(self.rate(name)) + slope)
+        return self._each(self._forever.rates)[..., self._column(name)]
 
     def present(self, name: str) -> jax.Array:
         if not self._form.goes_on:

@@ -63,6 +63,8 @@ class Experiment(NamedTuple):
     on_request
         Further names among the samples, which are estimated only if they are asked for, or if a
         deviation or a quantile needs them.
+    only_means
+        Whether the samples are conditional means after all, so that their spread says nothing.
     """
 
     results: tuple[str, ...]
@@ -72,6 +74,7 @@ class Experiment(NamedTuple):
     width: int = 1
     share: float = 1.0
     on_request: tuple[str, ...] = ()
+    only_means: bool = False
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Derived:

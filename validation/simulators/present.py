@@ -41,6 +41,7 @@ def for_ever(rate: float, until: Callable[[float], Experiment | None]) -> Experi
         cause=f"discount_rate = {rate:g}",
         width=paths.width,
         share=min(paths.share, _EVENTS_PER_PATH / max(paths.events, 1.0)),
+        only_means=paths.only_means,
     )
 
 

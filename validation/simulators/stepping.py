@@ -16,6 +16,7 @@ from renewal.validation.simulators.durations import SLACK
 
 # Before the name of a source, this names an event that stands for its integral over a step.
 INTEGRAL = "integral of "
+_STEPS = "steps taken"
 _PILOT_PATHS, _PILOT_STEPS = 64, 300
 # Without a state that all paths return to, a path takes this many steps after as many as the pilot.
 _LONG_PATH = 2_000
@@ -152,7 +153,7 @@ def _booked(step: Step, left: np.ndarray, slack: Any, rate: float) -> dict[str, 
     down = _worth(rate, np.minimum(down_from, lasted), lasted)
     totals: dict[str, Any] = defaultdict(float)
     ending = [(name, step.duration, amount) for name, amount in step.paid.items()]
-    for name, time, amount in [*ending, ("renewals", step.duration, 1.0), *step.events]:
+    for name, time, amount in [*ending, (_STEPS, step.duration, 1.0), *step.events]:
         due = _column(time, count)
         worth = np.exp(-rate * np.where(due < np.inf, due, 0.0))
         totals[name] += np.where(due <= left + slack, _column(amount, count) * worth, 0.0)
@@ -188,7 +189,7 @@ def _paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples:
         going = (clock <= SLACK * times.max()) & ~np.isnan(step.state[:, 0])
         rows, clock, state = rows[going], clock[going], step.state[going]
     totals.setdefault("reliability", 1.0 * (failure[:, None] > SLACK * times))
-    totals["renewals"] = totals[policy.renewals or "renewals"]
+    totals.setdefault("renewals", totals[policy.renewals or _STEPS])
     shape = (count, *np.shape(model.start), *np.shape(model.time))
     return {name: totals[name].reshape(shape) for name in [*policy.at_time, *totals]}
 

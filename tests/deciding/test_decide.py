@@ -1,0 +1,105 @@
+"""Policy iteration, on a finite example and on the inspection model."""
+
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import renewal
+from renewal.blocks import ended, life
+from renewal.cli import main
+from renewal.cli.studies import load_study
+from renewal.laws import Fixed
+from renewal.parameters import number
+from renewal.validation import simulate
+
+ROWS = np.array(
+    [
+        [0.9, 0.1, 0, 0, 0],
+        [0, 0.8, 0.1, 0.05, 0.05],
+        [0, 0, 0.7, 0.1, 0.2],
+        [0, 0, 0, 0.5, 0.5],
+        [1, 0, 0, 0, 0],
+    ]
+)
+
+
+class Machine(renewal.Process):
+    """Example 6.1.1 of Tijms, A First Course in Stochastic Models."""
+
+    repair: float = number(default=1.0)
+
+    def states(self):
+        return [1, 2, 3, 4, 5]
+
+    def transitions(self, x, to):
+        repairs = (x == 5) | ((self.repair > 0) & (x > 1))
+        chance = jnp.where(repairs, ROWS[-1], jnp.asarray(ROWS)[to.origin])
+        cost = repairs * jnp.array([0, 7, 7, 5, 10])[to.origin]
+        return life(Fixed(1.0 + (x == 5))).outcomes(
+            ended(part=np.arange(5), chance=chance, cost=cost)
+        )
+
+    def alternatives(self):
+        return {"run": self.replace(repair=0), "repair": self.replace(repair=1)}
+
+
+def test_the_example_of_tijms():
+    best = renewal.decide(Machine())
+    assert [row["from"] for row in best.rule if row["action"] == "repair"] == [4]
+    assert best["cost_rate"].value == pytest.approx(95 / 219, rel=1e-12)
+    assert best["gap"].value == pytest.approx(7 / 11 - 95 / 219, rel=1e-12)
+    assert best.plot(ax=Figure().subplots()).get_ylabel() == "action"
+
+
+def test_the_present_cost_is_the_least_of_all_rules():
+    def present(repairs):
+        moves = np.where(repairs[:, None], ROWS[-1][None, :], ROWS)
+        factors = np.exp(-0.1 * np.array([1, 1, 1, 1, 2]))
+        return np.linalg.solve(
+            np.eye(5) - factors[:, None] * moves, factors * repairs * [0, 7, 7, 5, 10]
+        )[0]
+
+    least = min(present(np.array([0, *rule, 1], bool)) for rule in np.ndindex(2, 2, 2))
+    assert renewal.decide(Machine(discount_rate=0.1))["present_cost"].value == pytest.approx(
+        least, rel=1e-12
+    )
+
+
+def test_the_best_rule_for_inspection_and_its_simulation():
+    best = renewal.decide(load_study("inspection").model, periods=[0.5, 1, 1.5, 2, 3, 4, 5, 6, 8])
+    value, error = best["cost_rate"]
+    assert abs(value - 2.6242871213111343) <= error + 8.3e-6
+    (acts,) = (row for row in best.rule if row["action"] == "preventive")
+    assert (acts["from"], acts["to"]) == pytest.approx((7.06, 10), abs=5e-3)
+    mean, spread = simulate(best.policy, paths=100_000, results="cost_rate")["cost_rate"]
+    assert abs(mean - value) < 4.5 * spread < best["gap"].value / 4
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("inspection", "periods is missing"),
+        ("inspection --periods 1,x", "must be numbers"),
+        ("inspection --periods 1,0", "above 0"),
+        ("inspection --periods 1,inf", "finite"),
+        ("inspection --periods 1 --set noise=0.5", "not a known state"),
+        ("inspection --periods 1 --set wear.exponent=2", "wear.exponent"),
+        ("two-unit --periods 1", "offers no alternatives"),
+    ],
+)
+def test_bad_input(words, message, capsys):
+    assert main(["decide", *words.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_the_command_on_a_loaded_model(tmp_path, capsys):
+    (study := tmp_path / "machine.toml").write_text('model = "Machine"\n')
+    (code := tmp_path / "own.py").write_text(
+        f"import runpy\nMachine = runpy.run_path({__file__!r})['Machine']\n"
+    )
+    assert main(["decide", str(study), "--load", str(code), "--json"]) == 0
+    rule = json.loads(capsys.readouterr().out)["rule"]
+    assert rule[3] == {"from": 4, "to": 4, "action": "repair", "from_error": 0}

@@ -1,0 +1,97 @@
+"""Age replacement with discounting, deviations and a fleet."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import renewal
+from renewal.laws import Gamma, Law, Uniform, Weibull
+from renewal.models import AgeReplacement, RenewalProcess
+from renewal.models.age_replacement import Costs
+from renewal.parameters import number
+from tests.agreement import assert_simulated, on_one_level
+
+STUDY = AgeReplacement(
+    lifetime=Weibull(2.5, scale=1000),
+    age=500,
+    costs=Costs(corrective=5, preventive=1),
+    discount_rate=4e-4,
+    time=3000,
+)
+
+
+def test_present_cost_and_its_deviation_against_a_quadrature():
+    known = {"present_cost": 8.035933444774214, "present_cost_deviation": 2.6068237306932778}
+    assert on_one_level(STUDY, known, 2) == pytest.approx(known, rel=1e-8)
+    assert on_one_level(STUDY.replace(start=320), known, 2)["present_cost"] == pytest.approx(
+        8.870903567868696, rel=1e-8
+    )
+
+
+def test_the_deviation_at_a_tiny_rate_keeps_its_digits():
+    """For a Poisson process of costs c, the variance is λ c² / 2δ."""
+    model = STUDY.replace({"lifetime.shape": 1}, age=np.inf, discount_rate=1e-12)
+    value = on_one_level(model, ["present_cost", "present_cost_deviation"], 2)[
+        "present_cost_deviation"
+    ]
+    assert value == pytest.approx(np.sqrt(25e-3 / 2e-12), rel=1e-7)
+
+
+def test_the_deviation_of_a_renewal_count_against_its_series():
+    model = RenewalProcess(lifetime=Gamma(2.5, rate=1), time=20)
+    assert on_one_level(model, ["renewal_deviation"], 3)["renewal_deviation"] == pytest.approx(
+        1.8083141320027765, rel=1e-8
+    )
+
+
+class Gompertz(Law):
+    level: float = number(above=0)
+    rate: float = number(above=0)
+
+    def survival(self, t):
+        return jnp.exp(-self.level * jnp.expm1(jnp.minimum(self.rate * t, 500.0)))
+
+    def cdf(self, t):
+        return 1 - self.survival(t)
+
+
+@pytest.mark.parametrize(
+    ("law", "ages"),
+    [
+        ((0.00391, 0.0758), (20.91316, 25.54311, 41.59988)),
+        ((0.2, 0.1), (3.116368, 4.103858, 8.614490)),
+    ],
+)
+def test_the_best_ages_that_relife_finds(law, ages):
+    for corrective, age in zip((900, 500, 100), ages, strict=True):
+        costs = Costs(corrective=corrective, preventive=10)
+        model = AgeReplacement(lifetime=Gompertz(*law), age=1, costs=costs, discount_rate=0.04)
+
+        def cost(at, model=model):
+            return float(on_one_level(model.replace(age=at), ["present_cost"], 3)["present_cost"])
+
+        best = minimize_scalar(cost, (0.9 * age, 1.1 * age), tol=1e-7).x
+        assert best == pytest.approx(age, rel=2e-5)
+
+
+def test_a_fleet_is_each_of_its_units():
+    starts, names = (
+        [0.0, 3.0, 250.0, 437.1, 500.0, 800.0],
+        ["cost", "preventive_replacements", "discounted_cost", "present_cost"],
+    )
+    model = STUDY.replace(time=[0.0, 250.0, 620.0, 1300.0])
+    fleet = on_one_level(model.replace(start=starts), names, 2)
+    for unit, start in enumerate(starts):
+        for name, value in on_one_level(model.replace(start=start), names, 2).items():
+            assert fleet[name][unit] == pytest.approx(value, rel=1e-6, abs=1e-6), (start, name)
+    assert fleet["preventive_replacements"][:, 0] == pytest.approx([0, 0, 0, 0, 1, 1], abs=1e-9)
+
+
+def test_a_fleet_whose_law_has_ends():
+    model = STUDY.replace(
+        lifetime=Uniform(200, 900), start=[100, 600], time=1230, discount_rate=None
+    )
+    assert_simulated(model, ["cost", "cost_deviation"], level=2)
+    with pytest.raises(renewal.InputError, match=r"start.1 = 900.0 must be an age"):
+        model.replace(start=[100, 900])

@@ -1,0 +1,68 @@
+"""Kijima's models, and their two classical limits."""
+
+import numpy as np
+import pytest
+
+import renewal
+from renewal.cli.studies import load_study
+from renewal.laws import Uniform
+from renewal.models import RenewalProcess
+from tests.agreement import assert_simulated, on_one_level, solve
+
+STUDY = load_study("virtual-age").model
+
+
+def test_kijima_one_against_an_independent_quadrature():
+    value, error = solve(STUDY)["failures"]
+    assert abs(value - 8.20972184459466) <= error + 9.2e-6
+
+
+def test_minimal_repair_is_a_poisson_process_in_each_period():
+    model = STUDY.replace(efficiency=0, period=8, time=[5, 16, 21], start=[0, 3])
+    values = on_one_level(model, ["failures", "cost", "cost_rate", "renewal_deviation"], 2)
+
+    def hazard(age):
+        return (np.asarray(age) / 10) ** 2.5
+
+    start = np.array([[0.0], [3.0]])
+    expected = (
+        hazard(start + np.array([[5, 8, 8]]))
+        - hazard(start)
+        + np.array([[0, hazard(8), hazard(8) + hazard(5)]])
+    )
+    assert values["failures"] == pytest.approx(expected, rel=1e-6)
+    assert values["cost"] == pytest.approx(5 * expected + np.array([[0, 2, 2]]), rel=1e-6)
+    assert values["renewal_deviation"] == pytest.approx(np.sqrt(expected), rel=1e-5)
+    assert values["cost_rate"] == pytest.approx((1 + 5 * hazard(8)) / 8, rel=1e-6)
+
+
+def test_a_full_repair_is_block_replacement():
+    count = on_one_level(RenewalProcess(lifetime=STUDY.lifetime, time=12), level=3)[
+        "renewal_function"
+    ]
+    model = STUDY.replace(efficiency=1, period=12, time=None)
+    assert on_one_level(model, level=3)["cost_rate"] == pytest.approx(
+        (1 + 5 * count) / 12, rel=1e-7
+    )
+
+
+def test_kijima_two_settles_to_a_rate():
+    assert_simulated(STUDY.replace(repair="whole-age", start=4, discount_rate=0.1))
+
+
+@pytest.mark.parametrize("period", [12, np.inf])
+def test_discounting_and_deviations(period):
+    model = STUDY.replace(period=period, discount_rate=0.2, start=5)
+    assert_simulated(
+        model,
+        ["discounted_cost", "present_cost", "cost_deviation", "present_cost_deviation"],
+        paths=10_000,
+    )
+
+
+def test_what_does_not_exist_is_said():
+    assert "grows for ever" in STUDY.undefined()["cost_rate"]
+    with pytest.raises(renewal.InputError, match="time is missing"):
+        renewal.solve(STUDY.replace(time=None))
+    with pytest.raises(renewal.InputError, match="lifetime must have no upper end"):
+        STUDY.replace(lifetime=Uniform(1, 2))
