@@ -27,16 +27,18 @@ def declared(*results: str | Quantity) -> list[Quantity]:
     return [shared[one] if isinstance(one, str) else one for one in results]
 
 
-def deviations(*names: str, renewals: str = "") -> list[Quantity]:
-    """The standard deviations of these results, and of the number of `renewals` if they are named."""
-    meanings = {f"{name}_deviation": f"`{name}`" for name in names}
-    meanings |= {"renewal_deviation": f"the number of {renewals} up to `time`"} if renewals else {}
+def deviations(*names: str, renewals: str = "", count: str = "") -> list[Quantity]:
+    """The standard deviations of these results, and of the number of `renewals` if they are named.
+
+    `count` is the result that holds the mean of that number, if there is one.
+    """
+    found = [(f"{name}_deviation", f"`{name}`", name) for name in names]
+    found += [("renewal_deviation", f"the number of {renewals} up to `time`", count)] * bool(
+        renewals
+    )
     return [
         Quantity(
-            name,
-            f"the standard deviation of {of}",
-            timed=name != "present_cost_deviation",
-            on_request=True,
+            name, f"the standard deviation of {of}", "positive", mean != "present_cost", True, mean
         )
-        for name, of in meanings.items()
+        for name, of, mean in found
     ]

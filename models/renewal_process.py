@@ -54,7 +54,7 @@ class RenewalProcess(Model):
             Quantity("renewal_function", "the mean number of renewals up to `time`", timed=True),
             Quantity("renewal_density", "its slope, from the right and without jumps", timed=True),
             Quantity("renewal_rate", "the inverse of the mean life"),
-            *deviations(renewals="renewals"),
+            *deviations(renewals="renewals", count="renewal_function"),
         )
 
     def plan(self) -> Grid:

@@ -103,7 +103,7 @@ class VirtualAge(Model):
             "cost",
             "cost_rate",
             *discounting.QUANTITIES,
-            *deviations("cost", "present_cost", renewals="failures"),
+            *deviations("cost", "present_cost", renewals="failures", count="failures"),
         )
 
     def rules(self) -> Iterator[Rule]:

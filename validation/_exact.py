@@ -240,6 +240,55 @@ def _sequential_checking(model: Any) -> Answers:
     return answers | _with_errors(at_time, 0.0, 1e-14 * (1 + abs(chain).max() * model.time))
 
 
+def _inspection(model: Any) -> Answers:
+    """With a threshold of 0, every inspection renews the unit."""
+    renews = model.threshold == 0 and model.efficiency == 1 and model.noise == 0
+    keys = {key for key in model.keys() if key.startswith(("wear.", "shortest"))}  # noqa: SIM118
+    if not renews or keys != {"wear.shape", "wear.rate"}:
+        return {}
+    costs, period, level = model.costs, float(model.period), model.wear.rate * model.failure_level
+
+    def failed(time: float) -> float:
+        return special.gammaincc(model.wear.shape * time, level)
+
+    down = _integral(failed, period, min(float(level / model.wear.shape), period / 2))
+    actions = costs.preventive + (costs.corrective - costs.preventive) * failed(period)
+    cost = costs.inspection + actions + costs.downtime * down
+    return _with_errors(
+        {"cost_rate": cost / period, "long_run_unavailability": down / period}, 1e-10
+    )
+
+
+def _virtual_age(model: Any) -> Answers:
+    """Under minimal repair, the failures of a period are a Poisson process."""
+    if model.efficiency != 0 or model.lifetime.name != "weibull" or model.start != 0:
+        return {}
+
+    def hazard(age: Any) -> Any:
+        return (_rate(model.lifetime) * age) ** model.lifetime.shape
+
+    if model.period == np.inf:
+        return _with_errors({"failures": hazard(model.time)})
+    whole = np.floor(model.time / model.period * (1 + 1e-12))
+    failures = whole * hazard(model.period) + hazard(max(model.time - whole * model.period, 0))
+    cost = model.costs.preventive + model.costs.repair * hazard(model.period)
+    return _with_errors({"failures": failures, "cost_rate": cost / model.period})
+
+
+def _semi_markov(model: Any) -> Answers:
+    """With exponential stays it is a Markov chain."""
+    if any(getattr(law, "name", "") != "exponential" for law in model.sojourn):
+        return {}
+    rates, up = np.array([_rate(law) for law in model.sojourn]), model.up.astype(int)
+    generator, start = rates[:, None] * (model.transition - np.eye(len(rates))), int(model.start)
+    shares = linalg.expm(generator * model.time)[start]
+    values = {f"probability_{state}": share for state, share in enumerate(shares)}
+    alive = linalg.expm(generator[np.ix_(up, up)] * model.time).sum(axis=1) @ (up == start)
+    return _with_errors(
+        values | {"availability": shares[up].sum(), "reliability": alive}, 0.0, 1e-12
+    )
+
+
 _ANSWERS: dict[str, Callable[[Any], Answers]] = {
     "imperfect-repair": _imperfect_repair,
     "sequential-checking": _sequential_checking,
@@ -248,4 +297,7 @@ _ANSWERS: dict[str, Callable[[Any], Answers]] = {
     "usage": _usage,
     "renewal-process": _renewal_process,
     "age-replacement": _age_replacement,
+    "inspection": _inspection,
+    "virtual-age": _virtual_age,
+    "semi-markov": _semi_markov,
 }

@@ -123,10 +123,19 @@ def _offers(process: Any) -> Iterator[Offer]:
         meaning = f"the standard deviation of `{name}`".replace(
             "`renewal`", "the number of renewals"
         )
-        yield spread(f"{name}_deviation", meaning, "deviation", equation, timed=True)
+        yield spread(
+            f"{name}_deviation", meaning, "deviation", equation, timed=True, spread_of=name
+        )
     for name in ("discounted_cost", "present_cost") if discounts else ():
         meaning, is_timed = f"the standard deviation of `{name}`", name == "discounted_cost"
-        yield spread(f"{name}_deviation", meaning, f"{name}_deviation", "cost", timed=is_timed)
+        yield spread(
+            f"{name}_deviation",
+            meaning,
+            f"{name}_deviation",
+            "cost",
+            timed=is_timed,
+            spread_of=name,
+        )
 
 
 def evaluate(process: Any, grid: Grid, names: Collection[str] | None) -> dict[str, jax.Array]:

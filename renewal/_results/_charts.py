@@ -32,14 +32,25 @@ def draw_values(ax: "Axes | None", names: Sequence[str], values: Any, errors: An
 
 
 def draw_in_time(
-    ax: "Axes | None", times: np.ndarray, values: Any, errors: Any, title: str, *, joined: bool
+    ax: "Axes | None", times: np.ndarray, values: Any, errors: Any, title: str
 ) -> "Axes":
-    """One result against time: a curve with a band, or points with error bars."""
-    ax, values, errors = axes(ax), _finite(values), _finite(errors)
-    if joined:
-        _draw_curve(ax, times, values, errors)
-    else:
-        ax.errorbar(times, values, errors, fmt="o", capsize=2)
+    """One result at some times, as points with error bars."""
+    ax = axes(ax)
+    ax.errorbar(times, _finite(values), _finite(errors), fmt="o", capsize=2)
+    ax.set(xlabel="time", ylabel=title)
+    return ax
+
+
+def draw_curve(
+    ax: "Axes | None", times: np.ndarray, values: Any, errors: Any, title: str, spread: Any = None
+) -> "Axes":
+    """One result over time, in a band of its errors and in any band of its standard deviation."""
+    ax, values = axes(ax), _finite(values)
+    _draw_curve(ax, times, values, _finite(errors))
+    if spread is not None:
+        style: dict[str, Any] = {"alpha": 0.15, "lw": 0, "label": "± one standard deviation"}
+        ax.fill_between(times, values - spread, values + spread, color="C0", **style)
+        ax.legend(frameon=False)
     ax.set(xlabel="time", ylabel=title)
     return ax
 

@@ -1,6 +1,7 @@
 """Named values with their errors, as solvers, simulators and fits all return them."""
 
 import csv
+import itertools
 from collections import OrderedDict
 from collections.abc import ItemsView, Iterator, KeysView, Sequence
 from html import escape
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS_SHOWN = 60
+_MOST_ENTRIES_LISTED = 2000
 
 
 class Result(NamedTuple):
@@ -65,17 +67,16 @@ class Results(eqx.Module):
     def to_frame(self) -> "pandas.DataFrame":
         """A data frame of `value` and `error`, indexed by the name of the result.
 
-        A result at several times has a row for each, and there is then a column `time`.
+        A result at several times has a row for each, and there is then a column `time`. The same
+        holds for a list of starts.
         """
         import pandas
 
-        times = self._times()
         rows = [
-            {"result": name, "value": value, "error": error}
-            | ({"time": times[index[-1]]} if index and times is not None else {})
+            {"result": name, "value": value, "error": error} | self._place(name, index)
             for name, index, value, error in self._entries()
         ]
-        columns = ["result", *(["time"] if times is not None else []), "value", "error"]
+        columns = ["result", *self._axes(), "value", "error"]
         return pandas.DataFrame(rows, columns=columns).set_index("result")
 
     def to_csv(self, path: str | Path) -> None:
@@ -114,14 +115,16 @@ class Results(eqx.Module):
         """
         name = next(iter(self)) if result is None else result
         values, errors = self[name]
-        if (history := self._history([name])) is not None:
+        if (history := self._history([name, *self._deviations()])) is not None and name in history:
             return history._plot_curve(name, ax)
-        times = self._times()
-        if result is not None and np.ndim(values) == 1 and times is not None:
-            return _charts.draw_in_time(ax, times, values, errors, label(name), joined=False)
+        along = self._axes(name)
+        if len(along) == np.ndim(values) > 0 and (result is not None or "start" in along):
+            if list(along) == ["time"]:
+                return _charts.draw_in_time(ax, along["time"], values, errors, label(name))
+            return _charts.draw_over(ax, along, values, errors, label(name))
         entries = [entry for entry in self._entries() if result in (None, entry[0])]
         names = [
-            f"{label(name)}{entry_name('', index, times)}"
+            f"{label(name)}{self._entry_name(name, index).removeprefix(name)}"
             f" = {format_value(value, max(error, 1e-3 * abs(value)))}"
             for name, index, value, error in entries
         ]
@@ -132,13 +135,29 @@ class Results(eqx.Module):
         return None
 
     def _plot_curve(self, name: str, ax: "Axes | None") -> "Axes":
-        times: Any = self._times()
-        return _charts.draw_in_time(ax, times, *self[name], label(name), joined=True)
+        """With the band of one standard deviation, if the results hold that too."""
+        spread = next((self[n].value for n, of in self._deviations().items() if of == name), None)
+        return _charts.draw_curve(ax, self._axes()["time"], *self[name], label(name), spread)
+
+    def _deviations(self) -> dict[str, str]:
+        """For each result that is a standard deviation, the mean that it belongs to."""
+        return {
+            one.name: one.spread_of
+            for one in self._declared()
+            if one.name in self and one.spread_of
+        }
+
+    def _declared(self) -> Sequence[Any]:
+        model = getattr(self, "model", None)
+        return () if model is None else model.quantities()
 
     def _save_plot(self, path: str | Path) -> None:
         """Save a panel for each result over time, or else one chart of the values."""
         if (history := self._history(list(self))) is not None:
             _charts.save_panels(path, list(history), history._plot_curve)
+            return
+        if "start" in self._axes():
+            _charts.save_panels(path, list(self), lambda name, ax: self.plot(name, ax=ax))
             return
         with picture(path, (7, 1.2 + 0.35 * len(self.results))) as figure:
             self.plot(ax=figure.subplots())
@@ -155,18 +174,44 @@ class Results(eqx.Module):
         return shortened(with_meanings(self._table(), self))._repr_html_() + remarks
 
     def _table(self) -> Table:
-        return results_table(self, self._times())
+        # A fleet has too many numbers to format them all for the few that are shown.
+        header, rows = results_table(self, most=_MOST_ENTRIES_LISTED)
+        return Table(
+            header, rows if len(rows) < _MOST_ENTRIES_LISTED else [*rows[:20], ["..."] * 3]
+        )
 
     def _remarks(self) -> list[str]:
         missed = [] if np.all(getattr(self, "converged", True)) else ["the tolerance was missed"]
         return [f"note: {note}" for note in (*missed, *getattr(self, "notes", ()))]
 
-    def _times(self) -> np.ndarray | None:
-        """The times along the last axis of the results that have one, where a model tells."""
-        times: Any = getattr(getattr(self, "model", None), "time", None)
-        lengths = {np.shape(result.value)[1:] for result in self.results.values()}
-        in_one_row = lengths <= {()} and np.ndim(getattr(self, "converged", True)) == 0
-        return np.asarray(times) if np.ndim(times) == 1 and in_one_row else None
+    def _axes(self, name: str | None = None) -> dict[str, np.ndarray]:
+        """The model's lists of starts and of times, or those along the axes of one result."""
+        model = getattr(self, "model", None)
+        lists = {key: getattr(model, key, None) for key in ("start", "time")}
+        axes = {key: np.asarray(values) for key, values in lists.items() if np.ndim(values) == 1}
+        shapes = [np.shape(result.value) for result in self.results.values()]
+        # Under vmap, the model's numbers and the results have further axes of their own.
+        if max(map(len, shapes), default=0) > len(axes) or np.ndim(
+            getattr(self, "converged", True)
+        ):
+            return {}
+        if name is None:
+            return axes
+        shape = np.shape(self[name].value)
+        kept = dict(list(axes.items())[: len(shape)])
+        return kept if tuple(map(len, kept.values())) == shape else {}
+
+    def _place(self, name: str, index: tuple[int, ...]) -> dict[str, float]:
+        """The start and the time of one number of a result, where they are lists."""
+        return {
+            key: axis[at] for (key, axis), at in zip(self._axes(name).items(), index, strict=False)
+        }
+
+    def _entry_name(self, name: str, index: tuple[int, ...]) -> str:
+        place, words = self._place(name, index), {"start": "from", "time": "at"}
+        if not place:
+            return f"{name}{list(index) or ''}"
+        return " ".join([name, *(f"{words[key]} {format_value(at)}" for key, at in place.items())])
 
     def _entries(self) -> Iterator[tuple[str, tuple[int, ...], float, float]]:
         for name, result in self.items():
@@ -183,34 +228,26 @@ class Results(eqx.Module):
         return all(part.dtype.kind in "iuf" for part in parts)
 
 
-def results_table(results: Results, times: Any = None, error_title: str = "error") -> Table:
-    """A row for each result, and for each of `times` if that is a list."""
+def results_table(results: Results, error_title: str = "error", most: int | None = None) -> Table:
+    """A row for each number of each result, or for the first `most` of them."""
     rows = [
-        [entry_name(name, index, times), format_value(value, error), format_error(error)]
-        for name, index, value, error in results._entries()
+        [results._entry_name(name, index), format_value(value, error), format_error(error)]
+        for name, index, value, error in itertools.islice(results._entries(), most)
     ]
     return Table(["result", "value", error_title], rows)
 
 
 def with_meanings(table: Table, results: Results) -> Table:
     """The table with a last column for what the model declares of each result, if it has rows."""
-    model = getattr(results, "model", None)
-    meanings = {} if model is None else {one.name: one.meaning for one in model.quantities()}
+    meanings = {one.name: one.meaning for one in results._declared()}
     if not meanings or table.header[0] != "result":
         return table
     cells = [
         "" if any(index) else meanings.get(name, "").replace("`", "")
-        for name, index, _, _ in results._entries()
+        for name, index, _, _ in itertools.islice(results._entries(), len(table.rows))
     ]
     rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
     return Table([*table.header, "meaning"], rows)
-
-
-def entry_name(name: str, index: tuple[int, ...], times: Any) -> str:
-    """What to call one number of a result."""
-    if len(index) == np.ndim(times) == 1:
-        return f"{name} at {format_value(times[index[0]])}"
-    return f"{name}{list(index) or ''}"
 
 
 def format_error(error: float) -> str:

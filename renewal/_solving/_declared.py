@@ -21,6 +21,8 @@ class Quantity(NamedTuple):
         Whether it is a value at the model's `time`.
     on_request
         Whether it is computed only when it is asked for by name.
+    spread_of
+        For a standard deviation, the name of its mean. A plot of that over time shows the band.
     """
 
     name: str
@@ -28,6 +30,7 @@ class Quantity(NamedTuple):
     kind: Literal["probability", "positive", "number"] = "positive"
     timed: bool = False
     on_request: bool = False
+    spread_of: str = ""
 
 
 class Level(NamedTuple):

@@ -32,15 +32,13 @@ def results_json(results: "Results", spread: Any = None) -> dict[str, dict[str, 
     return entries
 
 
-def results_table(
-    results: "Results", times: Any = None, *, spread: Any = None, error_title: str = "error"
-) -> Table:
-    """The table of results, with a row for each of `times` and any intervals from a fit."""
+def results_table(results: "Results", *, spread: Any = None, error_title: str = "error") -> Table:
+    """The table of results, with any intervals from a fit."""
     import numpy as np
 
     from renewal._results import _results
 
-    table = _results.results_table(results, times, error_title)
+    table = _results.results_table(results, error_title)
     if spread is None:
         return table
     rows = []

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from renewal import Model
+from renewal.models import InverseGaussianWear
 from renewal.validation._build import build, law, wear
 
 # Consecutive cases have one form, so that a small sample compiles little.
@@ -191,6 +192,55 @@ def _age_replacement(family: str, dice: _Dice) -> Model:
     )
 
 
+def _inspection(form: str, dice: _Dice) -> Model:
+    level, shape, rate = dice.log(0.5, 100), dice.unit(), dice.unit()
+    period, threshold = level * dice.log(0.03, 1.5) / shape, level / rate * dice.share(0.0, 1.0)
+    keys: dict[str, Any] = {"wear": wear(shape, rate), "efficiency": dice.edge(1.0, dice.share())}
+    if form == "inverse-gaussian":
+        keys["wear"] = InverseGaussianWear(mean=shape / rate, shape=shape**2 / rate)
+    if form == "shortening":
+        keys["shortest_period"] = period * dice.log(0.1, 1)
+        keys["shortest_from"] = level / rate * dice.rng.uniform(0.2, 1)
+    else:
+        keys["noise"] = dice.edge(0.0, level / rate * dice.log(0.01, 0.2))
+        keys["time"] = period * dice.edge(dice.log(0.3, 15), 1, 4)
+    costs = dice.costs("inspection", "preventive", "corrective", "downtime")
+    keys |= {"threshold": threshold, "start": dice.edge(0.0, level / rate * dice.share())}
+    return build("inspection", costs, failure_level=level / rate, period=period, **keys)
+
+
+def _virtual_age(repair: str, is_periodic: bool, dice: _Dice) -> Model:
+    scale, shape = dice.unit(), dice.edge(dice.log(0.6, 4), 1.0, 2.0)
+    # At most about 30 failures, even under minimal repair.
+    span = scale * min(30 ** (1 / shape), 8) * dice.log(0.05, 1)
+    return build(
+        "virtual-age",
+        dice.costs("repair", "preventive"),
+        lifetime=law("weibull", shape=shape, scale=scale),
+        repair=repair,
+        efficiency=dice.share(0.0, 1.0),
+        period=span if is_periodic else math.inf,
+        start=dice.edge(0.0, span * dice.log(0.01, 0.5)),
+        time=span * dice.edge(dice.log(0.3, 5), 1, 2) if is_periodic else span,
+    )
+
+
+def _semi_markov(family: str, dice: _Dice) -> Model:
+    unit, rng = dice.unit(), dice.rng
+    jumps = (
+        rng.dirichlet(np.ones(4), 4) * (rng.random((4, 4)) < 0.7) + 1e-2 * np.eye(4)[[1, 2, 3, 0]]
+    )
+    return build(
+        "semi-markov",
+        {"state": rng.uniform(0, 10, 4) / unit, "transition": rng.uniform(0, 10, (4, 4))},
+        transition=jumps / jumps.sum(axis=1, keepdims=True),
+        sojourn=[dice.duration(family, unit * dice.log(0.2, 5)) for _ in range(4)],
+        up=[0, 1, 2],
+        start=dice.edge(0, 1, 3),
+        time=unit * dice.log(0.05, 30),
+    )
+
+
 class Family(NamedTuple):
     """A model's share of the cases, and a way to draw each form. Common forms come twice."""
 
@@ -228,6 +278,11 @@ FAMILIES = {
     "age-replacement": _family(
         14, _age_replacement, ("weibull",), ("gamma",), ("weibull",), ("uniform",)
     ),
+    "inspection": _family(8, _inspection, ("gamma",), ("inverse-gaussian",), ("shortening",)),
+    "virtual-age": _family(
+        8, _virtual_age, ("last-run", False), ("whole-age", False), ("last-run", True)
+    ),
+    "semi-markov": _family(8, _semi_markov, ("weibull",), ("exponential",), ("lognormal",)),
 }
 
 # For gradients, the key that a user would optimise. One for each model keeps the programs few.
@@ -235,6 +290,8 @@ KEYS = dict.fromkeys(FAMILIES, "threshold") | {
     "sequential-checking": "generator.0.0",
     "renewal-process": "time",
     "age-replacement": "age",
+    "virtual-age": "efficiency",
+    "semi-markov": "time",
 }
 
 

@@ -59,6 +59,14 @@ def groups(thorough: bool) -> dict[str, Group]:
         "solvers": Group(
             [*map(solve, solved), job("_solvers.gradient", "decay-100")], _tables.solvers
         ),
+        "policies": Group(
+            [
+                *map(solve, ("inspection", "virtual-age", "semi-markov", "semi-markov-50")),
+                job("_solvers.deciding"),
+                job("_fleets.budgeting", "ReLife" in peers),
+            ],
+            _tables.policies,
+        ),
         "simulation": Group(
             [*map(solve, simulated), job("_solvers.simulating", *simulated)], _tables.simulation
         ),

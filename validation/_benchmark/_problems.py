@@ -14,6 +14,7 @@ from renewal.kernels import Density, Flow, Interval, Landing
 from renewal.models.sequential_checking import k_out_of_n
 from renewal.parameters import number
 from renewal.validation._build import build, law, wear
+from renewal.validation._suite._cases import INSPECTION, SEMI_MARKOV, VIRTUAL_AGE
 
 
 class Problem(NamedTuple):
@@ -109,6 +110,21 @@ def _renewals(time: float) -> Problem:
     return Problem(f"renewal function, t = {time}", model, "renewal_function", 1e-9, only=True)
 
 
+def _many_states(count: int) -> Problem:
+    """A dense chain with Weibull stays of many shapes and scales. A fifth of it is down."""
+    rng = np.random.default_rng(0)
+    stays = zip(rng.uniform(0.7, 3, count), rng.uniform(2, 10, count), strict=True)
+    model = build(
+        "semi-markov",
+        {"state": rng.uniform(0, 3, count)},
+        transition=rng.dirichlet(np.ones(count), count),
+        sojourn=[law("weibull", shape=shape, scale=scale) for shape, scale in stays],
+        up=np.arange(4 * count // 5),
+        time=SEMI_MARKOV.time,
+    )
+    return Problem(f"semi-Markov, {count} states", model, "availability")
+
+
 class _Shocks(Process):
     """Shocks at gamma(2) intervals add exponential damage. Past the limit, the unit is renewed."""
 
@@ -153,6 +169,10 @@ _PROBLEMS: dict[str, Callable[[], Problem]] = {
     "hubm2": partial(_usage, "hubm2", usage_period=4, **_BY_PROFILE),
     "monitoring": _monitoring,
     "own-kernel": _own_kernel,
+    "inspection": partial(Problem, "inspection", INSPECTION, "cost_rate"),
+    "virtual-age": partial(Problem, "virtual age", VIRTUAL_AGE, "failures"),
+    "semi-markov": partial(Problem, "semi-Markov", SEMI_MARKOV, "availability"),
+    "semi-markov-50": partial(_many_states, 50),
     "two-unit": _two_units,
     "age-replacement": _age_replacement,
     "renewals-200": partial(_renewals, 200),

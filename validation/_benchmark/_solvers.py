@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from renewal import Grid, Model, Result, solve
+from renewal import Grid, Model, Result, decide, solve
 from renewal.validation import simulate
 from renewal.validation._benchmark._measure import Row, once, timed
 from renewal.validation._benchmark._problems import Problem, problem
@@ -28,6 +28,15 @@ def gradient(name: str) -> Iterator[Row]:
     """The row for a gradient alone, on the planned grid."""
     task = problem(name)
     yield _on_grid(task, task.model.plan(), "gradient")
+
+
+def deciding() -> Iterator[Row]:
+    """The row for the best rule of the inspection study."""
+    model, periods = problem("inspection").model, (0.5, 1, 1.5, 2, 3, 4, 5, 6, 8)
+    run = timed(lambda: decide(model, periods=periods))  # type: ignore[arg-type]
+    yield run.row(
+        "inspection, 9 periods", "decide", "tol 1e-06", error=_scaled_error(run.value["cost_rate"])
+    )
 
 
 def simulating(*names: str) -> Iterator[Row]:

@@ -46,6 +46,11 @@ def solvers(rows: list[Row]) -> Tables:
     return {"Solves and gradients": _listing(rows, "time", "error", "compile", "memory")}
 
 
+def policies(rows: list[Row]) -> Tables:
+    """The models on `Process`, a best rule, and a fleet."""
+    return {"Policies": _listing(rows, "time", "error", "compile", "memory")}
+
+
 def commands(rows: list[Row]) -> Tables:
     """Whole processes."""
     return {"Commands": _listing(rows, "time", "compile", "memory")}

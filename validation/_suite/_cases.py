@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from renewal.models import InverseGaussianWear
 from renewal.validation._build import build, law, wear
 
 REPAIRS = {"Model I": "degradation", "Model II": "age"}
@@ -82,6 +83,34 @@ AGE = build(
     time=3200,
     costs={"corrective": 5, "preventive": 1},
 )
+INSPECTION = build(
+    "inspection",
+    failure_level=10,
+    threshold=6,
+    period=2.5,
+    wear=wear(1.2, 1.5),
+    costs={"inspection": 1, "preventive": 20, "corrective": 100, "downtime": 25},
+)
+VIRTUAL_AGE = build(
+    "virtual-age",
+    lifetime=law("weibull", shape=2.5, scale=10),
+    efficiency=0.6,
+    time=35,
+    costs={"repair": 5, "preventive": 1},
+)
+SEMI_MARKOV = build(
+    "semi-markov",
+    transition=[[0, 1], [1, 0]],
+    sojourn=[law("weibull", shape=0.7, scale=10), law("lognormal", mu=0, sigma=1)],
+    up=[0],
+    time=[0.5, 5, 20, 100],
+    costs={"state": [0, 3], "transition": [[0, 10], [0, 0]]},
+)
+# Failures are common here, so that a simulation sees many.
+LATE_INSPECTION = INSPECTION.replace(threshold=7.5, efficiency=0.8, time=21)
+KIJIMA_ONE = VIRTUAL_AGE.replace(period=15)
+KIJIMA_TWO = VIRTUAL_AGE.replace(repair="whole-age")
+ALTERNATING = SEMI_MARKOV.replace(time=20)
 
 
 class Case(NamedTuple):
@@ -133,8 +162,28 @@ def cases(thorough: bool) -> Iterator[Case]:
     yield Case("Weibull 2.5", AGE, True)
     yield Case("Weibull 1", AGE.replace({"lifetime.shape": 1}))
     yield Case("run to failure", AGE.replace(age=math.inf))
+    yield Case("imperfect action", LATE_INSPECTION, True)
+    yield Case("erratic wear", LATE_INSPECTION.replace(wear=wear(0.2, 0.25), efficiency=1))
+    yield Case("worn at the start", LATE_INSPECTION.replace(start=9))
+    yield Case("Kijima I, with a period", KIJIMA_ONE, True)
+    yield Case("Kijima II", KIJIMA_TWO, True)
+    yield Case("up and down", ALTERNATING, True)
+    yield Case("down at the start", ALTERNATING.replace(start=1))
     if thorough:
         yield from _other_forms()
+        yield from _other_policies()
+
+
+def _other_policies() -> Iterator[Case]:
+    """The further keys of the models on `Process`, and of age replacement."""
+    late, ageing = LATE_INSPECTION, {"efficiency": 1, "wear.exponent": 1.3}
+    yield Case("noisy readings", late.replace(noise=0.8))
+    yield Case("shortening period", late.replace(period=5, shortest_period=1, shortest_from=5.5))
+    yield Case("inverse Gaussian", late.replace(wear=InverseGaussianWear(mean=0.8, shape=1.1)))
+    yield Case("trend, varying units", late.replace(ageing | {"wear.rate_variation": 0.3}))
+    for model in (late, KIJIMA_ONE, KIJIMA_TWO, ALTERNATING):
+        yield Case("discounted", model.replace(discount_rate=0.1))
+    yield Case("in service, discounted", AGE.replace(start=320, discount_rate=4e-4))
 
 
 def _other_forms() -> Iterator[Case]:

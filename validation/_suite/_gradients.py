@@ -34,6 +34,13 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
         ("hbm", base.HBM, (*_USAGE, "threshold")),
         ("Weibull 2", base.RENEWALS, lifetime),
         ("Weibull 2.5", base.AGE, (*lifetime, "age", "costs.preventive")),
+        (
+            "imperfect action",
+            base.LATE_INSPECTION,
+            (*_WEAR[:2], *_WEAR[3:], "period", "efficiency"),
+        ),
+        ("Kijima I", base.KIJIMA_ONE, (*lifetime, "efficiency", "period")),
+        ("up and down", base.ALTERNATING, ("sojourn.0.shape", "sojourn.1.sigma", "time")),
     ]
     if thorough:
         chosen.append(("Model II", base.ERRATIC_REPAIR.replace(repair="age"), repair))

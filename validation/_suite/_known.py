@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 from renewal import Model, Result
-from renewal.validation._build import wear
+from renewal.validation._build import law, wear
 from renewal.validation._exact import exact_results
 from renewal.validation._suite import _cases as base
 from renewal.validation._suite._checks import Check, Task, agreement, failure
@@ -40,6 +40,7 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
     """One task for each case."""
     for case, model in _special_cases(thorough):
         yield Task(model, case, partial(_against_exact, model))
+    yield from _policies()
     for title, repair in base.REPAIRS.items():
         model = base.REPAIR.replace(repair=repair)
         yield _given(f"{title}, the paper's", model, repair_values(repair), REPAIR_ERROR)
@@ -50,6 +51,17 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
     for shape, count in WEIBULL_RENEWALS.items():
         model, known = base.RENEWALS.replace({"lifetime.shape": shape}), {"renewal_function": count}
         yield _given(f"Weibull {shape}", model, known, SERIES_ERROR, "by a power series")
+
+
+def _policies() -> Iterator[Task]:
+    """Periodic replacement, minimal repair and a Markov chain."""
+    exponential = [law("exponential", rate=0.1), law("exponential", rate=0.6)]
+    for case, model in {
+        "threshold 0": base.LATE_INSPECTION.replace(threshold=0, efficiency=1, period=9),
+        "minimal repair": base.KIJIMA_ONE.replace(efficiency=0),
+        "Markov chain": base.ALTERNATING.replace(sojourn=exponential),
+    }.items():
+        yield Task(model, case, partial(_against_exact, model))
 
 
 def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from renewal import Result, Solution
+from renewal import Result, Solution, decide
 from renewal.validation._simulate import simulate
-from renewal.validation._suite._cases import Case, cases
+from renewal.validation._suite._cases import INSPECTION, Case, cases
 from renewal.validation._suite._checks import (
     UNSEEN_EVENTS,
     Check,
@@ -40,6 +40,13 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
     for case in cases(thorough):
         own_seed = zlib.crc32(f"{seed} {case.name}".encode())
         yield Task(case.model, case.name, partial(_compare, case, paths, own_seed))
+    yield Task(INSPECTION, "the best rule", partial(_best_rule, 2 * paths, seed))
+
+
+def _best_rule(paths: int, seed: int) -> Iterator[Check]:
+    best = decide(INSPECTION, periods=(1, 2, 3, 4, 6), tol=_TOL)
+    simulated = simulate(best.policy, paths=paths, seed=seed, results="cost_rate")["cost_rate"]
+    yield statistical("cost_rate", best["cost_rate"], simulated, "the rule of decide, simulated")
 
 
 def _compare(case: Case, paths: int, seed: int) -> Iterator[Check]:

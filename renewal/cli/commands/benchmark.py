@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from renewal.cli import options, output
 
-_GROUPS = "peers, solvers, simulation, commands, growth or optima"
+_GROUPS = "peers, solvers, policies, simulation, commands, growth or optima"
 
 
 def command(

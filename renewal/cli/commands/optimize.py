@@ -131,7 +131,7 @@ def _optimize(
         tables = key_tables(best)
         if spread is not None:
             tables[0] = _with_intervals(tables[0], best, spread)
-        tables.append(output.results_table(best, getattr(best.model, "time", None), spread=spread))
+        tables.append(output.results_table(best, spread=spread))
         for index, table in enumerate([*tables, *([_slopes_table(slopes)] if slopes else [])]):
             print(end="\n" * bool(index))
             output.print_table(table)

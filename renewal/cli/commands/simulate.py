@@ -37,6 +37,5 @@ def command(
         results = output.results_json(found)
         output.print_json({"results": results, "paths": paths, "seed": seed, "notes": found.notes})
     else:
-        times = getattr(model, "time", None)
-        output.print_table(output.results_table(found, times, error_title="standard error"))
+        output.print_table(output.results_table(found, error_title="standard error"))
     output.print_notes(found.notes)

@@ -60,7 +60,7 @@ def command(
         document = {"results": results, "converged": missed is None, "notes": notes}
         output.print_json(document | ({} if spread is None else {"confidence": 0.95}))
     else:
-        table = output.results_table(solution, getattr(study.model, "time", None), spread=spread)
+        table = output.results_table(solution, spread=spread)
         table = _with_gradients(table, slopes, solution) if keys else table
         output.print_table(output.explained(table, solution))
     output.print_notes(notes)
