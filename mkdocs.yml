@@ -37,13 +37,19 @@ nav:
       - models/sequential-checking.md
       - models/two-unit.md
       - models/usage.md
+      - models/inspection.md
+      - models/virtual-age.md
+      - models/semi-markov.md
       - models/classical.md
       - laws.md
       - own-kernel.md
+      - kernels.md
   - Use:
       - command-line.md
       - sweeps.md
       - optimization.md
+      - decide.md
+      - money.md
       - simulation.md
       - fitting.md
       - jax.md

@@ -26,6 +26,8 @@ from renewal.models._lives import lasts
 from renewal.models._quantities import declared, deviations
 from renewal.parameters import Parameters, Rule, choice, number
 
+__all__ = ["Costs", "VirtualAge"]
+
 # The states reach this factor beyond the ages that can occur, so that their end is not felt.
 _SPARE = 2.0
 # Later costs are discounted by more than e to this power, and later ages are as unlikely.

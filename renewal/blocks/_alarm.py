@@ -12,6 +12,7 @@ on a mesh in log e. A wear that knows the joint law in closed form gives it by `
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -77,6 +78,18 @@ class Alarm(WearInspection):
         top = jnp.maximum(jax.lax.stop_gradient(self.threshold), grain)
         half = _LATEST_FOLDS * grain / 2
         latest = (jnp.sqrt(top + half) + jnp.sqrt(half)) ** 2 / speed
+        flow = partial(self._arriving, account, margin, top, latest)
+        return Density(flow, latest, self.after, passage_knots(self.wear, margin, _ALARM_SCORES))
+
+    def _arriving(
+        self,
+        account: Account,
+        margin: jax.Array,
+        top: jax.Array,
+        latest: jax.Array,
+        time: jax.Array,
+    ) -> Flow:
+        """The flow for an alarm at a time. Under `vmap`, what all times share is computed once."""
         gains, left, weights = _rule_below(margin, account)
 
         def unalarmed(time: jax.Array) -> jax.Array:
@@ -94,25 +107,18 @@ class Alarm(WearInspection):
         else:
             reading, rows = self._closed(account, arrival, margin)
         intact, broken = jax.vmap(lambda e: from_below(e)._tails(self.after))(left)
-        losses = None
+        weights_of_rows, mass = reading(time), unalarmed(time)
+        tally = jax.tree.map(lambda part: weights_of_rows @ part, rows)
+        lost, lost_tally, now = 0.0, None, time + self.after
         if account.squared is not None:
             losses = jax.vmap(lambda e: from_below(e)._lost(account, self.after))(left)
-
-        def flow(time: jax.Array) -> Flow:
-            tally = jax.tree.map(lambda part: reading(time) @ part, rows)
-            mass, lost, lost_tally = self.weight * unalarmed(time), 0.0, None
-            if losses is not None:
-                # The downtime that is under way grows by the failed units and by interest. What it
-                # does not keep has just ended, with the arrival of the team.
-                lost, kept = jax.jvp(lambda r: unalarmed(r) @ losses, (time,), (jnp.ones(()),))
-                ending = unalarmed(time) @ broken + account.rate * lost - kept
-                lost, lost_tally = self.weight * lost, self._failed(account, ending)
-            now = time + self.after
-            lasts = account.lasting(self.running, now, mass @ intact, mass @ broken, lost)
-            return account.ending(self.running, now, tally, lost_tally).plus(lasts)
-
-        knots = passage_knots(self.wear, margin, _ALARM_SCORES)
-        return Density(flow, latest, self.after, knots)
+            # The downtime that is under way grows by the failed units and by interest. What it does
+            # not keep has just ended, with the arrival of the team.
+            lost, kept = jax.jvp(lambda r: unalarmed(r) @ losses, (time,), (jnp.ones(()),))
+            lost_tally = self._failed(account, mass @ broken + account.rate * lost - kept)
+        chances = (self.weight * one for one in (mass @ intact, mass @ broken, lost))
+        lasts = account.lasting(self.running, now, *chances)
+        return account.ending(self.running, now, tally, lost_tally).plus(lasts)
 
     def _differentiated(
         self, account: Account, from_below: Any, unalarmed: Any, left: jax.Array, top: jax.Array

@@ -50,9 +50,14 @@ def _relife(steps: int) -> np.ndarray:
     from relife.lifetime_models import Weibull
     from relife.policies import AgeReplacementPolicy
 
-    policy = AgeReplacementPolicy(Weibull(_SHAPE, 1 / _SCALE), cf=_CORRECTIVE, cp=_PREVENTIVE)
+    policy = AgeReplacementPolicy(Weibull(_SHAPE, 1 / _SCALE))
     found = policy.expected_net_present_value(
-        ar=_AGE, tf=float(_YEARS[-1]), nb_steps=steps + 1, a0=_AGES[:_PEER_UNITS]
+        ar=_AGE,
+        tf=float(_YEARS[-1]),
+        nb_steps=steps + 1,
+        a0=_AGES[:_PEER_UNITS],
+        cf=_CORRECTIVE,
+        cp=_PREVENTIVE,
     )[1]
     stride = steps // len(_YEARS)
     return np.reshape(found, (_PEER_UNITS, -1))[:, stride::stride]

@@ -9,6 +9,7 @@ alone, are not projected at all.
 import dataclasses
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -279,27 +280,35 @@ def _sum_over(found: Visits, function: Callable[..., jax.Array], time: jax.Array
     nodes = jnp.arange(found.weight.shape[1])
     on_all = partial(jax.vmap(jax.vmap(function, (None, 0)), (0, 1), 1), nodes)
     left = time - found.time
+    # As a trace with its constants apart, it can be differentiated later, and only if need be.
+    traced = jax.make_jaxpr(on_all)(left)
+    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    (values,) = run(traced.consts, left)
+    frozen = jax.lax.stop_gradient((traced.consts, left))
+    parting = _parting(run, values.shape[-1], found.spread, *frozen)
+    return jnp.einsum("kn,kne->e", found.weight, values) + parting
 
-    def slope(left: jax.Array) -> jax.Array:
-        return jax.jvp(on_all, (left,), (jnp.ones_like(left),))[1]
 
-    still = jax.lax.stop_gradient(left)
-    curvature = jax.lax.stop_gradient(jax.jvp(slope, (still,), (jnp.ones_like(left),))[1])
-    return jnp.einsum("kn,kne->e", found.weight, on_all(left)) + _parting(found.spread, curvature)
-
-
-@jax.custom_jvp
-def _parting(spread: jax.Array, curvature: jax.Array) -> jax.Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _parting(
+    run: Callable, count: int, spread: jax.Array, consts: list, left: jax.Array
+) -> jax.Array:
     """Zero, with the derivatives of spread × curvature / 2.
 
     Visits that share a tick part when one atom moves. Only a Hessian sees that, and this way
-    plain values do not pay for the curvature.
+    plain values neither trace nor compute the curvature.
     """
-    return jnp.zeros(curvature.shape[-1])
+    return jnp.zeros(count)
 
 
 @_parting.defjvp
-def _parting_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+def _parting_jvp(run: Callable, count: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    consts, left = jax.lax.stop_gradient(primals[1:])
+
+    def slope(left: jax.Array) -> jax.Array:
+        return jax.jvp(lambda left: run(consts, left)[0], (left,), (jnp.ones_like(left),))[1]
+
+    curvature = jax.jvp(slope, (left,), (jnp.ones_like(left),))[1]
     # At a singular start there is no curvature to speak of, and it would magnify rounding.
-    curvature = jnp.where(abs(primals[1]) < 1e20, primals[1], 0.0)
-    return _parting(*primals), jnp.einsum("kn,kne->e", tangents[0], curvature) / 2
+    curvature = jnp.where(abs(curvature) < 1e20, curvature, 0.0)
+    return _parting(run, count, *primals), jnp.einsum("kn,kne->e", tangents[0], curvature) / 2
