@@ -35,8 +35,8 @@ _LAST_LEVEL = 7
 class Decision(Results):
     """The best rule, with its cost and the gap to that of the model's own policy.
 
-    The results are `cost_rate`, or with a discount rate `present_cost`; the same for the model as it
-    is, with "own_" before the name; and their difference, `gap`.
+    The results are `cost_rate`, or with a discount rate `present_cost`; the same for the model as
+    it is, with "own_" before the name; and their difference, `gap`.
 
     Attributes
     ----------

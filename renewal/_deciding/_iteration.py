@@ -45,7 +45,7 @@ class Piece(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The best rule on one grid, with its g. `is_settled` says that its switches stayed in place."""
+    """The best rule on one grid, with its g. It is settled if its switches stayed in place."""
 
     rate: float
     pieces: list[Piece]

@@ -20,8 +20,8 @@ from renewal.laws import Law
 def life(law: Law, *, age: Any = None, until: Any = None) -> Block:
     """A duration of any law: a life, a repair, a stay in one state.
 
-    If it runs out, the outcome is `failed` or `ended`. If it reaches its limit first, the outcome is
-    `working`. What `then` and the amounts get is the time that it took.
+    If it runs out, the outcome is `failed` or `ended`. If it reaches its limit first, the outcome
+    is `working`. What `then` and the amounts get is the time that it took.
 
     Parameters
     ----------

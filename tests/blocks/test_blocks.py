@@ -92,7 +92,7 @@ def test_blocks_mix_with_hand_written_terms_and_the_simulation_says_so():
     assert "hand-written terms are sampled" in simulation.notes[0]
     with pytest.raises(renewal.InputError, match="only mean"):
         simulate(model, paths=10, results="cost_deviation")
-    with pytest.raises(renewal.InputError, match="only mean costs.*simulate"):
+    with pytest.raises(renewal.InputError, match=r"only mean costs.*simulate"):
         on_one_level(model, ["cost_deviation"])
 
 

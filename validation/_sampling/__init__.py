@@ -1,4 +1,4 @@
-"""Simulate any `Process`: its blocks by their own wear or law, its other terms by their densities."""
+"""Simulate any `Process`: blocks by their own wear or law, and other terms by their densities."""
 
 import math
 from collections.abc import Iterator

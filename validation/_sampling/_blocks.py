@@ -1,4 +1,4 @@
-"""Draw the blocks of a process. JAX reads the policy's rules, and NumPy draws the wear or the law."""
+"""Draw the blocks of a process. JAX reads the rules, and NumPy draws the wear or the law."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator

@@ -1,7 +1,7 @@
 """Sample the hand-written terms of a process, from a fine table of states and times.
 
-A state between two of the table is rounded to either, with the chances that keep its mean. A time is
-spread evenly around its quadrature node. Both leave an error of the second order in the spacing.
+A state between two of the table is rounded to either, with the chances that keep its mean. A time
+is spread evenly around its quadrature node. Both leave an error of the second order in the spacing.
 """
 
 from functools import partial
