@@ -46,7 +46,7 @@ def annuity(rate: Any, time: Any) -> jax.Array:
 
 def present_value(equivalent_rate: Any, rate: Any) -> jax.Array:
     """The value of paying a rate for ever. Without discounting it is infinite, unless it is 0."""
-    unbounded = jnp.where(equivalent_rate == 0, 0.0, jnp.copysign(jnp.inf, equivalent_rate))
+    unbounded = jnp.where(equivalent_rate == 0, 0.0, equivalent_rate * jnp.inf)
     value = equivalent_rate / jnp.where(rate > 0, rate, 1.0)
     return jnp.where(rate > 0, value, jax.lax.stop_gradient(unbounded))
 

@@ -98,7 +98,7 @@ def _periods(model: Usage, longest: int) -> tuple[int, int]:
     if model.policy not in ("hubm1", "hubm2"):
         raise InputError(
             f'policy = "{model.policy}" has no threshold for each profile. Choose "hubm1" or '
-            '"hubm2", or use renewal.optimize'
+            '"hubm2", or use renewal.optimize, or age_gap for "ubm"'
         )
     if isinstance(longest, bool) or not isinstance(longest, numbers.Integral) or longest < 1:
         raise InputError(f"longest_period = {longest!r} must be a whole number, at least 1")

@@ -24,6 +24,8 @@ _GROUPS = 256
 _MOST_PER_GROUP = 32
 _PATH_STEPS = 2.5e6
 _MOST_EVENTS = 3e5
+# A search needs about a hundred trials. Their noise is shared, so it barely moves the best ages.
+_TRIAL_THRIFT = 3
 # In units of the longest age, or of the period if that is longer.
 _BURN_IN, _WINDOW = 8, 32
 _NAMES = ("preventive_replacements", "corrective_replacements", "downtime")
@@ -102,6 +104,25 @@ def evaluate(model: Setup) -> Expected:
     return Expected(**{kind: amounts(kind, inspections) for kind, inspections in ticks.items()})
 
 
+def cost_rates(model: Setup, ages: np.ndarray, *, trial: bool = False) -> np.ndarray:
+    """Samples of the cost rate at other ages, but for inspections, which no age changes.
+
+    Without `trial` they are those of `evaluate`. Trials have fewer paths and a seed of their own,
+    and the window of the model's ages, so that all of them meet the same usage histories.
+    """
+    transition = np.asarray(model.transition / model.transition.sum(axis=1, keepdims=True))
+    level, period = float(model.failure_level * model.wear.inverse_scale), int(model.period)
+    restarts, start = model.usage_after_replacement == "restart", int(model.start_profile)
+    setting = Setting(np.asarray(model.shapes), ages, transition, level, period, restarts)
+    usual = np.asarray(model.ages) if trial else ages
+    (opens, closes), end = _long_run_steps(usual, period)
+    paths = _paths(_events(usual, end) * (_TRIAL_THRIFT if trial else 1))
+    steps = (opens, closes, max(end, closes + math.ceil(ages.max())))
+    law = np.eye(len(ages))[0] if restarts else _settled_law(setting, start)
+    rates = _averages(setting, law, steps, paths, np.random.default_rng(_SEED + trial))
+    return np.array([model.costs.preventive, model.costs.corrective, model.costs.downtime]) @ rates
+
+
 @jax.custom_jvp
 def _without_derivatives(model: Any) -> Any:
     return model
@@ -140,9 +161,12 @@ def _samples(*packed: tuple[tuple[int, ...], bytes]) -> np.ndarray:
     setting = Setting(
         shapes, ages, transition, float(level), int(period), bool(restarts), float(rate)
     )
-    paths = _GROUPS * int(np.clip(_PATH_STEPS / _GROUPS / max(events, 1), 1, _MOST_PER_GROUP))
     sample = partial(_totals, time[0].ravel()) if time else _rates
-    return sample(setting, int(start), paths, np.random.default_rng(_SEED)).reshape(form)
+    return sample(setting, int(start), _paths(events), np.random.default_rng(_SEED)).reshape(form)
+
+
+def _paths(events: float) -> int:
+    return _GROUPS * int(np.clip(_PATH_STEPS / _GROUPS / max(events, 1), 1, _MOST_PER_GROUP))
 
 
 def _events(ages: np.ndarray, steps: float) -> float:
