@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from renewal.models.age_replacement import AgeReplacement
-from renewal.validation.simulators import Experiment, Samples, durations, ratio
-from renewal.validation.simulators.durations import SLACK, draw, events_until
+from renewal.validation.simulators import Experiment, Samples, ratio
+from renewal.validation.simulators.durations import SLACK, draw, events_until, remaining
 
 _AT_TIME = ("cost", "preventive_replacements", "corrective_replacements")
 _LONG_RUN = ("cost_rate", "preventive_replacement_rate", "corrective_replacement_rate")
@@ -17,9 +17,8 @@ def experiments(model: AgeReplacement) -> Iterator[Experiment]:
     """Paths up to `time`, and single units for the long run."""
     if model.time is not None:
         horizon = float(model.time.max())
-        discounts = getattr(model, "discount_rate", None) is not None
         yield Experiment(
-            (*_AT_TIME, "discounted_cost") if discounts else _AT_TIME,
+            _AT_TIME if model.discount_rate is None else (*_AT_TIME, "discounted_cost"),
             partial(_sample_paths, model),
             events=events_until(horizon, model.lifetime, float(model.age)),
             cause=f"time = {horizon:g}",
@@ -30,8 +29,7 @@ def experiments(model: AgeReplacement) -> Iterator[Experiment]:
 
 
 def _starts(model: AgeReplacement) -> np.ndarray:
-    start = getattr(model, "start", None)
-    return np.asarray(0.0 if start is None else start)
+    return np.asarray(0.0 if model.start is None else model.start)
 
 
 def _serve(
@@ -54,18 +52,18 @@ def _serve_used(
     left = np.maximum(float(model.age) - ages, 0.0)
     life = np.full(len(ages), np.inf)
     if (serves := left > 0).any():
-        life[serves] = durations.remaining(model.lifetime, ages[serves], rng)
+        life[serves] = remaining(model.lifetime, ages[serves], rng)
     return np.minimum(life, left), life <= left
 
 
 def _sample_paths(model: AgeReplacement, rng: np.random.Generator, count: int) -> Samples:
     """Each start of a list has paths of its own."""
     times = SLACK * np.asarray(model.time)
-    starts, rate = _starts(model), getattr(model, "discount_rate", None)
+    starts, rate = _starts(model), model.discount_rate
     units = count * starts.size
     planned, failed, discounted = np.zeros((3, units, times.size))
     paths, clock = np.arange(units), np.zeros(units)
-    ages = None if getattr(model, "start", None) is None else np.tile(starts.ravel(), count)
+    ages = None if model.start is None else np.tile(starts.ravel(), count)
     while paths.size:
         service, fails = (
             _serve(model, rng, paths.size) if ages is None else _serve_used(model, rng, ages)
