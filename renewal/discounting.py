@@ -150,7 +150,11 @@ class _Discounted(Kernel):
             edges, count = jax.lax.stop_gradient(edges), self.grid.order + 3
             last = jnp.stack([jnp.max(jnp.where(edges < until, edges, 0.0)), until])
             total = by_piece(*gauss(edges, count)) @ (edges[1:] < until).astype(float)
-            total += by_piece(*gauss(last, count))[:, 0]
+            # One point at a time, so that a read takes no more memory than an undiscounted one.
+            points = [part.reshape(count, 1, 1) for part in gauss(last, count)]
+            total = jax.lax.scan(
+                lambda so_far, at: (so_far + by_piece(*at)[:, 0], None), total, points
+            )[0]
         return dict(zip(names, total, strict=True))
 
 

@@ -154,7 +154,7 @@ def test_ubm_follows_a_slow_chain_past_its_burn_in(monkeypatch):
 
 @pytest.mark.parametrize("model", [REPAIR, UNITS, USAGE], ids=["repair", "two-unit", "usage"])
 def test_odd_rates_are_refused_or_remarked_on(model):
-    with pytest.raises(InputError, match="discount_rate = -0.1"):
+    with pytest.raises(InputError, match=r"discount_rate = -0\.1"):
         solve(model.replace(discount_rate=-0.1))
     assert "infinite" in model.replace(discount_rate=0).notes()[-1]
     assert "5 % is 0.05" in model.replace(discount_rate=5).notes()[-1]
