@@ -123,10 +123,19 @@ def _offers(process: Any) -> Iterator[Offer]:
         meaning = f"the standard deviation of `{name}`".replace(
             "`renewal`", "the number of renewals"
         )
-        yield spread(f"{name}_deviation", meaning, "deviation", equation, timed=True)
+        yield spread(
+            f"{name}_deviation", meaning, "deviation", equation, timed=True, spread_of=name
+        )
     for name in ("discounted_cost", "present_cost") if discounts else ():
         meaning, is_timed = f"the standard deviation of `{name}`", name == "discounted_cost"
-        yield spread(f"{name}_deviation", meaning, f"{name}_deviation", "cost", timed=is_timed)
+        yield spread(
+            f"{name}_deviation",
+            meaning,
+            f"{name}_deviation",
+            "cost",
+            timed=is_timed,
+            spread_of=name,
+        )
 
 
 def evaluate(process: Any, grid: Grid, names: Collection[str] | None) -> dict[str, jax.Array]:
@@ -223,12 +232,7 @@ class Equations:
         return jax.vmap(cut)(decay) if np.ndim(self._start) else cut(decay)
 
     def equivalent(self, name: str) -> jax.Array:
-        rate = self._each(lambda node: self._forever.solve(node)[0])[..., self._column(name)]
-        if not self._form.goes_on:
-            return rate
-        # At 0 the system is singular if the chain has several closed classes.
-        slope = jnp.where(jnp.isfinite(rate), rate - jax.lax.stop_gradient(rate), 0.0)
-        return jnp.where(self._rate > 0, rate, jax.lax.stop_gradient(self.rate(name)) + slope)
+        return self._each(self._forever.rates)[..., self._column(name)]
 
     def present(self, name: str) -> jax.Array:
         if not self._form.goes_on:
