@@ -12,8 +12,8 @@
 `_sensitivity` differentiates an optimum, and `_trade_off` repeats stages 2 to 4 along a curve.
 """
 
+from renewal._optimize._display._optimum import Optimum
 from renewal._optimize._driver import optimize
-from renewal._optimize._optimum import Optimum
 from renewal._optimize._trade_off import TradeOff, trade_off
 
 __all__ = ["Optimum", "TradeOff", "optimize", "trade_off"]

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._optimize._conclude import binding, bounds_reached, judge, shortfalls
 from renewal._optimize._confirm import Answer, distances, find
+from renewal._optimize._display._optimum import LocalOptimum, Optimum
 from renewal._optimize._entries import assign, entries_below, leaves_by_key, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._leeway import leeway
 from renewal._optimize._newton import settle
-from renewal._optimize._optimum import LocalOptimum, Optimum
 from renewal._optimize._sensitivity import Conditions, linear_in
 from renewal._optimize._setup import prepare, without_time
 from renewal._optimize._space import Over, Space
-from renewal._optimize._verdict import binding, bounds_reached, judge, shortfalls
 from renewal._results._results import Result
 from renewal._solving._model import Model
 from renewal._solving._refine import Tolerance

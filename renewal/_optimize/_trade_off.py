@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from renewal._optimize._conclude import judge
 from renewal._optimize._confirm import find
 from renewal._optimize._driver import Progress, checked, conclude
 from renewal._optimize._goal import Goal, Requirement
 from renewal._optimize._setup import check_objective, prepare
 from renewal._optimize._space import Over
 from renewal._optimize._surface import Surface
-from renewal._optimize._verdict import judge
 from renewal._results._results import Result, Results, write_csv
 from renewal._solving._model import Model
 from renewal._solving._solve import Solution

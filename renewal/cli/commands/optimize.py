@@ -109,7 +109,7 @@ def _optimize(
     study: "Study", problem: dict[str, Any], keys: list[str], plot: Path | None, as_json: bool
 ) -> None:
     from renewal import optimize
-    from renewal._optimize._optimum import check_other_keys, key_tables
+    from renewal._optimize._display._optimum import check_other_keys, key_tables
     from renewal._solving._gradient import check_differentiable
 
     for key in keys:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from renewal._optimize._display._plot import plot_profile
 from renewal._optimize._entries import entries_below
-from renewal._optimize._plot import plot_profile
 from renewal._optimize._sensitivity import Conditions
 from renewal._results._results import Results
 from renewal._solving._model import Model

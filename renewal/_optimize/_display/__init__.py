@@ -1,0 +1,1 @@
+"""The classes that the optimiser returns, with their tables, frames and plots."""
