@@ -1,22 +1,58 @@
-"""Say what kind of answer was found."""
+"""Solve the model at the point that was found, and say what kind of answer it is."""
 
+import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
-from renewal._optimize._confirm import KEY_TOLERANCE, Answer
-from renewal._optimize._goal import Goal
-from renewal._optimize._local import ACTIVE_MARGIN
-from renewal._optimize._windows import edges
-from renewal._solving._solve import Solution
+from renewal._optimize._confirm import KEY_TOLERANCE, Answer, distances, is_settled
+from renewal._optimize._entries import assign, read
+from renewal._optimize._goal import Requirement
+from renewal._optimize._newton import settle
+from renewal._optimize._setup import without_time
+from renewal._optimize._surface import ACTIVE_MARGIN, SLACK
+from renewal._solving._model import Model
+from renewal._solving._solve import Solution, solve
+from renewal.errors import InputError, ToleranceError
 
 
-def shortfalls(goal: Goal, solution: Solution) -> list[float]:
-    """By how much a solution misses each requirement; negative where it is met."""
-    return [
-        float(np.max(need.sign * (need.bound - solution[need.name].value)))
-        for need in goal.requirements
-    ]
+@dataclasses.dataclass(frozen=True, eq=False)
+class Conclusion:
+    """An answer with its results. If it has not `converged`, the first note says why."""
+
+    answer: Answer
+    solution: Solution
+    status: str
+    converged: bool
+    notes: list[str]
+
+
+def conclude(model: Model, answer: Answer, **options: Any) -> Conclusion:
+    """Solve at the answer, moving it inside any requirement that the solution just misses."""
+    goal, surface = answer.surface.goal, answer.surface
+    if answer.point.failed:
+        raise ToleranceError(
+            f"{' or '.join(surface.names)} is not a finite number at any value of "
+            f"{', '.join(surface.space.keys)} that was tried"
+        )
+    solution = _solve_at(model, answer, options)
+    # Each attempt aims inside by twice the gap, and by a cushion against rounding.
+    for cushion in (1e-11, 1e-9, 1e-7):
+        gaps = [_shortfall(need, solution) for need in goal.requirements]
+        if answer.point.violation or not any(gap > 0 for gap in gaps):
+            break
+        tighter = tuple(
+            need.tightened(2 * gap + cushion * need.scale) if gap > 0 else need
+            for need, gap in zip(surface.goal.requirements, gaps, strict=True)
+        )
+        surface = surface.seeking(goal._replace(requirements=tighter))
+        point, _ = settle(surface, answer.point)
+        if point.violation:
+            break
+        answer = answer._replace(point=point, errors=answer.errors + distances(point, answer.point))
+        solution = _solve_at(model, answer, options)
+    return Conclusion(answer, solution, *_judge(answer, solution))
 
 
 def binding(answer: Answer) -> tuple[str, ...]:
@@ -32,55 +68,60 @@ def binding(answer: Answer) -> tuple[str, ...]:
     )
 
 
-def bounds_reached(answer: Answer) -> dict[str, str]:
-    """The side, lower or upper, of each number that lies on a bound."""
-    entries = answer.surface.space.entries
-    return {
-        entries[index].name: ("lower", "upper")[side]
-        for index, side in edges(answer.surface, answer.point)
-        if not answer.idle[index]
-    }
+def _solve_at(model: Model, answer: Answer, options: dict[str, Any]) -> Solution:
+    space = answer.surface.space
+    # A key that affects nothing keeps the model's own number, within its limits.
+    limits = np.array([axis.limits[:2] for axis in space.axes])
+    kept = np.clip(read(space.model, space.entries), *limits.T)
+    best = assign(model, space.entries_in(model), np.where(answer.idle, kept, answer.point.x))
+    try:
+        return solve(best, strict=False, **options)
+    except InputError as error:
+        timeless = without_time(best)
+        if timeless is None or "time" in space.model.keys() or options["results"]:  # noqa: SIM118
+            raise
+        solution = solve(timeless, strict=False, **options)
+        notes = (*solution.notes, f"the results at `time` are left out: {error}")
+        return dataclasses.replace(solution, notes=notes)
 
 
-def judge(answer: Answer, solution: Solution) -> tuple[str, bool, list[str]]:
-    """The status, whether the answer can be relied on, and remarks with any failure first."""
-    goal = answer.surface.goal
-    remarks = _remarks(answer)
+def _shortfall(need: Requirement, solution: Solution) -> float:
+    """By how much a solution misses a requirement; negative where it is met."""
+    return float(np.max(need.sign * (need.bound - solution[need.name].value)))
+
+
+def _judge(answer: Answer, solution: Solution) -> tuple[str, bool, list[str]]:
+    """The status, whether the answer can be relied on, and the notes."""
+    goal, space, remarks = answer.surface.goal, answer.surface.space, _remarks(answer)
     unmet = [
         f"{need} (the nearest point gives {need.bound - need.sign * gap:.10g})"
-        for need, gap in zip(goal.requirements, shortfalls(goal, solution), strict=True)
-        if not gap <= np.max(solution[need.name].error) + 1e-7 * need.scale
+        for need in goal.requirements
+        for gap in [_shortfall(need, solution)]
+        if not gap <= np.max(solution[need.name].error) + SLACK * need.scale
     ]
-    if stopped := _stopped(answer):
+    stopped = [
+        f"the search stopped at {space.entries[index].name} = {answer.point.x[index]:g}, where "
+        f"{('lower', 'higher')[side]} values are still better. That is its limit or the model's "
+        "size limit, so an optimum may lie beyond. Give bounds, or a requirement"
+        for index, side in answer.cut_off
+        # Results at an infinite value are evidence about the end itself.
+        if math.isfinite(answer.point.x[index])
+    ]
+    if stopped:
         return "search-limit", False, [*stopped, *(f"not met: {need}" for need in unmet), *remarks]
     if unmet:
-        searched = ", ".join(answer.surface.space.keys)
-        cause = f"no value of {searched} meets the requirements: {'; '.join(unmet)}"
+        cause = f"no value of {', '.join(space.keys)} meets the requirements: {'; '.join(unmet)}"
         return "infeasible", False, [cause, *remarks]
     if goal.objective in solution.sampled:
         remarks.append(
             f"{goal.objective} is sampled, so its error is a standard error, and another point "
             "within a few of them may truly be better"
         )
-    endless = _endless(answer)
-    objections = _objections(answer, solution)
+    endless, objections = _endless(answer), _objections(answer, solution)
     status = "unconfirmed" if objections else "no-optimum" if endless else "optimal"
     if not solution.converged:
         objections.append("some results at the optimum miss the tolerance within the size limit")
     return status, not objections, [*objections, *endless, *remarks]
-
-
-def _stopped(answer: Answer) -> list[str]:
-    """A remark for each number that the search could follow no further."""
-    return [
-        f"the search stopped at {name} = {x:g}, where {'lower' if not side else 'higher'} values "
-        "are still better. That is its limit or the model's size limit, so an optimum may lie "
-        "beyond. Give bounds, or a requirement"
-        for index, side in answer.cut_off
-        for name, x in [(answer.surface.space.entries[index].name, answer.point.x[index])]
-        # Results at an infinite value are evidence about the end itself.
-        if math.isfinite(x)
-    ]
 
 
 def _objections(answer: Answer, solution: Solution) -> list[str]:
@@ -92,7 +133,7 @@ def _objections(answer: Answer, solution: Solution) -> list[str]:
             f"the optimum is not confirmed: {goal.objective} is {searched:.7g} on the grid of the "
             f"search and {value:.7g} when solved. Narrow the bounds"
         )
-    if not answer.is_settled:
+    if not is_settled(answer.point, answer.errors):
         objections.append(
             f"the optimal keys did not settle to {KEY_TOLERANCE:g} on finer grids; see their "
             "errors. The optimum is very flat, or the range too wide for one grid"
@@ -103,11 +144,9 @@ def _objections(answer: Answer, solution: Solution) -> list[str]:
 def _endless(answer: Answer) -> list[str]:
     """A remark for each number whose best value is infinite or cannot be reached."""
     objective, remarks = answer.surface.goal.objective, []
-    for index, side in edges(answer.surface, answer.point):
+    for index, side in answer.bounds:
         axis, value = answer.surface.space.axes[index], answer.point.x[index]
         name, limit = axis.entry.name, axis.limits[side]
-        if answer.idle[index]:
-            continue
         if math.isinf(value):
             remarks.append(
                 f"there is no finite optimum: no finite {name} gives a better {objective} than "
@@ -128,17 +167,16 @@ def _remarks(answer: Answer) -> list[str]:
         for entry, is_idle in zip(surface.space.entries, answer.idle, strict=True)
         if is_idle
     ]
-    memory = surface.memory
-    solved = {x for (_, x), tables in memory.items() if _is_finite(tables)}
-    failures = len({x for _, x in memory} - solved)
-    # An excluded end or two is no news.
-    if failures > 2:
+    tried = {x for _, x in surface.memory}
+    failed = tried - {
+        x
+        for (_, x), tables in surface.memory.items()
+        if all(np.isfinite(table[:, 0]).all() for table in tables.values())
+    }
+    # One or two failures are usually the ends that the model excludes, which need no remark.
+    if len(failed) > 2:
         remarks.append(
-            f"{failures} of the {failures + len(solved)} points tried were left out, because the "
-            "model does not allow them or gave no finite result"
+            f"{len(failed)} of the {len(tried)} points tried were left out, because the model "
+            "does not allow them or gave no finite result"
         )
     return remarks
-
-
-def _is_finite(tables: dict[str, np.ndarray]) -> bool:
-    return all(np.isfinite(table[:, 0]).all() for table in tables.values())

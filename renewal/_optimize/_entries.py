@@ -9,6 +9,7 @@ import numpy as np
 
 from renewal._solving._model import Model
 from renewal.errors import InputError
+from renewal.parameters import Range
 
 
 class Entry(NamedTuple):
@@ -40,6 +41,12 @@ def entries_below(model: Model, key: str) -> list[Entry]:
 def leaves_by_key(model: Model) -> dict[str, Any]:
     """Each numeric field under its dotted key."""
     return dict(zip(model.keys(), jax.tree.leaves(model), strict=True))
+
+
+def range_of(model: Model, entry: Entry) -> Range:
+    """The values that one number may take while the others stay as they are."""
+    parts = map(np.asarray, model.range(entry.key))
+    return Range(*(part[entry.place if part.ndim else ()].item() for part in parts))
 
 
 def read(model: Model, entries: Sequence[Entry], xp: Any = np) -> Any:

@@ -41,6 +41,10 @@ class Requirement(NamedTuple):
             return max(1 - self.bound, 1e-7)
         return abs(self.bound) or 1.0
 
+    def tightened(self, by: float) -> "Requirement":
+        """The same requirement with a stricter bound."""
+        return self._replace(bound=self.bound + self.sign * by)
+
     def __str__(self) -> str:
         return f"{self.name} {'>=' if self.sign > 0 else '<='} {self.bound:.12g}"
 
@@ -69,7 +73,3 @@ class Goal(NamedTuple):
     def names(self) -> tuple[str, ...]:
         """The results to compute, sorted so that goals on the same results share a program."""
         return tuple(sorted({self.objective, *(one.name for one in self.requirements)}))
-
-    def requiring(self, *more: Requirement) -> "Goal":
-        """The same goal with further requirements."""
-        return self._replace(requirements=(*self.requirements, *more))

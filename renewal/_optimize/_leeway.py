@@ -5,46 +5,30 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from renewal._optimize._local import INSET
-from renewal._optimize._space import Axis
+from renewal._optimize._axis import INSET
 from renewal._optimize._surface import SLACK, Point, Surface
 
-SHARE = 0.01
-
-
-def along(surface: Surface, point: Point, index: int, value: float) -> Point:
-    """The goal with one number changed and the others held."""
-    x = point.x.copy()
-    x[index] = value
-    return surface.at_numbers(x, point.z)
+_SHARE = 0.01
 
 
 def leeway(surface: Surface, point: Point) -> np.ndarray:
     """The lowest and highest such value of each number, a row each."""
-    point = surface.at(point.z)
-    return np.array(
-        [
-            [_reach(surface, point, index, axis, side) for side in (0, 1)]
-            for index, axis in enumerate(surface.space.axes_at(point.x))
-        ]
-    )
+    if point.violation:
+        return np.column_stack([point.x, point.x])
+    point, indices = surface.at(point.z), range(len(point.z))
+    return np.array([[_reach(surface, point, index, side) for side in (0, 1)] for index in indices])
 
 
-def _seen_along(surface: Surface, point: Point, index: int) -> list[float]:
-    """The values of one number that were evaluated with the others as they are at `point`."""
-    seen = np.array([np.frombuffer(x) for grid, x in surface.memory if grid == surface.grid])
-    on_line = np.delete(seen == point.x, index, axis=1).all(axis=1)
-    return seen[on_line, index].tolist()
-
-
-def _reach(surface: Surface, point: Point, index: int, axis: Axis, side: int) -> float:
-    allowed = SHARE * abs(point.loss) or np.finfo(float).tiny
+def _reach(surface: Surface, point: Point, index: int, side: int) -> float:
+    """Stride towards a side until the leeway ends, then close in by Brent's method."""
+    axis = surface.space.axis_at(point.x, index)
+    allowed = _SHARE * abs(point.loss) or np.finfo(float).tiny
     # On a coarser grid than that of the optimum, a binding requirement may just fail.
     floors = np.minimum(point.margins, 0) - SLACK
 
     def excess(value: float) -> float:
         """Negative within the leeway. The root makes it nearly linear around a minimum."""
-        near = along(surface, point, index, value)
+        near = surface.along(point, index, value)
         if near.failed:
             return 1.0
         rise = min(max(near.loss - point.loss, 0.0), 1e6 * allowed) / allowed
@@ -65,7 +49,9 @@ def _reach(surface: Surface, point: Point, index: int, axis: Axis, side: int) ->
     inside = origin = axis.coordinate(value)
     step = 0.2 / max(axis.span, 4) if axis.is_stretched else 0.05
     # A stride must not leap a ridge that the search has already seen.
-    ahead = sorted(direction * x for x in _seen_along(surface, point, index))
+    seen = np.array([np.frombuffer(x) for grid, x in surface.memory if grid == surface.grid])
+    on_line = np.delete(seen == point.x, index, axis=1).all(axis=1)
+    ahead = sorted((direction * seen[on_line, index]).tolist())
     ridge = next((x for x in ahead if x > direction * value and excess(direction * x) > 0), None)
     stop = side if ridge is None else axis.coordinate(direction * ridge)
     while abs(inside - side) > 2 * INSET:

@@ -1,68 +1,45 @@
-"""From a starting point to the local minimum below it."""
+"""From a starting point to the local minimum below it, by SciPy's SLSQP (Kraft, 1988)."""
 
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import minimize
 
-from renewal._optimize._surface import Point, Surface, best_of
+from renewal._optimize._axis import INSET
+from renewal._optimize._surface import Point, Surface, rank
 
-# Descent stays this far inside the cube, because slopes may be infinite at the very ends.
-INSET = 1e-6
-ACTIVE_MARGIN = 1e-5
-
-_PRECISION = 1e-8
-_ROUGH_PRECISION = 1e-4
+# SLSQP stops at this share of what its first move was expected to gain. Newton's method supplies
+# the last digits more cheaply. The rough one is enough to compare losses, in far fewer evaluations.
+_PRECISION, _ROUGH_PRECISION = 1e-8, 1e-4
+# A restart rescales the loss. Each costs a few evaluations, and a kink gains nothing from any.
 _RESTARTS = 6
 
 
 def descend(surface: Surface, start: Point, step: float = 0.1, *, rough: bool = False) -> Point:
-    """Meet the requirements, then lower the loss. `step` is the length of the first move.
-
-    A rough descent is enough to compare losses, and takes a fraction of the evaluations.
-    """
-    if start.failed or not free_axes(surface, start).any():
+    """Meet the requirements, then lower the loss. `step` is the length of the first move."""
+    if start.failed or not _free(start).any():
         return start
-    point = start
-    if point.violation:
-        point = _slsqp(surface, point, step, _violation, constrained=False)
+    point = _slsqp(surface, start, step) if start.violation else start
     if point.violation:
         return point
     if rough:
-        return _slsqp(surface, point, step, _loss, constrained=True, precision=_ROUGH_PRECISION)
+        return _slsqp(surface, point, step, _ROUGH_PRECISION)
     for _ in range(_RESTARTS):
-        before, point = point, _slsqp(surface, point, step, _loss, constrained=True)
+        before, point = point, _slsqp(surface, point, step)
         # A loss that fell by orders of magnitude is not yet resolved on its new scale.
         if abs(point.loss) < 1e-2 * abs(before.loss):
             continue
-        if _is_stationary(surface, point, step, before):
+        if _is_stationary(point, step, before):
             return point
-        if not point.beats(before, 1e-6 * abs(before.loss)) or free_axes(surface, point).sum() == 1:
+        if not point.beats(before, 1e-6 * abs(before.loss)) or _free(point).sum() == 1:
             break
     return _compass(surface, point, step / 8)
 
 
-def free_axes(surface: Surface, point: Point) -> np.ndarray:
-    """Continuous axes that are not pinned to an exact end."""
-    return ~surface.space.whole & (point.z > 0) & (point.z < 1)
-
-
-def inner_axes(surface: Surface, point: Point) -> np.ndarray:
-    """Continuous axes that are clear of both ends."""
-    return ~surface.space.whole & (abs(point.z - 0.5) < 0.5 - 2 * INSET)
-
-
-def moved(z: np.ndarray, axes: np.ndarray | int, to: np.ndarray | float) -> np.ndarray:
-    """A copy of `z` with some coordinates changed, and kept inside the cube."""
-    z = z.copy()
-    z[axes] = np.clip(to, INSET, 1 - INSET)
-    return z
-
-
-def _loss(point: Point) -> tuple[float, np.ndarray]:
-    return point.loss, point.slope
+def _free(point: Point) -> np.ndarray:
+    """Marks the continuous axes that are not pinned to an exact end."""
+    return ~point.space.whole & (point.z > 0) & (point.z < 1)
 
 
 def _violation(point: Point) -> tuple[float, np.ndarray]:
@@ -72,17 +49,13 @@ def _violation(point: Point) -> tuple[float, np.ndarray]:
     return size, shortfall @ point.margin_slopes / (size or 1.0)
 
 
-def _slsqp(
-    surface: Surface,
-    start: Point,
-    step: float,
-    target: Callable[[Point], tuple[float, np.ndarray]],
-    *,
-    constrained: bool,
-    precision: float = _PRECISION,
-) -> Point:
-    """The best point that SLSQP visits, in units that make its first move one `step` long."""
-    free = free_axes(surface, start)
+def _slsqp(surface: Surface, start: Point, step: float, precision: float = _PRECISION) -> Point:
+    """The best point that SLSQP visits, in units that make its first move one `step` long.
+
+    From a start that misses the requirements, it lowers their violation until they are met.
+    """
+    free, is_feasible = _free(start), not start.violation
+    target = (lambda point: (point.loss, point.slope)) if is_feasible else _violation
     level, slope = target(start)
     scale = step * float(np.linalg.norm(slope[free]))
     if not 1e-14 * abs(level) < scale < np.inf:
@@ -93,9 +66,9 @@ def _slsqp(
         if y.tobytes() not in visited:
             if not np.isfinite(y).all():
                 raise StopIteration
-            visited[y.tobytes()] = surface.at(moved(start.z, free, start.z[free] + step * y))
+            visited[y.tobytes()] = surface.shifted(start, free, step * y)
         point = visited[y.tobytes()]
-        if not (constrained or point.violation):
+        if not (is_feasible or point.violation):
             raise StopIteration
         return point
 
@@ -103,7 +76,7 @@ def _slsqp(
         point = visit(y)
         value, slope = target(point)
         if point.failed or not np.isfinite(slope[free]).all():
-            # A wall, from which the line search backs off.
+            # A failed point acts as a wall, from which the line search backs off.
             return 1.0 + float(y @ y), 2 * y
         return (value - level) / scale, slope[free] * step / scale
 
@@ -120,48 +93,51 @@ def _slsqp(
             jac=True,
             method="SLSQP",
             bounds=[((INSET - at) / step, (1 - INSET - at) / step) for at in start.z[free]],
-            constraints=[constraint] if constrained and len(start.margins) else [],
+            constraints=[constraint] if is_feasible and len(start.margins) else [],
             options={"ftol": max(precision, 1e-15 * abs(level) / scale), "maxiter": 80},
         )
     points = list(visited.values())
-    if constrained and points[-1].violation:
-        points.append(restored(surface, points[-1]))
-    return best_of(points)
+    return min([*points, restored(surface, points[-1])] if is_feasible else points, key=rank)
 
 
 def restored(surface: Surface, point: Point) -> Point:
     """Step back onto the requirements, which SLSQP may approach from outside."""
     for _ in range(6):
         broken = point.margins < 0
-        movable = inner_axes(surface, point)
-        normals = point.margin_slopes[broken][:, movable]
+        normals = point.margin_slopes[broken][:, point.inner]
         if not (0 < point.violation < np.inf and normals.size and np.isfinite(normals).all()):
             break
         move = np.linalg.lstsq(normals, -point.margins[broken])[0]
-        point = surface.at(moved(point.z, movable, point.z[movable] + move))
+        point = surface.shifted(point, point.inner, move)
     return point
 
 
-def _is_stationary(surface: Surface, point: Point, step: float, start: Point) -> bool:
-    """Whether no slope is left that the active requirements do not explain."""
+def _is_stationary(point: Point, step: float, start: Point) -> bool:
+    """Whether no slope is left that the bounds and the binding requirements do not explain."""
     outward = np.sign(point.z - 0.5) * point.slope < 0
-    free = free_axes(surface, point) & (inner_axes(surface, point) | ~outward)
-    slope = point.slope[free]
-    normals = point.margin_slopes[point.margins < ACTIVE_MARGIN][:, free]
+    free = _free(point) & (point.inner | ~outward)
+    slope, normals = point.slope[free], point.margin_slopes[point.active][:, free]
     if not (np.isfinite(slope).all() and np.isfinite(normals).all()):
         return False
-    if normals.size:
-        slope = slope - normals.T @ np.linalg.lstsq(normals.T, slope)[0]
     gained = max(abs(start.loss - point.loss) / step, 1e-3 * abs(point.loss))
-    return bool(np.linalg.norm(slope) <= 1e-2 * gained)
+    unexplained = slope - lagrange_multipliers(slope, normals) @ normals
+    return bool(np.linalg.norm(unexplained) <= 1e-2 * gained)
+
+
+def lagrange_multipliers(slope: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The weights with which the rows of `normals` come closest to `slope`."""
+    if not (normals.size and np.isfinite(normals).all() and np.isfinite(slope).all()):
+        return np.zeros(len(normals))
+    sizes = np.abs(normals).max(axis=1) + np.finfo(float).tiny
+    return np.linalg.lstsq(normals.T / sizes, slope)[0] / sizes
 
 
 def _compass(surface: Surface, point: Point, step: float) -> Point:
     """Close in without slopes: on a kink, a jump, or the edge of a region where the model fails."""
-    axes = np.flatnonzero(free_axes(surface, point)).tolist()
+    axes = np.flatnonzero(_free(point)).tolist()
     for _ in range(60):
         trials = (
-            surface.at(moved(point.z, axis, point.z[axis] + sign * step))
+            surface.shifted(point, axis, sign * step)
             for axis in axes
             for sign in ((-1, 1) if point.slope[axis] > 0 else (1, -1))
         )

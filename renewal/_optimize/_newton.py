@@ -1,30 +1,38 @@
-"""Newton's method on the conditions of optimality, ∇loss = λ · ∇margins and margins = 0."""
+"""Newton's method on the conditions of optimality (Karush, Kuhn and Tucker).
+
+With the free numbers x and the binding margins c, the Lagrangian is L = loss − λ·c. A step solves
+
+    [L_xx  c_xᵀ] [ dx]     [L_x]
+    [c_x    0  ] [−dλ] = − [ c ].
+
+It reaches full precision, where a comparison of losses gets half the digits.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from renewal._optimize._local import ACTIVE_MARGIN, INSET, descend, inner_axes, moved
+from renewal._optimize._local import descend, lagrange_multipliers
 from renewal._optimize._surface import Point, Surface
 
-_NEWTON_PRECISION = 1e-10
-_DESCENT_PRECISION = 5e-7
-_DIFFERENCE_STEP = 1e-5
+# How near to the solution, in coordinates, Newton's method ends, and a descent where that fails.
+# The first leaves room for rounding in the slopes; the second is about what losses can resolve.
+_NEWTON_PRECISION, _DESCENT_PRECISION = 1e-10, 5e-7
+# The cube root of the rounding error, where a central difference loses as much to either error.
+DIFFERENCE_STEP = 1e-5
 
 
 def settle(surface: Surface, point: Point, matrix: np.ndarray | None = None) -> tuple[Point, float]:
     """Solve the conditions of optimality near `point`, which may come from another surface.
 
-    Newton's method reaches full precision, where a comparison of losses gets half the digits.
     Gives the point, and an estimate of how far its coordinates are from the solution.
     """
-    start = surface.at(point.z)
-    if point.violation:
-        return descend(surface, start, 0.01), _DESCENT_PRECISION
-    free, active = inner_axes(surface, point), point.margins < ACTIVE_MARGIN
+    start, free, active = surface.at(point.z), point.inner, point.active
     matrix = optimality_matrix(surface, point) if matrix is None else matrix
     trial, length = start, np.inf
-    for _ in range(8 if free.any() and np.isfinite(matrix).all() else 0):
+    for _ in range(8):
         residual = np.concatenate([trial.slope[free], trial.margins[active]])
-        if trial.failed or not np.isfinite(residual).all():
+        if matrix is None or trial.failed or not np.isfinite(residual).all():
             break
         normals = trial.margin_slopes[active][:, free]
         residual[: free.sum()] -= lagrange_multipliers(trial.slope[free], normals) @ normals
@@ -36,7 +44,7 @@ def settle(surface: Surface, point: Point, matrix: np.ndarray | None = None) -> 
         if length > min(before, 0.02):
             break
         if length > _NEWTON_PRECISION or active.any():
-            trial = surface.at(moved(trial.z, free, trial.z[free] + step))
+            trial = surface.shifted(trial, free, step)
         if length <= _NEWTON_PRECISION:
             # Keeping a requirement may cost something; otherwise a rise means a saddle.
             is_lower = active.any() or not start.beats(trial, 1e-9 * abs(start.loss))
@@ -46,39 +54,43 @@ def settle(surface: Surface, point: Point, matrix: np.ndarray | None = None) -> 
     return descend(surface, start, 0.01), _DESCENT_PRECISION
 
 
-def lagrange_multipliers(slope: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """The weights with which the rows of `normals` come closest to `slope`."""
-    if not (normals.size and np.isfinite(normals).all() and np.isfinite(slope).all()):
-        return np.zeros(len(normals))
-    sizes = np.abs(normals).max(axis=1) + np.finfo(float).tiny
-    return np.linalg.lstsq(normals.T / sizes, slope)[0] / sizes
+def optimality_matrix(surface: Surface, point: Point) -> np.ndarray | None:
+    """The matrix of a step in the inner axes, or None where Newton's method does not apply."""
+    if point.violation or not point.inner.any():
+        return None
+
+    def rows(near: Point) -> np.ndarray:
+        return np.vstack([near.slope, near.margin_slopes[point.active]])[:, point.inner]
+
+    def rows_at(shift: np.ndarray) -> np.ndarray:
+        return rows(surface.shifted(point, point.inner, shift))
+
+    matrix, _ = linearised(rows(point), rows_at, difference_steps(point)[point.inner])
+    return matrix if np.isfinite(matrix).all() else None
 
 
-def optimality_matrix(surface: Surface, point: Point) -> np.ndarray:
-    """The Jacobian of the Karush–Kuhn–Tucker conditions in the inner axes and the multipliers.
+def difference_steps(point: Point) -> np.ndarray:
+    """A step in each coordinate that stays inside the cube."""
+    return np.minimum(DIFFERENCE_STEP, (0.5 - abs(point.z - 0.5)) / 2)
 
-    Curvature comes from central differences of exact slopes, which needs no second program.
+
+@np.errstate(all="ignore")
+def linearised(
+    rows: np.ndarray, rows_at: Callable[[np.ndarray], np.ndarray], steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix above, and the derivatives of the conditions in any further variables.
+
+    `rows` holds the slopes of the loss and of each binding margin, with the columns of x first.
+    `rows_at` gives them after a shift of x. Their central differences are the curvature, which
+    thus needs no second program.
     """
-    free, active = inner_axes(surface, point), point.margins < ACTIVE_MARGIN
-    normals = point.margin_slopes[active][:, free]
-    weights = lagrange_multipliers(point.slope[free], normals)
-
-    def slope(axis: int, step: float) -> np.ndarray:
-        near = surface.at(moved(point.z, axis, point.z[axis] + step))
-        return (near.slope - weights @ near.margin_slopes[active])[free]
-
-    rows = []
-    with np.errstate(all="ignore"):
-        for axis in np.flatnonzero(free).tolist():
-            step = min(_DIFFERENCE_STEP, 0.5 - INSET - abs(point.z[axis] - 0.5))
-            rows.append((slope(axis, step) - slope(axis, -step)) / (2 * step))
-    curvature = np.reshape(rows, (free.sum(), free.sum()))
-    return bordered(curvature, normals)
-
-
-def bordered(curvature: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """The symmetric matrix of a Newton step under equality constraints."""
-    return np.block([[curvature, normals.T], [normals, np.zeros((len(normals),) * 2)]])
+    count = len(steps)
+    normals = rows[1:, :count]
+    weights = np.append(1.0, -lagrange_multipliers(rows[0, :count], normals))
+    curvature = [weights @ (rows_at(h) - rows_at(-h)) / (2 * h.sum()) for h in np.diag(steps)]
+    slopes = np.vstack([*curvature, rows[1:]])
+    border = np.vstack([normals.T, np.zeros((len(normals), len(normals)))])
+    return np.hstack([slopes[:, :count], border]), slopes[:, count:]
 
 
 def solve_scaled(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -2,90 +2,64 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from renewal._optimize._local import INSET, descend, moved
-from renewal._optimize._space import Axis
-from renewal._optimize._surface import Point, Surface, best_of
+from renewal._optimize._axis import INSET
+from renewal._optimize._local import descend
+from renewal._optimize._surface import Point, Surface, moved, rank
 
-_MOST_STARTS = 8
-_MOST_BISECTIONS = 24
-_ALL_WHOLE_POINTS = 128
-_ALL_WHOLE_LINES = 16
-_WHOLE_MARKS_PER_DECADE = 24
+# These limits all trade evaluations against the chance of missing a narrow basin.
+# The points in a scan of one key. Whole numbers get more, having no slopes to show a dip.
+_MARKS, _WHOLE_MARKS = 17, 24
+# The points that may be added where the slopes hint at a dip, and the basins to descend.
+_MOST_BISECTIONS, _MOST_STARTS = 24, 8
+# Up to this many combinations of whole numbers are all tried, beside no continuous key or one.
+_MOST_COMBINATIONS = (128, 16)
 
 
 def search(surface: Surface) -> list[Point]:
     """Local minima, the best first. Some may coincide, and all may have failed."""
-    space = surface.space
-    continuous = np.flatnonzero(~space.whole)
-    combinations = math.prod(axis.size for axis in space.axes if axis.limits.whole)
-    if not len(continuous) and combinations <= _ALL_WHOLE_POINTS:
-        found = surface.at_all(_combinations(surface))
-    elif not len(continuous) and len(space.axes) == 1:
-        found = _search_whole_line(surface)
-    elif len(continuous) == 1 and combinations <= _ALL_WHOLE_LINES:
-        lines = (_search_line(surface, z, continuous[0]) for z in _combinations(surface))
-        found = list(itertools.chain.from_iterable(lines))
+    axes, continuous = surface.space.axes, np.flatnonzero(~surface.space.whole)
+    counts = [round(axis.span) if axis.limits.whole else 1 for axis in axes]
+    if len(continuous) < 2 and math.prod(counts) <= _MOST_COMBINATIONS[len(continuous)]:
+        places = map(np.array, itertools.product(*((np.arange(n) + 0.5) / n for n in counts)))
+        if len(continuous):
+            found = [one for z in places for one in _search_line(surface, z, continuous[0])]
+        else:
+            found = surface.at_all(places)
+    elif len(axes) == 1:
+        found = _search_line(surface, np.zeros(1), 0)
     else:
         found = _search_cube(surface)
-    return sorted(found, key=lambda point: point.rank)
-
-
-def _marks(axis: Axis, count: int = 17) -> np.ndarray:
-    """Coordinates that cover an axis evenly, ends included."""
-    if axis.limits.whole:
-        values = np.linspace(axis.low, axis.high, min(axis.size, count))
-        if axis.size > 2 * count:
-            # As many in each decade, so that a wide range does not hide its low end.
-            ratios = np.geomspace(1, axis.size, round(count * math.log10(axis.size)))
-            values = axis.low - 1 + ratios
-        return np.array([axis.coordinate(value) for value in np.unique(values.round())])
-    if axis.is_stretched:
-        count = min(max(count, round(axis.span * count / 10)), 10 * count)
-    return np.linspace(INSET, 1 - INSET, count)
-
-
-def _combinations(surface: Surface) -> Iterator[np.ndarray]:
-    marks = [_marks(a, a.size) if a.limits.whole else [0.5] for a in surface.space.axes]
-    return map(np.array, itertools.product(*marks))
+    return sorted(found, key=rank)
 
 
 def _search_line(surface: Surface, z: np.ndarray, index: int) -> list[Point]:
-    marks = _marks(surface.space.axes[index])
-    line = surface.at_all(moved(z, index, at) for at in marks)
-    for _ in range(_MOST_BISECTIONS):
-        best = best_of(line)
-        gaps = [_hidden_gain(*pair, index, best) for pair in itertools.pairwise(line)]
-        if not max(gaps) > 0:
+    """The minima along one axis through `z`."""
+    axis = surface.space.axes[index]
+    marks = axis.marks(_WHOLE_MARKS if axis.limits.whole else _MARKS)
+    line = surface.at_all(np.where(np.arange(len(z)) == index, at, z) for at in marks)
+    best = min(line, key=rank)
+    for _ in range(0 if axis.limits.whole else _MOST_BISECTIONS):
+        gains = [_hidden_gain(*pair, index, best) for pair in itertools.pairwise(line)]
+        if not max(gains) > 0:
             break
-        gap = int(np.argmax(gaps))
+        gap = int(np.argmax(gains))
         middle = (line[gap].z[index] + line[gap + 1].z[index]) / 2
         line.insert(gap + 1, surface.at(moved(z, index, middle)))
+        best = min(line, key=rank)
     starts = []
     for at, point in enumerate(line):
         beside = [*line[max(at - 1, 0) : at], *line[at + 1 : at + 2]]
-        if _starts_a_basin(point, beside, index):
+        # Between its neighbours, a whole number is taken to gain less than the loss rises to them.
+        is_hopeless = best.beats(point, max(one.loss for one in beside) - point.loss)
+        if _starts_a_basin(point, beside, index) and not (axis.limits.whole and is_hopeless):
             starts.append((point, min(abs(one.z[index] - point.z[index]) for one in beside) / 2))
-    starts.sort(key=lambda start: start[0].rank)
-    return [descend(surface, *start) for start in starts[:_MOST_STARTS]] or [best_of(line)]
-
-
-def _search_whole_line(surface: Surface) -> list[Point]:
-    """Walk from each point of a scan that its neighbours do not beat."""
-    marks = _marks(surface.space.axes[0], _WHOLE_MARKS_PER_DECADE)
-    line = surface.at_all(np.array([at]) for at in marks)
-    best, starts = best_of(line), []
-    for at, point in enumerate(line):
-        beside = line[max(at - 1, 0) : at + 2]
-        # Between its neighbours the loss falls by less than it rises to them.
-        may_win = not best.beats(point, max(one.loss for one in beside) - point.loss)
-        if point is best or (may_win and not any(one.beats(point) for one in beside)):
-            starts.append(point)
-    starts.sort(key=lambda point: point.rank)
-    return [_walk(surface, start, {}) for start in starts[:_MOST_STARTS]]
+    starts = sorted(starts, key=lambda start: rank(start[0]))[:_MOST_STARTS]
+    if axis.limits.whole:
+        return [_walk(surface, point, {}) for point, _ in starts] or [best]
+    return [descend(surface, point, step) for point, step in starts] or [best]
 
 
 def _hidden_gain(left: Point, right: Point, index: int, best: Point) -> float:
@@ -116,6 +90,7 @@ def _starts_a_basin(point: Point, beside: list[Point], index: int) -> bool:
 
 
 def _search_cube(surface: Surface) -> list[Point]:
+    """The minima over several axes, from a Sobol sample of 32 to 256 points."""
     # Loading scipy.stats takes a while, and one key does without it.
     from scipy.stats import qmc
 
@@ -123,34 +98,29 @@ def _search_cube(surface: Surface) -> list[Point]:
     sample = qmc.Sobol(len(axes), seed=0).random_base2(min(4 + math.ceil(len(axes) / 2), 8))
     # Lists of like keys often have their best values close together.
     diagonal = np.linspace(0.05, 0.95, 10)[:, None] * np.ones(len(axes))
-    scan = surface.at_all(_centred(surface, z) for z in (*sample, *diagonal))
-    places = np.array([point.z for point in scan])
-    starts = []
-    for point in scan:
+    places = np.array([_centred(surface, z) for z in (*sample, *diagonal)])
+    scan, starts = surface.at_all(places), []
+    for point in sorted(scan, key=rank):
         nearest = np.argsort(np.linalg.norm(places - point.z, axis=1))[1 : 4 + len(axes)]
         if not point.failed and not any(scan[other].beats(point) for other in nearest):
             starts.append(point)
-    starts.sort(key=lambda point: point.rank)
+    if not starts:
+        return scan[:1]
     settled: dict[bytes, Point] = {}
     most = _MOST_STARTS // 2 if surface.space.whole.any() else _MOST_STARTS
     found = [_walk(surface, start, settled) for start in starts[:most]]
-    if not found:
-        return scan[:1]
     for _ in range(2 * len(axes)):
-        best = best_of(found)
+        best = min(found, key=rank)
         # A key that was left on a plateau has no slope to follow, so try each one along its axis.
-        lines = (moved(best.z, i, at) for i, axis in enumerate(axes) for at in _marks(axis, 8))
-        rival = best_of(surface.at_all(lines))
+        lines = (moved(best.z, i, at) for i, axis in enumerate(axes) for at in axis.marks(8))
+        rival = min(surface.at_all(lines), key=rank)
         if not rival.beats(best, 1e-10 * abs(best.loss)):
             break
         found.append(_walk(surface, rival, settled))
-    if not settled:
-        return found
-    # Rough descents may have misjudged close rivals.
-    best = best_of(found)
+    # The descents of a walk are rough, and may have misjudged close rivals.
+    best = min(found, key=rank)
     close = [one for one in settled.values() if not best.beats(one, 1e-4 * abs(best.loss))]
-    close.sort(key=lambda point: point.rank)
-    return [*(descend(surface, point, 0.03) for point in close[:4]), *found]
+    return [*(descend(surface, point, 0.03) for point in sorted(close, key=rank)[:4]), *found]
 
 
 def _centred(surface: Surface, z: np.ndarray) -> np.ndarray:
@@ -161,15 +131,18 @@ def _centred(surface: Surface, z: np.ndarray) -> np.ndarray:
 
 
 def _walk(surface: Surface, point: Point, settled: dict[bytes, Point]) -> Point:
-    """Step through whole numbers while that helps, optimising the other keys at each step."""
+    """Step through whole numbers while that helps, optimising the other keys at each step.
+
+    `settled` keeps the best point for each combination of whole numbers, for later walks too.
+    """
     whole = surface.space.whole
     if not whole.any():
         return descend(surface, point)
     point = descend(surface, point, rough=True)
-    cells = np.array([1 / axis.size if axis.limits.whole else 0 for axis in surface.space.axes])
+    cells = whole / np.array([axis.span for axis in surface.space.axes])
     moves = [*np.diag(cells)[whole], *([cells] if whole.sum() > 1 else [])]
     key = point.x[whole].tobytes()
-    settled[key] = best_of([point, settled.get(key, point)])
+    settled[key] = min(point, settled.get(key, point), key=rank)
 
     def step(origin: Point, move: np.ndarray) -> Point:
         z = _centred(surface, origin.z + move)

@@ -4,13 +4,14 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterable
-from contextlib import closing
-from typing import NamedTuple
+from contextlib import closing, nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._optimize._axis import INSET
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Space
@@ -21,16 +22,24 @@ from renewal._solving._model import Model
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 
-# A requirement counts as met down to this margin. The last step of the search removes it.
+# A requirement counts as met down to this margin, since SLSQP may end just outside it.
 SLACK = 1e-7
-
-# Seconds that an evaluation must take for other threads to be of help.
+# Below this margin a requirement binds. It lies above what a descent leaves of a binding margin.
+ACTIVE_MARGIN = 1e-5
+# An evaluation that takes fewer seconds than this gains less from threads than they cost.
 _WORTH_SHARING = 3e-3
+
+# The index of an axis, and 0 for its lower side or 1 for its upper one.
+Side = tuple[int, int]
 
 
 class Point(NamedTuple):
-    """The goal at one point. Slopes are with respect to z, and margins are scaled to about 1."""
+    """The goal at the coordinates `z`, which stand for the numbers `x`. Slopes are in z.
 
+    A margin is positive where its requirement is met, and is scaled to about 1.
+    """
+
+    space: Space
     z: np.ndarray
     x: np.ndarray
     loss: float
@@ -52,21 +61,47 @@ class Point(NamedTuple):
         return shortfall if shortfall > SLACK else 0.0
 
     @property
-    def rank(self) -> tuple[float, float]:
-        """Lower is better: requirements come first, and a failure is worse than anything."""
-        return self.violation, math.inf if self.failed else self.loss
+    def active(self) -> np.ndarray:
+        """Marks the margins that bind."""
+        return self.margins < ACTIVE_MARGIN
+
+    @property
+    def inner(self) -> np.ndarray:
+        """Marks the continuous axes on which the point is clear of both ends."""
+        return ~self.space.whole & (abs(self.z - 0.5) < 0.5 - 2 * INSET)
+
+    @property
+    def edges(self) -> list[Side]:
+        """The sides on which the point lies at the edge of its window."""
+        return [
+            (index, side)
+            for index, axis in enumerate(self.space.axes)
+            for side in (0, 1)
+            if abs(self.z[index] - side) <= (0.75 / axis.span if axis.limits.whole else 2 * INSET)
+        ]
+
+    @property
+    def scales(self) -> np.ndarray:
+        """How fast each number changes with its own coordinate."""
+        return np.abs(np.diag(self.space.jacobian(self.z)))
 
     def beats(self, other: "Point", noise: float = 0.0) -> bool:
         """Whether this is better by more than rounding and `noise`."""
-        (violation, loss), (other_violation, other_loss) = self.rank, other.rank
-        if violation or other_violation:
-            return violation < other_violation * (1 - 1e-9)
-        return loss < other_loss - noise - 1e-13 * abs(other_loss)
+        if self.violation or other.violation:
+            return self.violation < other.violation * (1 - 1e-9)
+        return self.loss < other.loss - noise - 1e-13 * abs(other.loss)
 
 
-def best_of(points: Iterable[Point]) -> Point:
-    """The first of the best points."""
-    return min(points, key=lambda point: point.rank)
+def rank(point: Point) -> tuple[float, float]:
+    """A key to sort by, best first: requirements come before the loss, and a failure is last."""
+    return point.violation, math.inf if point.failed else point.loss
+
+
+def moved(z: np.ndarray, axes: Any, to: np.ndarray | float) -> np.ndarray:
+    """A copy of `z` with some coordinates changed, and kept inside the cube."""
+    z = z.copy()
+    z[axes] = np.clip(to, INSET, 1 - INSET)
+    return z
 
 
 @program
@@ -101,19 +136,28 @@ class Surface:
     goal: Goal
     grid: Grid
     names: tuple[str, ...]
-    report: Callable[[], None] = lambda: None
+    progress: Callable[[int, Any], None] | None = None
+    is_repeated: bool = False
     memory: dict[tuple[Grid, bytes], dict[str, np.ndarray]] = dataclasses.field(
         default_factory=dict
     )
 
     def at(self, z: np.ndarray) -> Point:
         """The goal at a point of the cube."""
-        return self.at_numbers(self.space.place(z), z)
+        return self._point(z, self.space.place(z))
+
+    def shifted(self, point: Point, axes: Any, step: np.ndarray | float) -> Point:
+        """The goal a step away along some axes, or at the edge of the cube if that comes first."""
+        return self.at(moved(point.z, axes, point.z[axes] + step))
+
+    def along(self, point: Point, index: int, value: float) -> Point:
+        """The goal with one number changed and the others held, even those that it bounds."""
+        return self._point(point.z, np.where(np.arange(len(point.x)) == index, value, point.x))
 
     def at_all(self, places: Iterable[np.ndarray]) -> list[Point]:
         """The goal at several points, which share the cores if they prove slow."""
         places = list(places)
-        # The first may include a compilation, so the second tells.
+        # The first may include a compilation, so the second is the one to time.
         points = [self.at(z) for z in places[:1]]
         started = time.perf_counter()
         points += [self.at(z) for z in places[1:2]]
@@ -121,30 +165,13 @@ class Surface:
             self._remember_all([self.space.place(z) for z in places[2:]])
         return points + [self.at(z) for z in places[2:]]
 
-    def at_numbers(self, x: np.ndarray, z: np.ndarray) -> Point:
-        """The goal at the numbers `x`, with slopes along the coordinates at `z`."""
-        tables = self.tables(x)
-        margins = [np.empty((0, tables[self.goal.objective].shape[1]))]
-        with np.errstate(all="ignore"):
-            for need in self.goal.requirements:
-                table = need.sign * tables[need.name] / need.scale
-                gap = table[:, :1] - need.sign * need.bound / need.scale
-                # asinh tames results that range over many orders, such as failure probabilities.
-                slopes = np.where(np.isinf(gap), 0.0, table[:, 1:] / np.hypot(1, gap))
-                margins.append(np.hstack([np.arcsinh(np.clip(gap, -1e300, 1e300)), slopes]))
-            rows = np.vstack([self.goal.sign * tables[self.goal.objective], *margins])
-            slopes = rows[:, 1:] @ self.space.jacobian(z)[~self.space.whole]
-        return Point(z, x, float(rows[0, 0]), slopes[0], rows[1:, 0], slopes[1:])
-
     def tables(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The output of `differentiate`. A grid that proves too small grows."""
-        if (known := self.memory.get((self.grid, x.tobytes()))) is not None:
-            return known
-        tables = self.memory[self.grid, x.tobytes()] = self._compute(x)
-        self.report()
-        if _has_nan(tables) and self._grow(self.space.model_at(x)):
-            return self.tables(x)
-        return tables
+        if (self.grid, x.tobytes()) not in self.memory:
+            self._remember(x.tobytes(), tables := self._compute(x))
+            if _has_nan(tables) and self._grow(self.space.model_at(x)):
+                return self.tables(x)
+        return self.memory[self.grid, x.tobytes()]
 
     def finer(self) -> "Surface | None":
         """The same surface one level finer, unless that is past the size limit."""
@@ -157,13 +184,31 @@ class Surface:
         """The same surface with another goal on the same results."""
         return dataclasses.replace(self, goal=goal)
 
+    def _point(self, z: np.ndarray, x: np.ndarray) -> Point:
+        tables = self.tables(x)
+        parts = [self.goal.sign * tables[self.goal.objective]]
+        with np.errstate(all="ignore"):
+            for need in self.goal.requirements:
+                table = need.sign * tables[need.name] / need.scale
+                gap = table[:, :1] - need.sign * need.bound / need.scale
+                # asinh tames results that range over many orders, such as failure probabilities.
+                slopes = np.where(np.isinf(gap), 0.0, table[:, 1:] / np.hypot(1, gap))
+                parts.append(np.hstack([np.arcsinh(np.clip(gap, -1e300, 1e300)), slopes]))
+            rows = np.vstack(parts)
+            slopes = rows[:, 1:] @ self.space.jacobian(z)[~self.space.whole]
+        return Point(self.space, z, x, float(rows[0, 0]), slopes[0], rows[1:, 0], slopes[1:])
+
     def _compute(self, x: np.ndarray) -> dict[str, np.ndarray]:
         moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
-        # A search may end after some dozens of evaluations, which cost less than a compilation.
-        with interpreting(math.inf):
-            return differentiate(
-                self.space.model_at(x), self.grid, names=self.names, entries=moving
-            )
+        model = self.space.model_at(x)
+        # One search may end after some dozens of evaluations, which cost less than a compilation.
+        with nullcontext() if self.is_repeated else interpreting(math.inf):
+            return differentiate(model, self.grid, names=self.names, entries=moving)
+
+    def _remember(self, key: bytes, tables: dict[str, np.ndarray]) -> None:
+        self.memory[self.grid, key] = tables
+        if self.progress is not None:
+            self.progress(len(self.memory), None)
 
     def _remember_all(self, numbers: list[np.ndarray]) -> None:
         """Stop at a point that may grow the grid, so that threads change no answer and no count."""
@@ -172,16 +217,22 @@ class Surface:
             for key, tables in zip(new, computed, strict=True):
                 if _has_nan(tables):
                     return
-                self.memory[self.grid, key] = tables
-                self.report()
+                self._remember(key, tables)
 
     def _grow(self, model: Model) -> bool:
-        try:
-            model.check()
-            grid = dataclasses.replace(self.grid.join(model.plan()), level=self.grid.level)
-        except InputError:
+        if isinstance(plan := plan_of(model), InputError):
             return False
+        grid = dataclasses.replace(self.grid.join(plan), level=self.grid.level)
         if grid == self.grid or not model.fits(grid):
             return False
         self.grid = grid
         return True
+
+
+def plan_of(model: Model) -> Grid | InputError:
+    """The grid that a model plans, or its reason to refuse these parameters."""
+    try:
+        model.check()
+        return model.plan()
+    except InputError as error:
+        return error

@@ -3,103 +3,27 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 
-from renewal._optimize._conclude import judge
+from renewal._optimize._conclude import Conclusion, conclude
 from renewal._optimize._confirm import find
-from renewal._optimize._driver import Progress, checked, conclude
+from renewal._optimize._display._curve import TradeOff
 from renewal._optimize._goal import Goal, Requirement
-from renewal._optimize._setup import check_objective, prepare
+from renewal._optimize._setup import Progress, check_objective, checked, prepare
 from renewal._optimize._space import Over
 from renewal._optimize._surface import Surface
-from renewal._results._results import Result, Results, write_csv
+from renewal._results._results import Result
 from renewal._solving._model import Model
 from renewal._solving._solve import Solution
-from renewal.display import Table, axes, format_value, label
 from renewal.errors import InputError, ToleranceError
 
-if TYPE_CHECKING:
-    import pandas
-    from matplotlib.axes import Axes
-
+# Each point is a search of its own, so a larger count is taken for a mistake.
 _MOST_POINTS = 1000
+# Where one result has no optimum, the curve ends once the other is this many times its best.
+# A longer curve would leave few points near the bend, where a choice is usually made.
 _FURTHEST = 10
-
-
-class TradeOff(Results):
-    """Points at which neither of two results can improve without the other getting worse.
-
-    Each result holds arrays with an item per point, from the best of the first result to the best
-    of the second.
-
-    Attributes
-    ----------
-    at
-        The optimal values of each key, with the points along the first axis.
-    converged
-        Whether every point was confirmed.
-    notes
-        Remarks on the curve and its ends.
-    """
-
-    at: OrderedDict[str, np.ndarray] = eqx.field(converter=OrderedDict)
-    converged: bool
-    notes: tuple[str, ...] = eqx.field(static=True)
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        """An array per optimised number and per result, with errors under ``NAME_error``."""
-        return self._numbers() | super().to_arrays()
-
-    def to_frame(self) -> "pandas.DataFrame":
-        """A data frame with a row per point and the columns of `to_arrays`."""
-        import pandas
-
-        return pandas.DataFrame(self.to_arrays())
-
-    def to_csv(self, path: str | Path) -> None:
-        """Write the columns of `to_arrays`, a row per point."""
-        write_csv(path, self.to_arrays())
-
-    def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the first result, or the one named, against the other, and return the axes."""
-        upward = next(iter(self)) if result is None else result
-        heights = self[upward].value
-        across = next(name for name in self if name != upward)
-        ax = axes(ax)
-        ax.plot(self[across].value, heights, "o-")
-        numbers = self._numbers()
-        if len(numbers) == 1:
-            ((key, values),) = numbers.items()
-            every = 1 + len(values) // 16
-            places = np.column_stack([self[across].value, heights])
-            # Labels go above the curve, on the side where it is lower.
-            falls = np.prod(places[-1] - places[0]) < 0
-            shift, side = (4, "left") if falls else (-4, "right")
-            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "ha": side}
-            for value, place in zip(values[::every], places[::every], strict=True):
-                ax.annotate(f"{value:.3g}", tuple(place), (shift, 5), **style)
-            ax.set_title(f"labels: {label(key)}", fontsize="small", loc="left")
-            ax.margins(0.08)
-        ax.ticklabel_format(useOffset=False)
-        ax.locator_params(axis="x", nbins=6)
-        ax.set(xlabel=label(across), ylabel=label(upward))
-        return ax
-
-    def _numbers(self) -> dict[str, np.ndarray]:
-        return {
-            ".".join([key, *map(str, place)]): np.array(values[:, *place])
-            for key, values in self.at.items()
-            for place in np.ndindex(values.shape[1:])
-        }
-
-    def _table(self) -> Table:
-        columns = {key: [f"{x:.6g}" for x in values] for key, values in self._numbers().items()}
-        columns |= {name: list(map(format_value, *result)) for name, result in self.items()}
-        return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def trade_off(
@@ -138,7 +62,7 @@ def trade_off(
     ):
         raise InputError(f"points = {points!r} must be a whole number from 2 to {_MOST_POINTS}")
     names = tuple(sorted({*goals[0].names, *goals[1].names}))
-    surface = prepare(known, over, goals[0], names, lambda: None)
+    surface = prepare(known, over, goals[0], names)
     check_objective(surface.seeking(goals[1]))
     tracer = _Tracer(surface, goals, {"tol": tol, "rtol": rtol, "results": names})
     curve = tracer.trace(points, progress or (lambda done, total: None))
@@ -157,10 +81,6 @@ def trade_off(
 
 def _gathered(curve: list[Solution], name: str) -> Result:
     return Result(*np.array([np.ravel(one[name]) for one in curve]).T)
-
-
-def _at_most(goal: Goal, loss: float) -> Requirement:
-    return Requirement(goal.objective, -goal.sign, goal.sign * loss)
 
 
 def _parse_goals(minimize: Any, maximize: Any, require: str | Sequence[str]) -> list[Goal]:
@@ -207,8 +127,7 @@ class _Tracer:
             first, second = gaps.pop(int(np.argmax(lengths)))
             held = int(np.argmax(np.abs((second - first) / spans)))
             level = (first[held] + second[held]) / 2
-            need = _at_most(self.goals[held], level)
-            found = self._optimum(self.goals[1 - held].requiring(need))[0]
+            found = self._optimum(1 - held, level).solution
             middle = self._losses(found)
             # No point lies between the one found and the level that was asked for.
             edge = np.where(np.arange(2) == held, level, middle)
@@ -218,27 +137,31 @@ class _Tracer:
 
     def _ends(self) -> list[Solution]:
         """The optimum of each result. One that has none ends where the other is ten times worse."""
-        found = [self._optimum(goal) for goal in self.goals]
-        ends = []
-        for index, (solution, status, notes) in enumerate(found):
-            other = self.goals[1 - index]
-            best = self._losses(found[1 - index][0])[1 - index]
+        found, ends = [self._optimum(0), self._optimum(1)], []
+        for index, end in enumerate(found):
+            other, notes = 1 - index, end.notes
+            best = self._losses(found[other].solution)[other]
             level = best + (_FURTHEST - 1) * abs(best)
-            if status == "no-optimum" and self._losses(solution)[1 - index] > level > best:
-                need = _at_most(other, level)
-                solution = self._optimum(self.goals[index].requiring(need))[0]
-                notes = [f"{self.goals[index].objective} has no optimum, so the curve keeps {need}"]
-            self.notes += [*notes, *solution.notes]
-            ends.append(solution)
+            if end.status == "no-optimum" and self._losses(end.solution)[other] > level > best:
+                end = self._optimum(index, level)
+                goal = end.answer.surface.goal
+                notes = [
+                    f"{goal.objective} has no optimum, so the curve keeps {goal.requirements[-1]}"
+                ]
+            self.notes += [*notes, *end.solution.notes]
+            ends.append(end.solution)
         return ends
 
-    def _optimum(self, goal: Goal) -> tuple[Solution, str, list[str]]:
-        model = self.surface.space.model
-        answer, solution = conclude(model, find(self.surface.seeking(goal)), **self.options)
-        status, converged, notes = judge(answer, solution)
-        if not converged:
-            self.failures.append(notes[0])
-        return solution, status, notes
+    def _optimum(self, index: int, level: float | None = None) -> Conclusion:
+        """The best of one result, with the loss of the other held to at most `level`."""
+        goal, other = self.goals[index], self.goals[1 - index]
+        if level is not None:
+            need = Requirement(other.objective, -other.sign, other.sign * level)
+            goal = goal._replace(requirements=(*goal.requirements, need))
+        found = conclude(self.surface.space.model, find(self.surface.seeking(goal)), **self.options)
+        if not found.converged:
+            self.failures.append(found.notes[0])
+        return found
 
     def _losses(self, solution: Solution) -> np.ndarray:
         return np.array([g.sign * np.max(solution[g.objective].value) for g in self.goals])

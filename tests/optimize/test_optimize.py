@@ -236,8 +236,8 @@ def test_threads_change_no_answer_even_where_the_grid_grows(monkeypatch):
     def search(seconds):
         monkeypatch.setattr(_surface, "_WORTH_SHARING", seconds)
         model = Rounds(level=1, period=2, target=6.4)
-        surface = prepare(model, {"period": (1, 8)}, Goal.parse("cost", None, ()), ("cost",), int)
-        surface.grid = Grid(sizes=(4,))
+        surface = prepare(model, {"period": (1, 8)}, Goal.parse("cost", None, ()), ("cost",))
+        surface.grid, surface.is_repeated = Grid(sizes=(4,)), False
         points = surface.at_all(np.linspace(0.01, 0.99, 8)[:, None])
         return [point.loss for point in points], list(surface.memory)
 

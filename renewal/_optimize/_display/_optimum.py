@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from renewal._optimize._conclude import Conclusion
+from renewal._optimize._display._numbers import by_number
 from renewal._optimize._display._plot import plot_profile
-from renewal._optimize._entries import entries_below
-from renewal._optimize._sensitivity import Conditions
+from renewal._optimize._sensitivity import gradient
 from renewal._results._results import Results
 from renewal._solving._model import Model
 from renewal.display import Table, format_value
@@ -76,12 +77,13 @@ class Optimum(Results):
     status: str = eqx.field(static=True)
     objective: str = eqx.field(static=True)
     evaluations: int = eqx.field(static=True)
-    _bounds: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    _conditions: Conditions = eqx.field(static=True)
+    _conclusion: Conclusion = eqx.field(static=True)
 
     @property
     def on_bound(self) -> dict[str, str]:
-        return dict(self._bounds)
+        answer = self._conclusion.answer
+        entries = answer.surface.space.entries
+        return {entries[index].name: ("lower", "upper")[side] for index, side in answer.bounds}
 
     def gradient(self, keys: str | Sequence[str]) -> dict[str, dict[str, Any]]:
         """Derivatives of the optimal keys and of the results in other parameters.
@@ -90,33 +92,7 @@ class Optimum(Results):
         followed by that of the key. The results move with the optimum: these are total
         derivatives. Whole numbers and infinite keys do not move.
         """
-        if self.status == "infeasible":
-            raise InputError("there is no optimum to differentiate: the requirements are not met")
-        model, optimised = self._conditions.model, self._conditions.optimised()
-        keys = [keys] if isinstance(keys, str) else keys
-        check_other_keys(model, keys, list(self.at))
-        groups = {}
-        for key in keys:
-            entries = entries_below(model, key)
-            for part in dict.fromkeys(max(key, entry.key, key=len) for entry in entries):
-                groups[part] = entries_below(model, part)
-        parameters = list(dict.fromkeys(entry for group in groups.values() for entry in group))
-        numbers, results = self._conditions.derivatives(parameters)
-        rows = {
-            key: numbers[[optimised.index(entry) for entry in entries_below(model, key)]]
-            for key in self.at
-        }
-        shapes = {name: np.shape(result.value) for name, result in self.items()}
-        shapes |= {key: np.shape(value) for key, value in self.at.items()}
-        return {
-            name: {
-                key: table[:, [parameters.index(entry) for entry in group]].reshape(
-                    shapes[name] + np.shape(model.get(key))
-                )[()]
-                for key, group in groups.items()
-            }
-            for name, table in (rows | results).items()
-        }
+        return gradient(self._conclusion, [keys] if isinstance(keys, str) else keys)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The optimal keys and the results as NumPy arrays, with errors under ``NAME_error``."""
@@ -128,8 +104,7 @@ class Optimum(Results):
         """A data frame of `value` and `error`: a row per optimised number, then the results."""
         import pandas
 
-        rows = {name: (value, error) for name, value, error, _, _ in self._numbers()}
-        keys = pandas.DataFrame.from_dict(rows, orient="index", columns=["value", "error"])
+        keys = pandas.DataFrame({"value": by_number(self.at), "error": by_number(self.at_error)})
         results = super().to_frame()
         return pandas.concat([keys, results])[list(results.columns)].rename_axis("name")
 
@@ -141,11 +116,11 @@ class Optimum(Results):
         The other numbers stay at the optimum. `key` defaults to the first, and an entry of a
         list is ``threshold.1``. The optimum, its leeway and the other local optima are marked.
         """
-        reaches = {name: (low, high) for name, _, _, low, high in self._numbers()}
+        reaches = by_number(self.leeway, leading=1)
         key = next(iter(reaches)) if key is None else key
         if key not in reaches:
             raise InputError.unknown("optimised number", key, reaches)
-        return plot_profile(self._conditions.answer, key, reaches[key], result, ax)
+        return plot_profile(self._conclusion.answer, key, reaches[key], result, ax)
 
     def __repr__(self) -> str:
         if not self._holds_numbers():
@@ -157,49 +132,30 @@ class Optimum(Results):
             return None
         return "".join(table._repr_html_() for table in key_tables(self)) + results
 
-    def _numbers(self) -> list[tuple[str, float, float, float, float]]:
-        """The name, value, error and leeway of each optimised number."""
-        return [
-            (
-                ".".join([key, *map(str, place)]),
-                *(float(np.asarray(part)[place]) for part in parts),
-            )  # type: ignore[misc]
-            for key, value in self.at.items()
-            for parts in [(value, self.at_error[key], *self.leeway[key])]
-            for place in np.ndindex(np.shape(value))
-        ]
-
-
-def check_other_keys(model: Model, keys: Sequence[str], over: Sequence[str]) -> None:
-    """Refuse a gradient in a key that is itself optimised."""
-    optimised = {entry for key in over for entry in entries_below(model, key)}
-    for key in keys:
-        if optimised.intersection(entries_below(model, key)):
-            raise InputError(f"{key} is being optimised. Ask for the gradient in another key")
-
 
 def key_tables(optimum: Optimum) -> list[Table]:
     """The optimal keys for people, and the other local optima if there are any."""
     is_feasible = optimum.status != "infeasible"
+    values, errors = by_number(optimum.at), by_number(optimum.at_error)
     rows = [
         [
             name,
-            format_value(value, error),
-            f"{error:.1e}" if error else "0",
+            format_value(values[name], errors[name]),
+            f"{errors[name]:.1e}" if errors[name] else "0",
             f"{low:.4g} to {high:.4g}" if is_feasible else "",
             optimum.on_bound.get(name, "no"),
         ]
-        for name, value, error, low, high in optimum._numbers()
+        for name, (low, high) in by_number(optimum.leeway, leading=1).items()
     ]
     title = "optimum" if is_feasible else "nearest"
     tables = [Table(["key", title, "error", "within 1 %", "on a bound"], rows)]
     if optimum.others:
-        rows = [[describe(one.at), f"{one.value:.6g}"] for one in optimum.others]
+        rows = [[_describe(one.at), f"{one.value:.6g}"] for one in optimum.others]
         tables.append(Table(["other local optimum", optimum.objective], rows))
     return tables
 
 
-def describe(at: dict[str, Any]) -> str:
+def _describe(at: dict[str, Any]) -> str:
     """Keys and their values in one line."""
     shown: dict[str, Any] = {"formatter": {"all": lambda value: f"{value:.5g}"}, "separator": ", "}
     return ", ".join(f"{key} = {np.array2string(np.asarray(at[key]), **shown)}" for key in at)

@@ -109,7 +109,8 @@ def _optimize(
     study: "Study", problem: dict[str, Any], keys: list[str], plot: Path | None, as_json: bool
 ) -> None:
     from renewal import optimize
-    from renewal._optimize._display._optimum import check_other_keys, key_tables
+    from renewal._optimize._display._optimum import key_tables
+    from renewal._optimize._sensitivity import check_other_keys
     from renewal._solving._gradient import check_differentiable
 
     for key in keys:
@@ -200,7 +201,9 @@ def _slopes_table(slopes: dict[str, dict[str, Any]]) -> Table:
 
 
 def _save_profiles(best: "Optimum", path: Path) -> None:
-    names = [name for name, *_ in best._numbers()][:_MOST_PANELS]
+    from renewal._optimize._display._numbers import by_number
+
+    names = list(by_number(best.at))[:_MOST_PANELS]
     columns = min(len(names), 2)
     rows = -(-len(names) // columns)
     with picture(path, size=(5 * columns + 1, 3.5 * rows + 0.5)) as figure:
