@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 from importlib.metadata import version
 
@@ -15,7 +16,23 @@ os.environ["RENEWAL_CACHE"] = "off"
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+
+
+@pytest.fixture
+def interpreted():
+    """Interpret every program that NumPy can run, however often it is called.
+
+    For a large model, code compiled as above runs little faster than the interpreter, and takes
+    as long to make as dozens of calls. It does not suit programs with long loops, or hundreds of
+    calls. `tests/programs` checks that both ways give the same numbers.
+    """
+    from renewal._programs import _interpreter, interpreting
+
+    with pytest.MonkeyPatch.context() as patch, interpreting(math.inf):
+        patch.setattr(_interpreter, "_COMPILING_AT_LEAST", math.inf)
+        yield

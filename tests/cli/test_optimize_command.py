@@ -10,6 +10,8 @@ from scipy import integrate, optimize
 
 from renewal.cli import main
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 AGE = ["age-replacement", "--set", "time=none", "--over", "age", "--minimize", "cost_rate"]
 UNITS = ["two-unit", "--over", "threshold", "--minimize", "cost_rate"]
 FAILURES = "corrective_replacement_rate"

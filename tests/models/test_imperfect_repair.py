@@ -8,10 +8,13 @@ import pytest
 from scipy import integrate, optimize, special
 
 import renewal
+from renewal._programs import program
 from renewal._solving._evaluate import evaluate
 from renewal.models import ContinuousMonitoring, GammaWear, ImperfectRepair
 from renewal.models.imperfect_repair import Costs
 from renewal.validation import simulate
+
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 PAPER = ImperfectRepair(
     failure_level=10,
@@ -23,7 +26,7 @@ PAPER = ImperfectRepair(
     costs=Costs(corrective=100, preventive=60, repair=5, downtime=2),
 )
 REPAIRS = ("degradation", "age")
-# One grid serves most cases here, because each further one costs a compilation.
+# One grid serves most cases here, because each further one has to be traced.
 SHARED = renewal.Grid(level=4, steps=64, lags=24, sizes=(3, 2, 2, 1), paced=True)
 
 NAMES = [
@@ -316,7 +319,7 @@ def test_gradients_match_differences(repair):
     def value(model):
         return float(total(evaluate(model, SHARED)))
 
-    gradient = jax.jit(jax.grad(lambda model: total(model.evaluate(grid))))
+    gradient = program(jax.grad(lambda model: total(evaluate(model, grid))))
     # Model I's results have a kink at 4. At the second threshold, that of its solution enters
     # the mesh.
     for model in (base.replace(threshold=4.1), base.replace(threshold=10 * 0.4 / 0.76)):

@@ -8,6 +8,8 @@ from renewal.cli.studies import load_study
 from renewal.models import GammaWear, Usage
 from renewal.models.usage import Costs
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 # For each study: settings, the key, the goal, and the powers of (time, wear, money) in each number.
 TIME, WEAR, MONEY = np.eye(3)
 GAMMA = {"failure_level": WEAR, "threshold": WEAR, "wear.rate": -WEAR}

@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from functools import partial
 
 import jax
 import mpmath
@@ -12,9 +11,12 @@ from scipy.linalg import eig, expm
 from scipy.special import gammainc
 
 from renewal import Grid, InputError, solve
+from renewal._programs import program
 from renewal.laws import Exponential, Fixed, Gamma, Mixture, Uniform, Weibull
 from renewal.models.sequential_checking import SequentialChecking, k_out_of_n
 from renewal.validation import simulate
+
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 STUDY = SequentialChecking(
     generator=k_out_of_n(2, 5, 0.1),
@@ -27,11 +29,22 @@ AT_TIME = ("reliability", "failure_probability", "failure_rate", "unmaintained_r
 BETA = "asymptotic_failure_rate"
 
 
-@partial(jax.jit, static_argnames="names")
+@program
+def on_one_level(model, grid):
+    """It is traced in a third of the time of `solve`."""
+    return model.evaluate(grid)
+
+
 def values(model, grid, names=None):
-    """One level only, which compiles three times faster than `solve`."""
-    found = model.evaluate(grid)
+    found = on_one_level(model, grid)
     return {name: found[name] for name in names or found}
+
+
+@jax.jit
+def compiled(model, grid):
+    """For a long lattice, whose loop would take the interpreter many seconds."""
+    found = model.evaluate(grid)
+    return {name: found[name] for name in AT_TIME}
 
 
 def close(value, rel):
@@ -268,7 +281,7 @@ def test_fixed_durations_agree_with_enumeration(lengths, stop):
         return np.clip(left - stops * stop, 0, span), lambda since: 1.0
 
     model = STUDY.replace(inspection=list(map(Fixed, lengths)), maintenance=Fixed(stop), time=6.1)
-    found = values(model, Grid(ticks=4096, sizes=model.plan().sizes), AT_TIME)
+    found = compiled(model, Grid(ticks=4096, sizes=model.plan().sizes))
     exact = failure_probability(model, 6.1, fixed_stops)
     assert found["failure_probability"] == pytest.approx(exact, abs=1e-11)
     assert found["reliability"] == pytest.approx(1 - exact, abs=1e-11)
@@ -288,7 +301,7 @@ def paper_matrix(beta, first_interval=2, stop_rate=4):
 def test_an_inspection_long_after_the_time_changes_nothing():
     model = STUDY.replace(inspection=[Fixed(1e4)] * 4, maintenance=Fixed(1), time=6.1)
     sizes = STUDY.replace(time=6.1).plan().sizes
-    found = values(model, Grid(ticks=4096, sizes=sizes), AT_TIME)
+    found = compiled(model, Grid(ticks=4096, sizes=sizes))
     assert found["reliability"] == close(expm(6.1 * model.generator)[0].sum(), 1e-12)
 
 
@@ -334,7 +347,7 @@ def test_hessian_of_the_rate_agrees_with_the_papers_root():
         return model.perron(grid).rate
 
     grid = STUDY.plan()
-    hessian = jax.jit(jax.hessian(rate))(np.array([2.0, 4.0]))
+    hessian = program(jax.hessian(rate))(np.array([2.0, 4.0]))
     with mpmath.workdps(30):
         h = mpmath.mpf("1e-6")
         at = {(i, j): exact(2 + i * h, 4 + j * h) for i in (-1, 0, 1) for j in (-1, 0, 1)}

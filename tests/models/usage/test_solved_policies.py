@@ -1,4 +1,4 @@
-"""HBM, HUBM1 and HUBM2. Compiling is what takes time, so most tests share two programs."""
+"""HBM, HUBM1 and HUBM2. Tracing is what takes time, so most tests share two programs."""
 
 import itertools
 import math
@@ -18,6 +18,8 @@ from renewal.models.usage._schedule import Schedule
 from renewal.models.usage._total_shape import TotalShape
 from renewal.validation import simulate
 from renewal.validation.usage_figures import PAPER, chain
+
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 HUBM1 = PAPER.replace(policy="hubm1", threshold=[14, 13, 12], period=[3, 2, 1], time=[2.5, 30.0])
 HUBM2 = HUBM1.replace(policy="hubm2", usage_period=4)
