@@ -18,7 +18,7 @@ from renewal._optimize._surface import Point, Surface
 # How near to the solution, in coordinates, Newton's method ends, and a descent where that fails.
 # The first leaves room for rounding in the slopes; the second is about what losses can resolve.
 _NEWTON_PRECISION, _DESCENT_PRECISION = 1e-10, 5e-7
-# The cube root of the rounding error, where a central difference loses as much to either error.
+# About the cube root of the machine precision, which balances rounding against truncation.
 DIFFERENCE_STEP = 1e-5
 
 

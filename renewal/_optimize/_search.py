@@ -53,7 +53,7 @@ def _search_line(surface: Surface, z: np.ndarray, index: int) -> list[Point]:
     for at, point in enumerate(line):
         beside = [*line[max(at - 1, 0) : at], *line[at + 1 : at + 2]]
         # Between its neighbours, a whole number is taken to gain less than the loss rises to them.
-        is_hopeless = best.beats(point, max(one.loss for one in beside) - point.loss)
+        is_hopeless = best.beats(point, max(one.loss for one in (point, *beside)) - point.loss)
         if _starts_a_basin(point, beside, index) and not (axis.limits.whole and is_hopeless):
             starts.append((point, min(abs(one.z[index] - point.z[index]) for one in beside) / 2))
     starts = sorted(starts, key=lambda start: rank(start[0]))[:_MOST_STARTS]

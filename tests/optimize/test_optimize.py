@@ -14,6 +14,7 @@ from renewal import Grid, InputError, ToleranceError, optimize
 from renewal._optimize import _surface
 from renewal._optimize._goal import Goal
 from renewal._optimize._setup import prepare
+from renewal._programs import _compiler
 from tests.toy_optima import Ageing, Level, Lot, Rounds, Trouble, Visit, close
 
 
@@ -230,6 +231,24 @@ def test_new_parameters_are_not_traced_again():
     before = len(traces)
     optimize(Counted(setup=700, size=4), "size", minimize="cost_rate")
     assert len(traces) == before > 0
+
+
+def test_a_third_search_compiles_what_the_first_two_interpret(monkeypatch):
+    class Repeated(Lot):
+        pass
+
+    def compile_and_count(lowered, name):
+        if "differentiate" in lowered.as_text():
+            counts[-1] += 1
+        return true(lowered, name)
+
+    counts, true = [], _compiler.compiled
+    monkeypatch.setattr(_compiler, "compiled", compile_and_count)
+    for _ in range(3):
+        counts.append(0)
+        assert optimize(Repeated(), "size", minimize="cost_rate").at["size"] == close(2)
+    assert counts[:2] == [0, 0]
+    assert counts[2] > 0
 
 
 def test_threads_change_no_answer_even_where_the_grid_grows(monkeypatch):
