@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 from renewal import Grid, InputError
+from renewal._programs import program
 from renewal.kernels import Atom, Density, Flow, Kernel, Mesh, gauss, plan_time, transient
 from renewal.special import log_poisson
 
@@ -122,6 +123,7 @@ def test_a_source_gives_the_renewal_density():
     np.testing.assert_allclose(found, -np.expm1(-2 * times) / 2, rtol=1e-11)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_derivatives_in_both_modes():
     def count(point):
         return at(GammaRenewals(point[0]), Grid(level=3, steps=8, lags=8), point[1])["count"]
@@ -131,9 +133,9 @@ def test_derivatives_in_both_modes():
     def slope(point):
         return np.array([gamma_count(*point + e) - gamma_count(*point - e) for e in step]) / 2e-3
 
-    np.testing.assert_allclose(jax.jit(jax.grad(count))(point), slope(point), rtol=2e-6)
+    np.testing.assert_allclose(program(jax.grad(count))(point), slope(point), rtol=2e-6)
     curvature = [(slope(point + e) - slope(point - e)) / 2e-3 for e in step]
-    np.testing.assert_allclose(jax.jit(jax.hessian(count))(point), curvature, atol=1e-5)
+    np.testing.assert_allclose(program(jax.hessian(count))(point), curvature, atol=1e-5)
 
 
 LATTICE = Grid(level=3, steps=16, lags=16, ticks=1024)
@@ -156,6 +158,7 @@ def test_a_jump_belongs_to_its_instant():
     assert at(kernel, LATTICE, 0.5 - 1e-9)["count"] < 0.11
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_hessian_parts_the_paths_that_share_a_tick():
     def exact(first):
         weight, left, _ = over_paths((first, 0.5), 0.0, 3.3)
@@ -165,7 +168,7 @@ def test_hessian_parts_the_paths_that_share_a_tick():
         kernel = TwoAtoms(jnp.array([first, 0.5]), np.array(0.0))
         return transient(kernel, Grid(level=0, steps=8, lags=8, ticks=8), 3.3, 0)["wave"]
 
-    found = jax.jit(jax.jacfwd(jax.jacfwd(wave)))(1.0)
+    found = program(jax.jacfwd(jax.jacfwd(wave)))(1.0)
     assert found == pytest.approx((exact(1.0001) - 2 * exact(1) + exact(0.9999)) / 1e-8, rel=1e-5)
 
 

@@ -9,12 +9,15 @@ import pytest
 from scipy import stats
 
 from renewal import Grid, InputError, optimize, solve
+from renewal._programs import program
 from renewal.laws import Exponential, Fixed, Gamma, Mixture, Normal, Uniform, Weibull
 from renewal.models import AgeReplacement, RenewalProcess
 from renewal.models.age_replacement import Costs
 from renewal.validation import simulate
 
-values = jax.jit(lambda model, grid: model.evaluate(grid))
+pytestmark = pytest.mark.usefixtures("interpreted")
+
+values = program(lambda model, grid: model.evaluate(grid))
 
 
 def weibull_series(shape, time, terms=150):

@@ -62,6 +62,7 @@ def test_a_gradient_at_new_values_traces_nothing():
     assert TRACED == []
 
 
+@pytest.mark.usefixtures("interpreted")
 @pytest.mark.parametrize(("shape", "time"), [(0.5, 3.0), (2.5, 7.0), (9.0, 30.0)])
 def test_the_error_of_a_gradient_covers_and_is_small(shape, time):
     model = RenewalProcess(lifetime=Gamma(shape, rate=1), time=time)

@@ -17,6 +17,8 @@ from renewal.validation._suite import _gradients, _simulation, _solving
 from renewal.validation._suite._cases import cases
 from renewal.validation._suite._checks import Check, Report
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 MAIN = [case for case in cases(thorough=False) if case.main]
 TRACED = contextvars.ContextVar("traced", default=None)
 
