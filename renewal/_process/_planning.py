@@ -99,7 +99,8 @@ def _check_mass(found: dict[str, Any], only_blocks: bool) -> None:
         raise InputError(
             f"the outcomes from the state {found['states'][worst]:.6g} have the probability "
             f"{found['mass'][worst]:.6g}, not 1. Each `then` must lie inside its Interval (widen "
-            "it, or use jnp.minimum), and the chances and the weights must sum to 1"
+            "it, or use jnp.minimum), the chances and the weights must sum to 1, and so must "
+            "the density of your own wear with its no_gain"
         )
 
 

@@ -27,6 +27,7 @@ _ELEMENTWISE: dict[str, Any] = {
     **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
 }
 _SPECIAL = {"lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc"}
+_SPECIAL |= {"bessel_i0e": "i0e", "bessel_i1e": "i1e"}
 _SPECIAL |= {"erf_inv": "erfinv", "logistic": "expit", "polygamma": "polygamma"}
 _COMBINED: dict[str, Any] = {
     **{"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum},

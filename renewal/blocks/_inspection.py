@@ -20,7 +20,6 @@ from renewal.blocks._wear import (
     Wear,
     gain_knots,
     gain_rule,
-    least_gain,
     passage_knots,
     scales,
 )
@@ -229,10 +228,8 @@ class WearInspection(Inspection):
         time, knots = jnp.asarray(self.after, float), gain_knots(self.wear, self.after)
         gains, weights = self._rule(account, band, knots, low, high)
         mass = weights * jax.vmap(self.wear.density, (None, 0))(time, gains)
-        if type(self.wear).tails is not Wear.tails:
-            # A short time leaves a share of the gains below any rule's reach.
-            none = self.wear.tails(time, least_gain(self.wear))[0] * ((low <= 0) & (high > 0))
-            gains, mass = jnp.append(gains, gains[0]), jnp.append(mass, none)
+        none = self.wear.no_gain(time) * ((low <= 0) & (high > 0))
+        gains, mass = jnp.append(gains, gains[0]), jnp.append(mass, none)
         return gains, self.weight * mass * self._read_in(band, self.x + gains)
 
     def _rule(

@@ -83,6 +83,13 @@ class Wear(Parameters):
         above = jnp.where(gain > 0, above, 1.0)
         return 1 - above, above
 
+    def no_gain(self, time: jax.Array) -> Any:
+        """The probability of no gain at all over a time, as when no shock comes.
+
+        By default it is what `tails`, if a subclass gives them, leave below any rule's reach.
+        """
+        return 0.0 if type(self).tails is Wear.tails else self.tails(time, least_gain(self))[0]
+
     def arrival(self, delay: Any, latest: Any, grid: Grid, panels: int) -> Arrival | None:
         """The law of an alarm up to the time `latest`, if it has a closed form. None by default."""
         return None

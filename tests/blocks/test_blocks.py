@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import i1e
 from scipy import integrate, stats
 
 import renewal
@@ -67,6 +68,26 @@ def test_an_alarm_on_inverse_gaussian_wear_with_its_deviations():
     assert_simulated(model, ["cost", "availability", "cost_deviation", "present_cost_deviation"])
 
 
+class Shocks(Wear):
+    """Shocks come at a rate, and each adds an exponential amount of mean 1."""
+
+    rate: float = number(above=0)
+
+    def density(self, time, gain):
+        count = self.rate * time
+        root = 2 * jnp.sqrt(count * gain + 1e-300)
+        return 2 * count * jnp.exp(root - count - gain) * i1e(root) / root
+
+    def no_gain(self, time):
+        return jnp.exp(-self.rate * time)
+
+    def moments(self):
+        return self.rate, 2 * self.rate
+
+    def sample(self, rng, times):
+        return rng.gamma(rng.poisson(self.rate * times))
+
+
 class Shocked(renewal.Process):
     """Wear that is inspected, and that a fatal shock can strike first."""
 
@@ -85,7 +106,7 @@ class Shocked(renewal.Process):
 
 
 def test_blocks_mix_with_hand_written_terms_and_the_simulation_says_so():
-    model = Shocked(OwnGamma(1.2, 1.5), time=15.0)
+    model = Shocked(Shocks(0.7), time=15.0)
     values, simulation = assert_simulated(model)
     assert list(values) == ["cost", "cost_rate", "mttf"]
     assert "blocks are drawn" in simulation.notes[0]
