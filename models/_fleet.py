@@ -18,12 +18,15 @@ import numpy as np
 
 from renewal import Grid, Process, Quantity
 from renewal.blocks import Block, failed, life, working
-from renewal.kernels import Interval, Landing, Mesh
-from renewal.laws import Law
+from renewal.kernels import Interval, Landing, Mesh, plan_time
+from renewal.laws import Law, Timing
+from renewal.models._lives import Sizes
 from renewal.parameters import number
 
 # The difference is a fractional power of the time since each multiple of the age.
 _GRADED = np.array([0.0, 0.004, 0.03, 0.15])
+# The table is read just after each jump too, which takes shorter steps than a life asks for.
+_STEPS_PER_PERIOD = 6
 
 
 class InService(Process):
@@ -49,6 +52,19 @@ class InService(Process):
             working(cost=self.costs.preventive, preventive_replacements=1),
             failed(cost=self.costs.corrective, corrective_replacements=1),
         )
+
+
+def plan_fleet(horizon: float, age: float, life: Timing) -> Grid:
+    """Its first units run to failure, and its table reaches to the end of the last period."""
+    periods = Grid.round_up(horizon / age + 1e-6)
+    grid = plan_time(
+        1.02 * horizon + min(age, 1.01 * horizon),
+        resolution=min(life.resolution or age, age / _STEPS_PER_PERIOD),
+        reach=life.reach,
+        atoms=[age] * (age < life.reach),
+        sizes=Sizes(periods=periods),
+    )
+    return dataclasses.replace(grid, level=2, boost=1)
 
 
 def results_in_service(

@@ -6,7 +6,6 @@ With F the law of a life, the mean cost up to t and its long-run rate are
     (c_f F(a) + c_p (1 − F(a))) / ∫₀ᵃ (1 − F(s)) ds.
 """
 
-import dataclasses
 from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
 
@@ -18,7 +17,7 @@ import numpy as np
 from renewal import Grid, Model, Quantity, discounting, with_errors
 from renewal.kernels import Atom, Density, Flow, Kernel, LongRun, fits_in_time
 from renewal.laws import Law, timing
-from renewal.models._fleet import results_in_service
+from renewal.models._fleet import plan_fleet, results_in_service
 from renewal.models._lives import Sizes, at_times, lasts, plan_lives
 from renewal.models._quantities import declared, deviations
 from renewal.parameters import Parameters, Rule, number
@@ -91,17 +90,9 @@ class AgeReplacement(Model):
             starts=tuple(start for start in life.starts if start <= age),
             atoms=(*(atom for atom in life.atoms if atom <= age), *limit),
         )
-        grid = plan_lives(self.time, cycle, nodes=1)
         if np.ndim(self.start) and self.time is not None and not (life.atoms or life.starts):
-            # The first unit of a fleet runs to failure, and its table reaches a period further.
-            periods = Grid.round_up(float(np.max(self.time)) / age + 1e-6)
-            whole = plan_lives(
-                np.max(self.time) + min(age, np.max(self.time)),
-                cycle._replace(reach=life.reach),
-                nodes=1,
-            )
-            return dataclasses.replace(whole, level=2, boost=1, sizes=Sizes(periods=periods))
-        return grid
+            return plan_fleet(float(np.max(self.time)), age, life)
+        return plan_lives(self.time, cycle, nodes=1)
 
     def notes(self) -> list[str]:
         if self.discount_rate is None:

@@ -48,6 +48,11 @@ def checked(model: Model, tol: float | None, rtol: float | None) -> Model:
     return known
 
 
+def _in_the_middle(space: Space) -> Model:
+    model = space.model_at(space.place(np.full(len(space.axes), 0.5)))
+    return model if model.is_valid() else space.model
+
+
 def prepare(
     model: Model, over: Over, goal: Goal, names: tuple[str, ...], progress: Progress | None = None
 ) -> Surface:
@@ -55,7 +60,8 @@ def prepare(
     space = Space.of(model, over)
     undefined = model.undefined()
     for name in names:
-        if name in undefined:
+        # The model's own values of the keys play no part, so they alone cannot rule a result out.
+        if name in undefined and name in _in_the_middle(space).undefined():
             raise InputError(f"{name} does not exist here: {undefined[name]}")
 
     def surface_over(space: Space) -> Surface:

@@ -20,6 +20,7 @@ SOURCES = {
     ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]): path
     for folder, package in PACKAGES.items()
     for path in sorted((ROOT / folder).rglob("*.py"))
+    if path.parent.name != "examples"
 }
 MODEL_CLASSES = [models.model_class(name) for name in models.MODEL_NAMES]
 
@@ -147,6 +148,7 @@ def test_only_classes_of_results_import_what_draws():
     assert {name for name in users if not within(name, "renewal.cli", "renewal.validation")} == {
         "renewal._optimize._display._curve",
         "renewal._optimize._display._optimum",
+        "renewal._deciding._decision",
         "renewal._results._results",
         "renewal._sweeps._result",
     }
@@ -163,7 +165,8 @@ def test_simulators_read_parameters_and_no_formulas():
         if (used := formulas_used(path.read_text("utf-8")))
     }
     # The default ages of the usage-based policy are settings, which `plan` checks to be finite.
-    assert found == {"usage": {"ages", "plan"}}
+    # Of inverse Gaussian wear, `mean` is a key.
+    assert found == {"usage": {"ages", "plan"}, "wear_paths": {"mean"}}
 
 
 @pytest.mark.parametrize(

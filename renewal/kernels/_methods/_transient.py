@@ -36,6 +36,8 @@ _Layout = Callable[[Flow], Columns]
 
 # With so few nodes a step is mostly overhead, which bands share if they are marched together.
 _FEW_NODES = 4
+# Up to this many visits of the lattice in all, the times of a list are read at once.
+_FEW_VISITS = 30_000
 
 
 def transient(
@@ -185,7 +187,9 @@ def _read(
         return total
 
     # Sequential in batches, so that many times take no more memory than a few.
-    batch = None if atoms is not None else 32 if iterate else 4096
+    batch: int | None = 32 if iterate else 4096
+    if atoms is not None:
+        batch = time.size if time.size * tick_count(grid) * kernel.size <= _FEW_VISITS else None
     return jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
 
 
