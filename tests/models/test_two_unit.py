@@ -10,6 +10,8 @@ from renewal.models import TwoUnit
 from renewal.models.two_unit import Costs
 from renewal.validation import simulate
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 REPORT = TwoUnit(
     rate=[1, 1],
     failure_level=[5, 7],
