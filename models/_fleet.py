@@ -57,14 +57,13 @@ class InService(Process):
 def plan_fleet(horizon: float, age: float, life: Timing) -> Grid:
     """Its first units run to failure, and its table reaches to the end of the last period."""
     periods = Grid.round_up(horizon / age + 1e-6)
-    grid = plan_time(
+    return plan_time(
         1.02 * horizon + min(age, 1.01 * horizon),
         resolution=min(life.resolution or age, age / _STEPS_PER_PERIOD),
         reach=life.reach,
         atoms=[age] * (age < life.reach),
         sizes=Sizes(periods=periods),
     )
-    return dataclasses.replace(grid, level=2, boost=1)
 
 
 def results_in_service(

@@ -90,7 +90,7 @@ class AgeReplacement(Model):
             starts=tuple(start for start in life.starts if start <= age),
             atoms=(*(atom for atom in life.atoms if atom <= age), *limit),
         )
-        if np.ndim(self.start) and self.time is not None and not (life.atoms or life.starts):
+        if self._is_fleet and self.time is not None and not (life.atoms or life.starts):
             return plan_fleet(float(np.max(self.time)), age, life)
         return plan_lives(self.time, cycle, nodes=1)
 
@@ -100,7 +100,7 @@ class AgeReplacement(Model):
         return discounting.notes(self.discount_rate, min(self.age, self.lifetime.mean()))
 
     def fits(self, grid: Grid) -> bool:
-        return fits_in_time(grid, 1 if not np.ndim(self.start) else grid.order * (grid.order + 3))
+        return fits_in_time(grid, 1 if not self._is_fleet else grid.order * (grid.order + 3))
 
     def kernel(self, grid: Grid) -> Kernel:
         """The kernel of the long-run results. Its one node is the new unit."""
@@ -141,6 +141,10 @@ class AgeReplacement(Model):
         }
         cut = {"cost": self.costs.preventive * left_out, "preventive_replacements": left_out}
         return with_errors(at_time | long_run, truncations=cut)
+
+    @property
+    def _is_fleet(self) -> bool:
+        return self.start is not None and self.start.ndim > 0
 
     def _cost(self, counts: dict[str, jax.Array]) -> jax.Array:
         costs = self.costs

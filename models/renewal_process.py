@@ -84,7 +84,9 @@ class RenewalProcess(Model):
             density = values.get("renewal_density", 0.0)
             values["renewal_density"] = jnp.where(self.time == 0, at_zero, density)
         if "renewal_deviation" in (names or ()):
-            counted = _Counted(self._lives, start_part=len(self._lives) - 1, time=self.time)
+            counted = _Counted(
+                self._lives, start_part=jnp.asarray(len(self._lives) - 1.0), time=self.time
+            )
             values |= counted.evaluate(dataclasses.replace(grid, sizes=()), ["renewal_deviation"])
         return values | long_run
 

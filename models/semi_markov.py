@@ -61,7 +61,7 @@ class SemiMarkov(Process):
     costs: Costs = eqx.field(default_factory=Costs)
     start: jax.Array = number(at_least=0, whole=True, ndim=(0, 1), default=0.0)
 
-    def states(self) -> np.ndarray:
+    def states(self) -> Any:
         return np.arange(len(self.transition))
 
     def beginning(self) -> tuple[Any, Any]:

@@ -209,12 +209,15 @@ def _as_numbers(value: Any) -> Any:
     return array.astype(np.float64) if array.dtype.kind in "iuf" else value
 
 
-@cache
-def _table_class(annotation: Any) -> type[Parameters] | None:
+def _table_class_of(annotation: Any) -> type[Parameters] | None:
     """The `Parameters` class that an annotation names, also inside a union or a tuple."""
     if isinstance(annotation, type) and issubclass(annotation, Parameters):
         return annotation
     return next(filter(None, map(_table_class, get_args(annotation))), None)
+
+
+# Every construction of a model asks this of every field.
+_table_class: Callable[[Any], type[Parameters] | None] = cache(_table_class_of)
 
 
 def _as_tables(kind: type[Parameters], value: Any, key: str) -> Any:

@@ -77,8 +77,8 @@ class _Chain(Process):
     failing: jax.Array = number(ndim=2)
     passing: jax.Array = number(ndim=1)
 
-    def states(self) -> np.ndarray:
-        return np.arange(len(self.passing))
+    def states(self) -> range:
+        return range(len(self.passing))
 
     def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
         costs, passes = self.policy.costs, jnp.asarray(self.passing)[to.origin]
@@ -117,7 +117,7 @@ class MayAge(Process):
                 f"rate_variation: a life can hold {count:.0f} inspections. Lengthen it, or simulate"
             )
         period = float(self.period)
-        timing = {"resolution": period / 2, "reach": period, "atoms": [period]}
+        timing: dict[str, Any] = {"resolution": period / 2, "reach": period, "atoms": [period]}
         return plan_time(self.time, nodes=sizes.inspections, level=2, sizes=sizes, **timing)
 
     def fits(self: Any, grid: Grid) -> bool:

@@ -22,8 +22,8 @@ class Choosing(Process):
     """The policy from just before an inspection's action, so that the state is the wear found."""
 
     policy: Any
-    acts: jax.Array = number()
-    period: jax.Array = number()
+    acts: Any = number()
+    period: Any = number()
 
     def states(self) -> list[Interval]:
         return [Interval(0.0, self.policy.failure_level)]

@@ -129,15 +129,16 @@ def decide(
     own = solve(known, tol=tol, results=[name], strict=False)
     gap = Result(own[name].value - best.value, own[name].error + best.error)
     pieces = levels[-1].pieces
-    columns = np.array([(one.part, one.low, one.choice) for one in pieces]).T
-    fields = {"time": known.time, "discount_rate": rate}
+    parts, lows, choices = np.array([(one.part, one.low, one.choice) for one in pieces]).T
+    fields: dict[str, Any] = {"first": levels[-1].first, "time": known.time, "discount_rate": rate}
     decision = Decision(
         OrderedDict({name: best, f"own_{name}": own[name], "gap": gap}),
         _rows(pieces, levels[-2].pieces, labels),
         Ruled(
             tuple(one.replace(time=known.time) for one in alternatives),
-            *columns,
-            levels[-1].first,
+            parts,
+            lows,
+            choices,
             **fields,
         ),
         converged and bool(own.converged),

@@ -71,8 +71,10 @@ def best_rule(alternatives: Sequence[Any], grid: Grid, rate: float, switches: np
             edges = np.sort([*kinks, *spans[0]])
             widest = np.argmax(np.diff(edges))
             kinks.append(0.53 * edges[widest] + 0.47 * edges[widest + 1])
-        *system, values, meshes = _tabulated(tuple(alternatives), grid, rate, np.array(kinks))
-        gain, qualities = _iterated(*system, rate)
+        moves, lengths, costs, values, meshes = _tabulated(
+            tuple(alternatives), grid, rate, np.array(kinks)
+        )
+        gain, qualities = _iterated(moves, lengths, costs, rate)
         found = Solved(
             gain, list(_pieces(qualities, values, meshes)), int(qualities[:, -1].argmin()), False
         )

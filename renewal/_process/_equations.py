@@ -117,7 +117,7 @@ def _offers(process: Any) -> Iterator[Offer]:
         yield Offer(discounting.QUANTITIES[2]._replace(kind="number"), "equivalent", "cost")
     if not form.only_blocks:
         return
-    spread = partial(offer, on_request=True, **amount)
+    spread: Any = partial(offer, on_request=True, **amount)
     amounts = {name: name for name in form.names if name in form.rewarded and name not in stopped}
     for name, equation in {"renewal": TRANSITIONS, **amounts}.items():
         meaning = f"the standard deviation of `{name}`".replace(

@@ -59,7 +59,7 @@ def probed(process: Any, x: Any, origin: Any) -> list[Any]:
 class _Probe(Landing):
     @classmethod
     def of(cls, process: Any, origin: Any) -> "_Probe":
-        unit = Mesh(np.arange(2.0), 1)
+        unit = Mesh(jnp.arange(2.0), 1)
         meshes = [unit if isinstance(part, Interval) else None for part in process.states()]
         return cls(meshes, Grid(), jnp.asarray(origin))
 
@@ -78,9 +78,10 @@ def _outline(process: Any) -> dict[str, int]:
     """A program returns arrays, so the outline travels as the key of a dictionary."""
     x = jax.lax.stop_gradient(jnp.ravel(process.start)[0])
     parts, source = probed(process, x, 0), dict(process.source(x, 1 + 0 * x))
-    names, rewarded, endless = {}, set(), set(source)
+    names: dict[str, Any] = {}
+    rewarded: set[str] = set()
     blocks = [part for part in parts if isinstance(part, Block)]
-    ends, sourced = False, set(source)
+    ends, sourced, endless = False, set(source), set(source)
     for part in parts:
         if isinstance(part, Block):
             amounts = {name: 0 for name in part.endings[0].amounts if name != TRANSITIONS}

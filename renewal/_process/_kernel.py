@@ -91,7 +91,7 @@ class ProcessKernel(Kernel):
         settings = (self.stopped, self.squared, self.rate, node <= self.start)
         return Account(to, *settings, self.future, self.centre)
 
-    def parts(self, x: jax.Array, to: Landing) -> list[Atom | Density | Block]:
+    def parts(self, x: jax.Array, to: Landing) -> list[Any]:
         """What the process says of a state."""
         found = checked_terms(self.process.transitions(x, to))
         return found if self.squared is None else [one._paying(self.squared) for one in found]
@@ -129,7 +129,8 @@ def sizes_of(process: Any, grid: Grid) -> Sizes:
 
 def meshes_of(process: Any, grid: Grid, kinks: Any = ()) -> list[Mesh | None]:
     """A mesh on each interval of the states, which follows what the blocks from there need."""
-    sizes, meshes = sizes_of(process, grid), []
+    sizes = sizes_of(process, grid)
+    meshes: list[Mesh | None] = []
     for index, part in enumerate(process.states()):
         if not isinstance(part, Interval):
             meshes.append(None)

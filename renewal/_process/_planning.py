@@ -130,7 +130,7 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
             deviation = jnp.sqrt(jnp.sum(share * (sample.time - mean) ** 2, axis=1))
             spreads = jnp.minimum(spreads, jnp.where(total[:, 0] > 1e-9, deviation, jnp.inf))
     moving = [sample for sample in samples if sample.move is not None]
-    found = {"starts": starts, "atoms": atoms, "reach": reach, "spreads": spreads}
+    found: dict[str, Any] = {"starts": starts, "atoms": atoms, "reach": reach, "spreads": spreads}
     found |= {"mass": masses(samples, kernel.size), "has_densities": survey(kernel).has_densities}
     found["first_wait"] = sum(sample.time[-1] @ sample.ending()[-1] for sample in moving)
     return found | (_of_blocks(kernel, moving) if outline(process).has_blocks else {})

@@ -87,7 +87,10 @@ def draw_ranges(ax: "Axes | None", ranges: Sequence[tuple], height: str) -> "Axe
     """Ranges of the state as (from, to, height, group): a level line each, coloured by group."""
     ax, groups = axes(ax), list(dict.fromkeys(group for *_, group in ranges))
     for low, high, level, group in ranges:
-        style = {"color": f"C{groups.index(group)}", "marker": "|" if high > low else "o"}
+        style: dict[str, Any] = {
+            "color": f"C{groups.index(group)}",
+            "marker": "|" if high > low else "o",
+        }
         is_first = group not in ax.get_legend_handles_labels()[1]
         ax.plot(
             [low, high], [level, level], linewidth=2.5, label=group if is_first else None, **style

@@ -187,7 +187,7 @@ class Results(eqx.Module):
     def _axes(self, name: str | None = None) -> dict[str, np.ndarray]:
         """The model's lists of starts and of times, or those along the axes of one result."""
         model = getattr(self, "model", None)
-        lists = {key: getattr(model, key, None) for key in ("start", "time")}
+        lists = {key: getattr(model, key, 0.0) for key in ("start", "time")}
         axes = {key: np.asarray(values) for key, values in lists.items() if np.ndim(values) == 1}
         shapes = [np.shape(result.value) for result in self.results.values()]
         # Under vmap, the model's numbers and the results have further axes of their own.

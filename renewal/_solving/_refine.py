@@ -160,7 +160,7 @@ def with_times_alone(model: Model, found: Refined, tolerance: Tolerance) -> Refi
     values, errors = jax.tree.map(np.array, (found.values, found.errors))
     timed = [name for name in found.missed if values[name].shape == times.shape]
     # With a list of starts, such a result has an entry for each start, and no time.
-    timed *= np.ndim(getattr(model, "start", None)) == 0
+    timed *= np.ndim(getattr(model, "start", 0.0)) == 0
     for at, time in enumerate(times):
         if missed := tuple(n for n in timed if not tolerance.allows(values[n][at], errors[n][at])):
             try:

@@ -77,7 +77,7 @@ class Solution(Results):
         time = getattr(model, "time", None)
         if model is None or time is None or not 0 < np.max(time) < math.inf:
             return None
-        if np.ndim(getattr(model, "start", None)):
+        if np.ndim(getattr(model, "start", 0.0)):
             return None
         timeless = {one.name for one in model.quantities() if not one.timed}
         if not (names := [name for name in names if name not in timeless]):

@@ -74,7 +74,7 @@ def sweep(
     if known is None:
         raise InputError(f"sweep needs a renewal.Model outside jit and vmap, not {model!r}")
     axes = _axes(known, over)
-    if np.ndim(getattr(known, "start", None)) and "start" not in axes and known.quantities():
+    if np.ndim(getattr(known, "start", 0.0)) and "start" not in axes and known.quantities():
         raise InputError("start must be one number in a sweep. To vary it, sweep over it too")
     lists = {key: values.tolist() for key, values in axes.items()}
     points = [dict(zip(lists, at, strict=True)) for at in itertools.product(*lists.values())]

@@ -183,6 +183,5 @@ def _rule_below(margin: jax.Array, account: Account) -> tuple[jax.Array, jax.Arr
     edges = np.append(np.exp(_GRADING), roots**2) / 2
     near, weights = (p.ravel() for p in gauss(edges, account.to._grid.order + 2, graded=True))
     far = 1 - near
-    return tuple(
-        margin * jnp.append(*halves) for halves in ((near, far), (far, near), (weights,) * 2)
-    )
+    gains, left = jnp.append(near, far), jnp.append(far, near)
+    return margin * gains, margin * left, margin * jnp.tile(weights, 2)

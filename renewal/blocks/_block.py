@@ -64,7 +64,8 @@ class Block(abc.ABC):
             Paid whatever the outcome, as ``cost=1`` is, or throughout, as ``cost_per_time=3`` is.
         """
         shared, throughout = parted(amounts)
-        own, while_failed = [], {}
+        own: list[dict[str, Any]] = []
+        while_failed: dict[str, Any] = {}
         for outcome in outcomes:
             if not isinstance(outcome, Outcome) or outcome.kind not in self._kinds:
                 given = outcome.kind if isinstance(outcome, Outcome) else repr(outcome)
@@ -84,8 +85,8 @@ class Block(abc.ABC):
             outcome._replace(amounts={n: _sum(shared.get(n), paid.get(n)) for n in names})
             for outcome, paid in zip(outcomes, own, strict=True)
         )
-        running = Running(throughout, while_failed, down, sources or {})
-        block = dataclasses.replace(self, endings=endings, running=running, weight=weight)
+        lasting = Running(throughout, while_failed, down, sources or {})
+        block = dataclasses.replace(self, endings=endings, running=lasting, weight=weight)
         block._check()
         return [block]
 

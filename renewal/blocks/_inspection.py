@@ -239,8 +239,8 @@ class WearInspection(Inspection):
         cuts = [jnp.zeros(0)]
         if callable(then := band.outcome.then):
             low = jnp.where(low > 0, low, 0.0)
-            ends = at(then, self.x + jnp.array([low, jnp.where(high > low, high, low)]))
-            cuts.append(low + (high - low) * account.to._shares(*ends, band.outcome.part))
+            bottom, top = at(then, self.x + jnp.array([low, jnp.where(high > low, high, low)]))
+            cuts.append(low + (high - low) * account.to._shares(bottom, top, band.outcome.part))
         if self.noise is not None:
             levels = (level for level in (band.low, band.high) if level is not None)
             cuts += [level - self.x + self.noise * _NOISE_KNOTS for level in levels]

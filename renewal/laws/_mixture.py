@@ -81,7 +81,7 @@ class Mixture(Law):
         shares = jnp.stack(weights) * jnp.exp(
             jnp.minimum(logs - jnp.max(logs, initial=-jnp.inf, where=jnp.stack(weights) > 0), 0.0)
         )
-        return Mixture(shares / shares.sum(), [law.after(age) for law in laws])
+        return Mixture(shares / shares.sum(), tuple(law.after(age) for law in laws))
 
     def is_instant(self) -> Any:
         flags = ((weight == 0) | law.is_instant() for weight, law in self.parts())

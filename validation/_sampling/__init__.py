@@ -25,7 +25,7 @@ def experiments(process: Any) -> Iterator[Experiment]:
     table = None if form.only_blocks else Table.of(process)
     policy = stepping.Policy(
         process,
-        partial(_begin, *np.broadcast_arrays(*map(np.ravel, process.beginning()))),
+        partial(_begin, np.column_stack(np.broadcast_arrays(*process.beginning())).astype(float)),
         partial(_step, Blocks(process) if form.has_blocks else None, table),
         tuple(one.quantity.name for one in given if one.method in ("at_time", "stopped")),
         {
@@ -52,8 +52,8 @@ def method_of(process: Any) -> str:
     return "; ".join([*[drawn] * form.has_blocks, *[sampled] * (not form.only_blocks)])
 
 
-def _begin(x: np.ndarray, part: np.ndarray, rng: np.random.Generator, starts: Any) -> np.ndarray:
-    return np.column_stack([x, part]).astype(float)[starts]
+def _begin(states: np.ndarray, rng: np.random.Generator, starts: np.ndarray) -> np.ndarray:
+    return states[starts]
 
 
 def _step(
@@ -70,12 +70,14 @@ def _step(
     def either(one: Any, other: Any) -> Any:
         return np.where(taken, one, other)
 
-    amounts = (
-        {name: either(0.0, value) for name, value in part.items()}
-        for part in (drawn.paid, drawn.running, drawn.while_down, drawn.held)
-    )
+    def unless_taken(amounts: Any) -> dict[str, Any]:
+        return {name: either(0.0, value) for name, value in amounts.items()}
+
     return written._replace(
-        **dict(zip(("paid", "running", "while_down", "held"), amounts, strict=True)),
+        paid=unless_taken(drawn.paid),
+        running=unless_taken(drawn.running),
+        while_down=unless_taken(drawn.while_down),
+        held=unless_taken(drawn.held),
         state=np.where(taken[:, None], written.state, drawn.state),
         duration=either(written.duration, drawn.duration),
         failure=either(written.failure, drawn.failure),

@@ -43,27 +43,26 @@ class Blocks(NamedTuple):
         count = len(state)
         settings = on_rows(_settings, self.process, state)
         chosen = _choice(rng, np.column_stack([one["weight"] for one in settings]))
-        drawn = _Drawn(*np.zeros((3, count)), np.zeros(count, bool), np.full(count, np.inf))
+        duration, found, reading = np.zeros((3, count))
+        drawn = _Drawn(duration, found, reading, np.zeros(count, bool), np.full(count, np.inf))
         for index, one in enumerate(settings):
             for rows, own in _alike(one, np.flatnonzero(chosen == index)):
                 for whole, part in zip(drawn, _draw(own, rng), strict=True):
                     whole[rows] = part
         effects = on_rows(_effects, self.process, np.column_stack([state, drawn.found]))
-        amounts: list[dict[str, Any]] = [defaultdict(lambda: np.zeros(count)) for _ in range(4)]
-        step = Step(
-            state.copy(),
-            drawn.duration,
-            *amounts[:3],
-            np.full(count, np.inf),
-            np.full(count, np.inf),
-            amounts[3],
-        )
+        paid, running, while_down, held = (_zeros_by_name(count) for _ in range(4))
+        failure, down_from = np.full((2, count), np.inf)
+        step = Step(state.copy(), duration, paid, running, while_down, failure, down_from, held)
         for index, effect in enumerate(effects):
             _apply(step, effect, drawn, np.flatnonzero(chosen == index), rng)
-        for part, states in enumerate(self.process.states()):
+        for index, states in enumerate(self.process.states()):
             if not isinstance(states, Interval):
-                step.state[step.state[:, 1] == part, 0] = states
+                step.state[step.state[:, 1] == index, 0] = states
         return step
+
+
+def _zeros_by_name(count: int) -> dict[str, np.ndarray]:
+    return defaultdict(lambda: np.zeros(count))
 
 
 def on_rows(function: Callable, process: Any, rows: np.ndarray) -> Any:
@@ -98,7 +97,9 @@ def _effects(process: Any, rows: jax.Array) -> list[dict[str, Any]]:
         options = []
         for outcome in block.endings:
             amounts = {n: number(a) for n, a in outcome.amounts.items() if n != TRANSITIONS}
-            option = {key: number(getattr(outcome, key)) for key in ("then", "part", "chance")}
+            option: dict[str, Any] = {
+                key: number(getattr(outcome, key)) for key in ("then", "part", "chance")
+            }
             option["level"] = number(np.inf if outcome.level is None else outcome.level)
             option["ran_out"] = number(outcome.kind in ("failed", "ended"))
             option |= {"fails": number(outcome.kind == "failed"), "paid": amounts}
@@ -116,8 +117,6 @@ def _effects(process: Any, rows: jax.Array) -> list[dict[str, Any]]:
 
 def _choice(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
     limits = np.cumsum(weights, axis=1)
-    if not np.all(limits[:, -1] > 0) and weights.shape[1] > 1:
-        limits = np.where(limits[:, -1:] > 0, limits, 1.0)
     return np.sum(rng.random((len(limits), 1)) * limits[:, -1:] >= limits[:, :-1], axis=1)
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from renewal import InputError, Model, check_kernel, gradient, solve
+from renewal import InputError, Model, Result, Results, check_kernel, gradient, solve
 from renewal._solving._evaluate import evaluate
 from renewal.validation._simulate import simulate
 from renewal.validation._suite._checks import Check, Task, agreement
@@ -26,13 +26,13 @@ def tasks(model: Model, thorough: bool, seed: int) -> Iterator[tuple[str, Task]]
     yield "gradients", Task(model, "study", partial(_differenced, model, thorough))
 
 
-def _numbers(results: object) -> Iterator[tuple[str, str, tuple[int, ...]]]:
-    for name, index, _, _ in results._entries():  # type: ignore[attr-defined]
+def _numbers(results: Results) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    for name, index, _, _ in results._entries():
         yield f"{name}{list(index) or ''}", name, index
 
 
-def _at(result: tuple, index: tuple[int, ...]) -> tuple:
-    return type(result)(*(np.asarray(part)[index] for part in np.broadcast_arrays(*result)))
+def _at(result: Result, index: tuple[int, ...]) -> Result:
+    return Result(*(np.asarray(part)[index] for part in np.broadcast_arrays(*result)))
 
 
 def _conform(model: Model) -> Iterator[Check]:
@@ -46,8 +46,8 @@ def _simulated(model: Model, paths: int, seed: int) -> Iterator[Check]:
     note = "; ".join(note for note in simulation.notes if not note.startswith("every sample"))
     for title, name, index in _numbers(solution):
         if name in simulation:
-            pair = (_at(one[name], index) for one in (solution, simulation))
-            check = direct(title, *pair, name in solution.sampled, paths)
+            found, simulated = (_at(one[name], index) for one in (solution, simulation))
+            check = direct(title, found, simulated, name in solution.sampled, paths)
             yield check._replace(note=check.note or note)
 
 

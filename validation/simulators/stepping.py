@@ -111,14 +111,15 @@ class _Pilot(NamedTuple):
 
     duration: float
     failures: int
-    home: np.ndarray | None
+    home: Any
     cycle: float
 
     @classmethod
     def of(cls, policy: Policy) -> "_Pilot":
         rng = np.random.default_rng(0)
         state = policy.begin(rng, np.arange(_PILOT_PATHS) % np.size(policy.model.start))
-        states, durations, failures = [], [], 0
+        states: list[np.ndarray] = []
+        durations, failures = [], 0
         while len(states) < _PILOT_STEPS and len(state):
             step = policy.step(rng, state)
             failures += int(np.sum(np.broadcast_to(step.failure, len(state)) < np.inf))
