@@ -119,14 +119,7 @@ class VirtualAge(Model):
         if self.repair == "whole-age" and self.efficiency > 0:
             return {}
         reason = "without replacements the virtual age grows for ever. Give a period"
-        # Under "whole-age" that leaves an efficiency of 0, whose states are cut at 1,000 lives.
-        is_cut = self.discount_rate is not None and (
-            self.discount_rate == 0
-            or (self.repair == "whole-age" and self.discount_rate * self.lifetime.mean() < 0.03)
-        )
-        discounted = ("present_cost", "equivalent_cost_rate", "present_cost_deviation") * bool(
-            is_cut
-        )
+        discounted = ("present_cost", "equivalent_cost_rate") * bool(self.discount_rate == 0)
         return dict.fromkeys(("cost_rate", *discounted), reason)
 
     def notes(self) -> list[str]:

@@ -52,14 +52,17 @@ def repairs(model: Any, time: Any, start: Any) -> Repairs:
 
 def _oldest(model: Any, time: Any) -> jax.Array:
     life_span, kept = model.lifetime.mean(), 1 - model.efficiency
-    horizon = 1e3 * life_span if time is None else jnp.max(time)
-    if time is None and model.discount_rate is not None and model.repair == "last-run":
-        horizon = jnp.minimum(_FOLDS / model.discount_rate, 1e100)
+    # Without a time or a discount rate, results exist only where the ages settle or do not matter.
+    horizon = life_span if time is None else jnp.max(time)
+    if time is None and model.discount_rate is not None:
+        horizon = jnp.where(model.discount_rate > 0, _FOLDS / model.discount_rate, horizon)
     gained = kept * horizon
     if model.repair == "whole-age":
         # From an age v, a repair leaves more only after a run of v ρ / (1 − ρ).
-        ages = gained * 0.8 ** np.arange(60.0)
+        ages = life_span * 1.25 ** np.arange(-40.0, 200.0)
         runs = ages * (1 / jnp.maximum(kept, 1e-9) - 1)
         grows = jax.vmap(lambda age, run: model.lifetime.after(age).survival(run))(ages, runs)
-        gained = jnp.min(ages, initial=gained, where=grows < math.exp(-_FOLDS))
+        settled = jnp.min(ages, initial=ages[-1], where=grows < math.exp(-_FOLDS))
+        for_ever = jnp.where(model.efficiency > 0, settled, gained)
+        gained = for_ever if time is None else jnp.minimum(gained, settled)
     return jnp.max(model.start) + _SPARE * gained + 1e-3 * life_span

@@ -1,9 +1,10 @@
 """A model from plain JAX functions: its states, and the transitions from a state."""
 
 import abc
+import inspect
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +56,21 @@ class Process(Model):
     start: jax.Array = number(ndim=(0, 1), default=0.0)
     start_part: jax.Array = number(at_least=0, whole=True, default=0.0)
     time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
-    discount_rate: jax.Array | None = number(at_least=0, default=None)
+    if TYPE_CHECKING:
+        discount_rate: jax.Array | None = None
 
     until_failure: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # Inherited, the key would change the order of arguments of a class that has its own.
+        super().__init_subclass__(**options)
+        if any("discount_rate" in inspect.get_annotations(kind) for kind in cls.__mro__):
+            return
+        if not hasattr(cls, "discount_rate"):
+            field = number(at_least=0, default=None)
+            field.kw_only, field.metadata = True, {**field.metadata, "discounts": True}
+            cls.__annotations__ = inspect.get_annotations(cls) | {"discount_rate": jax.Array | None}
+            cls.discount_rate = field
 
     def states(self) -> Sequence[Interval | Any]:
         """The parts of the state space: `Interval`s, and numbers for single points.
@@ -129,8 +142,8 @@ class Process(Model):
 
     def _discount(self) -> Any:
         """The discount rate, unless a subclass has given that key a meaning of its own."""
-        own, ours = (kind.__dataclass_fields__["discount_rate"] for kind in (type(self), Process))
-        return self.discount_rate if own is ours else None
+        field = self.__dataclass_fields__.get("discount_rate")
+        return self.discount_rate if field and "discounts" in field.metadata else None
 
     def _all_rules(self) -> Iterator[Rule]:
         # Here rather than in `rules`, which a subclass overrides.

@@ -11,6 +11,7 @@ import renewal
 from renewal.kernels import Atom, Density, Flow, Interval
 from renewal.laws import Exponential, Law, Lognormal, Weibull, select
 from renewal.parameters import number
+from tests.agreement import assert_simulated
 
 
 class Shrinking(renewal.Process):
@@ -227,3 +228,20 @@ def test_a_list_of_times_is_as_accurate_as_its_entries_alone(times):
     for time, value, error in zip(times, *together, strict=True):
         alone = renewal.solve(Alternating(time=time), results="up")["up"]
         assert abs(value - alone.value) <= error + alone.error
+
+
+def test_a_discount_rate_of_the_users_own_keeps_its_place_and_its_meaning():
+    class Priced(renewal.Process):
+        price: float = number()
+        discount_rate: float = number()
+
+        def transitions(self, x, to):
+            return [Atom(1.0, Flow(to.state(0), reward={"cost": self.price - self.discount_rate}))]
+
+    solution = renewal.solve(Priced(5.0, 1.0))
+    assert {name: result.value for name, result in solution.items()} == {"cost_rate": 4}
+
+
+def test_hand_written_densities_and_sources_are_simulated():
+    assert_simulated(TwoStates(time=[0.3, 2.0]), level=2)
+    assert_simulated(Shrinking(0.4, start=0.8, time=2.0), ["mean"], level=2)
