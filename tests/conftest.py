@@ -35,4 +35,5 @@ def interpreted():
 
     with pytest.MonkeyPatch.context() as patch, interpreting(math.inf):
         patch.setattr(_interpreter, "_COMPILING_AT_LEAST", math.inf)
+        patch.setattr(_interpreter, "_LARGEST_ARRAY", 1e8)
         yield

@@ -309,9 +309,18 @@ class Equations:
     def _solve_at_time(self, method: str) -> dict[str, jax.Array]:
         names = [one.equation for one in self._wanted if one.method == method]
         kernel = self._stopping if method == "stopped" else self._kernel
+        # The shifted form subtracts sources from each other, so it is given the smaller one.
+        flips = UP in names and sizes_of(self._process, self._grid).shifted
+        names = [DOWN if flips and name == UP else name for name in names]
         found = self._transient(kernel, names, self._rate if method == "discounted" else None)
+        found |= {UP: 1 - found[DOWN]} if flips else {}
+        return {name: value * self._timed for name, value in found.items()}
+
+    @cached_property
+    def _timed(self) -> jax.Array:
+        """1, or NaN if some term lies before time 0."""
         untimed = jnp.isnan(jnp.concatenate(breaks(self._kernel), axis=1)).any()
-        return {name: value * jnp.where(untimed, jnp.nan, 1.0) for name, value in found.items()}
+        return jnp.where(untimed, jnp.nan, 1.0)
 
     def _transient(self, own: ProcessKernel, names: list[str], rate: Any) -> dict[str, jax.Array]:
         kernel: Kernel = own if rate is None else discounting.discounted(own, self._grid, rate)

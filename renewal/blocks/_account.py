@@ -100,7 +100,10 @@ class Account(NamedTuple):
     def ending(self, running: Running, time: Any, tally: Tally, lost: Tally | None = None) -> Flow:
         """The flow when a block ends. `lost` tallies the failures, weighted by their downtime."""
         if (name := self.squared) is None:
-            return Flow(tally.landed, tally.failure if self.stopped else None, tally.paid)
+            if self.stopped:
+                # Once it has stopped, the unit is down for good.
+                return Flow(tally.landed, tally.failure, tally.paid | {DOWN: tally.failure})
+            return Flow(tally.landed, reward=tally.paid)
         steady, extra = self._rates(running)
         before = steady * self.compounded(time)
         crossed = tally.landed_paid + before * tally.landed
@@ -122,7 +125,7 @@ class Account(NamedTuple):
         """
         lasts = intact + broken
         if self.stopped:
-            reward, source = {DOWNTIME: broken}, {UP: intact}
+            reward, source = {DOWNTIME: broken}, {UP: intact, DOWN: broken}
         else:
             down = broken + running.down * intact
             reward, source = {DOWNTIME: down}, {UP: (1 - running.down) * intact, DOWN: down}

@@ -6,6 +6,8 @@ import pytest
 
 from renewal.cli import main
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 
 @pytest.fixture
 def files(tmp_path, monkeypatch, capsys):

@@ -15,6 +15,8 @@ from renewal.laws import Fixed
 from renewal.parameters import number
 from renewal.validation import simulate
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 ROWS = np.array(
     [
         [0.9, 0.1, 0, 0, 0],

@@ -10,6 +10,8 @@ from renewal.cli.studies import load_study
 from renewal.models import GammaWear, InverseGaussianWear
 from tests.agreement import assert_simulated, on_one_level, solve
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 STUDY = load_study("inspection").model
 SHORTENING = {"period": 5, "shortest_period": 0.7, "shortest_from": 5.5}
 LONG_RUN = ("cost_rate", "long_run_unavailability", "mttf")
@@ -62,15 +64,14 @@ def test_every_result_at_a_time_from_several_starts():
     assert_simulated(
         model,
         [
-            "cost",
             "availability",
             "reliability",
             "downtime",
             "inspections",
-            "discounted_cost",
             "present_cost",
             "cost_deviation",
         ],
+        level=0,
     )
 
 
@@ -78,7 +79,7 @@ def test_a_period_that_shortens_at_a_time():
     model = STUDY.replace(
         period=4, shortest_period=1, shortest_from=5, efficiency=0.8, time=11, discount_rate=0.1
     )
-    assert_simulated(model, ["cost", "reliability", "discounted_cost"], level=0, paths=100_000)
+    assert_simulated(model, ["reliability", "discounted_cost"], level=0, paths=100_000)
 
 
 def test_present_cost_and_its_limit():

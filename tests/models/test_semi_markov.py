@@ -11,6 +11,8 @@ from renewal.models import SemiMarkov
 from renewal.models.semi_markov import Costs
 from tests.agreement import assert_simulated, on_one_level
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 STUDY = load_study("semi-markov").model
 
 

@@ -12,6 +12,8 @@ from renewal.models.age_replacement import Costs
 from renewal.parameters import number
 from tests.agreement import assert_simulated, on_one_level
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 STUDY = AgeReplacement(
     lifetime=Weibull(2.5, scale=1000),
     age=500,

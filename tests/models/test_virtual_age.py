@@ -9,6 +9,8 @@ from renewal.laws import Uniform
 from renewal.models import RenewalProcess
 from tests.agreement import assert_simulated, on_one_level, solve
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 STUDY = load_study("virtual-age").model
 
 

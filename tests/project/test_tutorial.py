@@ -1,14 +1,12 @@
 """The tutorials run as printed, with their own checks against simulation."""
 
-import math
 import re
 
 import pytest
 
-from renewal._programs import interpreting
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 
-@interpreting(math.inf)
 def run(page, count=None):
     blocks = re.findall(r"^```python\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)
     names = {"__name__": __name__}
@@ -16,7 +14,6 @@ def run(page, count=None):
     return names
 
 
-@interpreting(math.inf)
 def test_the_policy_of_blocks(pytestconfig):
     page = pytestconfig.rootpath / "docs/own-kernel.md"
     names = run(page, 2)
