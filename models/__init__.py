@@ -19,7 +19,7 @@ _MODELS = {
 }
 _EXPORTS = {module: [name] for module, name in _MODELS.values()} | {
     "wear": ["GammaWear", "InverseGaussianWear"],
-    "fitting": ["fit", "load_fit"],
+    "fitting": ["fit", "forecast", "load_fit"],
 }
 
 MODEL_NAMES = tuple(_MODELS)

@@ -1,19 +1,9 @@
-"""From readings in any form to a fit."""
+"""From data in any form to a fit."""
 
-import math
-import os
-from numbers import Real
-from pathlib import Path
 from typing import Any
 
-from renewal import InputError
-from renewal.models.fitting._censored import maximize_censored
-from renewal.models.fitting._diagnostics import diagnose
-from renewal.models.fitting._fit import Fit, make_fit
-from renewal.models.fitting._intervals import check_confidence
-from renewal.models.fitting._likelihood import maximize_exact
-from renewal.models.fitting._reading._options import Options
-from renewal.models.fitting._readings import to_paths
+from renewal.models.fitting._fit import Fit
+from renewal.models.fitting._request import Request, fit_lives, fit_wear
 
 
 def fit(
@@ -32,8 +22,21 @@ def fit(
     time_unit: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    process: str | None = None,
+    trend: bool = False,
+    varying_units: bool = False,
+    noise: bool = False,
+    falling: bool = False,
+    from_zero: bool = False,
+    profile: Any = None,
+    law: str | None = None,
+    status: Any = None,
+    entry: Any = None,
+    count: Any = None,
+    failed: Any = None,
+    compare: bool = False,
 ) -> Fit:
-    """Fit a stationary gamma process to readings of wear, by maximum likelihood.
+    """Fit a process to readings of wear, or a `law` to lives, by maximum likelihood.
 
     Only the increments between a unit's readings count, so paths may start at any time and level.
 
@@ -64,53 +67,46 @@ def fit(
         or "years".
     encoding, sheet
         Of a text file, and of a workbook.
+    process
+        "gamma" (the default) or "inverse-gaussian".
+    trend
+        Fit an `exponent`: the gamma shape gathered by the age t is ``shape * t**exponent``.
+    varying_units
+        Fit a `rate_variation`: each unit has its own rate.
+    noise
+        Fit the standard deviation of a normal error in each reading. Levels may then decrease.
+    falling
+        The measure declines with wear, as a capacity does.
+    from_zero
+        Every unit was new at time 0, at level 0. One reading of each is then enough.
+    profile
+        A column or an array of the usage profile from each reading on. Fit a shape for each
+        profile, and their `transition` matrix.
+    law
+        "weibull", "gamma", "lognormal" or "exponential". `time` is then the age of each unit at its
+        failure, or when it was last seen.
+    status, entry, count
+        With a law, columns or arrays: whether each unit failed, the age from which it was watched,
+        and how many units a row stands for.
+    failed
+        The values of the status that mark a failure, where that is unclear.
+    compare
+        Also fit the other processes or laws, and rank them by AIC in `Fit.candidates`.
 
     Raises
     ------
     InputError
-        For data that are faulty or ambiguous, with the row and the cause.
+        For data that are faulty or ambiguous, with the row and the cause, and for data that do
+        not determine a parameter.
 
     Examples
     --------
     >>> fitted = fit(time=[0, 1, 3, 4], level=[[0, 0.5, 1.9, 2.2], [1, 1.8, 2.4, 3.3]])
     >>> fitted.increments, round(float(fitted.wear.shape / fitted.wear.rate), 4)
     (6, 0.5625)
+    >>> lives = fit(time=[3, 5, 8, 8], status=["F", "F", "S", "S"], law="exponential")
+    >>> round(float(lives.lifetime.mean()), 4)
+    12.0
     """
-    # Imported here, so that a saved fit opens without pandas.
-    from renewal.models.fitting._reading._sources import gather
-
-    check_confidence(confidence)
-    if resolution is not None:
-        if not (isinstance(resolution, Real) and 0 < resolution < math.inf):
-            raise InputError(f"resolution = {resolution!r} must be a finite number above 0")
-        resolution = float(resolution)
-    options = Options(
-        columns={"unit": unit, "time": time, "level": level, "replaced": replaced},
-        decreases=decreases,
-        layout=layout,
-        decimal=decimal,
-        dates=dates,
-        time_unit=time_unit,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    log: list[str] = []
-    paths = to_paths(gather(data, options, log), options.decreases, resolution is not None, log)
-    durations, gains = paths.increments()
-    if resolution is None:
-        best = maximize_exact(durations, gains)
-    else:
-        best = maximize_censored(durations, gains, resolution)
-        zeros = int((gains == 0).sum())
-        log.append(f"increments censored at resolution {resolution:g}; {zeros} of them read 0")
-    return make_fit(
-        **best._asdict(),
-        confidence=float(confidence),
-        units=1 + int((paths.unit[1:] != paths.unit[:-1]).sum()),
-        increments=gains.size,
-        resolution=resolution,
-        reading=log,
-        notes=diagnose(paths, best.shape, best.rate, resolution),
-        _paths=paths,
-        _source=Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
-    )
+    request = Request(**locals())
+    return fit_wear(request) if request.law is None else fit_lives(request)

@@ -1,38 +1,44 @@
-"""How a model's results, and its optimum, move with the fitted wear."""
+"""How a model's results, and its optimum, move with the fitted parameters that it holds."""
 
-import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import block_diag
 
 from renewal import Grid, InputError, Model, Optimum, Solution, solve
-from renewal.models.fitting._intervals import Linearised
-from renewal.models.wear import GammaWear
+from renewal.models.fitting._estimate import Estimate, square_root
+from renewal.models.fitting._intervals import Intervals, Linearised, check_confidence, delta_method
+
+_INVERSES = {"rate": "scale", "scale": "rate"}
 
 
-def linearise(
-    solution: Solution | Optimum, wear: GammaWear, covariance: np.ndarray
-) -> dict[str, Linearised]:
-    """The optimised keys, if there are any, and then the results with those keys held fixed."""
-    if not isinstance(solution, Solution | Optimum):
-        raise InputError(
-            f"intervals need what solve or optimize returns, not a {type(solution).__name__}"
-        )
-    model = solution.model
-    _check_same(getattr(model, "wear", None), wear)
+class Use(NamedTuple):
+    """An estimate in a model: the dotted keys that hold each parameter, and its own confidence."""
+
+    estimate: Estimate
+    keys: Mapping[str, Sequence[str]]
+    confidence: float
+
+
+def intervals_of(solution: Solution | Optimum, uses: Sequence[Use], confidence: float) -> Intervals:
+    """For the optimised keys, if any, and the results with those held. Fits are independent."""
+    check_confidence(confidence)
+    joint = _Joint(solution.model, uses, confidence)
     if solution.sampled:
-        slopes = _slopes_by_differences(solution, wear, covariance)
+        slopes = _slopes_by_differences(solution, joint)
     else:
-        slopes = _slopes(model, solution.grid, tuple(solution))
-    quantities = dict(_optimised_keys(solution)) if isinstance(solution, Optimum) else {}
-    kinds = {one.name: one.kind for one in model.quantities()}
+        by_key = _slopes(solution.model, solution.grid, tuple(solution), joint.keys)
+        slopes = {
+            name: joint.chain(by_key[name], np.shape(solution[name].value)) for name in solution
+        }
+    at_ends = {} if joint.tangents is None or solution.sampled else _at_ends(solution, joint)
+    quantities = dict(_optimised_keys(solution, joint)) if isinstance(solution, Optimum) else {}
+    kinds = {one.name: one.kind for one in solution.model.quantities()}
     for name, (value, error) in solution.items():
-        quantity = Linearised(value, slopes[name])
+        quantity = Linearised(value, slopes[name], at_ends=at_ends.get(name, np.nan))
         if kinds.get(name, "number") != "number":
             scale, high = ("logit", 1.0) if kinds[name] == "probability" else ("log", np.inf)
             # A value that is lost in its numerical error has no meaningful logarithm.
@@ -40,67 +46,165 @@ def linearise(
                 scale = "linear"
             quantity = quantity._replace(scale=scale, low=0.0, high=high)
         quantities[name] = quantity
-    return quantities
+    return delta_method(quantities, joint.covariance, confidence, joint.tangents)
 
 
-def _check_same(found: Any, wear: GammaWear) -> None:
-    same = isinstance(found, GammaWear) and all(
-        np.allclose(one, other, rtol=1e-12, atol=0)
-        for one, other in ((found.shape, wear.shape), (found.inverse_scale, wear.inverse_scale))
+def key_of(model: Model, table: str, name: str) -> str:
+    """The key of a parameter in a table, which may hold a rate as a scale or the reverse."""
+    if name in _INVERSES and model.get(f"{table}.{name}") is None:
+        name = _INVERSES[name]
+    return f"{table}.{name}"
+
+
+def holds(model: Model, key: str, name: str, value: Any) -> bool:
+    """Whether a key has the value of a parameter."""
+    found = model.get(key)
+    return (
+        found is not None
+        and np.shape(found)
+        in (np.shape(value), np.shape(found) * (name == "shape" and not np.ndim(value)))
+        and np.allclose(found, 1 / value if _is_inverse(key, name) else value, rtol=1e-12, atol=0)
     )
-    if not same:
-        raise InputError(
-            f"wear = {found!r} is not that of the fit, {wear!r}, so the fit says nothing of its "
-            "uncertainty. Build the model with wear=fitted.wear"
+
+
+def _is_inverse(key: str, name: str) -> bool:
+    return key.rpartition(".")[2] == _INVERSES.get(name)
+
+
+class _Joint:
+    """The numbers of several estimates in a row, and the model as a function of them."""
+
+    def __init__(self, model: Model, uses: Sequence[Use], confidence: float) -> None:
+        self.model = model
+        self.point = np.concatenate([use.estimate.point for use in uses])
+        self.covariance = block_diag(*(use.estimate.covariance for use in uses))
+        self.links: dict[str, tuple[np.ndarray, bool]] = {}
+        ends, tangents, start = [], [], 0
+        for estimate, keys, own in uses:
+            span = np.arange(start, start := start + estimate.point.size)
+            for name, places in estimate.named(span).items():
+                self.links |= {key: (places, _is_inverse(key, name)) for key in keys.get(name, ())}
+            axes = estimate.axes(own, confidence)
+            ends.append(np.tile(self.point, (len(axes), 2, 1)))
+            tangents.append(np.zeros(ends[-1].shape))
+            ends[-1][..., span], tangents[-1][..., span] = axes, estimate.tangents(axes)
+        self.ends = np.concatenate(ends)
+        profiled = any(use.estimate.ends is not None for use in uses)
+        self.tangents = np.concatenate(tangents) if profiled else None
+        # A deviation at 0 has no variance, and a model may have no derivative there.
+        errors = np.diag(self.covariance)
+        self.keys = tuple(key for key, (places, _) in self.links.items() if errors[places].any())
+
+    def moved(self, point: np.ndarray) -> Model:
+        """The model with other values of the estimates. It raises if they break a rule."""
+        return self.model.replace(
+            {
+                key: np.broadcast_to(
+                    point[places] ** (-1.0 if inverse else 1.0), np.shape(self.model.get(key))
+                )
+                for key, (places, inverse) in self.links.items()
+            }
         )
 
+    def chain(self, by_key: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+        """From the derivatives of a quantity of this shape in the keys, to those in the numbers."""
+        slopes = np.zeros((*shape, self.point.size))
+        for key in self.keys:
+            places, inverse = self.links[key]
+            slope = np.reshape(by_key[key], (*shape, places.size, -1)).sum(axis=-1)
+            slopes[..., places.ravel()] += -slope / self.point[places] ** 2 if inverse else slope
+        return slopes
 
-def _moved(model: Any, move: Any) -> Model:
-    """The model with something added to its shape and its rate."""
-    wear = model.wear
-    rate = wear.inverse_scale + move[1]
-    size = {"rate": rate} if wear.scale is None else {"scale": 1 / rate}
-    moved = dataclasses.replace(wear, shape=wear.shape + move[0], **size)
-    return eqx.tree_at(lambda tree: tree.wear, model, moved)
 
+@partial(jax.jit, static_argnames=("names", "keys"))
+def _slopes(model: Model, grid: Grid, names: tuple[str, ...], keys: tuple[str, ...]) -> Any:
+    leaves = dict(zip(model.keys(), jax.tree.leaves(model), strict=True))
 
-@partial(jax.jit, static_argnames="names")
-def _slopes(model: Model, grid: Grid, names: tuple[str, ...]) -> dict[str, Any]:
-    def values(move: jax.Array) -> dict[str, jax.Array]:
-        results = _moved(model, move).evaluate(grid)
+    def values(moved: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        results = jax.tree.unflatten(jax.tree.structure(model), (leaves | moved).values())
+        results = results.evaluate(grid)
         return {name: results[name] for name in names}
 
-    return jax.jacfwd(values)(jnp.zeros(2))
+    return jax.jacfwd(values)({key: leaves[key] for key in keys})
 
 
-def _slopes_by_differences(
-    solution: Solution | Optimum, wear: GammaWear, covariance: np.ndarray
-) -> dict[str, Any]:
+def _on_grid(solution: Solution | Optimum, joint: _Joint, point: np.ndarray, **keys: Any) -> Any:
+    """The values at other estimates and keys, on the same grid; NaN if the model refuses them."""
+    names = list(solution)
+    try:
+        model = joint.moved(point).replace(keys)
+        found = solve(model, grid=solution.grid, results=names, strict=False)
+    except InputError:
+        return {name: np.nan * solution[name].value for name in names}
+    return {name: np.asarray(found[name].value) for name in names}
+
+
+def _at_ends(solution: Solution | Optimum, joint: _Joint) -> dict[str, np.ndarray]:
+    found = [_on_grid(solution, joint, end) for end in joint.ends.reshape(-1, joint.point.size)]
+    return {
+        name: np.stack([one[name] for one in found], -1).reshape(*np.shape(value), -1, 2)
+        for name, (value, _) in solution.items()
+    }
+
+
+def _slopes_by_differences(solution: Solution | Optimum, joint: _Joint) -> dict[str, Any]:
     """Sampled results have no derivative. Steps of a standard error stand clear of their noise."""
-    moves = np.linalg.cholesky(covariance).T
-    moves *= min(1.0, 0.5 / np.abs(moves / np.array([[wear.shape, wear.rate]])).max())
+    moves = square_root(joint.covariance).T
+    room = np.where(joint.point == 0, np.inf, np.abs(joint.point))
+    moves *= np.minimum(1.0, 0.5 / np.abs(moves / room).max(axis=1, keepdims=True))
     up, down = (
-        [solve(_moved(solution.model, move), results=list(solution), strict=False) for move in side]
-        for side in (moves, -moves)
+        [solve(joint.moved(point), results=list(solution), strict=False) for point in side]
+        for side in (joint.point + moves, joint.point - moves)
     )
+    # In relative terms, so that parameters of very different sizes all count.
+    inverse = np.linalg.pinv(2 * (moves / room).T) / room
     return {
         name: np.stack([a[name].value - b[name].value for a, b in zip(up, down, strict=True)], -1)
-        @ np.linalg.inv(2 * moves.T)
+        @ inverse
         for name in solution
     }
 
 
-def _optimised_keys(optimum: Optimum) -> Iterator[tuple[str, Linearised]]:
+def _optimised_keys(optimum: Optimum, joint: _Joint) -> Iterator[tuple[str, Linearised]]:
     """Those that move smoothly. A whole number jumps, which no derivative shows."""
     ranges = {key: optimum.model.range(key) for key in optimum.at}
     smooth = [key for key, allowed in ranges.items() if not allowed.whole]
     if not smooth or optimum.status == "infeasible":
         return
-    wear = optimum.model.get("wear")
-    size, factor = ("wear.rate", 1.0) if wear.scale is None else ("wear.scale", -(wear.scale**2))
-    gradient = optimum.gradient(["wear.shape", size])
+    gradient = optimum.gradient(joint.keys)
     for key in smooth:
-        value = optimum.at[key]
-        by_shape = np.reshape(gradient[key]["wear.shape"], (*np.shape(value), -1)).sum(-1)
-        slopes = np.stack([by_shape, factor * np.asarray(gradient[key][size])], axis=-1)
-        yield key, Linearised(value, slopes, "linear", ranges[key].low, ranges[key].high)
+        value, (low, high, *_) = optimum.at[key], ranges[key]
+        slopes = joint.chain(gradient[key], np.shape(value))
+        at_ends = _moved_from_zero(optimum, joint, key)
+        yield key, Linearised(value, slopes, "linear", low, high, at_ends)
+
+
+def _moved_from_zero(optimum: Optimum, joint: _Joint, key: str) -> Any:
+    """Where a deviation leaves 0, a key has no slope in it. One step of Newton's method stands in.
+
+    It is made for a number that is free to move, with the other keys held.
+    """
+    value, (low, high) = optimum.at[key], optimum.leeway[key]
+    leaves_zero = (joint.ends != joint.point)[..., ~np.diag(joint.covariance).astype(bool)].any(-1)
+    if np.ndim(value) or optimum.binding or optimum.sampled or key in optimum.on_bound:
+        return np.nan
+    step = min(value - low, high - value) / 2
+    at_ends = np.full(leaves_zero.shape, np.nan)
+    if not (leaves_zero.any() and 0 < step < np.inf):
+        return at_ends
+
+    def rise(point: np.ndarray) -> tuple[float, float]:
+        down, up = (
+            _on_grid(optimum, joint, point, **{key: value + shift})[optimum.objective]
+            for shift in (-step, step)
+        )
+        return float(np.sum(up - down)), float(
+            np.sum(up + down - 2 * optimum[optimum.objective].value)
+        )
+
+    slope, bend = rise(joint.point)
+    for place in zip(*np.nonzero(leaves_zero), strict=True):
+        at_ends[place] = value - step * np.divide(
+            rise(joint.ends[place])[0] - slope, 2 * bend or np.nan
+        )
+    return at_ends

@@ -1,7 +1,7 @@
-"""A fitted gamma process: its estimates, its plots, and its way into a model."""
+"""A fitted process of wear or law of lives: its estimates, its plots, and its way into a model."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,32 +9,46 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from renewal import InputError, Optimum, Solution
-from renewal.display import Table, axes
+from renewal import InputError, Model, Optimum, Solution
+from renewal.display import Table, axes, format_value
 from renewal.files import check_writable
-from renewal.models.fitting._decision import linearise
+from renewal.laws import Law, law_class
+from renewal.models.fitting._decision import Use, holds, intervals_of, key_of
+from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._intervals import Intervals, Linearised, delta_method
-from renewal.models.fitting._readings import Paths
 from renewal.models.fitting._saved import read_fit, write_fit
-from renewal.models.wear import GammaWear
+from renewal.models.wear import GammaWear, InverseGaussianWear
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Parameters that are keys of a model itself, rather than of its wear.
+BESIDE_THE_WEAR = ("noise", "transition")
+_WEARS = {kind.name: kind for kind in (GammaWear, InverseGaussianWear)}
+
 
 class Fit(Intervals):
-    """The results `shape` and `rate` of a gamma process, with standard errors and intervals.
+    """Fitted parameters, named as the keys that they fill, with standard errors and intervals.
 
     Attributes
     ----------
+    process, law
+        The name of the process of wear or of the law of lives. The other is None.
     covariance
-        Of shape and rate, in that order: the inverse of the observed information.
-    log_likelihood
+        Of the results' numbers, in their order: the inverse of the observed information.
+    log_likelihood, aic
         At the maximum. With a resolution it sums log probabilities rather than log densities.
-    units, increments
-        How many of each the fit rests on.
+    units, increments, failures
+        How many of each the fit rests on. Lives have no increments, and wear has no failures.
     resolution
         The step of the gauge, if one was given.
+    new_level
+        For a falling measure, the level from which wear is counted. Otherwise None.
+    profiles
+        The names of the usage profiles, in the order of `shape` and `transition`.
+    candidates
+        With ``compare=True``, each kind of fit to the same data, best first: its `options`,
+        `parameters`, `log_likelihood` and `aic`, or else the `failure` that it met.
     reading
         How the data were read, and all that was bridged or left out.
     notes
@@ -45,108 +59,225 @@ class Fit(Intervals):
     covariance: np.ndarray
     log_likelihood: float
     units: int = eqx.field(static=True)
-    increments: int = eqx.field(static=True)
-    resolution: float | None = eqx.field(static=True)
+    increments: int = eqx.field(static=True, default=0)
+    failures: int = eqx.field(static=True, default=0)
+    process: str | None = eqx.field(static=True, default=None)
+    law: str | None = eqx.field(static=True, default=None)
+    resolution: float | None = eqx.field(static=True, default=None)
+    new_level: float | None = eqx.field(static=True, default=None)
+    profiles: tuple[str, ...] = eqx.field(static=True, converter=tuple, default=())
+    candidates: tuple[dict[str, Any], ...] = ()
     reading: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     notes: tuple[str, ...] = eqx.field(static=True, converter=tuple)
-    _paths: Paths | None = None
+    _estimate: Estimate
+    _data: Any = None
     _source: Path | None = eqx.field(static=True, default=None)
 
     @property
-    def wear(self) -> GammaWear:
-        """The fitted process, to give to a model."""
-        return GammaWear(shape=self["shape"].value, rate=self["rate"].value)
+    def wear(self) -> Any:
+        """The fitted process, to give to a model. `noise` and `transition` are keys beside it."""
+        if self.process is None:
+            raise InputError("this is a fit of lives, which has no wear. Use its lifetime")
+        return self._built(self._estimate.values)
+
+    @property
+    def lifetime(self) -> Law:
+        """The fitted law, to give to a model."""
+        if self.law is None:
+            raise InputError("this is a fit of wear, which has no lifetime. Use its wear")
+        return self._built(self._estimate.values)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Of two fits to the same data, the lower predicts better."""
+        return 2 * self._estimate.free - 2 * self.log_likelihood
 
     def intervals(
         self, solution: Solution | Optimum, *, confidence: float | None = None
     ) -> Intervals:
-        """The uncertainty that the fit leaves in what `solve` or `optimize` found with `wear`.
+        """The uncertainty that the fit leaves in what `solve` or `optimize` found with it.
 
-        The numerical errors stay in `solution`. For an optimum, each continuous key gets an
-        interval for its true optimal value, and each result one for what the policy found would
-        truly give. The default `confidence` is the fit's.
+        The model must hold `wear` or `lifetime`. Its `noise` and `transition` count too, where
+        they are those of the fit. The numerical errors stay in `solution`. For an optimum, each
+        continuous key gets an interval for its true optimal value, and each result one for what
+        the policy found would truly give. The default `confidence` is the fit's.
         """
-        return self._delta_method(linearise(solution, self.wear, self.covariance), confidence)
+        if not isinstance(solution, Solution | Optimum):
+            raise InputError(
+                f"intervals need what solve or optimize returns, not a {type(solution).__name__}"
+            )
+        model, name = solution.model, "wear" if self.process else "lifetime"
+        if not (tables := list(self._tables_in(model))):
+            raise InputError(
+                f"{name} = {getattr(model, name, None)!r} is not that of the fit, "
+                f"{getattr(self, name)!r}, so the fit says nothing of its uncertainty. Build the "
+                f"model with {name}=fitted.{name}"
+            )
+        level = self.confidence if confidence is None else confidence
+        return intervals_of(solution, [self._use(model, tables)], level)
 
     def propagate(
-        self, function: Callable[[GammaWear], Any], *, confidence: float | None = None
+        self, function: Callable[[Any], Any], *, confidence: float | None = None
     ) -> Intervals:
-        """Standard errors and symmetric intervals for any function of the wear.
+        """Standard errors and symmetric intervals for any function of the wear, or of the law.
 
         JAX differentiates `function`. It returns a dict of arrays, or one array, named "value".
         """
 
         def named(point: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
-            found = function(GammaWear(shape=point[0], rate=point[1]))
+            found = function(self._built(self._estimate.named(point)))
             values = dict(found) if isinstance(found, Mapping) else {"value": found}
             names.extend(values)
             return values, values
 
         names: list[str] = []
-        point = np.array([self["shape"].value, self["rate"].value])
-        slopes, values = jax.jacfwd(named, has_aux=True)(point)
+        slopes, values = jax.jacfwd(named, has_aux=True)(self._estimate.point)
         quantities = {name: Linearised(values[name], slopes[name]) for name in names}
-        return self._delta_method(quantities, confidence)
-
-    def save(self, path: str | Path) -> None:
-        """Write the fit, without its readings, as JSON for `load_fit` and for study files."""
-        check_writable(path, inputs=[self._source] if self._source else [])
-        write_fit(lambda key: self[key].value if key in self else getattr(self, key), path)
-
-    def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw "paths" (the default) in the fitted band, or a "probability" plot of increments."""
-        from renewal.models.fitting._plots import plot_paths, plot_probability
-
-        plots = {"paths": plot_paths, "probability": plot_probability}
-        if (kind := result or "paths") not in plots:
-            raise InputError.unknown("plot", kind, plots)
-        if self._paths is None:
-            raise InputError("a saved fit holds no readings to plot. Fit the data again")
-        ax = axes(ax)
-        plots[kind](self, self._paths, self.resolution, ax)
-        return ax
-
-    def _delta_method(
-        self, quantities: Mapping[str, Linearised], confidence: float | None
-    ) -> Intervals:
         level = self.confidence if confidence is None else confidence
         return delta_method(quantities, self.covariance, level)
+
+    def save(self, path: str | Path) -> None:
+        """Write the fit, without its data, as JSON for `load_fit` and for study files."""
+        check_writable(path, inputs=[self._source] if self._source else [])
+        write_fit(self._estimate, lambda key: getattr(self, key), path)
+
+    def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the data beside the fit, or else a "probability" plot.
+
+        The default is "paths" in the fitted band for wear, and for lives "survival" beside the
+        Kaplan–Meier estimate.
+        """
+        from renewal.models.fitting._lives._plots import plot_failed_share, plot_survival
+        from renewal.models.fitting._wear._plots import plot_paths, plot_probability
+
+        plots: dict[str, Any] = {"paths": plot_paths, "probability": plot_probability}
+        if self.law:
+            plots = {"survival": plot_survival, "probability": plot_failed_share}
+        if (kind := result or next(iter(plots))) not in plots:
+            raise InputError.unknown("plot", kind, plots)
+        if self._data is None:
+            raise InputError("a saved fit holds no readings to plot. Fit the data again")
+        ax = axes(ax)
+        law = [self.law] if self.law else []
+        plots[kind](self._data, *law, self._estimate.values, self.confidence, ax)
+        return ax
+
+    def to_frame(self) -> Any:
+        """A data frame of `value`, `error`, `low` and `high`, with a row for each number."""
+        return (
+            super()
+            .to_frame()
+            .set_axis([row[0] for row in self._table().rows])
+            .rename_axis("result")
+        )
+
+    def _built(self, values: Mapping[str, Any]) -> Any:
+        kind = law_class(self.law) if self.law else _WEARS[str(self.process)]
+        return kind(**{name: values[name] for name in values if name not in BESIDE_THE_WEAR})
+
+    def _tables_in(self, model: Model) -> Iterator[str]:
+        """The keys at which a model holds the fitted wear or law."""
+        values = {
+            name: one for name, one in self._estimate.values.items() if name not in BESIDE_THE_WEAR
+        }
+        kind = type(self._built(values))
+        for table in dict.fromkeys(
+            key.rpartition(".")[0] for key in list(model.keys()) if "." in key
+        ):
+            if isinstance(model.get(table), kind) and all(
+                holds(model, key_of(model, table, name), name, value)
+                for name, value in values.items()
+            ):
+                yield table
+
+    def _use(self, model: Model, tables: list[str]) -> Use:
+        """The fit in a model that holds it at these keys."""
+        keys = {}
+        for name, value in self._estimate.values.items():
+            if name not in BESIDE_THE_WEAR:
+                keys[name] = [key_of(model, table, name) for table in tables]
+            elif name in list(model.keys()) and holds(model, name, name, value):
+                keys[name] = [name]
+        return Use(self._estimate, keys, self.confidence)
 
     def _table(self) -> Table:
         """With more digits than the standard errors support, as the values get copied."""
         header, rows = super()._table()
-        return Table(
-            header,
-            [
-                [name, f"{self[name].value:.7g}", f"{self[name].error:.3g}", ends]
-                for name, *_, ends in rows
-            ],
-        )
+        cells = []
+        for row, (*_, value, error), *ends in zip(
+            rows, self._entries(), *self._ends(), strict=True
+        ):
+            # A parameter at 0 has no standard error to set the digits of its interval.
+            low, high = (format_value(end, error or ends[1] / 10) for end in ends)
+            cells.append([row[0], f"{value:.7g}", f"{error:.3g}", f"{low} to {high}"])
+        return Table(header, cells)
 
     def _remarks(self) -> list[str]:
         units = f"{self.units} unit{'s' * (self.units != 1)}"
-        summary = (
-            f"{self.increments} increments of {units}, log-likelihood {self.log_likelihood:.4f}"
-        )
-        warnings = (f"warning: {note}" for note in self.notes)
-        (by_shape, mixed), (_, by_rate) = self.covariance
-        correlation = mixed / np.sqrt(by_shape) / np.sqrt(by_rate)
-        together = f"covariance of shape and rate {mixed:.4g} (correlation {correlation:.4f})"
-        return [summary, together, *(f"read: {line}" for line in self.reading), *warnings]
+        basis = f"{self.process} wear: {self.increments} increments of {units}"
+        if self.law:
+            basis = (
+                f"{self.law} law: {self.failures} failure{'s' * (self.failures != 1)} of {units}"
+            )
+        remarks = [f"{basis}, log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}"]
+        if self.covariance.shape == (2, 2):
+            (first, mixed), (_, second) = self.covariance
+            correlation = mixed / np.sqrt(first) / np.sqrt(second)
+            remarks.append(
+                f"covariance of {' and '.join(self)} {mixed:.4g} (correlation {correlation:.4f})"
+            )
+        if self.new_level is not None:
+            remarks.append(
+                f"wear is the fall from {self.new_level:.6g}, the level of a new unit: in a study, "
+                f"a failure level or a threshold at the reading x is {self.new_level:.6g} − x"
+            )
+        remarks += [f"read: {line}" for line in self.reading]
+        remarks += [f"warning: {note}" for note in self.notes]
+        return remarks + (["", *str(self._ranking()).split("\n")] if self.candidates else [])
+
+    def _ranking(self) -> Table:
+        best = self.candidates[0].get("aic")
+        rows = [
+            [one["options"], "", "", "", f"no fit: {one['failure']}"]
+            if "failure" in one
+            else [
+                one["options"],
+                str(one["parameters"]),
+                f"{one['log_likelihood']:.2f}",
+                f"{one['aic']:.2f}",
+                f"{one['aic'] - best:.2f}",
+            ]
+            for one in self.candidates
+        ]
+        return Table(["candidate", "parameters", "log-likelihood", "AIC", "above the best"], rows)
 
 
-def make_fit(
-    shape: float, rate: float, covariance: np.ndarray, confidence: float, **fields: Any
-) -> Fit:
-    """A fit from its estimates. Their intervals are symmetric in the logarithm."""
-    quantities = {
-        "shape": Linearised(shape, [1, 0], "log"),
-        "rate": Linearised(rate, [0, 1], "log"),
-    }
-    found = delta_method(quantities, covariance, confidence)
-    return Fit(found.results, found.limits, confidence, covariance=covariance, **fields)
+def make_fit(estimate: Estimate, confidence: float, **fields: Any) -> Fit:
+    """A fit from its estimate. Each parameter's interval stays in its range."""
+    picks = estimate.named(np.eye(estimate.point.size))
+    ends = None if estimate.ends is None else estimate.named(estimate.ends)
+    quantities = {}
+    for (name, value), scale in zip(
+        estimate.values.items(), estimate.named(estimate.scales).values(), strict=True
+    ):
+        at_ends = np.nan if ends is None else np.moveaxis(ends[name], (0, 1), (-2, -1))
+        low, high = -np.inf if name == "mu" else 0.0, 1.0 if name == "transition" else np.inf
+        slopes = np.moveaxis(picks[name], 0, -1)
+        quantities[name] = Linearised(value, slopes, scale.flat[0], low, high, at_ends)
+    tangents = None if estimate.ends is None else estimate.tangents(estimate.ends)
+    found = delta_method(quantities, estimate.covariance, confidence, tangents)
+    return Fit(
+        found.results,
+        found.limits,
+        confidence,
+        covariance=estimate.covariance,
+        log_likelihood=float(estimate.log_likelihood),
+        _estimate=estimate._replace(notes=()),
+        **fields,
+    )
 
 
 def load_fit(path: str | Path) -> Fit:
     """Read a fit that `Fit.save` or `renewal fit --save` wrote, in this or any earlier version."""
-    return make_fit(**read_fit(Path(path)))
+    estimate, fields = read_fit(Path(path))
+    return make_fit(estimate, **fields)

@@ -1,4 +1,9 @@
-"""Standard errors and confidence intervals by the delta method: Var g(θ) ≈ g′ Cov(θ) g′ᵀ."""
+"""Standard errors by the delta method, Var g(θ) ≈ g′ Cov(θ) g′ᵀ, and confidence intervals.
+
+Where a fit has axes, an interval reaches down by the root sum of squares of the falls of g at their
+ends, and up by that of its rises. For a quadratic likelihood and a linear g, that is the delta
+method's interval; otherwise it keeps the skew of both.
+"""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -14,6 +19,17 @@ from renewal.display import Table, format_value
 
 if TYPE_CHECKING:
     import pandas
+
+_TINY = 1e-300
+_SCALES: dict[str, tuple[Any, Any]] = {
+    "linear": (np.asarray, np.asarray),
+    "log": (lambda x: np.log(np.maximum(x, _TINY)), lambda x: np.where(x > -690, np.exp(x), 0.0)),
+    "logit": (
+        lambda x: logit(np.clip(x, _TINY, 1 - 1e-16)),
+        lambda x: np.where(x > -690, expit(x), 0.0),
+    ),
+    "square": (np.square, lambda x: np.sqrt(np.maximum(x, 0.0))),
+}
 
 
 class Intervals(Results):
@@ -65,10 +81,11 @@ class Intervals(Results):
 
 
 class Linearised(NamedTuple):
-    """A value with its derivatives in (shape, rate) along a last axis, and the range it keeps to.
+    """A value with its derivatives in the estimates along a last axis, and the range it keeps to.
 
-    `scale` is where the interval is symmetric: "linear", "log" or "logit". On the last two it
-    stays in range and follows the skew of a small probability or a long life.
+    `scale` is where it is nearest to linear: "linear", "log", "logit" or "square". On the last
+    three it stays in range, and follows the skew of a small probability or a long life. `at_ends`
+    has two further axes, for its values at the ends of the fit's axes; NaN where it has none.
     """
 
     value: Any
@@ -76,12 +93,19 @@ class Linearised(NamedTuple):
     scale: str = "linear"
     low: Any = -np.inf
     high: Any = np.inf
+    at_ends: Any = np.nan
 
 
 def delta_method(
-    quantities: Mapping[str, Linearised], covariance: np.ndarray, confidence: float
+    quantities: Mapping[str, Linearised],
+    covariance: np.ndarray,
+    confidence: float,
+    tangents: np.ndarray | None = None,
 ) -> Intervals:
-    """The intervals of quantities that depend on two estimates with this covariance."""
+    """The intervals of quantities that depend on estimates with this covariance.
+
+    With `tangents`, the moves of the estimates to the ends of their axes, they follow those.
+    """
     check_confidence(confidence)
     results, limits = {}, {}
     for name, quantity in quantities.items():
@@ -92,11 +116,32 @@ def delta_method(
             units = slopes / np.where(size > 0, size, 1.0)[..., None]
             variance = np.einsum("...i,ij,...j", units, covariance, units)
             error = np.where(np.isinf(value), 0.0, size * np.sqrt(np.maximum(variance, 0.0)))
-            reach = -ndtri((1 - confidence) / 2) * error
-            ends = (_shifted(value, sign * reach, quantity.scale) for sign in (-1, 1))
+            if tangents is None:
+                reach = -ndtri((1 - confidence) / 2) * error
+                ends = [_shifted(value, sign * reach, quantity.scale) for sign in (-1, 1)]
+            else:
+                shifts = np.einsum("...i,aei->...ae", slopes, tangents)
+                linear = _shifted(value[..., None, None], shifts, quantity.scale)
+                at_ends = np.where(np.isfinite(quantity.at_ends), quantity.at_ends, linear)
+                ends = between_ends(value, at_ends, quantity.scale)
             low, high = (np.clip(end, quantity.low, quantity.high)[()] for end in ends)
         results[name], limits[name] = Result(value[()], error[()]), (low, high)
     return Intervals(OrderedDict(results), limits, confidence)
+
+
+def between_ends(value: np.ndarray, at_ends: np.ndarray, scale: str) -> list[np.ndarray]:
+    """The interval of a value, from what it is at both ends of each axis."""
+    there, back = _SCALES[scale]
+    with np.errstate(all="ignore"):
+        moves = there(at_ends) - there(value)[..., None, None]
+        lowest, highest = (
+            np.linalg.norm(np.maximum(sign * moves, 0).max(-1), axis=-1) for sign in (-1, 1)
+        )
+        ends = [
+            np.minimum(back(there(value) - lowest), value),
+            np.maximum(back(there(value) + highest), value),
+        ]
+    return [np.where(np.isfinite(value), end, value) for end in ends]
 
 
 def check_confidence(confidence: float) -> None:

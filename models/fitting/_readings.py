@@ -17,7 +17,8 @@ class Readings(NamedTuple):
     """One entry per reading, in any order. A missing level is NaN.
 
     `unit` indexes `names`, `replaced` marks the first reading after a replacement, and `place`
-    says where an entry stands in the source.
+    says where an entry stands in the source. `dated` times count from the earliest date. `profile`
+    indexes `profile_names`, or is −1. The last `zeros` entries are those that `--from-zero` adds.
     """
 
     names: Sequence[str]
@@ -26,33 +27,116 @@ class Readings(NamedTuple):
     level: np.ndarray
     replaced: np.ndarray
     place: Callable[[int], str]
+    dated: bool = False
+    profile: np.ndarray | None = None
+    profile_names: Sequence[str] = ()
+    zeros: int = 0
+
+    def added(self, entries: np.ndarray) -> np.ndarray:
+        """Whether each entry is one of the zeros."""
+        return entries >= self.time.size - self.zeros
 
     def describe(self, entry: int) -> str:
         """The unit and the place of an entry, to open a message."""
         return f"unit '{self.names[self.unit[entry]]}', {self.place(entry)}"
 
 
+class Rules(NamedTuple):
+    """What the readings may do, and what is known of them, as the options of `fit` say."""
+
+    decreases: str = "refuse"
+    rounded: bool = False
+    noise: bool = False
+    falling: bool = False
+    from_zero: bool = False
+    trend: bool = False
+
+    @property
+    def sign(self) -> float:
+        """What turns a level into wear."""
+        return -1.0 if self.falling else 1.0
+
+
 class Paths(NamedTuple):
-    """Checked readings, ordered by path and time. A replacement starts a new path of its unit."""
+    """Checked readings, ordered by path and time. A replacement starts a new path of its unit.
+
+    `level` rises with wear, whichever way the readings go. `exact` marks a level that is known
+    without noise, and `entry` is the place among the readings.
+    """
 
     names: Sequence[str]
     unit: np.ndarray
     path: np.ndarray
     time: np.ndarray
     level: np.ndarray
+    age: np.ndarray
+    exact: np.ndarray
+    entry: np.ndarray
 
     @property
     def ends(self) -> np.ndarray:
         """The readings that end an increment."""
         return np.flatnonzero(np.diff(self.path) == 0) + 1
 
+    @property
+    def starts(self) -> np.ndarray:
+        """The first reading of each path."""
+        return np.flatnonzero(np.diff(self.path, prepend=-1))
+
     def increments(self) -> tuple[np.ndarray, np.ndarray]:
         """The duration and the gain of each increment."""
         ends = self.ends
         return self.time[ends] - self.time[ends - 1], self.level[ends] - self.level[ends - 1]
 
+    def take(self, rows: np.ndarray) -> "Paths":
+        """Some of the readings, with their paths counted anew."""
+        taken = Paths(self.names, *(part[rows] for part in self[1:]))
+        return taken._replace(path=np.cumsum(np.diff(taken.path, prepend=-1) != 0) - 1)
 
-def to_paths(readings: Readings, decreases: str, censored: bool, log: list[str]) -> Paths:
+
+def with_zeros(readings: Readings, rules: Rules, log: list[str]) -> Readings:
+    """The readings, and after them one of level 0 at time 0 for each unit."""
+    read = ~np.isnan(readings.level)
+    at_zero = readings.time == 0
+    for faulty, cause in (
+        (readings.time < 0, "the time is before 0"),
+        (
+            at_zero & read & (readings.level != 0) & (not rules.noise),
+            "the level at time 0 is not 0",
+        ),
+    ):
+        if faulty.any():
+            raise InputError(
+                f"{readings.describe(int(faulty.argmax()))}: {cause}, but --from-zero says that "
+                "every unit was new then, at level 0. Give ages and the wear since new, or leave "
+                "it out"
+            )
+    if rules.falling and np.median(readings.level[read] if read.any() else 0) > 0:
+        raise InputError(
+            "with --falling and --from-zero, levels fall from 0, and most of these are above it. "
+            "Add a reading of each new unit at time 0, and leave out --from-zero"
+        )
+    noisy = np.flatnonzero(at_zero & read & (readings.level != 0))
+    _report(log, "readings at time 0, where the level is known to be 0, left out", readings, noisy)
+    log.append("every unit starts at level 0 at time 0" + ", the earliest date" * readings.dated)
+    count = len(readings.names)
+    kept, profile = np.flatnonzero(~at_zero), readings.profile
+    if profile is not None:
+        first = np.full(count, -1)
+        first[readings.unit[at_zero]] = profile[at_zero]
+        profile = np.append(profile[kept], first)
+    return readings._replace(
+        unit=np.append(readings.unit[kept], np.arange(count)),
+        time=np.append(readings.time[kept], np.zeros(count)),
+        level=np.append(readings.level[kept], np.zeros(count)),
+        replaced=np.append(readings.replaced[kept], np.zeros(count, bool)),
+        place=lambda entry: readings.place(kept[entry]) if entry < kept.size else "time 0",
+        profile=profile,
+        zeros=count,
+    )
+
+
+def to_paths(readings: Readings, rules: Rules, log: list[str]) -> Paths:
     """Order and check readings. Whatever is left out or reinterpreted is added to `log`."""
     _check_finite(readings)
     timed = np.flatnonzero(~np.isnan(readings.time))
@@ -64,17 +148,62 @@ def to_paths(readings: Readings, decreases: str, censored: bool, log: list[str])
     _report(log, "marked replacements", readings, np.flatnonzero(readings.replaced))
     order, path = order[~missing[order]], path[~missing[order]]
     order, path = _order_replacements(readings, order, path)
-    order, path = _remedy_decreases(readings, order, path, decreases, log)
+    _check_direction(readings, order, path, rules)
+    if not rules.noise:
+        order, path = _remedy_decreases(readings, order, path, rules, log)
+    first = np.diff(path, prepend=-1) != 0
+    path = np.cumsum(first) - 1
+    age = _ages(readings, order, first, path, log) if rules.trend else np.zeros(order.size)
+    unit, time, level = readings.unit[order], readings.time[order], readings.level[order]
+    exact = readings.added(order)
+    return Paths(readings.names, unit, path, time, rules.sign * level, age, exact, order)
 
-    alone = np.bincount(path)[path] == 1
-    _report(log, "lone readings, which give no increment", readings, order[alone])
-    order, path = order[~alone], path[~alone]
-    path = np.cumsum(np.diff(path, prepend=path[:1]) != 0)
-    paths = Paths(
-        readings.names, readings.unit[order], path, readings.time[order], readings.level[order]
-    )
-    _check_increments(readings, order[paths.ends], paths, censored)
+
+def with_increments(readings: Readings, paths: Paths, rules: Rules, log: list[str]) -> Paths:
+    """The paths that were read twice or more, if a process can be fitted to them."""
+    alone = np.bincount(paths.path)[paths.path] == 1
+    lone = paths.entry[alone & ~paths.exact]
+    _report(log, "lone readings, which give no increment", readings, lone)
+    paths = paths.take(~alone)
+    _check_increments(readings, paths.entry[paths.ends], paths, rules.rounded or rules.noise)
     return paths
+
+
+def _ages(
+    readings: Readings, order: np.ndarray, first: np.ndarray, path: np.ndarray, log: list[str]
+) -> np.ndarray:
+    """The time itself, except where nothing says when a unit was new: then its first reading."""
+    time, starts = readings.time[order], order[first]
+    unknown = (np.diff(readings.unit[starts], prepend=-1) == 0) | readings.replaced[starts]
+    if readings.dated and not readings.zeros:
+        unknown[:] = True
+    _report(log, "paths whose age counts from their first reading", readings, starts[unknown])
+    age = time - np.where(unknown, time[first], 0.0)[path]
+    if (age < 0).any():
+        raise InputError(
+            f"{readings.describe(order[np.argmax(age < 0)])}: the time is before 0, but with "
+            "--trend it is the age of the unit. Count time from when the unit was new"
+        )
+    return age
+
+
+def _check_direction(readings: Readings, order: np.ndarray, path: np.ndarray, rules: Rules) -> None:
+    change = rules.sign * np.diff(readings.level[order])
+    within = np.diff(path) == 0
+    falls, rises = (within & (sign * change > 0) for sign in (-1, 1))
+    # Noise makes many levels fall, and a replacement makes one fall far.
+    on_the_whole = change[within].sum() < 0 and (rules.noise or not rises.any())
+    if falls.sum() > 1 and (on_the_whole or falls.sum() > max(2, 2 * rises.sum())):
+        at = int(falls.argmax())
+        before, after = readings.level[order[at : at + 2]]
+        way, advice = "fall", "If they measure what is left, as a capacity does, add --falling"
+        if rules.falling:
+            way, advice = "rise", "Leave out --falling"
+        raise InputError(
+            f"{readings.describe(order[at + 1])}: the level goes from {before:.15g} to "
+            f"{after:.15g}, and the levels {way} on the whole ({falls.sum()} of {within.sum()} "
+            f"increments do). {advice}{', or give the loss instead' * (not rules.falling)}"
+        )
 
 
 def _report(log: list[str], what: str, readings: Readings, entries: np.ndarray) -> None:
@@ -111,7 +240,7 @@ def _order_replacements(
         raise InputError(
             f"{readings.describe(second)}: the same time twice, as in {readings.place(first)}. "
             "Keep one of the readings, or give different units different names (--unit says "
-            "which column has them)"
+            "which column has them). For times to failure, give --law"
         )
     early = tied[marked[tied]]
     order, path = order.copy(), path.copy()
@@ -124,9 +253,9 @@ def _order_replacements(
 
 
 def _remedy_decreases(
-    readings: Readings, order: np.ndarray, path: np.ndarray, remedy: str, log: list[str]
+    readings: Readings, order: np.ndarray, path: np.ndarray, rules: Rules, log: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    level = readings.level[order]
+    level, remedy = rules.sign * readings.level[order], rules.decreases
     starts = np.diff(path, prepend=-1) != 0
     change = np.where(starts, 0.0, np.diff(level, prepend=0.0))
     falls = change < 0
@@ -143,18 +272,17 @@ def _remedy_decreases(
         _report(log, "readings out of order with the others, left out", readings, order[~kept])
         return order[kept], path[kept]
     at, count = int(falls.argmax()), int(falls.sum())
-    fault = (
-        f"{readings.describe(order[at])}: the level decreases from {level[at - 1]:.15g} to "
-        f"{level[at]:.15g}{f' (the first of {count} decreases)' * (count > 1)}, and gamma wear "
-        "never does."
-    )
-    if count > max(2, 2 * int(np.sum(change > 0))):
-        fault += " Most levels fall: if they measure what is left, give the loss instead."
+    verb = "increases" if rules.falling else "decreases"
+    before, after = readings.level[order[at - 1 : at + 1]]
     raise InputError(
-        f"{fault} To mark a replacement, put 'yes' in a column 'replaced' at the first reading "
-        "after it, or give the new unit a new name. Or choose a remedy: --decreases replacement "
-        "takes every decrease as a replacement, and --decreases skip leaves out the fewest "
-        "readings that remove them"
+        f"{readings.describe(order[at])}: the level {verb} from {before:.15g} to "
+        f"{after:.15g}{f' (the first of {count} {verb})' * (count > 1)}, and wear is never "
+        "undone. If the readings have errors, add --noise. To mark a replacement, put 'yes' in a "
+        "column 'replaced' at the first reading after it, or give the new unit a new name. Or "
+        "choose a remedy: --decreases replacement takes every decrease as a replacement, and "
+        "--decreases skip leaves out the fewest readings that remove them"
+        + ". For a measure that declines, add --falling"
+        * (count > 2 and not rules.falling)
     )
 
 
@@ -176,7 +304,10 @@ def _longest_rise(levels: list[float]) -> list[bool]:
 
 def _check_increments(readings: Readings, ends: np.ndarray, paths: Paths, censored: bool) -> None:
     if ends.size == 0:
-        raise InputError("there is no increment: a fit needs units that were read at least twice")
+        raise InputError(
+            "there is no increment: a fit needs units that were read at least twice. If every unit "
+            "was new at time 0, at level 0, add --from-zero. For times to failure, give --law"
+        )
     if ends.size == 1:
         raise InputError(
             f"{readings.describe(ends[0])}: this ends the only increment, and a single increment "

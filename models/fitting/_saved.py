@@ -1,8 +1,8 @@
 """The file of a saved fit. Every version that was ever written must stay readable."""
 
 import json
-import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +10,74 @@ import numpy as np
 
 from renewal import InputError
 from renewal.files import written_whole
+from renewal.models.fitting._estimate import Estimate
 
 _FORMAT = "renewal-fit"
-_VERSION = 1
+_VERSION = 2
 _MOST_BYTES = 1_000_000
 _HOW_TO_SAVE = "Write one with `renewal fit DATA --save FILE`"
 
 
-def write_fit(fields: Callable[[str], Any], path: str | Path) -> None:
-    """Write the newest version, from a function that gives each field by its name."""
-    document = {"format": _FORMAT, "version": _VERSION}
-    document |= {key: np.asarray(fields(key)).tolist() for key in _FIELDS}
+def write_fit(estimate: Estimate, fields: Callable[[str], Any], path: str | Path) -> None:
+    """Write the oldest version that holds the fit, from a function that gives its other fields."""
+    is_plain = list(estimate.values) == ["shape", "rate"] and estimate.ends is None
+    version = 1 if is_plain and fields("process") and fields("new_level") is None else 2
+    own = {"ends": estimate.ends, "parameters": estimate.free}
+    document: dict[str, Any] = {"format": _FORMAT, "version": version}
+    document |= {name: np.asarray(value).tolist() for name, value in estimate.values.items()}
+    for key in _FIELDS | (_SINCE_2 if version > 1 else {}):
+        document[key] = np.asarray(own[key] if key in own else fields(key)).tolist()
     with written_whole(path) as draft:
         draft.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n", "utf-8")
 
 
-def read_fit(path: Path) -> dict[str, Any]:
-    """The checked fields of a saved fit."""
+def read_fit(path: Path) -> tuple[Estimate, dict[str, Any]]:
+    """The checked estimate of a saved fit, and its other fields."""
+    document = _read_document(path)
+
+    def field(key: str, holds: Callable[[Any], bool], wanted: str) -> Any:
+        if key not in document:
+            raise InputError(f"{path} is damaged: it lacks {key}. Fit the data again")
+        if not holds(document[key]):
+            raise InputError(
+                f"{path} is damaged: {key} = {repr(document[key])[:200]} must be {wanted}. "
+                "Fit the data again"
+            )
+        return document[key]
+
+    fields: dict[str, Any] = {"process": "gamma", "ends": None, "parameters": 2}
+    names = ["shape", "rate"]
+    if field("version", *_COUNT) > 1:
+        fields = {key: field(key, *rule) for key, rule in _SINCE_2.items()}
+        kind = (fields["process"], fields["law"])
+        field("process", lambda _: kind in _NAMES, "a process of wear, or else null beside a law")
+        needed, optional = _NAMES[kind]
+        names = [*needed, *(name for name in optional if name in document)]
+        names += ["transition"] * bool(fields["profiles"] and kind == ("gamma", None))
+    count = len(fields.get("profiles", ()))
+    shapes = {"shape": (count,), "transition": (count, count)} if "transition" in names else {}
+    values = {}
+    for name in names:
+        holds, wanted = _RANGES.get(name, _POSITIVE)
+        shape = shapes.get(name, ())
+        wanted += f" for each of {count} profiles" * bool(shape)
+        values[name] = np.array(field(name, partial(_is_array, shape, holds), wanted), float)[()]
+    fields |= {key: field(key, *rule) for key, rule in _FIELDS.items()}
+    size = sum(map(np.size, values.values()))
+    field("covariance", partial(_is_covariance, size), f"a {size} by {size} covariance matrix")
+    covariance = np.array(fields.pop("covariance"), float)
+    estimate = Estimate(values, covariance, fields.pop("log_likelihood"), fields.pop("parameters"))
+    logs = estimate.scales == "log"
+    field("covariance", lambda _: np.diag(covariance)[logs].all(), "above 0 on its diagonal")
+    if (ends := fields.pop("ends")) is not None:
+        wanted = f"null, or for each axis two rows of {size} parameters"
+        field("ends", partial(_is_array, (len(ends), 2, size), _is_number), wanted)
+        field("ends", lambda _: np.all(np.array(ends)[..., logs] > 0), wanted)
+        estimate = estimate._replace(ends=np.array(ends, float))
+    return estimate, fields
+
+
+def _read_document(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             document = json.loads(file.read(_MOST_BYTES))
@@ -46,15 +97,7 @@ def read_fit(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and this renewal reads up to version "
             f"{_VERSION}. Upgrade renewal, or fit the data again"
         )
-    for key, (holds, wanted) in {"version": _COUNT, **_FIELDS}.items():
-        if key not in document:
-            raise InputError(f"{path} is damaged: it lacks {key}. Fit the data again")
-        if not holds(document[key]):
-            raise InputError(
-                f"{path} is damaged: {key} = {document[key]!r} must be {wanted}. Fit the data again"
-            )
-    fields = {key: document[key] for key in _FIELDS}
-    return fields | {"covariance": np.array(fields["covariance"], float)}
+    return document
 
 
 def _is_number(value: Any) -> bool:
@@ -73,29 +116,67 @@ def _is_text(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(line, str) for line in value)
 
 
-def _is_covariance(value: Any) -> bool:
-    match value:
-        case [[first, upper], [lower, second]]:
-            return (
-                all(map(_is_positive, (first, second)))
-                and all(map(_is_number, (upper, lower)))
-                and math.isclose(upper, lower)
-                and abs(upper) <= math.sqrt(first) * math.sqrt(second) * (1 + 1e-12)
-            )
-    return False
+def _is_array(shape: tuple[int, ...], holds: Callable[[Any], bool], value: Any) -> bool:
+    if not shape:
+        return holds(value)
+    is_row = isinstance(value, list) and len(value) == shape[0]
+    return is_row and all(_is_array(shape[1:], holds, one) for one in value)
 
+
+def _is_covariance(size: int, value: Any) -> bool:
+    if not _is_array((size, size), _is_number, value) or np.diag(value).min() < 0:
+        return False
+    errors = np.sqrt(np.diag(np.array(value, float)))
+    errors[errors == 0] = 1.0
+    with np.errstate(over="ignore"):
+        scaled = np.array(value, float) / errors / errors[:, None]
+    is_bounded = np.abs(scaled).max() < 2 and np.allclose(scaled, scaled.T, rtol=1e-9, atol=1e-12)
+    return bool(is_bounded and np.linalg.eigvalsh(scaled)[0] > -1e-12)
+
+
+def _or_null(holds: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: value is None or holds(value)
+
+
+Rule = tuple[Callable[[Any], bool], str]
 
 _POSITIVE = (_is_positive, "a number above 0")
 _COUNT = (_is_count, "a whole number above 0")
-_FIELDS: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "shape": _POSITIVE,
-    "rate": _POSITIVE,
-    "covariance": (_is_covariance, "a 2 by 2 covariance matrix"),
+_WHOLE = (lambda value: type(value) is int and value >= 0, "a whole number")
+_DEVIATION = (lambda value: _is_number(value) and value >= 0, "a number, at least 0")
+_TEXTS = (_is_text, "a list of texts")
+_NAME = (_or_null(lambda value: isinstance(value, str)), "a name or null")
+_FIELDS: dict[str, Rule] = {
+    "covariance": (lambda value: isinstance(value, list), "a covariance matrix"),
     "confidence": (lambda value: _is_positive(value) and value < 1, "between 0 and 1"),
     "log_likelihood": (_is_number, "a number"),
     "units": _COUNT,
-    "increments": _COUNT,
-    "resolution": (lambda value: value is None or _is_positive(value), "null or above 0"),
-    "reading": (_is_text, "a list of texts"),
-    "notes": (_is_text, "a list of texts"),
+    "increments": _WHOLE,
+    "resolution": (_or_null(_is_positive), "null or above 0"),
+    "reading": _TEXTS,
+    "notes": _TEXTS,
+}
+_SINCE_2: dict[str, Rule] = {
+    "process": _NAME,
+    "law": _NAME,
+    "failures": _WHOLE,
+    "new_level": (_or_null(_is_number), "null or a number"),
+    "profiles": _TEXTS,
+    "parameters": _COUNT,
+    "ends": (_or_null(lambda value: isinstance(value, list) and bool(value)), "null or a list"),
+}
+_RANGES: dict[str, Rule] = {
+    "mu": (_is_number, "a number"),
+    "rate_variation": _DEVIATION,
+    "noise": _DEVIATION,
+    "transition": (lambda value: _is_number(value) and 0 <= value <= 1, "a row of probabilities"),
+}
+# By process and law: the parameters that a fit has, and those that it may have, in their order.
+_NAMES: dict[tuple[str | None, str | None], tuple[list[str], list[str]]] = {
+    ("gamma", None): (["shape", "rate"], ["exponent", "rate_variation", "noise"]),
+    ("inverse-gaussian", None): (["mean", "shape"], ["noise"]),
+    (None, "weibull"): (["shape", "scale"], []),
+    (None, "gamma"): (["shape", "rate"], []),
+    (None, "lognormal"): (["mu", "sigma"], []),
+    (None, "exponential"): (["rate"], []),
 }

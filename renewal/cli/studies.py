@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from renewal import InputError, Model
+from renewal.cli.study_fits import anchor_fits, clear_for_fit, fill_fits
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
 from renewal.parameters import Parameters, _table_class
 
 
 class Study(NamedTuple):
-    """A model, the saved fit that its wear came from if any, and the files that were read."""
+    """A model, the saved fits that fill it if any, and the files that were read."""
 
     model: Model
     fit: Any
@@ -25,37 +26,16 @@ def load_study(source: str, settings: Sequence[str] | None = None) -> Study:
     """Read a study file or an example, and apply overrides of the form ``KEY=VALUE``."""
     path = find_study(source)
     study = read_study(path)
-    if isinstance(saved := _fit_name(study), str):
-        study["wear"]["fit"] = str(path.parent / Path(saved).expanduser())
+    anchor_fits(study, path.parent)
     for setting in settings or ():
         key, text = split_setting("--set", setting, "KEY=VALUE, as in wear.rate=2")
-        if key == "wear.fit":
-            study["wear"] = {}
+        clear_for_fit(study, key)
         set_key(study, key, parse_value(text))
     if "model" not in study:
         raise InputError(f'{path} needs a line model = "NAME", one of: {", ".join(MODEL_NAMES)}')
     kind = model_class(study.pop("model"))
-    if (saved := _fit_name(study)) is None:
-        return Study(_build(kind, study, ""), None, (path,))
-    fit = _load_fit(study["wear"])
-    return Study(_build(kind, study | {"wear": fit.wear}, ""), fit, (path, Path(saved)))
-
-
-def _fit_name(study: dict[str, Any]) -> Any:
-    return study["wear"].get("fit") if isinstance(study.get("wear"), dict) else None
-
-
-def _load_fit(wear: dict[str, Any]) -> Any:
-    from renewal.models.fitting import load_fit
-
-    if not isinstance(wear["fit"], str):
-        raise InputError(f"wear.fit = {wear['fit']!r} must be the name of a saved fit, in quotes")
-    if others := [f"wear.{key}" for key in wear if key != "fit"]:
-        raise InputError(f"wear.fit gives the whole wear. Remove it, or {' and '.join(others)}")
-    try:
-        return load_fit(Path(wear["fit"]))
-    except InputError as error:
-        raise InputError(f"wear.fit: {error}") from None
+    fits = fill_fits(kind, study, settings or ())
+    return Study(_build(kind, study, ""), fits, (path, *(fits.paths if fits else ())))
 
 
 def _build(kind: Any, table: dict[str, Any], prefix: str) -> Any:

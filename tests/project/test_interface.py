@@ -29,6 +29,7 @@ COMMANDS = {
     "trade-off": "optimize toy.toml --over rate=1:2 --minimize cost --minimize mttf --trade-off "
     "--points 3",
     "fit": "fit simulated-wear",
+    "forecast": "forecast simulated-wear --failure-level 30 --within 5",
     "validate": "validate --model two-unit --group exact",
     "validate --errors": "validate --errors 2 --model two-unit",
     "example": "example",

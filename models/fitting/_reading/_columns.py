@@ -76,7 +76,7 @@ class Columns:
 
     def choose(self, role: str) -> int | None:
         """The column that an option or a heading gives a role, or None."""
-        taken = {other: self._find(other, key) for other, key in self.given.items()}
+        taken = {other: self.find(other, key) for other, key in self.given.items()}
         if len(set(taken.values())) < len(taken):
             raise InputError(
                 f"{', '.join(f'--{one}' for one in taken)} must name different columns"
@@ -152,7 +152,8 @@ class Columns:
             left.insert(0, f"{self.title(self.counter)} (row numbers)")
         return [f"not used: {listed(left)}"] if left else []
 
-    def _find(self, role: str, key: Any) -> int:
+    def find(self, role: str, key: Any) -> int:
+        """The column that a heading or a number from 1 names."""
         if not isinstance(key, str | int):
             raise InputError(f"with a file or a data frame, {role} must be the name of a column")
         wanted = str(key).strip()

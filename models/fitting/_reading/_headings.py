@@ -48,7 +48,7 @@ def role_of(heading: Any) -> str | None:
 
 @lru_cache(maxsize=1024)
 def _role(heading: str) -> str | None:
-    words = _words(heading)
+    words = words_of(heading)
     if not words and heading not in ("", "#"):
         return None
     for role, pattern in _WHOLE_HEADINGS.items():
@@ -80,7 +80,7 @@ def time_unit_in(heading: str) -> str | None:
 
 def share_a_word(headings: Sequence[str]) -> bool:
     """Whether one word stands in all of these headings."""
-    return bool(set.intersection(*(set(_words(heading)) for heading in headings[:100])))
+    return bool(set.intersection(*(set(words_of(heading)) for heading in headings[:100])))
 
 
 def is_summary(heading: str) -> bool:
@@ -101,7 +101,7 @@ def times_in(header: Sequence[str]) -> np.ndarray | None:
     return np.array(cut, object)
 
 
-def _words(heading: str) -> list[str]:
+def words_of(heading: str) -> list[str]:
     """Lower-case words without accents, and without a unit of measure in brackets."""
     plain = re.sub(r"(?<=\S)\s*[(\[].*", "", unicodedata.normalize("NFKD", heading))
     plain = "".join(letter for letter in plain if not unicodedata.combining(letter))

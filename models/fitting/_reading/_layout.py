@@ -24,6 +24,7 @@ _TRIAL_UNITS = 60
 # Shares of increments that rise: a lead that settles a choice, and the weight of a heading's hint.
 _CLEAR_LEAD = 0.1
 _HINT = 0.15
+_LONG_ROLES = ("unit", "time", "level", "replaced", "profile")
 
 
 class Layout(NamedTuple):
@@ -43,11 +44,14 @@ class Layout(NamedTuple):
     names: list[str] | None = None
     hint: float = 0.0
     time_heading: str = ""
+    profile: int | None = None
 
 
 def find_layout(header: list[str] | None, body: Table, options: Options) -> Layout:
     """The layout of the rows below a header."""
-    form, given = options.layout, set(options.columns)
+    form, given, sign = options.layout, set(options.columns), -1 if options.falling else 1
+    if "profile" in given and form not in (None, "long"):
+        raise InputError("--profile needs the long layout, with a row for each reading")
     if header and form in (None, "rows") and given <= {"unit"}:
         timed = _under_timed_header(header, body, options)
         if timed:
@@ -62,18 +66,20 @@ def find_layout(header: list[str] | None, body: Table, options: Options) -> Layo
     columns = Columns(header, body, options.columns)
     if form == "columns":
         return _units_in_columns(columns, insist=True)  # type: ignore[return-value]
-    if form == "long" or given - {"time"} or _is_headed_long(columns):
-        return _best_long(columns)
+    # Units that were each read once have names that do not repeat.
+    once = options.from_zero and len(columns.headed("unit")) == len(columns.headed("time")) == 1
+    if form == "long" or given - {"time"} or once or _is_headed_long(columns):
+        return _best_long(columns, sign)
 
     long = list(_long_layouts(columns))
     repeating = [one for one in long if one.unit is not None and columns.repeats(one.unit)]
-    if any(not columns.numeric[one.unit] or _rise(one) > 0.75 for one in repeating):  # type: ignore[index]
-        return _best_long(columns)
+    if any(not columns.numeric[one.unit] or _rise(one, sign) > 0.75 for one in repeating):  # type: ignore[index]
+        return _best_long(columns, sign)
     in_rows = not given and _may_start_with_times(header, body)
     wide = [_units_in_columns(columns), _units_in_rows(body, options) if in_rows else None]
-    if rivals := [*filter(None, wide), *([_best_long(columns)] if repeating else [])]:
-        return _clearly_best(rivals, "--layout long, --layout rows or --layout columns")
-    return _best_long(columns)
+    if rivals := [*filter(None, wide), *([_best_long(columns, sign)] if repeating else [])]:
+        return _clearly_best(rivals, sign)
+    return _best_long(columns, sign)
 
 
 def _may_start_with_times(header: list[str] | None, body: Table) -> bool:
@@ -98,7 +104,7 @@ def _is_headed_long(columns: Columns) -> bool:
 
 def _long_layouts(columns: Columns) -> Iterator[Layout]:
     """The long layouts that headings and options leave open."""
-    chosen = {role: columns.choose(role) for role in ("unit", "time", "level", "replaced")}
+    chosen = {role: columns.choose(role) for role in _LONG_ROLES}
     free = [at for at in columns.useful if at not in chosen.values()]
     units: list[Any] = [chosen["unit"]]
     if chosen["unit"] is None:
@@ -125,10 +131,10 @@ def _long_layouts(columns: Columns) -> Iterator[Layout]:
                 description += columns.unused(used.values())
                 time, level = roles["time"], roles["level"]
                 found = ("long", columns.body, time, [level], description, unit, roles["replaced"])
-                yield Layout(*found, time_heading=columns.names[time])
+                yield Layout(*found, time_heading=columns.names[time], profile=roles["profile"])
 
 
-def _best_long(columns: Columns) -> Layout:
+def _best_long(columns: Columns, sign: int) -> Layout:
     layouts = list(_long_layouts(columns))
     if not layouts:
         roles = [role for role in ("time", "level") if columns.choose(role) is None]
@@ -136,20 +142,20 @@ def _best_long(columns: Columns) -> Layout:
             f"cannot tell which column holds the {' and which the '.join(roles)}, among "
             f"{listed([columns.title(at) for at in range(columns.count)], 12)}. Name the columns "
             "with --unit, --time and --level. A wide table needs a column of times (--time), or a "
-            "first row of them (--layout rows)"
+            "first row of them (--layout rows). For times to failure, give --law"
         )
     columns.check_headed(range(columns.count))
     if len(layouts) == 1:
         return layouts[0]
     # Where levels rise equally well, a column before the times names units, and one after does not.
-    unit = max(layouts, key=lambda one: _rise(one) + 0.02 * _names_come_first(one)).unit
+    unit = max(layouts, key=lambda one: _rise(one, sign) + 0.02 * _names_come_first(one)).unit
     layouts = [one for one in layouts if one.unit == unit]
     if len(layouts) == 1:
         return layouts[0]
     # Levels rise with times just as times rise with levels, so the values must tell them apart.
     usual, swapped = layouts
-    if abs(_rise(usual) - _rise(swapped)) > _CLEAR_LEAD:
-        return max(layouts, key=_rise)
+    if abs(_rise(usual, sign) - _rise(swapped, sign)) > _CLEAR_LEAD:
+        return max(layouts, key=lambda one: _rise(one, sign))
     if not columns.is_schedule(swapped.time, beside=usual.time):
         return usual
     if unit is not None and unit > swapped.time:
@@ -257,20 +263,23 @@ def _units_in_rows(table: Table, options: Options) -> Layout | None:
     return found._replace(hint=_HINT * told, time_heading=" ".join(labels.names))
 
 
-def _clearly_best(layouts: list[Layout], option: str) -> Layout:
+def _clearly_best(layouts: list[Layout], sign: int) -> Layout:
     if len(layouts) == 1:
         return layouts[0]
-    ranked = sorted(((_rise(one) + one.hint, at) for at, one in enumerate(layouts)), reverse=True)
+    ranked = sorted(
+        ((_rise(one, sign) + one.hint, at) for at, one in enumerate(layouts)), reverse=True
+    )
     (best, first), (rival, second) = ranked[:2]
     if best - rival < _CLEAR_LEAD:
         raise InputError(
             f"the table can be read in two ways ({layouts[first].description[0]}; or "
-            f"{layouts[second].description[0]}). Say which with {option}"
+            f"{layouts[second].description[0]}). Say which with --layout long, --layout rows or "
+            "--layout columns" + ". For a measure that declines, add --falling" * (sign > 0)
         )
     return layouts[first]
 
 
-def _rise(layout: Layout) -> float:
+def _rise(layout: Layout, sign: int) -> float:
     """In a sample, the share of increments that rise, rather than fall or take no time."""
     cells = layout.body.cells
     if layout.unit is None:
@@ -282,7 +291,7 @@ def _rise(layout: Layout) -> float:
         rows = np.flatnonzero(unit < _TRIAL_UNITS)[:_TRIAL_ROWS]
         cells, unit, levels = cells[rows], unit[rows], cells[rows][:, layout.levels]
     time = np.repeat(rough_numbers(cells[:, layout.time]), levels.shape[1])
-    level = rough_numbers(levels.ravel())
+    level = sign * rough_numbers(levels.ravel())
     order = np.lexsort((time, unit))
     order = order[np.isfinite(time + level)[order]]
     within = np.diff(unit[order]) == 0

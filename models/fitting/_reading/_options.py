@@ -35,6 +35,10 @@ class Options:
     time_unit: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    falling: bool = False
+    from_zero: bool = False
+    noise: bool = False
+    failed: Any = None
 
     def __post_init__(self) -> None:
         self.columns = {role: given for role, given in self.columns.items() if given is not None}

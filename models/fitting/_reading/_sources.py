@@ -1,6 +1,7 @@
 """Readings from a file, a data frame or arrays."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from renewal.models.fitting._reading._cells import (
     elapsed,
     holds_dates,
     in_time_unit,
+    is_missing,
     is_value,
     read_dates,
     read_flags,
@@ -35,22 +37,26 @@ def gather(data: Any, options: Options, log: list[str]) -> Readings:
     """The readings in `data`, or else in `options.columns`. `log` gets how they were read."""
     if data is None:
         return _from_arrays(options, log)
-    if isinstance(data, str | os.PathLike):
-        table, separator = read_file(Path(data).expanduser(), options, log)
-        header, body = split_header(table, log)
-    elif isinstance(data, pd.DataFrame | Mapping):
-        (header, body), separator = _frame_table(data, options, log), ""
-    else:
-        raise InputError(
-            f"data must be a path, a data frame or a dict, not {type(data).__name__}. Give arrays "
-            "by keyword: fit(unit=..., time=..., level=...)"
-        )
+    header, body, separator = read_table(data, options, log)
     try:
         layout = find_layout(*join_clock(header, body, log), options)
     except InputError:
         refuse_uncomputed(body.cells.ravel(), lambda at: body.place(*divmod(at, body.columns.size)))
         raise
     return _from_layout(layout, separator, options, log)
+
+
+def read_table(data: Any, options: Options, log: list[str]) -> tuple[list[str] | None, Table, str]:
+    """The header of a file or a data frame, the rows below it, and the separator of text."""
+    if isinstance(data, str | os.PathLike):
+        table, separator = read_file(Path(data).expanduser(), options, log)
+        return *split_header(table, log), separator
+    if isinstance(data, pd.DataFrame | Mapping):
+        return *_frame_table(data, options, log), ""
+    raise InputError(
+        f"data must be a path, a data frame or a dict, not {type(data).__name__}. Give arrays "
+        "by keyword: fit(unit=..., time=..., level=...)"
+    )
 
 
 def _from_layout(layout: Layout, separator: str, options: Options, log: list[str]) -> Readings:
@@ -72,18 +78,53 @@ def _from_layout(layout: Layout, separator: str, options: Options, log: list[str
         counted_in = options.time_unit or time_unit_in(layout.time_heading) or "days"
         times = in_time_unit(times, counted_in, log)
     time, level = _read_values((times, time_place), (levels, place), separator, options, log)
+    dated = holds_dates(times)
     if layout.names is not None:
         names, unit = _units(np.array(layout.names, object), str, log)
         names, unit = _parted(names, unit, level.reshape(-1, width), log)
         unit, time = np.tile(unit, time.size), np.repeat(time, width)
-        return Readings(names, unit, time, level, np.zeros(level.size, bool), place)
+        return Readings(names, unit, time, level, np.zeros(level.size, bool), place, dated)
     names, unit = ["1"], np.zeros(level.size, int)
     if layout.unit is not None:
         names, unit = _units(*down(layout.unit), log)
     replaced = np.zeros(level.size, bool)
     if layout.replaced is not None:
         replaced = read_flags(*down(layout.replaced))
-    return Readings(names, unit, time, level, replaced, lambda row: f"row {body.rows[row]}")
+    found = Readings(names, unit, time, level, replaced, lambda row: f"row {body.rows[row]}", dated)
+    if layout.unit is None and options.from_zero:
+        found = _read_once(found, options, log)
+    return found if layout.profile is None else _with_profiles(found, down(layout.profile)[0])
+
+
+def _read_once(readings: Readings, options: Options, log: list[str]) -> Readings:
+    """Rows that name no unit are a unit each, if they cannot be one path."""
+    read = np.flatnonzero(~np.isnan(readings.time + readings.level))
+    order = read[np.argsort(readings.time[read])]
+    gains = np.diff(readings.level[order]) * (-1 if options.falling else 1)
+    is_path = np.diff(readings.time[order]).all() and (options.noise or np.all(gains >= 0))
+    if is_path or readings.replaced.any() or options.decreases != "refuse":
+        return readings
+    log.append("the rows cannot be one path, so each is taken as a unit that was read once")
+    rows = range(readings.time.size)
+    return readings._replace(names=[readings.place(row) for row in rows], unit=np.array(rows))
+
+
+def _with_profiles(readings: Readings, cells: np.ndarray) -> Readings:
+    """Letter case does not count in the names of profiles."""
+    codes, distinct = pd.factorize(cells)
+    spellings = [
+        "" if is_missing(cell) and cell.casefold() != "none" else _profile_name(cell)
+        for cell in distinct
+    ]
+    names = {name.casefold(): name for name in reversed(spellings) if name}
+    places = {key: at for at, key in enumerate(sorted(names))}
+    profile = np.array([places.get(name.casefold(), -1) for name in spellings])[codes]
+    return readings._replace(profile=profile, profile_names=[names[key] for key in places])
+
+
+def _profile_name(cell: Any) -> str:
+    """A spreadsheet may save 1 as 1.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", as_name(cell))
 
 
 def _parted(
@@ -139,7 +180,7 @@ def _units(cells: np.ndarray, place: Place, log: list[str]) -> tuple[list[str], 
     return list(names), merged[codes]
 
 
-def _cells(values: Any) -> np.ndarray:
+def as_cells(values: Any) -> np.ndarray:
     """A column of any type as cells."""
     series = pd.Series(values)
     if series.dtype.kind in "mM" and series.notna().any():
@@ -166,12 +207,12 @@ def _frame_table(data: Any, options: Options, log: list[str]) -> tuple[list[str]
     headings = [label[-1] if isinstance(label, tuple) else label for label in frame.columns]
     if isinstance(frame.columns, pd.RangeIndex) and frame.columns.name is None:
         headings = [""] * len(headings)
-    columns = [_cells(column) for _, column in frame.items()]
+    columns = [as_cells(column) for _, column in frame.items()]
     index = frame.index
     if _index_is_data(frame, "time" in options.columns or "time" in map(role_of, headings)):
         headings = [name or "" for name in index.names] + headings
         levels = (index.get_level_values(at) for at in range(index.nlevels))
-        columns = [_cells(level) for level in levels] + columns
+        columns = [as_cells(level) for level in levels] + columns
     top = np.array([to_cell(heading) for heading in headings], object)
     table = Table.of(np.vstack([top, np.column_stack(columns)]), np.arange(-1, len(frame)))
     if table.rows[0] == 0 or sum(map(is_value, top)) > 1:
@@ -192,7 +233,7 @@ def _from_arrays(options: Options, log: list[str]) -> Readings:
     given = options.columns
     if not {"time", "level"} <= set(given) or any(isinstance(one, str) for one in given.values()):
         raise InputError("fit needs a file or a data frame, or else arrays for time and level")
-    arrays = {role: _as_array(role, values) for role, values in given.items()}
+    arrays = {role: as_array(role, values) for role, values in given.items()}
     shape = arrays["level"].shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise InputError(
@@ -212,20 +253,24 @@ def _from_arrays(options: Options, log: list[str]) -> Readings:
             raise InputError(
                 f"{role} has shape {np.shape(given[role])}, which does not match level's {shape}"
             ) from None
+    dated = flat["time"].dtype.kind == "M"
     if flat["time"].dtype.kind in "mM":
         flat["time"] = elapsed(pd.Series(flat["time"]), options, log)
     if all(flat[role].dtype.kind in "iuf" for role in ("time", "level")):
         time, level = flat["time"].astype(float), flat["level"].astype(float)
     else:
-        times = in_time_unit(_cells(flat["time"]), options.time_unit or "days", log)
-        levels = _cells(flat["level"])
+        times = in_time_unit(as_cells(flat["time"]), options.time_unit or "days", log)
+        levels, dated = as_cells(flat["level"]), dated or holds_dates(times)
         time, level = _read_values((times, place), (levels, place), "", options, log)
-    names, unit = _units(_cells(flat["unit"]), place, log)
-    replaced = read_flags(_cells(flat["replaced"]), place)
-    return Readings(names, unit, time, level, replaced, place)
+    names, unit = _units(as_cells(flat["unit"]), place, log)
+    replaced = read_flags(as_cells(flat["replaced"]), place)
+    found = Readings(names, unit, time, level, replaced, place, dated)
+    if "unit" not in arrays and options.from_zero:
+        found = _read_once(found, options, log)
+    return _with_profiles(found, as_cells(flat["profile"])) if "profile" in flat else found
 
 
-def _as_array(role: str, values: Any) -> np.ndarray:
+def as_array(role: str, values: Any) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
     try:

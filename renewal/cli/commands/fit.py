@@ -1,104 +1,72 @@
-"""`renewal fit`: from inspection readings to the shape and rate of gamma wear."""
+"""`renewal fit`: from inspection readings to a process of wear, or from lives to a law."""
 
-import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from renewal.cli import options
-from renewal.cli.output import print_json, print_notes, results_json
-from renewal.cli.study_text import SAMPLES
+from renewal.cli.commands import _data_options as shared
+from renewal.cli.commands._data_options import hint, valued
+from renewal.cli.output import print_json, print_notes
 from renewal.display import picture
-
-if TYPE_CHECKING:
-    from renewal.models.fitting import Fit
-
-
-def _hint(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=f"If the file is ambiguous: {text}")
 
 
 def command(
-    data: Annotated[
-        str,
-        typer.Argument(metavar="DATA", help="A CSV or .xlsx file, or the sample `simulated-wear`."),
-    ],
-    save: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Save the fit as JSON, for a study's `wear.fit`."),
+    data: shared.Data,
+    process: shared.Process = None,
+    trend: shared.Trend = False,
+    varying_units: shared.VaryingUnits = False,
+    noise: shared.Noise = False,
+    falling: shared.Falling = False,
+    from_zero: shared.FromZero = False,
+    profile: shared.Profile = None,
+    law: Annotated[
+        str | None, valued("NAME", "Fit lives: weibull, gamma, lognormal or exponential.")
     ] = None,
-    resolution: Annotated[
-        float | None,
-        typer.Option(metavar="STEP", help="The gauge's step: treat increments as censored."),
-    ] = None,
-    decreases: Annotated[
-        str,
-        typer.Option(metavar="REMEDY", help="For a falling level: refuse, replacement or skip."),
-    ] = "refuse",
-    confidence: Annotated[
-        float, typer.Option(metavar="P", help="The level of the intervals.")
-    ] = 0.95,
-    time_unit: Annotated[
-        str | None,
-        typer.Option(metavar="UNIT", help="Count dates in hours, days (default), weeks, years."),
-    ] = None,
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Also rank the other processes or laws by AIC.")
+    ] = False,
+    save: Annotated[Path | None, valued("FILE", "Save the fit as JSON, for a study.")] = None,
+    resolution: shared.Resolution = None,
+    decreases: shared.Decreases = "refuse",
+    confidence: Annotated[float, valued("P", "The level of the intervals.")] = 0.95,
+    time_unit: shared.TimeUnit = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
-    layout: Annotated[str | None, _hint("FORM", "long, or units in rows or columns.")] = None,
-    unit: Annotated[
-        str | None, _hint("COLUMN", "the units, by a heading or a number from 1.")
+    layout: shared.Layout = None,
+    unit: shared.Unit = None,
+    time: shared.Time = None,
+    level: shared.Level = None,
+    replaced: shared.Replaced = None,
+    status: Annotated[str | None, hint("COLUMN", "whether each life ended in failure.")] = None,
+    failed: Annotated[
+        str | None, hint("A,B", "the values of the status that are failures.")
     ] = None,
-    time: Annotated[str | None, _hint("COLUMN", "the times or dates.")] = None,
-    level: Annotated[str | None, _hint("COLUMN", "the levels of wear.")] = None,
-    replaced: Annotated[str | None, _hint("COLUMN", "the marks of replacements.")] = None,
-    decimal: Annotated[str | None, _hint("MARK", "point or comma.")] = None,
-    dates: Annotated[str | None, _hint("ORDER", "day-first, month-first or year-first.")] = None,
-    encoding: Annotated[str | None, _hint("NAME", "the text's encoding, as cp1250.")] = None,
-    sheet: Annotated[str | None, _hint("NAME", "the sheet of a workbook.")] = None,
+    entry: Annotated[str | None, hint("COLUMN", "the ages at which watching began.")] = None,
+    count: Annotated[str | None, hint("COLUMN", "how many lives a row stands for.")] = None,
+    decimal: shared.Decimal = None,
+    dates: shared.Dates = None,
+    encoding: shared.Encoding = None,
+    sheet: shared.Sheet = None,
 ) -> None:
-    """Fit gamma wear to inspection readings, and check whether it fits."""
-    source = Path(data).expanduser()
-    if not source.exists():
-        source = SAMPLES.get(data.lower(), source)
+    """Fit wear to inspection readings, or a law to lives, and check whether it fits."""
+    given = dict(locals())
+    source = shared.find_data(data)
     options.check_outputs([source], save=save, plot=plot)
 
     from renewal.models.fitting import fit
 
-    fitted = fit(
-        source,
-        unit=unit,
-        time=time,
-        level=level,
-        replaced=replaced,
-        resolution=resolution,
-        decreases=decreases,
-        confidence=confidence,
-        layout=layout,
-        decimal=decimal,
-        dates=dates,
-        time_unit=time_unit,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    own = ("data", "save", "plot", "as_json")
+    fitted = fit(source, **{name: value for name, value in given.items() if name not in own})
     if as_json:
-        print_json(_document(fitted))
+        print_json(shared.fit_json(fitted))
         print_notes(fitted.notes)
     else:
-        # A unit's name may be in a script that the terminal cannot encode.
-        code = sys.stdout.encoding or "utf-8"
-        print(repr(fitted).encode(code, "replace").decode(code))
+        shared.print_text(repr(fitted))
     if save:
         fitted.save(save)
     if plot:
         with picture(plot, size=(10, 4)) as figure:
-            for kind, ax in zip(("paths", "probability"), figure.subplots(1, 2), strict=True):
+            for kind, ax in zip((None, "probability"), figure.subplots(1, 2), strict=True):
                 fitted.plot(kind, ax=ax)
-
-
-def _document(fitted: "Fit") -> dict[str, Any]:
-    results = results_json(fitted)
-    for name, entry in results.items():
-        entry["interval"] = fitted.interval(name)
-    keys = "confidence covariance log_likelihood units increments resolution reading notes"
-    return {"results": results} | {key: getattr(fitted, key) for key in keys.split()}

@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 
 from renewal import InputError
 from renewal.models import fit
-from renewal.models.fitting._censored import chance_up_to, log_chance
+from renewal.models.fitting._wear._censored import chance_up_to, log_chance
 
 
 def simulate(rng, shape=2.0, rate=1.0, units=15, readings=10):

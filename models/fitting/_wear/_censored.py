@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincc
 
 from renewal import InputError
-from renewal.models.fitting._likelihood import Maximum, log_density
+from renewal.models.fitting._wear._plain import Maximum, log_density
 
 # Gauss's three-point rule for the triangular weight.
 _NODES = (-np.sqrt(0.4), 0.0, np.sqrt(0.4))

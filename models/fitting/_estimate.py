@@ -1,0 +1,101 @@
+"""Fitted parameters with their uncertainty, whatever they are parameters of."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+# Where results are nearly linear in a parameter. Any other is positive, and has its logarithm.
+_SCALES = {
+    "mu": "linear",
+    "exponent": "linear",
+    "transition": "linear",
+    "rate_variation": "square",
+    "noise": "square",
+}
+
+
+class Estimate(NamedTuple):
+    """The maximum of a likelihood.
+
+    Attributes
+    ----------
+    values
+        By the keys that they fill. `covariance` and `ends` list their numbers in this order.
+    free
+        How many numbers were fitted.
+    ends
+        For each of some uncorrelated axes, the parameters at its two confidence limits. None
+        where the delta method serves.
+    notes
+        Limits that the search met.
+    """
+
+    values: dict[str, Any]
+    covariance: np.ndarray
+    log_likelihood: float
+    free: int
+    ends: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def point(self) -> np.ndarray:
+        """All numbers in a row."""
+        return flat(self.values)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """For each number: "log", "linear" or "square"."""
+        sizes = [np.size(value) for value in self.values.values()]
+        return np.repeat([_SCALES.get(name, "log") for name in self.values], sizes)
+
+    def named(self, numbers: Any) -> dict[str, Any]:
+        """A row of numbers, or a last axis of them, by key."""
+        parts, start = {}, 0
+        for name, value in self.values.items():
+            part = numbers[..., start : (start := start + np.size(value))]
+            parts[name] = part.reshape(numbers.shape[:-1] + np.shape(value))
+        return parts
+
+    def axes(self, own: float, confidence: float) -> np.ndarray:
+        """The ends at `confidence`: those found at `own` stretched, or else the delta method's."""
+        point, scales = self.point, self.scales
+        with np.errstate(all="ignore"):
+            if self.ends is None:
+                moves = square_root(self.covariance).T[:, None] * [[-1.0], [1.0]]
+                moves = moves * -ndtri((1 - confidence) / 2)
+                return np.where(scales == "log", point * np.exp(moves / point), point + moves)
+            if confidence == own:
+                return self.ends
+            stretch = ndtri((1 - confidence) / 2) / ndtri((1 - own) / 2)
+            squares = np.maximum(point**2 + stretch * (self.ends**2 - point**2), 0.0)
+            return np.select(
+                [scales == "log", scales == "square"],
+                [point * (self.ends / point) ** stretch, np.sqrt(squares)],
+                point + stretch * (self.ends - point),
+            )
+
+    def tangents(self, ends: np.ndarray) -> np.ndarray:
+        """The moves to multiply slopes by, for a result that is linear on each number's scale."""
+        point, scales = self.point, self.scales
+        with np.errstate(all="ignore"):
+            return np.select(
+                [scales == "log", (scales == "square") & (point > 0), scales == "square"],
+                [point * np.log(ends / point), (ends**2 - point**2) / (2 * point), 0.0],
+                ends - point,
+            )
+
+
+def flat(values: Mapping[str, Any]) -> np.ndarray:
+    """The numbers of some parameters in a row."""
+    return np.concatenate([np.ravel(value) for value in values.values()])
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """Uncorrelated moves of one standard error, in columns. The covariance may be singular."""
+    errors = np.sqrt(np.diag(covariance))
+    safe = np.where(errors > 0, errors, 1.0)
+    variances, directions = np.linalg.eigh(covariance / safe / safe[:, None])
+    kept = variances > 1e-13
+    return errors[:, None] * directions[:, kept] * np.sqrt(variances[kept])

@@ -1,0 +1,1 @@
+"""The life that each unit has left."""

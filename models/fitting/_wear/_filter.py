@@ -1,0 +1,188 @@
+"""The likelihood of noisy readings, by a filter on a grid of the reading's error.
+
+A reading is the wear plus a normal error e, so a recorded gain d is the true gain plus e′ − e. The
+filter carries the law of e given the readings so far, as masses on nodes a step h apart. One more
+reading multiplies them by a Toeplitz matrix, so the work is linear in the readings.
+
+Its entries are h times the density of the true gain where that is smooth across a step. Elsewhere
+(near 0, where a gamma density is infinite, and for gains much narrower than the noise) the density
+is averaged over a cubic B-spline, exactly, and the spline's own spread is taken out again. Nodes
+are multiples of the noise, so the likelihood is smooth in it and tends to that of exact readings.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import gammaln, logsumexp
+
+from renewal.models.fitting._wear._gains import Gains, GammaGains, rows_of
+from renewal.models.fitting._wear._increments import Increments
+
+# For each level, the step and the reach of the nodes, in deviations of the noise. On the first,
+# the error is near 1e-5 a reading unless the noise dwarfs the gains; each next costs over twice.
+GRIDS = ((0.4, 6.0), (0.2, 7.0), (0.1, 8.0))
+# The Fourier transform of the cubic B-spline, inverted to sixth order.
+_SHARPEN = np.array([0, -1, 2, -1, 0]) / 6 + np.array([1, -4, 6, -4, 1]) * 7 / 240 + np.eye(5)[2]
+_RATE_NODES = 7
+_ROWS_AT_ONCE = 2000
+_IMPOSSIBLE = 1e-250
+
+
+class Filtered(NamedTuple):
+    """What the readings of each path say, for each of some rates that its unit may have.
+
+    Attributes
+    ----------
+    errors
+        The nodes.
+    log_likelihood
+        Of each path.
+    masses
+        By path, rate and node: the joint law of the rate and the error of the last reading.
+    rates
+        By path and rate. Without variation there is one.
+    """
+
+    errors: np.ndarray
+    log_likelihood: np.ndarray
+    masses: np.ndarray
+    rates: np.ndarray
+
+
+def filter_paths(data: Increments, values: dict[str, Any], level: int) -> Filtered:
+    """Filter every path. Units that vary are filtered at several rates, for a Gauss rule."""
+    laws, noise = data.laws(values), values["noise"]
+    rates, log_weights = _rates(data, laws, values)
+    runs = [_run(data, _at_rates(laws, rate[data.path], values), noise, level) for rate in rates.T]
+    logs = np.transpose([run[0] for run in runs]) + log_weights
+    total = logsumexp(logs, axis=1)
+    masses = np.stack([run[1] for run in runs], axis=1) * np.exp(logs - total[:, None])[..., None]
+    return Filtered(noise * nodes(level), total, masses, rates)
+
+
+def predicted_probabilities(data: Increments, values: dict[str, Any]) -> np.ndarray:
+    """The chance of a reading below each one, given those before it and its unit's mean rate."""
+    laws, noise, level = data.laws(values), values["noise"], 1
+    if values.get("rate_variation"):
+        found = filter_paths(data, values, 0)
+        rate = np.sum(found.masses.sum(axis=2) * found.rates, axis=1)
+        laws = _at_rates(laws, rate[data.path], values)
+    errors = nodes(level)
+    normal = np.exp(-(errors**2) / 2)
+    offsets = noise * GRIDS[level][0] * np.arange(1 - errors.size, errors.size)
+    chances = np.empty(data.gain.size)
+    before = np.empty((data.gain.size, errors.size), np.float32)
+    _run(data, laws, noise, level, before)
+    for rows in np.array_split(np.arange(chances.size), 1 + chances.size // _ROWS_AT_ONCE):
+        below = rows_of(laws, rows).cdf(np.maximum(data.gain[rows, None] + offsets, 0.0))
+        by_node = sliding_window_view(below, errors.size, axis=1) @ (normal / normal.sum())
+        chances[rows] = np.sum(by_node * before[rows], axis=1)
+    return chances.clip(0.0, 1.0)
+
+
+def nodes(level: int) -> np.ndarray:
+    """The errors that the filter knows, in deviations."""
+    step, reach = GRIDS[level]
+    return step * np.arange(-round(reach / step), round(reach / step) + 1)
+
+
+def _at_rates(laws: Gains, rates: np.ndarray, values: dict[str, Any]) -> Gains:
+    return GammaGains(laws.shape, rates) if values.get("rate_variation") else laws
+
+
+def _rates(data: Increments, laws: Gains, values: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss–Hermite nodes in the log rate, around a rough posterior, and their log weights."""
+    variation, rate = values.get("rate_variation", 0.0), values.get("rate", np.nan)
+    if variation < 1e-4:
+        return np.full((data.path[-1] + 1, 1), rate), np.zeros(1)
+    shape, gain = np.bincount(data.path, laws.shape), np.bincount(data.path, data.gain)
+    prior = variation**-2
+    # Noise at both ends of a path makes its total worth less than its shape.
+    worth = 1 / (1 + 2 * (values["noise"] * rate) ** 2 / shape)
+    weight, size = prior + worth * shape, prior + worth * rate * np.maximum(gain, 0.0)
+    scores, weights = np.polynomial.hermite_e.hermegauss(_RATE_NODES)
+    width = weight[:, None] ** -0.5
+    logs = np.log(weight / size)[:, None] + width * (scores - width / 2)
+    # log(k^k e^−k / Γ(k)), by Stirling's series where it would cancel.
+    peak = prior * np.log(prior) - prior - gammaln(prior)
+    peak = peak if prior < 1e3 else np.log(prior / (2 * np.pi)) / 2 - 1 / (12 * prior)
+    log_prior = peak + prior * (logs - np.expm1(logs))
+    return rate * np.exp(logs), log_prior + np.log(weights * width) + scores**2 / 2
+
+
+def _run(
+    data: Increments, laws: Gains, noise: float, level: int, before: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood of each path and its last masses. `before` gets those before each step."""
+    errors, step = nodes(level), noise * GRIDS[level][0]
+    normal = np.exp(-(errors**2) / 2) / (noise * np.sqrt(2 * np.pi))
+    fresh, firsts = normal * step, data.firsts
+    # Longest first, so that the paths that go on are always the first few.
+    order = np.argsort(-np.diff(firsts, append=data.path.size), kind="stable")
+    masses = np.where(data.exact[firsts[order], None], errors == 0, fresh)
+    chances = np.empty(data.path.size)
+    for rows, spans in _batches(data, order):
+        kernels = _kernels(laws, rows, data.gain, step, errors.size)
+        matrices = sliding_window_view(kernels, errors.size, axis=1)[:, ::-1]
+        totals = np.empty(rows.size)
+        for entries, paths in spans:
+            if before is not None:
+                before[rows[entries]] = masses[paths]
+            joint = np.einsum("pjk,pk->pj", matrices[entries], masses[paths])
+            joint *= normal
+            totals[entries] = total = joint.sum(axis=1)
+            if total.min() > _IMPOSSIBLE:
+                masses[paths] = joint / total[:, None]
+            else:
+                # A reading beyond the nodes costs dearly, and the filter starts again from it.
+                lost = ~(total > _IMPOSSIBLE)[:, None]
+                masses[paths] = np.where(lost, fresh, joint / np.where(lost, 1.0, total[:, None]))
+        chances[rows] = totals
+    logs = np.bincount(data.path, np.log(np.maximum(chances, _IMPOSSIBLE)))
+    return logs, masses[np.argsort(order)]
+
+
+def _batches(
+    data: Increments, order: np.ndarray
+) -> Iterator[tuple[np.ndarray, list[tuple[slice, slice]]]]:
+    """Increments by their rank in their path, in batches that fit the cache.
+
+    With each come its runs of equal rank: where they are in the batch, and which paths they move.
+    """
+    place = np.argsort(order)[data.path]
+    rank = np.arange(place.size) - data.firsts[data.path]
+    ordered = np.lexsort((place, rank))
+    for start in range(0, place.size, _ROWS_AT_ONCE):
+        rows = ordered[start : start + _ROWS_AT_ONCE]
+        cuts = np.flatnonzero(np.diff(rank[rows], prepend=-1))
+        runs = zip(
+            cuts.tolist(), [*cuts[1:].tolist(), rows.size], place[rows[cuts]].tolist(), strict=True
+        )
+        yield rows, [(slice(low, high), slice(at, at + high - low)) for low, high, at in runs]
+
+
+def _kernels(
+    laws: Gains, rows: np.ndarray, gain: np.ndarray, step: float, count: int
+) -> np.ndarray:
+    """For each row, the chances of the true gains that lead from one node to another."""
+    mean, variance = (moment[rows] for moment in laws.moments())
+    deviation, lowest = np.sqrt(variance), gain[rows] - (count - 1) * step
+    clear_of_zero = (lowest > 8 * step) & (np.maximum(deviation, variance / mean) > 2 * step)
+    smooth = clear_of_zero | ((mean > 3 * deviation) & (deviation > 2 * step))
+    kernels = np.empty((rows.size, 2 * count - 1))
+
+    x = gain[rows[smooth], None] + step * np.arange(1 - count, count)
+    logs = rows_of(laws, rows[smooth]).log_density(np.where(x > 0, x, step))
+    kernels[smooth] = np.where(x > 0, step * np.exp(logs), 0.0)
+
+    x = gain[rows[~smooth], None] + step * np.arange(-3 - count, count + 4)
+    at = np.nonzero(x > 0)
+    chosen = rows[~smooth][at[0]]
+    each = type(laws)(*(part[chosen] if np.ndim(part) else part for part in laws))
+    cubes = np.zeros(x.shape)
+    cubes[at] = each.cubed_shortfall(x[at])
+    averaged = np.diff(cubes, 4, axis=1) / (6 * step**3)
+    kernels[~smooth] = sliding_window_view(averaged, 5, axis=1) @ _SHARPEN
+    return kernels

@@ -1,0 +1,93 @@
+"""`renewal forecast`: from inspection readings to the time that each unit has left."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from renewal.cli import options
+from renewal.cli.commands import _data_options as shared
+from renewal.cli.commands._data_options import valued
+from renewal.cli.output import print_json, print_notes
+from renewal.display import picture
+
+if TYPE_CHECKING:
+    from renewal.models.fitting import Forecast
+
+
+def command(
+    data: shared.Data,
+    failure_level: Annotated[float, valued("L", "The reading at which a unit has failed.")],
+    within: Annotated[
+        float | None, valued("T", "Also give the chance of failing within this time.")
+    ] = None,
+    process: shared.Process = None,
+    trend: shared.Trend = False,
+    varying_units: shared.VaryingUnits = False,
+    noise: shared.Noise = False,
+    falling: shared.Falling = False,
+    from_zero: shared.FromZero = False,
+    profile: shared.Profile = None,
+    fit: Annotated[Path | None, valued("FILE", "Use a saved fit, rather than fit DATA.")] = None,
+    save: Annotated[Path | None, valued("FILE", "Save the fit as JSON.")] = None,
+    resolution: shared.Resolution = None,
+    decreases: shared.Decreases = "refuse",
+    confidence: Annotated[
+        float | None, valued("P", "The level of the intervals. Default: 0.95.")
+    ] = None,
+    time_unit: shared.TimeUnit = None,
+    csv: options.Csv = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    layout: shared.Layout = None,
+    unit: shared.Unit = None,
+    time: shared.Time = None,
+    level: shared.Level = None,
+    replaced: shared.Replaced = None,
+    decimal: shared.Decimal = None,
+    dates: shared.Dates = None,
+    encoding: shared.Encoding = None,
+    sheet: shared.Sheet = None,
+) -> None:
+    """Give the remaining life of each unit in a file of readings, the most urgent first."""
+    given = {name: value for name, value in locals().items() if value is not None}
+    source = shared.find_data(data)
+    options.check_outputs([source, *([fit] if fit else [])], save=save, csv=csv, plot=plot)
+
+    from renewal.models.fitting import forecast, load_fit
+
+    own = ("data", "fit", "save", "csv", "plot", "as_json")
+    passed = {name: value for name, value in given.items() if name not in own}
+    found = forecast(source, fitted=load_fit(fit) if fit else None, **passed)
+    if as_json:
+        print_json(_document(found))
+        print_notes(found.notes)
+    else:
+        shared.print_text("\n".join([str(found._table()), *found._remarks()]))
+    if save:
+        found.fit.save(save)
+    if csv:
+        found.to_csv(csv)
+    if plot:
+        with picture(plot, size=(8, 5)) as figure:
+            found.plot(ax=figure.subplots())
+
+
+def _document(found: "Forecast") -> dict[str, Any]:
+    def results(at: int) -> dict[str, Any]:
+        return {
+            name: {
+                "value": value[at],
+                "error": error[at],
+                "interval": [end[at] for end in found.limits[name]],
+            }
+            for name, (value, error) in found.items()
+        }
+
+    units = [
+        {"unit": name}
+        | {key: getattr(found, key)[at] for key in ("time", "level", "failed")}
+        | {"results": results(at)}
+        for at, name in enumerate(found.units)
+    ]
+    keys = ("failure_level", "within", "confidence", "reading", "notes")
+    fitted = {"results": shared.fit_json(found.fit)["results"], "process": found.fit.process}
+    return {"units": units} | {key: getattr(found, key) for key in keys} | {"fit": fitted}
