@@ -15,8 +15,8 @@ from renewal.models.fitting._search import Coordinate, Peak, Surface, climb, hei
 # A profile that has not fallen far enough after this distance, a factor of 400, hardly ever does.
 _FARTHEST = 6.0
 _MOST_STEPS = 25
-# In roots of the fall, which are standard errors. It shifts a coverage of 95% by less than 0.3%.
-_CLOSE = 0.02
+# A root this near to its aim, as a share of it, is stretched the rest of the way in proportion.
+_CLOSE = 0.04
 
 
 def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estimate:
@@ -96,15 +96,15 @@ def _end(
     distance = min(root, most)
     # Large samples have a quadratic likelihood, which one value confirms.
     straight = root_of(height_at(surface, peak.point + distance * column))
-    if distance == root and abs(straight / root - 1) < 0.03:
+    if distance == root and abs(straight / root - 1) < _CLOSE:
         return peak.point + min(root * root / straight, most) * column, root
     inside, outside = (0.0, 0.0, peak.point), None
     start = peak.point + distance * column
     for _ in range(_MOST_STEPS):
-        top = climb(surface, start, later)
+        top = climb(surface, start, later, quick=True)
         reached = root_of(top.height)
-        if abs(reached - root) < _CLOSE:
-            return top.point.copy(), root
+        if abs(reached / root - 1) < _CLOSE and distance * root / reached < most:
+            return peak.point + (top.point - peak.point) * root / reached, root
         if reached > root:
             outside = (distance, reached, top.point)
         elif distance >= most:

@@ -236,7 +236,7 @@ def _is_possible(form: Form) -> bool:
 
 
 def _rivals(form: Form, data: Increments) -> list[Form]:
-    """The forms whose likelihoods compare with this one's. Noise is slow, so it waits to be asked."""
+    """The forms whose likelihoods compare with this one's. Noise is slow, so it is by request."""
     exact_too = form.noise and form.resolution is None and data.gain.min() > 0
     noises = [False, True] if exact_too else [form.noise]
     kinds = [("gamma", *pair) for pair in product([False, True], repeat=2)]

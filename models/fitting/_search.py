@@ -13,6 +13,7 @@ import numpy as np
 from renewal import InputError
 
 _MOST_STEPS = 80
+_MOST_STALLS = 5
 # Coordinates are logarithms or of order 1, so a standard error this large means a flat likelihood.
 _WIDEST = 5.0
 _LONGEST_MOVE = 1.5
@@ -72,7 +73,7 @@ def maximize(surface: Surface, starts: Sequence[np.ndarray], sample: Surface | N
     """The highest peak from several starts, which are tried on a `sample` of large data."""
     first = sample or surface
     basis = 0.1 * np.eye(len(surface.coordinates))
-    peak = max((climb(first, start, basis) for start in starts), key=_rank)
+    peak = max((climb(first, start, basis) for start in starts), key=rank_of)
     if sample is not None:
         near = peak.found and height_at(surface, peak.point) > -np.inf
         peak = climb(surface, *((peak.point, peak.basis / 3) if near else (starts[0], basis)))
@@ -110,13 +111,19 @@ def height_at(surface: Surface, point: np.ndarray) -> float:
     return height if np.isfinite(height) else -np.inf
 
 
-def climb(surface: Surface, start: np.ndarray, basis: np.ndarray) -> Peak:
-    """The nearest peak, moving only along the columns of `basis`."""
+def climb(surface: Surface, start: np.ndarray, basis: np.ndarray, *, quick: bool = False) -> Peak:
+    """The nearest peak, moving only along the columns of `basis`.
+
+    A `quick` search wants only the point, and trusts those columns to be nearly uncorrelated.
+    """
     point, height = start, height_at(surface, start)
     if not basis.shape[1] or height == -np.inf:
         return Peak(point, height, basis, height > -np.inf)
-    for _ in range(_MOST_STEPS):
-        slope, information = _differences(surface, point, height, basis)
+    stalls = 0
+    for turn in range(_MOST_STEPS):
+        slope, information = _differences(
+            surface, point, height, basis, mixed=not quick or turn > 2
+        )
         if not np.isfinite(information).all():
             basis = basis / 10
             continue
@@ -129,30 +136,33 @@ def climb(surface: Surface, start: np.ndarray, basis: np.ndarray) -> Peak:
         basis = directions * np.minimum(lengths, _WIDEST) * moving
         move /= max(1.0, np.abs(move).max() / _LONGEST_MOVE)
         ended = slope @ step < surface.tolerance
-        for _ in range(1 if ended else 12):
+        for _ in range(1 if ended else 7):
             if (trial := height_at(surface, point + move)) > height:
                 point, height = point + move, trial
                 break
             move /= 3
         else:
             # What is left to gain is below the error of the differences.
-            ended = slope @ step < 1e-2
+            stalls += 1
+            ended = slope @ step < 1e-2 * stalls**2
+            if stalls > _MOST_STALLS:
+                break
         is_flat = lengths[0] > _WIDEST
         # Differences on a basis of the wrong scale give no curvature to trust.
-        if ended and (is_flat or np.abs(np.log(sizes)).max() < 1.5):
+        if ended and (quick or is_flat or np.abs(np.log(sizes)).max() < 1.5):
             return Peak(point, height, basis, curvatures[0] > 0 and not is_flat)
         if np.abs(point - start).max() > _FARTHEST:
             return Peak(point, height, np.diag(np.abs(point - start) + 1e-3) * moving, False)
     return Peak(point, height, basis, False)
 
 
-def _rank(peak: Peak) -> float:
+def rank_of(peak: Peak) -> float:
     """Of searches that end equally high, one that converged."""
     return peak.height + 1e-3 * peak.found
 
 
 def _differences(
-    surface: Surface, point: np.ndarray, height: float, basis: np.ndarray
+    surface: Surface, point: np.ndarray, height: float, basis: np.ndarray, mixed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and minus the Hessian along a basis, by central differences."""
     moves = surface.stride * basis.T
@@ -163,7 +173,7 @@ def _differences(
     up, down = np.array([sides(move) for move in moves]).T
     with np.errstate(invalid="ignore"):
         bends = np.diag(up + down)
-        for i, j in combinations(range(len(moves)), 2):
+        for i, j in combinations(range(len(moves) * mixed), 2):
             both = sum(sides(moves[i] + moves[j]))
             bends[i, j] = bends[j, i] = (both - bends[i, i] - bends[j, j]) / 2
         return (up - down) / (2 * surface.stride), -bends / surface.stride**2

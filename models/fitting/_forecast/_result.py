@@ -66,7 +66,7 @@ class Forecast(Intervals):
     _source: Path | None = eqx.field(static=True, default=None)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each unit. A result also has the columns ``NAME_error``, ``_low`` and ``_high``."""
+        """A row for each unit, and for each result ``NAME``, ``_error``, ``_low`` and ``_high``."""
         import pandas
 
         return pandas.DataFrame(self._columns()).set_index("unit")
@@ -90,9 +90,7 @@ class Forecast(Intervals):
         shown = np.argsort(self.failed, kind="stable")[:MOST_UNITS].tolist()
         shown = shown if result is None else [self.units.index(str(result))]
         ax = axes(ax)
-        ends = {
-            at: 0.0 if self.failed[at] else self["remaining_life_p95"].value[at] for at in shown
-        }
+        ends = {at: float(self["remaining_life_p95"].value[at]) for at in shown}
         plot_fans(self._fans, ends, self.failure_level, len(self.units), ax)
         return ax
 

@@ -1,8 +1,8 @@
 """What its own readings say of each unit now: its true wear, and its own rate.
 
-A unit that has gathered the shape A and the wear D has a rate of gamma law with shape k + A and rate
-k / β + D, where k = rate_variation⁻². With noise its wear is a mixture over the filter's nodes, and
-on each node its rate is given the gamma law that has the right mean and variance.
+A unit that has gathered the shape A and the wear D has a rate of gamma law with shape k + A and
+rate k / β + D, where k = rate_variation⁻². With noise its wear is a mixture over the filter's
+nodes, and on each node its rate is given the gamma law that has the right mean and variance.
 """
 
 from typing import Any, NamedTuple

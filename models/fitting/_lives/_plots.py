@@ -48,7 +48,7 @@ def plot_failed_share(
 def _estimate(
     lives: Lives, law: str, values: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Kaplan–Meier knows nothing before the first entry, so it starts from the law's value there."""
+    """Kaplan–Meier knows nothing before the first entry, so it starts there from the law."""
     ages, survival, variance = kaplan_meier(lives)
     first = np.exp(-cumulative_hazard(law, values, lives.entry.min(keepdims=True)))[0]
     kept = np.linspace(0, ages.size - 1, min(ages.size, _MOST_POINTS)).round().astype(int)

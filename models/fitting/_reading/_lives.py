@@ -127,7 +127,7 @@ def _check_left_over(
     for at in numbers:
         if "status" not in roles and columns.roles[at] == "level":
             raise InputError(
-                f"{columns.title(at)} looks like readings of wear, and --law fits times to failure. "
+                f"{columns.title(at)} looks like readings of wear, and --law fits lives. "
                 "Leave out --law, or name the column of lives with --time"
             )
 

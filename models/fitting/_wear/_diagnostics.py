@@ -46,7 +46,7 @@ def diagnose(data: Increments, form: Form, values: dict[str, Any]) -> list[str]:
 
 
 def predicted(data: Increments, form: Form, values: dict[str, Any]) -> np.ndarray:
-    """Where each gain falls in its law, given its path so far: uniform and independent if it fits."""
+    """Where each gain falls in its law, given its path so far: uniform and independent if right."""
     if values.get("noise"):
         return predicted_probabilities(data, values)
     laws = data.laws(values)
@@ -107,8 +107,9 @@ def _trend(data: Increments, form: Form, values: dict[str, Any], scores: np.ndar
         gains[half].sum() / data.duration[half].sum() for half in (lateness < 0, lateness > 0)
     )
     return (
-        f"The wear {'speeds up' if score > 0 else 'slows down'}{' beyond the fitted trend' * form.trend}: {early:.3g} per unit of time in "
-        f"the first half of the paths and {late:.3g} in the second ({_p(chance)}). {_bend(form)}"
+        f"The wear {'speeds up' if score > 0 else 'slows down'}"
+        f"{' against the fitted trend' * form.trend}: {early:.3g} per unit of time in the first "
+        f"half of the paths and {late:.3g} in the second ({_p(chance)}). {_bend(form)}"
     )
 
 

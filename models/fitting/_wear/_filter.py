@@ -25,9 +25,12 @@ from renewal.models.fitting._wear._increments import Increments
 GRIDS = ((0.4, 6.0), (0.2, 7.0), (0.1, 8.0))
 # The Fourier transform of the cubic B-spline, inverted to sixth order.
 _SHARPEN = np.array([0, -1, 2, -1, 0]) / 6 + np.array([1, -4, 6, -4, 1]) * 7 / 240 + np.eye(5)[2]
-_RATE_NODES = 7
+_RATE_NODES = 5
 _ROWS_AT_ONCE = 2000
 _IMPOSSIBLE = 1e-250
+# Taking out the spline's spread gives small negative masses beside a sharp edge, as after an exact
+# start, and there they are right. Kept for long, they would grow in the tails.
+_SIGNED_STEPS = 3
 
 
 class Filtered(NamedTuple):
@@ -82,6 +85,16 @@ def predicted_probabilities(data: Increments, values: dict[str, Any]) -> np.ndar
     return chances.clip(0.0, 1.0)
 
 
+def level_for(data: Increments, values: dict[str, Any]) -> int:
+    """The coarsest grid that resolves how well many readings pin down the wear, if any does."""
+    own, noise = np.median(data.laws(values).moments()[1]), values["noise"] ** 2
+    # Kalman's steady variance, which a short path does not reach.
+    steady = (np.sqrt(own * own + 4 * own * noise) - own) / 2
+    known = np.sqrt(max(steady, noise / (1 + np.bincount(data.path).max())))
+    steps = np.array([step for step, _ in GRIDS]) * values["noise"]
+    return int(np.sum(steps > 0.7 * known))
+
+
 def nodes(level: int) -> np.ndarray:
     """The errors that the filter knows, in deviations."""
     step, reach = GRIDS[level]
@@ -127,12 +140,14 @@ def _run(
         kernels = _kernels(laws, rows, data.gain, step, errors.size)
         matrices = sliding_window_view(kernels, errors.size, axis=1)[:, ::-1]
         totals = np.empty(rows.size)
-        for entries, paths in spans:
+        for rank, entries, paths in spans:
             if before is not None:
                 before[rows[entries]] = masses[paths]
             joint = np.einsum("pjk,pk->pj", matrices[entries], masses[paths])
             joint *= normal
             totals[entries] = total = joint.sum(axis=1)
+            if rank >= _SIGNED_STEPS and joint.min() < 0:
+                total = np.maximum(joint, 0.0, out=joint).sum(axis=1)
             if total.min() > _IMPOSSIBLE:
                 masses[paths] = joint / total[:, None]
             else:
@@ -146,10 +161,10 @@ def _run(
 
 def _batches(
     data: Increments, order: np.ndarray
-) -> Iterator[tuple[np.ndarray, list[tuple[slice, slice]]]]:
+) -> Iterator[tuple[np.ndarray, list[tuple[int, slice, slice]]]]:
     """Increments by their rank in their path, in batches that fit the cache.
 
-    With each come its runs of equal rank: where they are in the batch, and which paths they move.
+    With each come its runs of equal rank: that rank, their rows, and the paths that they move.
     """
     place = np.argsort(order)[data.path]
     rank = np.arange(place.size) - data.firsts[data.path]
@@ -157,10 +172,9 @@ def _batches(
     for start in range(0, place.size, _ROWS_AT_ONCE):
         rows = ordered[start : start + _ROWS_AT_ONCE]
         cuts = np.flatnonzero(np.diff(rank[rows], prepend=-1))
-        runs = zip(
-            cuts.tolist(), [*cuts[1:].tolist(), rows.size], place[rows[cuts]].tolist(), strict=True
-        )
-        yield rows, [(slice(low, high), slice(at, at + high - low)) for low, high, at in runs]
+        lows, highs, firsts = cuts.tolist(), [*cuts[1:].tolist(), rows.size], rows[cuts]
+        runs = zip(rank[firsts].tolist(), lows, highs, place[firsts].tolist(), strict=True)
+        yield rows, [(n, slice(low, high), slice(at, at + high - low)) for n, low, high, at in runs]
 
 
 def _kernels(

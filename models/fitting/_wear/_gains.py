@@ -87,7 +87,7 @@ Gains = GammaGains | InverseGaussianGains
 
 
 def gains_over(values: dict[str, Any], age: Any, duration: Any, shares: Any = None) -> Gains:
-    """The gains of an average unit from some ages on, with these `shares` of time in each profile."""
+    """The gains of an average unit from some ages on, with `shares` of time in each profile."""
     if "mean" in values:
         return InverseGaussianGains(values["mean"] * duration, values["shape"] * duration**2)
     if "exponent" in values:

@@ -3,7 +3,8 @@
 Increment i has the gamma shape a_i and the gain d_i. If the rate of a path has a gamma law of shape
 k and mean β, and the path gathers the shape A and the wear D, it contributes
 
-    Σ [(a_i − 1) log d_i − log Γ(a_i)] + A log β + log(Γ(k + A) / Γ(k) k^A) − (k + A) log(1 + βD / k),
+    Σ [(a_i − 1) log d_i − log Γ(a_i)] + A log β
+        + log(Γ(k + A) / Γ(k) k^A) − (k + A) log(1 + βD / k),
 
 which ends in − βD as k grows. Inverse Gaussian gains have their density, and noise needs `_filter`.
 """

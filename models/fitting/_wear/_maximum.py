@@ -5,17 +5,27 @@ import numpy as np
 from renewal import InputError
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._profile import estimate_at
-from renewal.models.fitting._search import Peak, climb, height_at, maximize, settle
+from renewal.models.fitting._search import (
+    Peak,
+    Surface,
+    climb,
+    height_at,
+    maximize,
+    rank_of,
+    settle,
+)
 from renewal.models.fitting._wear._censored import maximize_censored
-from renewal.models.fitting._wear._filter import GRIDS
+from renewal.models.fitting._wear._filter import GRIDS, level_for
 from renewal.models.fitting._wear._increments import Form, Increments
 from renewal.models.fitting._wear._likelihood import Chart
+from renewal.models.fitting._wear._normal import normal_log_likelihood
 from renewal.models.fitting._wear._plain import maximize_exact
 
 # From this many increments of plain gamma wear on, the delta method covers as it claims.
 DELTA_METHOD_FROM = 150
-# Starts are tried on this many increments, exact or noisy, which takes about a second.
-_SAMPLE = {False: 20_000, True: 600}
+# Starts are tried on this many increments, which takes about a second.
+_SAMPLE = 20_000
+_FEW_NOISY = 1000
 
 
 def estimate_wear(data: Increments, form: Form, confidence: float | None) -> Estimate:
@@ -24,31 +34,57 @@ def estimate_wear(data: Increments, form: Form, confidence: float | None) -> Est
     if form.process == "gamma" and len(chart.coordinates) == 2 and data.shares is None:
         return _plain(data, chart, confidence)
     _check_design(data, chart)
-    surface, most = chart.surface(data), _SAMPLE[form.noise]
-    sample = chart.surface(data.thinned(most)) if data.gain.size > 2 * most else None
-    peak, notes = maximize(surface, chart.starts(), sample), []
-    for level in range(1, len(GRIDS) if form.noise else 0):
-        finer = chart.surface(data, level)
-        change = abs(height_at(finer, peak.point) - peak.height)
-        if change < 0.02 + 1e-4 * data.gain.size:
-            break
-        surface, peak = finer, settle(finer, climb(finer, peak.point, _thawed(peak)))
+    notes: list[str] = []
+    if form.noise:
+        surface, peak = _noisy_peak(data, chart, notes)
     else:
-        if form.noise and change > 1:
-            notes.append(
-                "The filter of the noise reached its finest grid, where the log-likelihood still "
-                f"changed by {change:.2g}. Look for a stray reading, or keep fewer readings."
-            )
-    if form.noise and not chart.values(peak.point)["noise"]:
-        # Without noise the likelihood is exact, and can be climbed to the last digit.
-        peak = climb(surface._replace(stride=0.01, tolerance=1e-8), peak.point, peak.basis)
+        sample = chart.surface(data.thinned(_SAMPLE)) if data.gain.size > 2 * _SAMPLE else None
+        surface = chart.surface(data)
+        peak = maximize(surface, chart.starts(), sample)
     estimate = estimate_at(surface, peak, confidence)
     return estimate._replace(notes=(*notes, *estimate.notes, *_at_zero(chart, peak)))
 
 
-def _thawed(peak: Peak) -> np.ndarray:
-    """The basis of a peak, with a column again for each deviation that was put at 0."""
-    return np.c_[peak.basis, 0.1 * np.eye(peak.point.size)[:, ~peak.basis.any(axis=1)]]
+def _noisy_peak(data: Increments, chart: Chart, notes: list[str]) -> tuple[Surface, Peak]:
+    """Start from a normal stand-in, and refine the filter until its grid no longer matters."""
+    normal = Surface(
+        lambda point: normal_log_likelihood(data, chart.values(point)),
+        chart.coordinates,
+        chart.values,
+        tolerance=1e-2,
+    )
+    starts = chart.starts()
+    basis = 0.1 * np.eye(len(chart.coordinates))
+    pilot = max((climb(normal, start, basis) for start in starts), key=rank_of)
+    if pilot.found:
+        # The stand-in cannot see noise that is small beside skewed gains. The falls show it.
+        at, falls = int(chart.form.varying_units), data.gain[data.gain < 0] / chart.deviation
+        seen = np.sqrt(np.mean(falls**2)) if falls.size else 0.05
+        noises = max(abs(pilot.point[at]), -falls.min(initial=0.0) / 6), seen
+        starts += [np.r_[pilot.point[:at], noise, pilot.point[at + 1 :]] for noise in noises]
+        basis = pilot.basis
+    level = level_for(data, chart.values(pilot.point if pilot.found else starts[2]))
+    level = min(level, len(GRIDS) - 1)
+    surface = chart.surface(data, level)
+    starts.sort(key=lambda start: -height_at(surface, start))
+    # Rival peaks belong to small samples, where a second search costs little.
+    tried = starts[: 1 + (data.gain.size * (1 + 4 * chart.form.varying_units) < _FEW_NOISY)]
+    peak = max((climb(surface, start, basis) for start in tried), key=rank_of)
+    for finer in (chart.surface(data, one) for one in range(level + 1, len(GRIDS))):
+        if abs(height_at(finer, peak.point) - peak.height) < 0.05 + 1e-4 * data.gain.size:
+            break
+        surface, peak = finer, climb(finer, peak.point, peak.basis if peak.found else basis)
+    peak = settle(surface, peak)
+    values = chart.values(peak.point)
+    if level_for(data, values) == len(GRIDS):
+        notes.append(
+            "The noise is so much larger than the scatter of one increment that the filter stopped "
+            "at its finest grid, and shape is only rough. Keep fewer readings of each unit."
+        )
+    if not values["noise"]:
+        # Without noise the likelihood is exact, and can be climbed to the last digit.
+        peak = climb(surface._replace(stride=0.01, tolerance=1e-8), peak.point, peak.basis)
+    return surface, peak
 
 
 def _plain(data: Increments, chart: Chart, confidence: float | None) -> Estimate:
@@ -101,7 +137,8 @@ def _at_zero(chart: Chart, peak: Peak) -> list[str]:
     claims = {
         "rate_variation": "rate_variation is best at 0: the units differ no more than the process "
         "allows. Its interval is one-sided, and the fit is that without --varying-units.",
-        "noise": "noise is best at 0. Its interval is one-sided, and the fit is that without --noise.",
+        "noise": "noise is best at 0. Its interval is one-sided, and the fit is that without "
+        "--noise.",
     }
     if chart.least_noise:
         claims["noise"] = "noise is best at the rounding of the gauge. Its interval is one-sided."
