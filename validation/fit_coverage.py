@@ -116,7 +116,7 @@ def _life(truth: Fit) -> Check:
 
 def _best(fitted: Fit) -> Optimum:
     if fitted.law:
-        costs = Costs(corrective=5, preventive=1)
+        costs = Costs(corrective=5, preventive=1)  # type: ignore[arg-type]
         aged = AgeReplacement(lifetime=fitted.lifetime, age=5, costs=costs)
         return optimize(aged, "age", minimize="cost_rate", strict=False)
     watched = ContinuousMonitoring(

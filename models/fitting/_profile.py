@@ -34,10 +34,10 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
     if confidence is None:
         return estimate
 
-    free = peak.basis.any(axis=1)
+    free: Any = peak.basis.any(axis=1)
     columns = np.zeros((point.size, point.size))
     # The Cholesky factor of the covariance, without squaring its condition number.
-    factor = np.linalg.qr(peak.basis[free].T, mode="r").T
+    factor = np.linalg.qr(peak.basis[free].T)[1].T
     columns[np.ix_(free, free)] = factor * np.sign(np.diag(factor))
     search = surface._replace(tolerance=max(surface.tolerance, 0.02))
     ends, notes = [], []
@@ -47,7 +47,7 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
         if coordinate.scatter < 0:
             # Where noise hides the scatter, the standard error says how many readings it is worth.
             worth = 2 / np.sum(columns[at] ** 2) + coordinate.means
-            coordinate = coordinate._replace(count=min(coordinate.count, max(worth, 5)))
+            coordinate = coordinate._replace(size=min(coordinate.size, max(worth, 5)))
         for sign, root in zip((-1, 1), _critical(coordinate, confidence), strict=True):
             to_zero = coordinate.even and sign < 0
             most = (point[at] if to_zero else _FARTHEST) / column[at]
@@ -69,7 +69,7 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
 
 def _critical(coordinate: Coordinate, confidence: float) -> tuple[float, float]:
     """The roots at which an axis ends, below the peak and above it."""
-    tail, count = (1 - confidence) / 2, coordinate.count
+    tail, count = (1 - confidence) / 2, coordinate.size
     if np.isinf(count):
         return -ndtri(tail), -ndtri(tail)
     count = max(count, coordinate.means + 1)

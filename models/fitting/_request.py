@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import product
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -239,9 +238,14 @@ def _rivals(form: Form, data: Increments) -> list[Form]:
     """The forms whose likelihoods compare with this one's. Noise is slow, so it is by request."""
     exact_too = form.noise and form.resolution is None and data.gain.min() > 0
     noises = [False, True] if exact_too else [form.noise]
-    kinds = [("gamma", *pair) for pair in product([False, True], repeat=2)]
-    kinds += [("inverse-gaussian", False, False)] * (data.shares is None)
-    forms = (Form(*kind, noise, form.resolution) for kind in kinds for noise in noises)
+    kinds = [
+        Form("gamma", *pair)
+        for pair in ((False, False), (True, False), (False, True), (True, True))
+    ]
+    kinds += [Form("inverse-gaussian")] * (data.shares is None)
+    forms = (
+        kind._replace(noise=one, resolution=form.resolution) for kind in kinds for one in noises
+    )
     return list(filter(_is_possible, forms))
 
 

@@ -68,11 +68,11 @@ def read_fit(path: Path) -> tuple[Estimate, dict[str, Any]]:
     covariance = np.array(fields.pop("covariance"), float)
     estimate = Estimate(values, covariance, fields.pop("log_likelihood"), fields.pop("parameters"))
     logs = estimate.scales == "log"
-    field("covariance", lambda _: np.diag(covariance)[logs].all(), "above 0 on its diagonal")
+    field("covariance", lambda _: all(np.diag(covariance)[logs]), "above 0 on its diagonal")
     if (ends := fields.pop("ends")) is not None:
         wanted = f"null, or for each axis two rows of {size} parameters"
         field("ends", partial(_is_array, (len(ends), 2, size), _is_number), wanted)
-        field("ends", lambda _: np.all(np.array(ends)[..., logs] > 0), wanted)
+        field("ends", lambda _: np.array(ends)[..., logs].min() > 0, wanted)
         estimate = estimate._replace(ends=np.array(ends, float))
     return estimate, fields
 

@@ -32,7 +32,7 @@ class Coordinate(NamedTuple):
         The parameter that a message names if the data do not determine it, and what to do then.
     scatter
         1 if the scatter of the data grows along it, -1 if it falls, and 0 for a mean.
-    count, means
+    size, means
         How many observations tell of that scatter, and how many means are fitted to them.
     even
         Whether it is a deviation, which counts only through its square and may be best at 0.
@@ -41,7 +41,7 @@ class Coordinate(NamedTuple):
     name: str
     advice: str
     scatter: int = 0
-    count: float = np.inf
+    size: float = np.inf
     means: int = 1
     even: bool = False
 
@@ -132,7 +132,7 @@ def climb(surface: Surface, start: np.ndarray, basis: np.ndarray, *, quick: bool
         step = axes @ (slope @ axes / sizes)
         move = basis @ step
         directions, lengths, _ = np.linalg.svd(basis @ axes / np.sqrt(sizes), full_matrices=False)
-        moving = basis.any(axis=1)[:, None]
+        moving = np.count_nonzero(basis, axis=1, keepdims=True) > 0
         basis = directions * np.minimum(lengths, _WIDEST) * moving
         move /= max(1.0, np.abs(move).max() / _LONGEST_MOVE)
         ended = slope @ step < surface.tolerance

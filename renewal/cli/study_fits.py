@@ -133,7 +133,7 @@ def _references(value: Any, key: str = "") -> Iterator[tuple[str, dict[str, Any]
 def _wanted(kind: Any, key: str) -> str:
     """Whether a key of a model holds a "wear" or a "law"."""
     for part in (part for part in key.split(".") if not part.isdecimal()):
-        fields = {field.name: field.type for field in dataclasses.fields(kind)} if kind else {}
+        fields: Any = {field.name: field.type for field in dataclasses.fields(kind)} if kind else {}
         if kind and part not in fields:
             raise InputError(f"{key}.fit: {InputError.unknown('key', part, fields)}")
         kind = _table_class(fields.get(part))

@@ -128,7 +128,7 @@ def _request(data: Any, options: dict[str, Any], fitted: Fit | None) -> Request:
         return request
     if fitted.profiles:
         raise InputError("a forecast with profiles fits its own readings. Give --profile instead")
-    implied = {
+    implied: dict[str, Any] = {
         "process": fitted.process,
         "trend": "exponent" in fitted,
         "varying_units": "rate_variation" in fitted,
@@ -138,7 +138,9 @@ def _request(data: Any, options: dict[str, Any], fitted: Fit | None) -> Request:
     }
     others = [name for name in implied if getattr(request, name) != implied[name]]
     request.refuse([*others, "profile", "compare"], "is not part of the given fit. Leave it out")
-    return Request(data, **{"confidence": fitted.confidence} | options | implied)
+    return Request(
+        data, **dict(options | implied, confidence=options.get("confidence", fitted.confidence))
+    )
 
 
 def _still_there(read: Read, notes: list[str]) -> np.ndarray:

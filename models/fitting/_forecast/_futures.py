@@ -37,7 +37,7 @@ def sample_futures(values: dict[str, Any], steps: int) -> Futures:
     """The totals of shape over so many units of time, from each profile."""
     shapes, bounds = values["shape"], np.cumsum(values["transition"], axis=1)[:, :-1]
     times = np.unique(np.r_[0, np.geomspace(1, steps, _MOST_TIMES).round()]).astype(int)
-    profile = np.repeat(np.arange(shapes.size)[:, None], _HISTORIES, axis=1)
+    profile: Any = np.repeat(np.arange(shapes.size)[:, None], _HISTORIES, axis=1)
     rng, total = np.random.default_rng(0), np.zeros(profile.shape)
     totals = [np.zeros((shapes.size, CHANCES.size))]
     # Evenly spread chances, dealt out anew at each step, so that rare moves get their due share.

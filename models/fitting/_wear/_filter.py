@@ -88,6 +88,8 @@ def predicted_probabilities(data: Increments, values: dict[str, Any]) -> np.ndar
 def level_for(data: Increments, values: dict[str, Any]) -> int:
     """The coarsest grid that resolves how well many readings pin down the wear, if any does."""
     own, noise = np.median(data.laws(values).moments()[1]), values["noise"] ** 2
+    # The interval of a small sample reaches wear that scatters far less than the estimate says.
+    own /= 1 + 3 * (data.gain.size < 500)
     # Kalman's steady variance, which a short path does not reach.
     steady = (np.sqrt(own * own + 4 * own * noise) - own) / 2
     known = np.sqrt(max(steady, noise / (1 + np.bincount(data.path).max())))

@@ -62,7 +62,7 @@ class Chart:
         if form.varying_units or form.noise:
             # Then the mean rests on the scatter between paths, or between a few long stretches.
             rests_on = paths if form.varying_units else max(paths, count // 4, 4)
-            self.coordinates[-1] = self.coordinates[-1]._replace(count=rests_on, means=1)
+            self.coordinates[-1] = self.coordinates[-1]._replace(size=rests_on, means=1)
 
     def values(self, point: np.ndarray) -> dict[str, Any]:
         """The parameters at a point, by their keys."""

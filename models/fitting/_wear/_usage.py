@@ -62,7 +62,9 @@ def estimate_usage(readings: Readings, paths: Paths, confidence: float, log: lis
     order = _order(names, np.linalg.lstsq(spent, gains, rcond=None)[0])
     names, both = [names[at] for at in order], np.ix_(order, order)
     log.append(f"profiles, counted from 0: {', '.join(names)}; each holds from its row on")
-    chain = _chain(transition[both], visits[order], lengths, counts[:, *both], confidence)
+    chain = _chain(
+        transition[both], visits[order], lengths, counts[:, order][..., order], confidence
+    )
     return Usage(names, chain._replace(notes=notes), spent[:, order] / durations[:, None])
 
 
