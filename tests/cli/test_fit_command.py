@@ -4,10 +4,19 @@ import json
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 
-from renewal.cli import main
-from renewal.models.fitting import load_fit
+import renewal
+from renewal import InputError
+from renewal.blocks import Wear
+from renewal.cli import main, studies
+from renewal.laws import Law
+from renewal.models.fitting import fit, load_fit
+from renewal.parameters import number
+from renewal.validation.fit_coverage import CASES, _drawn
+from tests.models.fitting.test_fit_decisions import VERSION_2
 
 GAUGED = "unit,time,level\n$A$,0,0\n$A$,1,0.1\n$A$,2,0.1\n$A$,3,0.3\n"
 
@@ -86,3 +95,84 @@ def test_a_saved_fit_opens_without_the_readers(run, pytestconfig):
         "print({'pandas', 'openpyxl', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def saved(name):
+    fitted = fit(**_drawn(np.random.default_rng(0), CASES[name]), **CASES[name].options)
+    fitted.save(f"{name}.json")
+    return fitted
+
+
+def test_lives_are_fitted_ranked_and_plotted(run, tmp_path):
+    (tmp_path / "lives.csv").write_text("age,censored\n3,0\n5,0\n8,1\n8,1\n")
+    found = run("fit lives.csv --law exponential --compare --plot lives.svg --json")
+    assert found["results"]["rate"]["value"] == pytest.approx(2 / 24)
+    assert (found["law"], found["units"], found["failures"]) == ("exponential", 4, 2)
+    assert found["aic"] in [one["aic"] for one in found["candidates"]]
+    assert "Kaplan" in (tmp_path / "lives.svg").read_text()
+    assert "give --law" in run("fit lives.csv", status=2)
+
+
+class Plant(renewal.Model):
+    """Any wear, its noise and two laws, with results in closed form."""
+
+    wear: Wear
+    lives: tuple[Law, ...]
+    noise: jax.Array = number(at_least=0)
+    threshold: jax.Array = number(default=30.0)
+
+    def evaluate(self, grid):
+        return {"sum": self.lives[0].scale + self.lives[1].scale + self.noise}
+
+
+@pytest.fixture
+def plant(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(studies, "model_class", lambda name: Plant)
+    (tmp_path / "plant.toml").write_text(
+        f'model = "plant"\nnoise = 0\nwear = {{ fit = "{VERSION_2}" }}\n'
+        'lives = [{ fit = "weibull.json" }, { fit = "./weibull.json" }]'
+    )
+    return saved("weibull")
+
+
+def test_several_fits_fill_one_study(run, plant):
+    found = run("solve plant.toml --json")
+    result = found["results"]["sum"]
+    assert result["value"] == pytest.approx(2 * plant["scale"].value + 0.5)
+    # One fit at two keys moves both together, and the other fit is independent of it.
+    assert result["standard_error"] == pytest.approx(np.hypot(2 * plant["scale"].error, 0.06))
+    assert "threshold 30 is the reading 70" in found["notes"][-1]
+
+
+def test_a_setting_wins_over_the_noise_of_a_fit(plant):
+    saved("inverse-gaussian")
+    assert studies.load_study("plant.toml", ["noise=0.1"]).model.noise == 0.1
+    model = studies.load_study("plant.toml", ["wear.fit=inverse-gaussian.json"]).model
+    assert (model.wear.name, model.noise) == ("inverse-gaussian", 0)
+
+
+def test_profiles_fill_a_usage_study(run):
+    fitted = saved("profile")
+    model = studies.load_study("usage", ["wear.fit=profile.json"]).model
+    np.testing.assert_array_equal(model.wear.shape, fitted["shape"].value)
+    np.testing.assert_array_equal(model.transition, fitted["transition"].value)
+
+
+@pytest.mark.parametrize(
+    ("study", "key", "name", "message"),
+    [
+        ("continuous-monitoring", "wear", "trend", "wear.exponent = "),
+        ("imperfect-repair", "wear", "varying-units", "wear.rate_variation = "),
+        ("usage", "wear", "inverse-gaussian", 'process = "inverse-gaussian" is not possible'),
+        ("continuous-monitoring", "wear", "profile", "has a transition"),
+        ("continuous-monitoring", "wear", None, "has noise = 0.5"),
+        ("continuous-monitoring", "wear", "weibull", "is a fit of lives, and wear is a wear"),
+        ("sequential-checking", "inspection.1", "gamma-12", "is a fit of wear"),
+        ("age-replacement", "costs", "weibull", "costs is neither"),
+        ("age-replacement", "life", "weibull", "Did you mean 'lifetime'"),
+    ],
+)
+def test_a_model_refuses_by_name_what_it_cannot_take(run, study, key, name, message):
+    path = f"{name}.json" if name and saved(name) else VERSION_2
+    with pytest.raises(InputError, match=message):
+        studies.load_study(study, [f"{key}.fit={path}"])

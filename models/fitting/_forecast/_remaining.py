@@ -106,9 +106,9 @@ def solve_rising(
 ) -> np.ndarray:
     """Where rising functions pass 0, or the end nearest to that: bisection, and then secants."""
     under, over = excess(low), excess(high)
-    for step in range(19):
+    for step in range(21):
         with np.errstate(all="ignore"):
-            share = 0.5 if step < 16 else np.nan_to_num(under / (under - over)).clip(0, 1)
+            share = 0.5 if step < 18 else np.nan_to_num(under / (under - over)).clip(0, 1)
         middle = np.where(under >= 0, low, low + share * (high - low))
         found = excess(middle)
         low, under = np.where(found < 0, [middle, found], [low, under])

@@ -12,6 +12,8 @@ from renewal.models.fitting._wear._increments import Form, Increments
 
 # Each test warns about at most this share of data sets that do follow the process.
 _FALSE_ALARMS = 0.005
+# Noise that matters nearly always shows as a decrease, so the test for it can afford to be strict.
+_FALSE_ECHOES = 0.001
 _FEW_INCREMENTS = 30
 _FEW_UNITS = 5
 _WITH_GAMMA = " with --process gamma"
@@ -170,7 +172,7 @@ def _echo(data: Increments, scores: np.ndarray) -> str | None:
     products = (scores[1:] * scores[:-1])[follows]
     if not products.any():
         return None
-    if (chance := ndtr(products.sum() / np.linalg.norm(products))) > _FALSE_ALARMS:
+    if (chance := ndtr(products.sum() / np.linalg.norm(products))) > _FALSE_ECHOES:
         return None
     return (
         f"A large increment tends to be followed by a small one ({_p(chance)}), as when readings "

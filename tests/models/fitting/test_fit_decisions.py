@@ -13,10 +13,12 @@ import renewal
 from renewal import InputError
 from renewal.models import ContinuousMonitoring, GammaWear
 from renewal.models.fitting import fit, load_fit
+from renewal.parameters import number
+from renewal.validation.fit_coverage import CASES, _drawn, coverage
 
 VERSION_1 = Path(__file__).with_name("fit-version-1.json")
+VERSION_2 = VERSION_1.with_name("fit-version-2.json")
 UNAVAILABILITY = "long_run_unavailability"
-TRUE_WEAR = GammaWear(shape=2, rate=1)
 
 
 def simulated_fit(rng, units=20, resolution=None, **options):
@@ -62,7 +64,7 @@ def test_a_saved_fit_comes_back_the_same(tmp_path):
     [
         ("renewal-fit", "other", "not a saved fit"),
         ("]\n}", "", "not JSON"),
-        ('"version": 1', '"version": 2', "version 2.*Upgrade"),
+        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
         ('"version": 1', '"version": "1"', "version = '1'"),
         ('"rate": 1.0', '"rate": -1', "rate = -1 must be"),
         ('"shape": 2.0', '"shape": NaN', "shape = nan must be"),
@@ -157,33 +159,83 @@ def test_intervals_need_the_wear_of_the_fit():
         load_fit(VERSION_1).intervals(renewal.solve(monitored(GammaWear(shape=2, rate=1.1))))
 
 
-def assert_covers(hits, confidence):
-    low, high = stats.binom.interval(0.999, len(hits), confidence)
-    for name, count in jax.tree.map(lambda *each: sum(each), *hits).items():
-        assert low <= count <= high, name
+@pytest.mark.parametrize("name", ["gamma-12", "weibull"])
+def test_small_samples_cover(name):
+    """`renewal.validation.fit_coverage` measures every kind of fit, and optima, on more sets."""
+    shares, refused = coverage(CASES[name], 60, optima=False)
+    assert refused == 0
+    assert min(shares.values()) >= stats.binom.ppf(1e-3, 60, 0.95) / 60
 
 
-def holds(intervals, truth):
-    return {n: intervals.interval(n)[0] <= x <= intervals.interval(n)[1] for n, x in truth.items()}
+@pytest.mark.parametrize("confidence", [0.8, 0.99])
+def test_a_small_sample_has_the_exact_intervals_of_a_normal_one(confidence):
+    """The logarithms of lognormal lives are normal, with Student's and the χ² interval."""
+    logs = np.random.default_rng(0).normal(2, 0.5, 6)
+    fitted = fit(time=np.exp(logs), law="lognormal", confidence=confidence)
+    mean = stats.t.interval(confidence, 5, logs.mean(), stats.sem(logs))
+    sigma = np.sqrt(6 * logs.var() / np.array(stats.chi2.interval(confidence, 5)))[::-1]
+    assert fitted.interval("mu") == pytest.approx(mean, rel=1e-4)
+    assert fitted.interval("sigma") == pytest.approx(sigma, rel=0.02)
 
 
-@pytest.mark.parametrize(("resolution", "count"), [(None, 1000), (1.0, 300)])
-def test_coverage_of_the_parameters(resolution, count):
-    rng = np.random.default_rng(1)
-    fits = (simulated_fit(rng, resolution=resolution) for _ in range(count))
-    assert_covers([holds(fitted, {"shape": 2, "rate": 1}) for fitted in fits], 0.95)
+class Known(renewal.Model):
+    """Results and an optimum in closed form, which use every kind of parameter."""
+
+    wear: GammaWear
+    noise: jax.Array = number(at_least=0)
+    aim: jax.Array = number(at_least=0, at_most=10)
+
+    def evaluate(self, grid):
+        best = 2 + self.wear.rate_variation**2
+        return {"loss": 1 + (self.aim - best) ** 2, "seen": self.noise**2 + self.wear.exponent}
 
 
-def test_coverage_of_results():
-    rng = np.random.default_rng(2)
-    truth = {name: r.value for name, r in renewal.solve(monitored(TRUE_WEAR)).items()}
-    fits = (simulated_fit(rng) for _ in range(300))
-    assert_covers([holds(f.intervals(renewal.solve(monitored(f.wear))), truth) for f in fits], 0.95)
+def test_every_parameter_is_carried_even_one_that_is_best_at_0():
+    fitted = load_fit(VERSION_2)
+    assert fitted["rate_variation"].value == 0
+    model = Known(fitted.wear, fitted["noise"].value, 1.0)
+    found = fitted.intervals(renewal.optimize(model, "aim", minimize="loss"))
+    assert found.interval("aim")[1] == pytest.approx(2 + fitted.interval("rate_variation")[1] ** 2)
+    slopes = np.array([0, 0, 1, 0, 2 * fitted["noise"].value])
+    assert found["seen"].error == pytest.approx(np.sqrt(slopes @ fitted.covariance @ slopes))
+    narrower = fitted.intervals(renewal.solve(model), confidence=0.5).interval("seen")
+    assert found.interval("seen")[0] < narrower[0] < narrower[1] < found.interval("seen")[1]
+    other_gauge = fitted.intervals(renewal.solve(model.replace(noise=0.1)))
+    assert other_gauge["seen"].error == pytest.approx(fitted["exponent"].error)
 
 
-def test_coverage_of_the_optimal_threshold():
-    """At 80%, few data sets are enough to expose intervals that are too wide as well as narrow."""
-    rng = np.random.default_rng(3)
-    fits = (simulated_fit(rng, confidence=0.8) for _ in range(100))
-    truth = best(TRUE_WEAR).at
-    assert_covers([holds(fitted.intervals(best(fitted.wear)), truth) for fitted in fits], 0.8)
+def test_version_2_opens():
+    fitted = load_fit(VERSION_2)
+    assert list(fitted) == ["shape", "rate", "exponent", "rate_variation", "noise"]
+    assert (fitted.wear.exponent, fitted["noise"].value, fitted.new_level) == (1.2, 0.5, 100)
+    assert fitted.interval("rate_variation") == (0, pytest.approx(0.2))
+    assert fitted.interval("noise") == pytest.approx((0.4, 0.625))
+    assert fitted.aic == 2 * 5 + 2 * 150.5
+
+
+@pytest.mark.parametrize("name", ["trend-varying", "inverse-gaussian", "profile", "lognormal"])
+def test_every_kind_of_fit_comes_back_the_same(name, tmp_path):
+    fitted = fit(**_drawn(np.random.default_rng(0), CASES[name]), **CASES[name].options)
+    fitted.save(tmp_path / "fit.json")
+    loaded = load_fit(tmp_path / "fit.json")
+    assert repr(loaded) == repr(fitted)
+    assert loaded.to_frame().equals(fitted.to_frame())
+    assert loaded.to_frame().index.is_unique
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"process": "wiener"}, "process = 'wiener'"),
+        ({"law": "weibull"}, "null beside a law"),
+        ({"noise": -1}, "noise = -1"),
+        ({"profiles": ["a", "b"]}, "shape = 2.0 must be .* each of 2 profiles"),
+        ({"covariance": [[1, 0], [0, 1]]}, "5 by 5"),
+        ({"ends": [[1, 2]]}, "ends = "),
+        ({"ends": [[[0] * 5] * 2]}, "ends = "),
+    ],
+)
+def test_bad_files_of_version_2(tmp_path, change, message):
+    (tmp_path / "fit.json").write_text(json.dumps(json.loads(VERSION_2.read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        load_fit(tmp_path / "fit.json")

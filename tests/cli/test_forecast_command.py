@@ -1,0 +1,59 @@
+"""`renewal forecast`: its table, its JSON and its files."""
+
+import json
+
+import pytest
+
+from renewal.cli import main
+
+CELLS = "cycle,$A$,B,C\n0,100,101,99\n50,97,99,91\n100,95.5,98.2,85\n150,91,96,79.5\n"
+LINE = "forecast cells.csv --falling --failure-level 80"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "cells.csv").write_text(CELLS)
+
+    def command(line, status=0):
+        found = main(line.split())
+        out, err = capsys.readouterr()
+        assert found == status, err
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return command
+
+
+def test_json_and_a_saved_fit(run):
+    found = run(f"{LINE} --varying-units --within 100 --save fit.json --json")
+    failed, first, second = found["units"]
+    assert [one["unit"] for one in found["units"]] == ["C", "$A$", "B"]
+    assert (failed["failed"], failed["time"], failed["level"]) == (True, 150, 79.5)
+    assert failed["results"]["mean_remaining_life"] == {"value": 0, "error": 0, "interval": [0, 0]}
+    chances = [one["results"]["failure_probability"]["value"] for one in found["units"]]
+    assert 1 == chances[0] > chances[1] > chances[2] > 0
+    for result in (*first["results"].values(), *second["results"].values()):
+        assert result["interval"][0] < result["value"] < result["interval"][1]
+    again = run("forecast cells.csv --failure-level 80 --within 100 --fit fit.json --json")
+    assert again["units"] == found["units"]
+
+
+def test_table_and_files(run, tmp_path):
+    lines = run(f"{LINE} --csv left.csv --plot left.svg").splitlines()
+    assert lines[1].split() == ["C", "150", "79.5", "failed"]
+    assert (tmp_path / "left.csv").read_text().startswith("unit,time,level,failed,mean_remaining")
+    assert "$A$" in (tmp_path / "left.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("forecast cells.csv --failure-level 80", "add --falling"),
+        (f"{LINE} --within -1", "within = -1.0"),
+        (f"{LINE} --csv cells.csv", "it is an input"),
+        (f"{LINE} --fit cells.csv", "not a saved fit"),
+    ],
+)
+def test_bad_input_writes_nothing(run, tmp_path, line, message):
+    assert message in run(line, status=2)
+    assert [path.read_text() for path in tmp_path.iterdir()] == [CELLS]
