@@ -58,13 +58,10 @@ def key_of(model: Model, table: str, name: str) -> str:
 
 def holds(model: Model, key: str, name: str, value: Any) -> bool:
     """Whether a key has the value of a parameter."""
-    found = model.get(key)
-    return (
-        found is not None
-        and np.shape(found)
-        in (np.shape(value), np.shape(found) * (name == "shape" and not np.ndim(value)))
-        and np.allclose(found, 1 / value if _is_inverse(key, name) else value, rtol=1e-12, atol=0)
-    )
+    found, wanted = model.get(key), 1 / value if _is_inverse(key, name) else value
+    # One fitted shape may stand for each of a model's profiles.
+    is_alike = found is not None and np.shape(value) in (np.shape(found), ())
+    return is_alike and np.allclose(found, wanted, rtol=1e-12, atol=0)
 
 
 def _is_inverse(key: str, name: str) -> bool:

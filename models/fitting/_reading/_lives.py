@@ -35,7 +35,7 @@ def gather_lives(data: Any, options: Options, log: list[str]) -> Lives:
     if data is None:
         found = _from_arrays(options.columns)
         return _read(found, dict.fromkeys(found, ""), "", found["time"][1], options, log)
-    header, body, separator = read_table(data, options, log)
+    header, body, separator = read_table(data, options, log, lambda cell: is_status([cell]))
     columns = Columns(header, body, {})
     roles = _roles(columns, options)
     log.append(
@@ -94,9 +94,12 @@ def _roles(columns: Columns, options: Options) -> dict[str, int]:
         found = [at for at in free() if _role(columns.names[at]) == role]
         ages = [at for at in found if columns.numeric[at] and not columns.dated[at]]
         marks = [at for at in found if is_status(columns.body.sample(at, 300))]
-        choose(role, {"status": marks or found[:1] * (found != ages), "time": ages}.get(role, ages))
+        choose(role, marks if role == "status" else ages)
         if role == "time" and role not in roles and any(columns.dated[at] for at in found):
             raise _dates(columns.title(found[0]))
+    # A column that is headed as a status is one even if its values are odd or missing.
+    left = [at for at in range(columns.count) if at not in roles.values()]
+    choose("status", [at for at in left if _role(columns.names[at]) == "status"])
     choose("status", [at for at in free() if is_status(columns.body.sample(at, 300))])
     numbers = [
         at
@@ -109,27 +112,18 @@ def _roles(columns: Columns, options: Options) -> dict[str, int]:
     if "time" not in roles:
         titles = listed([columns.title(at) for at in range(columns.count)], 12)
         raise InputError(f"cannot tell which column holds the time, among {titles}. Give --time")
-    _check_left_over(columns, roles, [at for at in numbers if at != roles["time"]], options)
+    if "status" not in roles and not options.columns:
+        _check_not_wear(columns, [at for at in numbers if at != roles["time"]])
     return {role: roles[role] for role in _ROLES if role in roles}
 
 
-def _check_left_over(
-    columns: Columns, roles: dict[str, int], numbers: list[int], options: Options
-) -> None:
-    """Refuse what would make a fit of these times alone wrong without a sign."""
-    if "status" not in roles:
-        for at in columns.useful:
-            if at not in roles.values() and _role(columns.names[at]) == "status":
-                roles["status"] = at
-                return
-    if options.columns:
-        return
-    for at in numbers:
-        if "status" not in roles and columns.roles[at] == "level":
-            raise InputError(
-                f"{columns.title(at)} looks like readings of wear, and --law fits lives. "
-                "Leave out --law, or name the column of lives with --time"
-            )
+def _check_not_wear(columns: Columns, others: list[int]) -> None:
+    """Times of inspections would pass for lives that all ended in failure."""
+    for at in (at for at in others if columns.roles[at] == "level"):
+        raise InputError(
+            f"{columns.title(at)} looks like readings of wear, and --law fits lives. Leave out "
+            "--law, or name the column of lives with --time"
+        )
 
 
 def _dates(where: str) -> InputError:

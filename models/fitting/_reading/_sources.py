@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +46,13 @@ def gather(data: Any, options: Options, log: list[str]) -> Readings:
     return _from_layout(layout, separator, options, log)
 
 
-def read_table(data: Any, options: Options, log: list[str]) -> tuple[list[str] | None, Table, str]:
+def read_table(
+    data: Any, options: Options, log: list[str], is_data: Callable[[Any], bool] | None = None
+) -> tuple[list[str] | None, Table, str]:
     """The header of a file or a data frame, the rows below it, and the separator of text."""
     if isinstance(data, str | os.PathLike):
         table, separator = read_file(Path(data).expanduser(), options, log)
-        return *split_header(table, log), separator
+        return *split_header(table, log, is_data), separator
     if isinstance(data, pd.DataFrame | Mapping):
         return *_frame_table(data, options, log), ""
     raise InputError(
@@ -124,7 +126,7 @@ def _with_profiles(readings: Readings, cells: np.ndarray) -> Readings:
 
 def _profile_name(cell: Any) -> str:
     """A spreadsheet may save 1 as 1.0."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", as_name(cell))
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", as_name(cell)).rstrip(".")
 
 
 def _parted(

@@ -16,7 +16,7 @@ _FAILED |= {"observed", "uncensored", "ausfall", "ausgefallen"}
 _RUNNING = {"suspended", "suspension", "censored", "running", "working", "alive", "survived"}
 _RUNNING |= {"survivor", "operating", "unfailed", "active", "ok", "zensiert"}
 # Headings under which 1 is a failure by custom, and those that are used in both senses.
-_NEUTRAL = {"status", "state", "delta", "outcome", "result"}
+_NEUTRAL = {"status", "state", "delta", "outcome", "condition", "result"}
 _TWO_FACED = {"censor", "censoring", "cens", "c"}
 _YES, _NO = {"1", "yes", "y", "true", "wahr", "ja"}, {"0", "no", "n", "false", "falsch", "nein"}
 _MEANINGS = {
@@ -92,7 +92,7 @@ def _yes_is_failure(heading: str, known: list[str]) -> bool:
 
 
 def _word(cell: Any) -> str:
-    word = "" if is_missing(cell) else as_name(cell).casefold().replace("_", " ")
+    word = "" if is_missing(cell) else as_name(cell).casefold().replace("_", " ").rstrip(".")
     return re.sub(r"^(\d+)[.,]0*$", r"\1", word).replace("right-", "right ")
 
 

@@ -1,7 +1,7 @@
 """A rectangle of cells that remember their places, and where its header ends."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,8 +55,13 @@ class Table(NamedTuple):
         return spaced or cells[cells != ""][:size].tolist()
 
 
-def split_header(table: Table, log: list[str]) -> tuple[list[str] | None, Table]:
-    """The header if there is one in words, and the rows of data. The rest is added to `log`."""
+def split_header(
+    table: Table, log: list[str], is_data: Callable[[Any], bool] | None = None
+) -> tuple[list[str] | None, Table]:
+    """The header if there is one in words, and the rows of data. The rest is added to `log`.
+
+    `is_data` knows a cell of text that only a row of data would hold.
+    """
     top = table.cells[:_TOP_ROWS, :_TOP_COLUMNS]
     values = np.vectorize(is_value, otypes=[bool])(top)
     counts, filled = values.sum(axis=1), (top != "").sum(axis=1)
@@ -88,6 +93,7 @@ def split_header(table: Table, log: list[str]) -> tuple[list[str] | None, Table]
             keep[row] = counts[row] and filled[row] >= width > 2
         else:
             keep[row] = row > header and (counts[row] or top[row, 0] == top[first, 0] != "")
+            keep[row] |= row > header and is_data is not None and any(map(is_data, top[row]))
         keep[row] &= not comments[row]
     above = [row for row in range(first) if not keep[row] and row != header]
     _report(log, "above the data", table, above)

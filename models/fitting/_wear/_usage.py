@@ -17,6 +17,7 @@ from renewal.models.fitting._readings import Paths, Readings
 
 _MOST_PROFILES = 12
 _MOST_STEPS = 3000
+_FEW_STEPS = 5
 # A move that is expected less often than this in all the data was never made.
 _NEVER = 1e-2
 
@@ -51,6 +52,11 @@ def estimate_usage(readings: Readings, paths: Paths, confidence: float, log: lis
             "neither its shape nor its transitions. Add rows, or merge it with another profile"
         )
     transition, visits = _most_likely(lengths, counts)
+    if visits.min() < _FEW_STEPS:
+        notes += (
+            f"The profile '{names[visits.argmin()]}' held for only {visits.min():.0f} of "
+            f"{visits.sum():.0f} units of time. Check its spelling, or merge it with another.",
+        )
 
     shares = np.array([_shares(transition, length) for length in lengths])
     spent = gaps[:, None] * shares[kind, states[:-1], states[1:]]

@@ -141,6 +141,8 @@ def test_a_workbook_a_frame_and_a_single_column(tmp_path):
         ("time,event\n3,1\nsoon,1\n5,1", "row 3, column 1: 'soon' is not a number"),
         ("time,event,entry\n3,1,0\n4,1,5", "row 3: the entry is after the time"),
         ("time,event,count\n3,1,1\n4,1,0.5", "row 3: the count is not whole"),
+        ("unit,time,status\nA,NA,F\nB,4,F\nC,5,S", "row 2: the time is missing"),
+        ("unit,time,status\nA,3,\nB,4,\nC,5,", "row 2, column 3: the status is missing"),
         ("time,event\n3,0\n4,0", "no unit failed"),
         ("time,event\n3,0\n4,1\n4,1", "do not determine the spread"),
         ("date,event\n2024-01-03,1\n2024-02-05,1", "a life is an age"),
