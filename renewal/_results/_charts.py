@@ -32,14 +32,25 @@ def draw_values(ax: "Axes | None", names: Sequence[str], values: Any, errors: An
 
 
 def draw_in_time(
-    ax: "Axes | None", times: np.ndarray, values: Any, errors: Any, title: str, *, joined: bool
+    ax: "Axes | None", times: np.ndarray, values: Any, errors: Any, title: str
 ) -> "Axes":
-    """One result against time: a curve with a band, or points with error bars."""
-    ax, values, errors = axes(ax), _finite(values), _finite(errors)
-    if joined:
-        _draw_curve(ax, times, values, errors)
-    else:
-        ax.errorbar(times, values, errors, fmt="o", capsize=2)
+    """One result at some times, as points with error bars."""
+    ax = axes(ax)
+    ax.errorbar(times, _finite(values), _finite(errors), fmt="o", capsize=2)
+    ax.set(xlabel="time", ylabel=title)
+    return ax
+
+
+def draw_curve(
+    ax: "Axes | None", times: np.ndarray, values: Any, errors: Any, title: str, spread: Any = None
+) -> "Axes":
+    """One result over time, in a band of its errors and in any band of its standard deviation."""
+    ax, values = axes(ax), _finite(values)
+    _draw_curve(ax, times, values, _finite(errors))
+    if spread is not None:
+        style: dict[str, Any] = {"alpha": 0.15, "lw": 0, "label": "± one standard deviation"}
+        ax.fill_between(times, values - spread, values + spread, color="C0", **style)
+        ax.legend(frameon=False)
     ax.set(xlabel="time", ylabel=title)
     return ax
 
@@ -69,6 +80,25 @@ def draw_over(
     ax.set(xlabel=label(keys[0]), ylabel=title, yscale=_scale(values, decades=4))
     if len(keys) == 2:
         ax.legend(frameon=False)
+    return ax
+
+
+def draw_ranges(ax: "Axes | None", ranges: Sequence[tuple], height: str) -> "Axes":
+    """Ranges of the state as (from, to, height, group): a level line each, coloured by group."""
+    ax, groups = axes(ax), list(dict.fromkeys(group for *_, group in ranges))
+    for low, high, level, group in ranges:
+        style: dict[str, Any] = {
+            "color": f"C{groups.index(group)}",
+            "marker": "|" if high > low else "o",
+        }
+        is_first = group not in ax.get_legend_handles_labels()[1]
+        ax.plot(
+            [low, high], [level, level], linewidth=2.5, label=group if is_first else None, **style
+        )
+    ax.set(xlabel="state", ylabel=label(height))
+    ax.margins(y=0.12)
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False)
     return ax
 
 

@@ -20,7 +20,6 @@ from renewal.blocks._wear import (
     Wear,
     gain_knots,
     gain_rule,
-    least_gain,
     passage_knots,
     scales,
 )
@@ -229,10 +228,8 @@ class WearInspection(Inspection):
         time, knots = jnp.asarray(self.after, float), gain_knots(self.wear, self.after)
         gains, weights = self._rule(account, band, knots, low, high)
         mass = weights * jax.vmap(self.wear.density, (None, 0))(time, gains)
-        if type(self.wear).tails is not Wear.tails:
-            # A short time leaves a share of the gains below any rule's reach.
-            none = self.wear.tails(time, least_gain(self.wear))[0] * ((low <= 0) & (high > 0))
-            gains, mass = jnp.append(gains, gains[0]), jnp.append(mass, none)
+        none = self.wear.no_gain(time) * ((low <= 0) & (high > 0))
+        gains, mass = jnp.append(gains, gains[0]), jnp.append(mass, none)
         return gains, self.weight * mass * self._read_in(band, self.x + gains)
 
     def _rule(
@@ -242,8 +239,8 @@ class WearInspection(Inspection):
         cuts = [jnp.zeros(0)]
         if callable(then := band.outcome.then):
             low = jnp.where(low > 0, low, 0.0)
-            ends = at(then, self.x + jnp.array([low, jnp.where(high > low, high, low)]))
-            cuts.append(low + (high - low) * account.to._shares(*ends, band.outcome.part))
+            bottom, top = at(then, self.x + jnp.array([low, jnp.where(high > low, high, low)]))
+            cuts.append(low + (high - low) * account.to._shares(bottom, top, band.outcome.part))
         if self.noise is not None:
             levels = (level for level in (band.low, band.high) if level is not None)
             cuts += [level - self.x + self.noise * _NOISE_KNOTS for level in levels]

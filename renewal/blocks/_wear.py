@@ -57,7 +57,11 @@ class Wear(Parameters):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "name" in vars(cls):
-            _NAMED[cls.name.lower()] = cls
+            cls._offer_as(cls.name)
+
+    @classmethod
+    def _offer_as(cls, name: str) -> None:
+        _NAMED[name.lower()] = cls
 
     @abc.abstractmethod
     def density(self, time: jax.Array, gain: jax.Array) -> jax.Array:
@@ -78,6 +82,13 @@ class Wear(Parameters):
         above = weights @ jax.vmap(self.density, (None, 0))(time, gains)
         above = jnp.where(gain > 0, above, 1.0)
         return 1 - above, above
+
+    def no_gain(self, time: jax.Array) -> Any:
+        """The probability of no gain at all over a time, as when no shock comes.
+
+        By default it is what `tails`, if a subclass gives them, leave below any rule's reach.
+        """
+        return 0.0 if type(self).tails is Wear.tails else self.tails(time, least_gain(self))[0]
 
     def arrival(self, delay: Any, latest: Any, grid: Grid, panels: int) -> Arrival | None:
         """The law of an alarm up to the time `latest`, if it has a closed form. None by default."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from renewal import Result, Solution
+from renewal import Result, Solution, decide
 from renewal.validation._simulate import simulate
-from renewal.validation._suite._cases import Case, cases
+from renewal.validation._suite._cases import INSPECTION, Case, cases
 from renewal.validation._suite._checks import (
     UNSEEN_EVENTS,
     Check,
@@ -40,6 +40,13 @@ def tasks(thorough: bool, seed: int) -> Iterator[Task]:
     for case in cases(thorough):
         own_seed = zlib.crc32(f"{seed} {case.name}".encode())
         yield Task(case.model, case.name, partial(_compare, case, paths, own_seed))
+    yield Task(INSPECTION, "the best rule", partial(_best_rule, 2 * paths, seed))
+
+
+def _best_rule(paths: int, seed: int) -> Iterator[Check]:
+    best = decide(INSPECTION, periods=(1, 2, 3, 4, 6), tol=_TOL)
+    simulated = simulate(best.policy, paths=paths, seed=seed, results="cost_rate")["cost_rate"]
+    yield statistical("cost_rate", best["cost_rate"], simulated, "the rule of decide, simulated")
 
 
 def _compare(case: Case, paths: int, seed: int) -> Iterator[Check]:
@@ -47,7 +54,7 @@ def _compare(case: Case, paths: int, seed: int) -> Iterator[Check]:
     tails = _tails(case, solution, paths, seed + 1) if case.tail else {}
     for name, found in solution.items():
         if name in simulation:
-            yield _direct(name, found, simulation[name], name in solution.sampled, paths)
+            yield direct(name, found, simulation[name], name in solution.sampled, paths)
         elif name in tails:
             yield statistical(name, found, tails[name], "through the tail of the simulated R(t)")
         elif case.main and name in DENSITIES:
@@ -58,7 +65,8 @@ def _compare(case: Case, paths: int, seed: int) -> Iterator[Check]:
             yield failure(name, "this result has no check")
 
 
-def _direct(name: str, found: Result, simulated: Result, sampled: bool, paths: int) -> Check:
+def direct(name: str, found: Result, simulated: Result, sampled: bool, paths: int) -> Check:
+    """One number against its simulation, also if either has no spread."""
     if sampled:
         simulated = Result(simulated.value, math.hypot(simulated.error, found.error))
         found = Result(found.value, 0.0)

@@ -47,6 +47,7 @@ def command(
         int | None, typer.Option(metavar="N", help="Points on the trade-off curve. Default: 11.")
     ] = None,
     settings: options.Set = None,
+    load: options.Load = None,
     tol: options.Tol = None,
     rtol: options.Rtol = None,
     names: options.ResultNames = None,
@@ -57,7 +58,7 @@ def command(
     """Find the keys at which a result is best, over their whole range."""
     from renewal.cli.studies import load_study
 
-    study = load_study(source, settings)
+    study = load_study(source, settings, load)
     lower, higher = options.distinct(minimize) or [], options.distinct(maximize) or []
     if trade_off and (gradient or names):
         raise InputError("--gradient and --result apply to one optimum. Drop them or --trade-off")
@@ -109,7 +110,8 @@ def _optimize(
     study: "Study", problem: dict[str, Any], keys: list[str], plot: Path | None, as_json: bool
 ) -> None:
     from renewal import optimize
-    from renewal._optimize._optimum import check_other_keys, key_tables
+    from renewal._optimize._display._optimum import key_tables
+    from renewal._optimize._sensitivity import check_other_keys
     from renewal._solving._gradient import check_differentiable
 
     for key in keys:
@@ -130,7 +132,7 @@ def _optimize(
         tables = key_tables(best)
         if spread is not None:
             tables[0] = _with_intervals(tables[0], best, spread)
-        tables.append(output.results_table(best, getattr(best.model, "time", None), spread=spread))
+        tables.append(output.results_table(best, spread=spread))
         for index, table in enumerate([*tables, *([_slopes_table(slopes)] if slopes else [])]):
             print(end="\n" * bool(index))
             output.print_table(table)
@@ -200,7 +202,9 @@ def _slopes_table(slopes: dict[str, dict[str, Any]]) -> Table:
 
 
 def _save_profiles(best: "Optimum", path: Path) -> None:
-    names = [name for name, *_ in best._numbers()][:_MOST_PANELS]
+    from renewal._optimize._display._numbers import by_number
+
+    names = list(by_number(best.at))[:_MOST_PANELS]
     columns = min(len(names), 2)
     rows = -(-len(names) // columns)
     with picture(path, size=(5 * columns + 1, 3.5 * rows + 0.5)) as figure:

@@ -17,6 +17,7 @@ Gradient = Annotated[
 def command(
     source: options.Study,
     settings: options.Set = None,
+    load: options.Load = None,
     tol: options.Tol = None,
     rtol: options.Rtol = None,
     names: options.ResultNames = None,
@@ -30,7 +31,7 @@ def command(
     from renewal._solving._gradient import gradient as differentiate
     from renewal.cli.studies import load_study
 
-    study = load_study(source, settings)
+    study = load_study(source, settings, load)
     keys = options.distinct(gradient) or []
     for key in keys:
         check_differentiable(study.model, key)
@@ -59,7 +60,7 @@ def command(
         document = {"results": results, "converged": missed is None, "notes": notes}
         output.print_json(document | ({} if spread is None else {"confidence": 0.95}))
     else:
-        table = output.results_table(solution, getattr(study.model, "time", None), spread=spread)
+        table = output.results_table(solution, spread=spread)
         table = _with_gradients(table, slopes, solution) if keys else table
         output.print_table(output.explained(table, solution))
     output.print_notes(notes)

@@ -9,6 +9,7 @@ alone, are not projected at all.
 import dataclasses
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,8 @@ _Layout = Callable[[Flow], Columns]
 
 # With so few nodes a step is mostly overhead, which bands share if they are marched together.
 _FEW_NODES = 4
+# Up to this many visits of the lattice in all, the times of a list are read at once.
+_FEW_VISITS = 30_000
 
 
 def transient(
@@ -71,7 +74,7 @@ def transient(
     resumes = np.array([restarts and name not in until_failure for name in names])
     layout = partial(columns, size=kernel.size, names=names)
     has_source = not survey(kernel).sourced.isdisjoint(names)
-    source = partial(_source, kernel, layout) if has_source else lambda *_: 0.0
+    source = partial(source_at, kernel, layout) if has_source else lambda *_: 0.0
     solve = partial(_solve, kernel, layout, source, resumes, start, iterate)
     is_banded = time.ndim and grid.bands > 1 and grid.steps
     values = _in_bands(solve, grid, time, kernel.size) if is_banded else solve(grid, time)
@@ -184,7 +187,9 @@ def _read(
         return total
 
     # Sequential in batches, so that many times take no more memory than a few.
-    batch = None if atoms is not None else 32 if iterate else 4096
+    batch: int | None = 32 if iterate else 4096
+    if atoms is not None:
+        batch = time.size if time.size * tick_count(grid) * kernel.size <= _FEW_VISITS else None
     return jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
 
 
@@ -202,7 +207,7 @@ def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) 
     return jax.vmap(row, out_axes=1)(jnp.arange(kernel.size))
 
 
-def _source(
+def source_at(
     kernel: Kernel,
     layout: _Layout,
     grid: Grid,
@@ -279,27 +284,35 @@ def _sum_over(found: Visits, function: Callable[..., jax.Array], time: jax.Array
     nodes = jnp.arange(found.weight.shape[1])
     on_all = partial(jax.vmap(jax.vmap(function, (None, 0)), (0, 1), 1), nodes)
     left = time - found.time
+    # As a trace with its constants apart, it can be differentiated later, and only if need be.
+    traced = jax.make_jaxpr(on_all)(left)
+    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    (values,) = run(traced.consts, left)
+    frozen = jax.lax.stop_gradient((traced.consts, left))
+    parting = _parting(run, values.shape[-1], found.spread, *frozen)
+    return jnp.einsum("kn,kne->e", found.weight, values) + parting
 
-    def slope(left: jax.Array) -> jax.Array:
-        return jax.jvp(on_all, (left,), (jnp.ones_like(left),))[1]
 
-    still = jax.lax.stop_gradient(left)
-    curvature = jax.lax.stop_gradient(jax.jvp(slope, (still,), (jnp.ones_like(left),))[1])
-    return jnp.einsum("kn,kne->e", found.weight, on_all(left)) + _parting(found.spread, curvature)
-
-
-@jax.custom_jvp
-def _parting(spread: jax.Array, curvature: jax.Array) -> jax.Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _parting(
+    run: Callable, count: int, spread: jax.Array, consts: list, left: jax.Array
+) -> jax.Array:
     """Zero, with the derivatives of spread × curvature / 2.
 
     Visits that share a tick part when one atom moves. Only a Hessian sees that, and this way
-    plain values do not pay for the curvature.
+    plain values neither trace nor compute the curvature.
     """
-    return jnp.zeros(curvature.shape[-1])
+    return jnp.zeros(count)
 
 
 @_parting.defjvp
-def _parting_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+def _parting_jvp(run: Callable, count: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    consts, left = jax.lax.stop_gradient(primals[1:])
+
+    def slope(left: jax.Array) -> jax.Array:
+        return jax.jvp(lambda left: run(consts, left)[0], (left,), (jnp.ones_like(left),))[1]
+
+    curvature = jax.jvp(slope, (left,), (jnp.ones_like(left),))[1]
     # At a singular start there is no curvature to speak of, and it would magnify rounding.
-    curvature = jnp.where(abs(primals[1]) < 1e20, primals[1], 0.0)
-    return _parting(*primals), jnp.einsum("kn,kne->e", tangents[0], curvature) / 2
+    curvature = jnp.where(abs(curvature) < 1e20, curvature, 0.0)
+    return _parting(run, count, *primals), jnp.einsum("kn,kne->e", tangents[0], curvature) / 2
