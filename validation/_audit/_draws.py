@@ -255,7 +255,7 @@ def _family(weight: int, function: Callable[..., Model], *forms: tuple) -> Famil
 _REPAIRS = [("degradation", False), ("age", False)]
 
 FAMILIES = {
-    "imperfect-repair": _family(15, _imperfect_repair, *_REPAIRS * 3, ("degradation", True)),
+    "imperfect-repair": _family(13, _imperfect_repair, *_REPAIRS * 3, ("degradation", True)),
     "sequential-checking": _family(
         8,
         _sequential_checking,
@@ -264,19 +264,19 @@ FAMILIES = {
         ("fixed", "fixed"),
     ),
     "continuous-monitoring": _family(
-        22, _continuous_monitoring, *[("exact",)] * 4, ("approximation-1",), ("approximation-2",)
+        15, _continuous_monitoring, *[("exact",)] * 4, ("approximation-1",), ("approximation-2",)
     ),
     "two-unit": _family(
-        17, _two_unit, ("joint", 2), ("joint", 2), ("joint", 5), ("separate", 3), ("corrective", 2)
+        12, _two_unit, ("joint", 2), ("joint", 2), ("joint", 5), ("separate", 3), ("corrective", 2)
     ),
     "usage": _family(8, _usage, ("hbm", "keep"), ("hubm1", "restart"), ("hubm2", "keep")),
     "renewal-process": _family(
-        16,
+        11,
         _renewal_process,
         *[("gamma", 1), ("weibull", 1), ("gamma", 3), ("lognormal", 1), ("uniform", 1)],
     ),
     "age-replacement": _family(
-        14, _age_replacement, ("weibull",), ("gamma",), ("weibull",), ("uniform",)
+        9, _age_replacement, ("weibull",), ("gamma",), ("weibull",), ("uniform",)
     ),
     "inspection": _family(8, _inspection, ("gamma",), ("inverse-gaussian",), ("shortening",)),
     "virtual-age": _family(
