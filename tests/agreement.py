@@ -19,11 +19,12 @@ def on_one_level(model, names=None, level=1):
     return evaluate(model, grid, names and tuple(names))
 
 
-@interpreting(math.inf)
 def assert_simulated(model, names=None, level=1, paths=20_000):
     """Each number must be within 4.5 standard errors, or 12 events that no path met."""
     values = on_one_level(model, names, level)
-    simulation = simulate(model, paths=paths, seed=1, results=list(values))
+    # A simulator calls its few small programs thousands of times.
+    with interpreting(2):
+        simulation = simulate(model, paths=paths, seed=1, results=list(values))
     for name, value in values.items():
         mean, error = simulation[name]
         assert np.shape(value) == np.shape(mean), name

@@ -77,6 +77,11 @@ class Block(abc.ABC):
                     f"{next(iter(running))}_per_time belongs in failed(...), or in outcomes(...) "
                     "if it runs throughout"
                 )
+            if twice := running.keys() & while_failed.keys():
+                raise InputError(
+                    f"{min(twice)}_per_time runs before the outcome is known, so give it in one "
+                    "failed(...) only"
+                )
             own.append(paid)
             while_failed |= running
         shared[TRANSITIONS] = 1.0

@@ -68,8 +68,8 @@ def test_the_alarm_block_gives_model_one(wear):
 
 def test_an_alarm_on_inverse_gaussian_wear_with_its_deviations():
     wear = InverseGaussianWear(mean=0.5, shape=0.4)
-    model = ModelOne(wear, threshold=6.0, delay=5.0, time=30.0, discount_rate=0.1, start=1.0)
-    assert_simulated(model, ["cost_deviation", "present_cost_deviation"], level=0)
+    model = ModelOne(wear, threshold=6.0, delay=5.0, discount_rate=0.1, start=1.0)
+    assert_simulated(model, ["present_cost", "present_cost_deviation"], level=0)
 
 
 class Shocks(Wear):
