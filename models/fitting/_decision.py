@@ -1,17 +1,17 @@
 """How a model's results, and its optimum, move with the fitted parameters that it holds."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import block_diag
 
-from renewal import Grid, InputError, Model, Optimum, Solution, solve
+from renewal import InputError, Model, Optimum, Solution, solve
 from renewal.models.fitting._estimate import Estimate, square_root
 from renewal.models.fitting._intervals import Intervals, Linearised, check_confidence, delta_method
 
+# In standard errors. The differences then miss a derivative by about a millionth of it.
+_STEP = 1e-3
 _INVERSES = {"rate": "scale", "scale": "rate"}
 
 
@@ -27,13 +27,7 @@ def intervals_of(solution: Solution | Optimum, uses: Sequence[Use], confidence: 
     """For the optimised keys, if any, and the results with those held. Fits are independent."""
     check_confidence(confidence)
     joint = _Joint(solution.model, uses, confidence)
-    if solution.sampled:
-        slopes = _slopes_by_differences(solution, joint)
-    else:
-        by_key = _slopes(solution.model, solution.grid, tuple(solution), joint.keys)
-        slopes = {
-            name: joint.chain(by_key[name], np.shape(solution[name].value)) for name in solution
-        }
+    slopes = _slopes(solution, joint)
     at_ends = {} if joint.tangents is None or solution.sampled else _at_ends(solution, joint)
     quantities = dict(_optimised_keys(solution, joint)) if isinstance(solution, Optimum) else {}
     kinds = {one.name: one.kind for one in solution.model.quantities()}
@@ -113,18 +107,6 @@ class _Joint:
         return slopes
 
 
-@partial(jax.jit, static_argnames=("names", "keys"))
-def _slopes(model: Model, grid: Grid, names: tuple[str, ...], keys: tuple[str, ...]) -> Any:
-    leaves = dict(zip(model.keys(), jax.tree.leaves(model), strict=True))
-
-    def values(moved: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        results = jax.tree.unflatten(jax.tree.structure(model), (leaves | moved).values())
-        results = results.evaluate(grid)
-        return {name: results[name] for name in names}
-
-    return jax.jacfwd(values)({key: leaves[key] for key in keys})
-
-
 def _on_grid(solution: Solution | Optimum, joint: _Joint, point: np.ndarray, **keys: Any) -> Any:
     """The values at other estimates and keys, on the same grid; NaN if the model refuses them."""
     names = list(solution)
@@ -144,22 +126,30 @@ def _at_ends(solution: Solution | Optimum, joint: _Joint) -> dict[str, np.ndarra
     }
 
 
-def _slopes_by_differences(solution: Solution | Optimum, joint: _Joint) -> dict[str, Any]:
-    """Sampled results have no derivative. Steps of a standard error stand clear of their noise."""
+def _slopes(solution: Solution | Optimum, joint: _Joint) -> dict[str, Any]:
+    """By central differences, which reuse the solver's program where derivatives need their own.
+
+    On a fixed grid results are smooth. Sampled ones need a whole step to clear their noise.
+    """
     moves = square_root(joint.covariance).T
     room = np.where(joint.point == 0, np.inf, np.abs(joint.point))
     moves *= np.minimum(1.0, 0.5 / np.abs(moves / room).max(axis=1, keepdims=True))
-    up, down = (
-        [solve(joint.moved(point), results=list(solution), strict=False) for point in side]
-        for side in (joint.point + moves, joint.point - moves)
-    )
+    moves *= 1.0 if solution.sampled else _STEP
+
+    def values(point: np.ndarray) -> Any:
+        if not solution.sampled:
+            return _on_grid(solution, joint, point)
+        found = solve(joint.moved(point), results=list(solution), strict=False)
+        return {name: found[name].value for name in found}
+
+    pairs = [(values(joint.point + move), values(joint.point - move)) for move in moves]
     # In relative terms, so that parameters of very different sizes all count.
     inverse = np.linalg.pinv(2 * (moves / room).T) / room
-    return {
-        name: np.stack([a[name].value - b[name].value for a, b in zip(up, down, strict=True)], -1)
-        @ inverse
-        for name in solution
-    }
+    with np.errstate(invalid="ignore"):
+        return {
+            name: np.stack([up[name] - down[name] for up, down in pairs], -1) @ inverse
+            for name in solution
+        }
 
 
 def _optimised_keys(optimum: Optimum, joint: _Joint) -> Iterator[tuple[str, Linearised]]:

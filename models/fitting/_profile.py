@@ -6,6 +6,8 @@ that are exact for a normal sample of the same size: from χ² for a scatter, an
 a mean. They remove most of the bias of a fitted scatter, which makes small samples look too sure.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
 

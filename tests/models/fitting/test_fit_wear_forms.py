@@ -236,7 +236,7 @@ def test_a_warning_names_the_flag_that_answers_it_and_that_ranks_first(truth, fl
 
 
 def test_noise_that_leaves_no_decrease_is_noticed():
-    data = drawn({"shape": 200.0, "rate": 20.0, "noise": 0.6}, 10, 15)
+    data = drawn({"shape": 200.0, "rate": 20.0, "noise": 0.6}, 30, 15)
     assert "Add --noise" in " ".join(fit(**data).notes)
 
 
