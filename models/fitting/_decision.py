@@ -1,5 +1,6 @@
 """How a model's results, and its optimum, move with the fitted parameters that it holds."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from renewal.models.fitting._intervals import Intervals, Linearised, check_confi
 
 # In standard errors. The differences then miss a derivative by about a millionth of it.
 _STEP = 1e-3
+# A coarser grid serves for intervals if its values are right to this share.
+_AGREEMENT = 1e-4
 _INVERSES = {"rate": "scale", "scale": "rate"}
 
 
@@ -27,9 +30,14 @@ def intervals_of(solution: Solution | Optimum, uses: Sequence[Use], confidence: 
     """For the optimised keys, if any, and the results with those held. Fits are independent."""
     check_confidence(confidence)
     joint = _Joint(solution.model, uses, confidence)
-    slopes = _slopes(solution, joint)
-    at_ends = {} if joint.tangents is None or solution.sampled else _at_ends(solution, joint)
-    quantities = dict(_optimised_keys(solution, joint)) if isinstance(solution, Optimum) else {}
+    nearby = _Nearby(solution, joint)
+    slopes = _slopes(solution, joint, nearby)
+    at_ends = (
+        {} if joint.tangents is None or solution.sampled else _at_ends(solution, joint, nearby)
+    )
+    quantities = (
+        dict(_optimised_keys(solution, joint, nearby)) if isinstance(solution, Optimum) else {}
+    )
     kinds = {one.name: one.kind for one in solution.model.quantities()}
     for name, (value, error) in solution.items():
         quantity = Linearised(value, slopes[name], at_ends=at_ends.get(name, np.nan))
@@ -107,26 +115,49 @@ class _Joint:
         return slopes
 
 
-def _on_grid(solution: Solution | Optimum, joint: _Joint, point: np.ndarray, **keys: Any) -> Any:
-    """The values at other estimates and keys, on the same grid; NaN if the model refuses them."""
-    names = list(solution)
-    try:
-        model = joint.moved(point).replace(keys)
-        found = solve(model, grid=solution.grid, results=names, strict=False)
-    except InputError:
-        return {name: np.nan * solution[name].value for name in names}
-    return {name: np.asarray(found[name].value) for name in names}
+class _Nearby:
+    """A solution's values at other estimates and keys, on the cheapest grid that is good enough."""
+
+    def __init__(self, solution: Solution | Optimum, joint: _Joint) -> None:
+        self.solution, self.joint = solution, joint
+        self.grid, self.offsets = solution.grid, dict.fromkeys(solution, 0.0)
+        # The lowest level that `solve` takes is 2.
+        for level in range(2, 0 if solution.sampled else solution.grid.level):
+            self.grid = dataclasses.replace(solution.grid, level=level)
+            found = self(joint.point)
+            if all(_agree(found[name], solution[name].value) for name in solution):
+                self.offsets = {name: solution[name].value - found[name] for name in solution}
+                return
+        self.grid = solution.grid
+
+    def __call__(self, point: np.ndarray, **keys: Any) -> dict[str, np.ndarray]:
+        """NaN where the model refuses them, or the grid is too small for them."""
+        names = list(self.solution)
+        try:
+            model = self.joint.moved(point).replace(keys)
+            found = solve(model, grid=self.grid, results=names, strict=False)
+        except InputError:
+            return {name: np.nan * self.solution[name].value for name in names}
+        return {name: np.asarray(found[name].value) + self.offsets[name] for name in names}
 
 
-def _at_ends(solution: Solution | Optimum, joint: _Joint) -> dict[str, np.ndarray]:
-    found = [_on_grid(solution, joint, end) for end in joint.ends.reshape(-1, joint.point.size)]
+def _agree(coarse: np.ndarray, value: Any) -> bool:
+    """A probability near 1 must agree in its distance from 1."""
+    with np.errstate(invalid="ignore"):
+        return bool(
+            np.all(abs(coarse - value) <= _AGREEMENT * np.minimum(abs(value), abs(1 - value)))
+        )
+
+
+def _at_ends(solution: Solution | Optimum, joint: _Joint, nearby: _Nearby) -> dict[str, np.ndarray]:
+    found = [nearby(end) for end in joint.ends.reshape(-1, joint.point.size)]
     return {
         name: np.stack([one[name] for one in found], -1).reshape(*np.shape(value), -1, 2)
         for name, (value, _) in solution.items()
     }
 
 
-def _slopes(solution: Solution | Optimum, joint: _Joint) -> dict[str, Any]:
+def _slopes(solution: Solution | Optimum, joint: _Joint, nearby: _Nearby) -> dict[str, Any]:
     """By central differences, which reuse the solver's program where derivatives need their own.
 
     On a fixed grid results are smooth. Sampled ones need a whole step to clear their noise.
@@ -138,7 +169,7 @@ def _slopes(solution: Solution | Optimum, joint: _Joint) -> dict[str, Any]:
 
     def values(point: np.ndarray) -> Any:
         if not solution.sampled:
-            return _on_grid(solution, joint, point)
+            return nearby(point)
         found = solve(joint.moved(point), results=list(solution), strict=False)
         return {name: found[name].value for name in found}
 
@@ -152,7 +183,9 @@ def _slopes(solution: Solution | Optimum, joint: _Joint) -> dict[str, Any]:
         }
 
 
-def _optimised_keys(optimum: Optimum, joint: _Joint) -> Iterator[tuple[str, Linearised]]:
+def _optimised_keys(
+    optimum: Optimum, joint: _Joint, nearby: _Nearby
+) -> Iterator[tuple[str, Linearised]]:
     """Those that move smoothly. A whole number jumps, which no derivative shows."""
     ranges = {key: optimum.model.range(key) for key in optimum.at}
     smooth = [key for key, allowed in ranges.items() if not allowed.whole]
@@ -162,11 +195,11 @@ def _optimised_keys(optimum: Optimum, joint: _Joint) -> Iterator[tuple[str, Line
     for key in smooth:
         value, (low, high, *_) = optimum.at[key], ranges[key]
         slopes = joint.chain(gradient[key], np.shape(value))
-        at_ends = _moved_from_zero(optimum, joint, key)
+        at_ends = _moved_from_zero(optimum, joint, nearby, key)
         yield key, Linearised(value, slopes, "linear", low, high, at_ends)
 
 
-def _moved_from_zero(optimum: Optimum, joint: _Joint, key: str) -> Any:
+def _moved_from_zero(optimum: Optimum, joint: _Joint, nearby: _Nearby, key: str) -> Any:
     """Where a deviation leaves 0, a key has no slope in it. One step of Newton's method stands in.
 
     It is made for a number that is free to move, with the other keys held.
@@ -182,8 +215,7 @@ def _moved_from_zero(optimum: Optimum, joint: _Joint, key: str) -> Any:
 
     def rise(point: np.ndarray) -> tuple[float, float]:
         down, up = (
-            _on_grid(optimum, joint, point, **{key: value + shift})[optimum.objective]
-            for shift in (-step, step)
+            nearby(point, **{key: value + shift})[optimum.objective] for shift in (-step, step)
         )
         return float(np.sum(up - down)), float(
             np.sum(up + down - 2 * optimum[optimum.objective].value)
