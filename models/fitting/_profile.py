@@ -80,7 +80,11 @@ def _critical(coordinate: Coordinate, confidence: float) -> tuple[float, float]:
         root = -stdtrit(freedom, tail) * np.sqrt(count / freedom)
         return root, root
     # At a very low confidence, the unbiased interval would not hold the estimate.
-    squares = max(chdtri(freedom, tail), 1.01 * count), min(chdtri(freedom, 1 - tail), 0.99 * count)
+    least = 0.01 * np.sqrt(count)
+    squares = (
+        max(chdtri(freedom, tail), count + least),
+        min(chdtri(freedom, 1 - tail), count - least),
+    )
     less, more = (np.sqrt(one - count - count * np.log(one / count)) for one in squares)
     return (less, more) if coordinate.scatter > 0 else (more, less)
 

@@ -110,22 +110,9 @@ class Forecast(Intervals):
         level = f"{100 * self.confidence:g}% interval"
         header = ["unit", "time", "level", "mean life left", level, "median", "5% to 95%"]
         header += [] if self.within is None else [f"fails within {self.within:g}", level]
-        return Table(header, [self._row(at, len(header)) for at in range(len(self.units))])
-
-    def _row(self, at: int, width: int) -> list[str]:
-        def cells(name: str, form: Any) -> list[str]:
-            low, high = (form(end[at]) for end in self.limits[name])
-            return [form(self[name].value[at]), f"{low} to {high}"]
-
-        row = [self.units[at], f"{self.time[at]:.8g}", f"{self.level[at]:.6g}"]
-        if self.failed[at]:
-            return [*row, "failed", *[""] * (width - 4)]
-        early, median, late = (
-            _life(self[name].value[at])
-            for name in ("remaining_life_p05", "median_remaining_life", "remaining_life_p95")
-        )
-        row += [*cells("mean_remaining_life", _life), median, f"{early} to {late}"]
-        return row + ([] if self.within is None else cells("failure_probability", _chance))
+        columns = self._columns()
+        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+        return Table(header, [[*_cells(row), *[""] * len(header)][: len(header)] for row in rows])
 
     def _remarks(self) -> list[str]:
         values = ", ".join(
@@ -142,12 +129,21 @@ class Forecast(Intervals):
         ]
 
 
+def _cells(row: dict[str, Any]) -> list[str]:
+    cells = [row["unit"], f"{row['time']:.8g}", f"{row['level']:.6g}"]
+    if row["failed"]:
+        return [*cells, "failed"]
+    mean, low, high = (_life(row[f"mean_remaining_life{end}"]) for end in ("", "_low", "_high"))
+    cells += [mean, f"{low} to {high}", _life(row["median_remaining_life"])]
+    cells.append(f"{_life(row['remaining_life_p05'])} to {_life(row['remaining_life_p95'])}")
+    if "failure_probability" in row:
+        chance, low, high = (row[f"failure_probability{end}"] for end in ("", "_low", "_high"))
+        cells += [f"{chance:.4f}", f"{low:.4f} to {high:.4f}"]
+    return cells
+
+
 def _life(value: float) -> str:
     return format_value(value, 0.01 * value)
-
-
-def _chance(value: float) -> str:
-    return f"{value:.4f}"
 
 
 def _as_text(name: str) -> str:

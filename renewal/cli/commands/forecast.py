@@ -72,19 +72,22 @@ def command(
 
 
 def _document(found: "Forecast") -> dict[str, Any]:
+    named, limits = list(found.items()), found.limits
+    columns = {key: getattr(found, key) for key in ("time", "level", "failed")}
+
     def results(at: int) -> dict[str, Any]:
         return {
             name: {
                 "value": value[at],
                 "error": error[at],
-                "interval": [end[at] for end in found.limits[name]],
+                "interval": [end[at] for end in limits[name]],
             }
-            for name, (value, error) in found.items()
+            for name, (value, error) in named
         }
 
     units = [
         {"unit": name}
-        | {key: getattr(found, key)[at] for key in ("time", "level", "failed")}
+        | {key: column[at] for key, column in columns.items()}
         | {"results": results(at)}
         for at, name in enumerate(found.units)
     ]

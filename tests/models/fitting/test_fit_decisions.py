@@ -178,6 +178,13 @@ def test_a_small_sample_has_the_exact_intervals_of_a_normal_one(confidence):
     assert fitted.interval("sigma") == pytest.approx(sigma, rel=0.02)
 
 
+def test_a_large_sample_has_the_intervals_of_the_delta_method():
+    fitted = fit(time=[1, 2, 3, 5], count=np.full(4, 10**6), law="weibull")
+    for name, (value, error) in fitted.items():
+        reach = (np.array(fitted.interval(name)) - value) / error
+        assert reach == pytest.approx([-1.96, 1.96], abs=0.01)
+
+
 class Known(renewal.Model):
     """Results and an optimum in closed form, which use every kind of parameter."""
 
