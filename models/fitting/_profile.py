@@ -6,6 +6,8 @@ that are exact for a normal sample of the same size: from χ² for a scatter, an
 a mean. They remove most of the bias of a fitted scatter, which makes small samples look too sure.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
 
@@ -78,7 +80,11 @@ def _critical(coordinate: Coordinate, confidence: float) -> tuple[float, float]:
         root = -stdtrit(freedom, tail) * np.sqrt(count / freedom)
         return root, root
     # At a very low confidence, the unbiased interval would not hold the estimate.
-    squares = max(chdtri(freedom, tail), 1.01 * count), min(chdtri(freedom, 1 - tail), 0.99 * count)
+    least = 0.01 * np.sqrt(count)
+    squares = (
+        max(chdtri(freedom, tail), count + least),
+        min(chdtri(freedom, 1 - tail), count - least),
+    )
     less, more = (np.sqrt(one - count - count * np.log(one / count)) for one in squares)
     return (less, more) if coordinate.scatter > 0 else (more, less)
 
