@@ -4,7 +4,7 @@ import abc
 import inspect
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -56,13 +56,11 @@ class Process(Model):
     start: jax.Array = number(ndim=(0, 1), default=0.0)
     start_part: jax.Array = number(at_least=0, whole=True, default=0.0)
     time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
-    if TYPE_CHECKING:
-        discount_rate: jax.Array | None = None
+    discount_rate: jax.Array | None = number(at_least=0, default=None)
 
     until_failure: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
-        # Inherited, the key would change the order of arguments of a class that has its own.
         super().__init_subclass__(**options)
         if any("discount_rate" in inspect.get_annotations(kind) for kind in cls.__mro__):
             return
@@ -156,3 +154,9 @@ class Process(Model):
                 inside = (part.low <= self.start) & (self.start <= part.high)
                 demand = f"must lie in part {index} of the states, the one that start_part names"
                 yield Rule("start", inside | (self.start_part != index), demand)
+
+
+# Inherited, this key would change the order of the arguments of a class that declares its own. So
+# `__init_subclass__` gives it to each class that does not.
+del Process.discount_rate, Process.__annotations__["discount_rate"]
+del Process.__dataclass_fields__["discount_rate"]

@@ -15,6 +15,7 @@ from renewal.cli.studies import load_study
 from renewal.laws import Fixed
 from renewal.parameters import number
 from renewal.validation import simulate
+from tests.project.pins import check_pinned, json_lines
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -105,5 +106,6 @@ def test_the_command_on_a_loaded_model(tmp_path, capsys):
         f"import runpy\nMachine = runpy.run_path({__file__!r})['Machine']\n"
     )
     assert main(["decide", str(study), "--load", str(code), "--json"]) == 0
-    rule = json.loads(capsys.readouterr().out)["rule"]
-    assert rule[3] == {"from": 4, "to": 4, "action": "repair", "from_error": 0}
+    document = json.loads(capsys.readouterr().out)
+    check_pinned("json-decide", json_lines("decide", document))
+    assert document["rule"][3] == {"from": 4, "to": 4, "action": "repair", "from_error": 0}
