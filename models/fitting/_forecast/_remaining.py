@@ -61,9 +61,8 @@ class Outlook:
         values, last = self.values, self.units.last
         margin = np.maximum(failure - last.level[part], 0.0) + values.get("noise", 0.0)
         if "mean" in values:
-            return (margin + np.sqrt(margin * values["mean"] ** 2 / values["shape"])) / values[
-                "mean"
-            ] + 1e-300
+            grain = values["mean"] ** 2 / values["shape"]
+            return (margin + np.sqrt(margin * grain) + 1e-9 * grain) / values["mean"]
         needed = (values["rate"] * margin + 1) / np.mean(values["shape"])
         age, exponent = last.age[part], values.get("exponent", 1.0)
         return np.maximum((age**exponent + needed) ** (1 / exponent) - age, 1e-12 * age)
