@@ -49,7 +49,7 @@ def results_table(results: "Results", *, spread: Any = None, error_title: str = 
             ends = (format_value(np.asarray(end)[index], error) for end in spread.interval(name))
             interval = " to ".join(ends)
         rows.append([*row, interval])
-    return Table([*table.header, "95% interval from the fit"], rows)
+    return Table([*table.header, f"{spread.confidence:.0%} interval from the fit"], rows)
 
 
 def explained(table: Table, results: "Results") -> Table:

@@ -58,7 +58,7 @@ def command(
             for name in getattr(solution, mark):
                 results[name][mark] = True
         document = {"results": results, "converged": missed is None, "notes": notes}
-        output.print_json(document | ({} if spread is None else {"confidence": 0.95}))
+        output.print_json(document | ({} if spread is None else {"confidence": spread.confidence}))
     else:
         table = output.results_table(solution, spread=spread)
         table = _with_gradients(table, slopes, solution) if keys else table
