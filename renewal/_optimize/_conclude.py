@@ -74,13 +74,23 @@ def _solve_at(model: Model, answer: Answer, options: dict[str, Any]) -> Solution
     limits = np.array([axis.limits[:2] for axis in space.axes])
     kept = np.clip(read(space.model, space.entries), *limits.T)
     best = assign(model, space.entries_in(model), np.where(answer.idle, kept, answer.point.x))
+    on_request = [one.name for one in best.quantities() if one.on_request]
+    extra = [name for name in answer.surface.names if name in on_request]
+
+    def solved(model: Model) -> Solution:
+        solution = solve(model, strict=False, **options)
+        if all(name in solution for name in extra):
+            return solution
+        names = [*(name for name in solution if name not in solution.rough), *extra]
+        return solve(model, strict=False, **options | {"results": names})
+
     try:
-        return solve(best, strict=False, **options)
+        return solved(best)
     except InputError as error:
         timeless = without_time(best)
         if timeless is None or "time" in space.model.keys() or options["results"]:  # noqa: SIM118
             raise
-        solution = solve(timeless, strict=False, **options)
+        solution = solved(timeless)
         notes = (*solution.notes, f"the results at `time` are left out: {error}")
         return dataclasses.replace(solution, notes=notes)
 

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
+from scipy.stats import weibull_min
 
 import renewal
 from renewal.laws import Gamma, Law, Uniform, Weibull
@@ -97,3 +99,25 @@ def test_a_fleet_whose_law_has_ends():
     assert_simulated(model, ["cost", "cost_deviation"], level=2)
     with pytest.raises(renewal.InputError, match=r"start.1 = 900.0 must be an age"):
         model.replace(start=[100, 900])
+
+
+def test_an_optimum_holds_the_deviation_that_its_goal_names():
+    def discounted(age, power, paid):
+        """E[cost ** paid * discount ** power] over one cycle."""
+        life, rate = weibull_min(2.5, scale=1000), 4e-4 * power
+        failing = quad(lambda t: np.exp(-rate * t) * life.pdf(t), 0, age)[0]
+        return 5**paid * failing + np.exp(-rate * age) * life.sf(age)
+
+    cap = "present_cost_deviation <= 2.3"
+    best = renewal.optimize(
+        STUDY.replace(time=None), {"age": (300, 600)}, minimize="present_cost", require=cap
+    )
+    age = best.at["age"]
+    mean = discounted(age, 1, 1) / (1 - discounted(age, 1, 0))
+    square = (discounted(age, 2, 2) + 2 * mean * discounted(age, 2, 1)) / (
+        1 - discounted(age, 2, 0)
+    )
+    assert np.sqrt(square - mean**2) == pytest.approx(2.3, rel=1e-7)
+    assert best["present_cost_deviation"].value == pytest.approx(2.3, rel=1e-7)
+    assert best.binding == (cap,)
+    assert "cost_rate" in best
