@@ -82,7 +82,7 @@ def _solve_at(model: Model, answer: Answer, options: dict[str, Any]) -> Solution
         if all(name in solution for name in extra):
             return solution
         names = [*(name for name in solution if name not in solution.rough), *extra]
-        return solve(model, strict=False, **options | {"results": names})
+        return solve(model, strict=False, tol=options["tol"], rtol=options["rtol"], results=names)
 
     try:
         return solved(best)
