@@ -6,8 +6,9 @@ import json
 import numpy as np
 import pytest
 
+from renewal import solve
 from renewal.cli import main
-from renewal.validation._benchmark import _groups, _peers, _plot, _tables
+from renewal.validation._benchmark import _fleets, _groups, _peers, _plot, _tables
 from renewal.validation._benchmark._jobs import Job
 from renewal.validation._benchmark._measure import Row
 from renewal.validation._benchmark._renewals import TIMES, true_error
@@ -54,6 +55,15 @@ def test_each_peer_is_given_the_right_problem(library):
     pytest.importorskip(library.lower())
     for ladder in _peers._LADDERS[library](2.0):
         assert true_error(2.0, ladder[1 % len(ladder)][1]()) < 2e-3
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("interpreted")
+def test_relife_is_given_the_right_fleet():
+    pytest.importorskip("relife")
+    youngest = np.argmin(_fleets._AGES[: _fleets._PEER_UNITS])
+    ours = solve(_fleets._model(_fleets._AGES[youngest]), results="cost", tol=1e-4)["cost"].value
+    assert _fleets._relife(300)[youngest] == pytest.approx(ours, abs=1e-3)
 
 
 def test_an_absent_peer_has_no_job(monkeypatch):

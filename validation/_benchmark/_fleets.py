@@ -37,7 +37,10 @@ def budgeting(with_peer: bool) -> Iterator[Row]:
     """A row for `solve`, and one for each number of ReLife's steps."""
     run = timed(partial(solve, _model(_AGES), results="cost"))  # type: ignore[arg-type]
     yield run.row(_CASE, "solve", "tol 1e-06", error=_error(run.value["cost"].value))
-    for steps in (30, 300, 1200) if with_peer else ():
+    if not with_peer:
+        return
+    _relife(len(_YEARS))  # Its import is not timed.
+    for steps in (30, 300, 1200):
         costs, seconds = once(partial(_relife, steps))
         setting = f"{steps} steps, scaled from {_PEER_UNITS} units"
         seconds *= _UNITS / _PEER_UNITS
@@ -60,4 +63,4 @@ def _relife(steps: int) -> np.ndarray:
         cp=_PREVENTIVE,
     )[1]
     stride = steps // len(_YEARS)
-    return np.reshape(found, (_PEER_UNITS, -1))[:, stride::stride]
+    return np.transpose(found[stride::stride])
