@@ -77,7 +77,9 @@ def forbidden_imports(module, text):
 
 def formulas_used(text):
     """Methods and properties of models, wear and laws, taken from a variable named like one."""
-    kinds = [*MODEL_CLASSES, models.GammaWear, laws.Law, *laws.Law.__subclasses__()]
+    # Other tests define laws too, which may or may not be alive.
+    own_laws = [law for law in laws.Law.__subclasses__() if within(law.__module__, "renewal")]
+    kinds = [*MODEL_CLASSES, models.GammaWear, laws.Law, *own_laws]
     fields = {field.name for kind in kinds for field in dataclasses.fields(kind)}
     # `inverse_scale` is the wear's rate, however it was given.
     formulas = {name for kind in kinds for name in dir(kind)} - fields
