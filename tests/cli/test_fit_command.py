@@ -1,6 +1,5 @@
 """From a file of readings to a threshold, in two commands."""
 
-import json
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import pytest
 import renewal
 from renewal import InputError
 from renewal.blocks import Wear
-from renewal.cli import main, studies
+from renewal.cli import studies
 from renewal.laws import Law
 from renewal.models.fitting import fit, load_fit
 from renewal.parameters import number
@@ -22,17 +21,9 @@ GAUGED = "unit,time,level\n$A$,0,0\n$A$,1,0.1\n$A$,2,0.1\n$A$,3,0.3\n"
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(command_line, tmp_path):
     (tmp_path / "gauged.csv").write_text(GAUGED)
-
-    def command(line, status=0):
-        found = main(line.split())
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return command
+    return command_line
 
 
 def test_the_sample_is_labelled_and_gives_back_its_wear(run, tmp_path):

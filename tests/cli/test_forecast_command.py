@@ -1,27 +1,15 @@
 """`renewal forecast`: its table, its JSON and its files."""
 
-import json
-
 import pytest
-
-from renewal.cli import main
 
 CELLS = "cycle,$A$,B,C\n0,100,101,99\n50,97,99,91\n100,95.5,98.2,85\n150,91,96,79.5\n"
 LINE = "forecast cells.csv --falling --failure-level 80"
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(command_line, tmp_path):
     (tmp_path / "cells.csv").write_text(CELLS)
-
-    def command(line, status=0):
-        found = main(line.split())
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return command
+    return command_line
 
 
 def test_json_and_a_saved_fit(run):
