@@ -17,7 +17,7 @@ from renewal._programs import program
 from renewal.blocks import Block
 from renewal.kernels import Atom, Density, Interval, Landing, Mesh
 from renewal.kernels._grid import Grid
-from renewal.kernels._methods._sampling import columns, is_endless
+from renewal.kernels._methods._sampling import Layout, is_endless
 from renewal.kernels._methods._transient import source_at
 from renewal.kernels._quadrature import rule
 from renewal.laws._law import on_nodes
@@ -179,7 +179,7 @@ def _tabulated(process: Any) -> tuple:
     kernel, names = _Written.of(process), outline(process).names
 
     def filled(flow: Any) -> tuple:
-        parts, widths = columns(flow, kernel.size, names), (kernel.size + 1, len(names), len(names))
+        parts, widths = Layout(kernel.size, names)(flow), (kernel.size + 1, len(names), len(names))
         return tuple(
             jnp.zeros(n) if one is None else one for one, n in zip(parts, widths, strict=True)
         )
@@ -211,6 +211,6 @@ def _tabulated(process: Any) -> tuple:
 @program
 def _source(process: Any, pairs: jax.Array) -> jax.Array:
     kernel, names = _Written.of(process), outline(process).names
-    layout = partial(columns, size=kernel.size, names=names)
+    layout = Layout(kernel.size, names)
     value = partial(source_at, kernel, layout, _IN_TIME, jnp.max(pairs[:, 1]) + 1e-200)
     return jax.vmap(lambda pair: jnp.zeros(len(names)) + value(pair[0].astype(int), pair[1]))(pairs)

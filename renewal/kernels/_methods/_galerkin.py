@@ -7,7 +7,6 @@ On each step k of length h, V(i, ·) is a polynomial with Legendre coefficients 
 The blocks B depend on the lag l alone, and follow from the kernel's moments on each step.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +18,14 @@ from renewal.kernels._grid import Grid
 from renewal.kernels._methods._march import accumulated, expanded, march, shift_tables
 from renewal.kernels._methods._planning import common_step
 from renewal.kernels._methods._sampling import (
-    Columns,
+    Layout,
     cell_moments,
     is_endless,
     over_nodes,
     rows_of,
 )
 from renewal.kernels._quadrature import legendre
-from renewal.kernels._terms import Density, Flow, Kernel
+from renewal.kernels._terms import Density, Kernel
 
 # A grid whose lags leave out more of a transition than this gives NaN.
 _MAX_LOST_MASS = 1e-12
@@ -105,7 +104,7 @@ def assemble(
     kernel: Kernel,
     grid: Grid,
     horizon: jax.Array,
-    layout: Callable[[Flow], Columns],
+    layout: Layout,
     atoms: Atoms | None,
     resumes: np.ndarray,
 ) -> System:

@@ -74,8 +74,9 @@ def _system(kernel: Any, keep: jax.Array, rate: jax.Array) -> tuple[jax.Array, .
     samples, generator, failure = kernel
     gain = slope = jnp.zeros(generator.shape)
     for sample in samples:
-        factor = tilted(sample.time, rate)
-        factors = jnp.stack([factor, sample.time * (1 + factor)], axis=1)
+        factor, time = tilted(sample.time, rate)[:, None], sample.time[:, None]
+        # Stacked, each exponential would be taken twice, and one at a time.
+        factors = jnp.where(np.eye(2, 1, dtype=bool)[None], factor, time * (1 + factor))
         both = sample.on_nodes(factors @ sample.move)[..., :-1]
         gain, slope = gain + both[:, 0], slope + both[:, 1]
     row_sums = (failure - jnp.sum(gain, axis=1)) * keep

@@ -127,21 +127,26 @@ def _acts(flow: Flow) -> bool:
     return flow.move is not None or flow.failure is not None or bool(flow.reward)
 
 
-def columns(flow: Flow, size: int, names: Sequence[str]) -> Columns:
-    """Lay a flow out as arrays."""
-    move = None
-    if flow.move is not None or flow.failure is not None:
-        move = jnp.append(
-            np.zeros(size) if flow.move is None else flow.move,
-            0.0 if flow.failure is None else flow.failure,
-        )
+class Layout(NamedTuple):
+    """Lays a flow out as arrays, for this many nodes and these equations."""
 
-    def stack(part: Any) -> jax.Array | None:
-        if not any(name in part for name in names):
-            return None
-        return jnp.stack([part.get(name, 0.0) for name in names], dtype=float)
+    size: int
+    names: Sequence[str]
 
-    return Columns(move, stack(flow.reward), stack(flow.source))
+    def __call__(self, flow: Flow) -> Columns:
+        move = None
+        if flow.move is not None or flow.failure is not None:
+            move = jnp.append(
+                np.zeros(self.size) if flow.move is None else flow.move,
+                0.0 if flow.failure is None else flow.failure,
+            )
+
+        def stack(part: Any) -> jax.Array | None:
+            if not any(name in part for name in self.names):
+                return None
+            return jnp.stack([part.get(name, 0.0) for name in self.names], dtype=float)
+
+        return Columns(move, stack(flow.reward), stack(flow.source))
 
 
 def is_endless(term: Density) -> bool:
@@ -159,14 +164,9 @@ def over_nodes(row: Callable[[jax.Array], Any], size: int) -> Any:
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], found)
 
 
-def sample_flow(term: Density, layout: Callable[[Flow], Columns], nodes: jax.Array) -> Columns:
-    """The flow at all nodes, along a first axis."""
-    return jax.vmap(lambda elapsed: layout(term.flow(elapsed)))(nodes.ravel())
-
-
 def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
     """Every term but the endless ones, from every node, on the terms' own knots."""
-    layout = partial(columns, size=kernel.size, names=survey(kernel).names)
+    layout = Layout(kernel.size, survey(kernel).names)
 
     def row(node: jax.Array) -> list[Samples]:
         samples = []
@@ -179,7 +179,7 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
             else:
                 nodes, weights, _ = rule(term.length, term.knots, term.singular, grid)
                 time = term.start + jax.vmap(term.clock or jnp.positive)(nodes.ravel())
-                parts = sample_flow(term, layout, nodes)
+                parts = jax.vmap(lambda t, flow=term.flow: layout(flow(t)))(nodes.ravel())
                 parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)
             samples.append(Samples(time, **parts._asdict(), onto=getattr(term, "onto", None)))
         return samples
@@ -189,7 +189,7 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
 
 def cell_moments(
     term: Density,
-    layout: Callable[[Flow], Columns],
+    layout: Layout,
     grid: Grid,
     *,
     offset: Any,
@@ -219,7 +219,6 @@ def cell_moments(
         weights *= (middle < limit)[:, None]
     place = jnp.clip((times + offset) / step - cell[:, None], -0.5, 1.5)
     tests = legendre(place, count) * weights[..., None]
-    values = sample_flow(term, layout, nodes)
 
     def integrate(part: jax.Array) -> jax.Array:
         pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
@@ -227,7 +226,32 @@ def cell_moments(
             return jnp.tensordot((np.arange(cells + 1)[:, None] == cell[None, :]) * 1.0, pieces, 1)
         return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=term.clock is None)
 
-    return jax.tree.map(integrate, values)
+    def by_equation(at: list[int] | None) -> jax.Array | None:
+        return None if at is None else jnp.pad(amounts, ((0, 0), (0, 0), (0, 1)))[..., at]
+
+    moves, amounts, places = _distinct_samples(term, layout, nodes.ravel())
+    moves, amounts = jax.tree.map(integrate, (moves, amounts))
+    return Columns(moves, *map(by_equation, places))
+
+
+def _distinct_samples(term: Density, layout: Layout, times: jax.Array) -> tuple[Any, Any, list]:
+    """The moves, each distinct amount, and which of those is each equation's reward and source.
+
+    Most equations share an amount or have none, which is marked by -1.
+    """
+    places: list[list[int] | None] = []
+
+    def sample(elapsed: jax.Array) -> tuple[Any, Any]:
+        flow = term.flow(elapsed)
+        parts = [[part.get(name) for name in layout.names] for part in (flow.reward, flow.source)]
+        distinct = {id(amount): amount for part in parts for amount in part if amount is not None}
+        for part in parts:
+            at = [-1 if amount is None else list(distinct).index(id(amount)) for amount in part]
+            places.append(at if max(at) >= 0 else None)
+        amounts = jnp.stack(list(distinct.values()), dtype=float) if distinct else None
+        return layout(Flow(flow.move, flow.failure)).move, amounts
+
+    return *jax.vmap(sample)(times), places
 
 
 def _unwound(clock: Callable, length: Any, times: jax.Array) -> jax.Array:

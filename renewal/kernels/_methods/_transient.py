@@ -22,17 +22,14 @@ from renewal.kernels._methods._lattice import Visits, visits
 from renewal.kernels._methods._planning import BAND_STEPS, CLEAR_STEPS, tick_count
 from renewal.kernels._methods._sampling import (
     SAME_INSTANT,
-    Columns,
+    Layout,
     cell_moments,
-    columns,
     is_endless,
     rows_of,
     survey,
 )
 from renewal.kernels._quadrature import legendre, nearest_to_zero
-from renewal.kernels._terms import Atom, Density, Flow, Kernel
-
-_Layout = Callable[[Flow], Columns]
+from renewal.kernels._terms import Atom, Density, Kernel
 
 # With so few nodes a step is mostly overhead, which bands share if they are marched together.
 _FEW_NODES = 4
@@ -72,7 +69,7 @@ def transient(
         return {}
     restarts = kernel.restart() is not None
     resumes = np.array([restarts and name not in until_failure for name in names])
-    layout = partial(columns, size=kernel.size, names=names)
+    layout = Layout(kernel.size, names)
     has_source = not survey(kernel).sourced.isdisjoint(names)
     source = partial(source_at, kernel, layout) if has_source else lambda *_: 0.0
     solve = partial(_solve, kernel, layout, source, resumes, start, iterate)
@@ -99,7 +96,7 @@ def _in_bands(solve: Callable, grid: Grid, time: jax.Array, nodes: int) -> jax.A
 
 def _solve(
     kernel: Kernel,
-    layout: _Layout,
+    layout: Layout,
     source: Callable,
     resumes: np.ndarray,
     start: jax.Array,
@@ -142,7 +139,7 @@ def _solve(
 
 def _read(
     kernel: Kernel,
-    layout: _Layout,
+    layout: Layout,
     source: Callable,
     resumes: np.ndarray,
     iterate: bool,
@@ -193,7 +190,7 @@ def _read(
     return jax.lax.map(value, time, batch_size=batch) if time.ndim else value(time)
 
 
-def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) -> Atoms:
+def _atoms(kernel: Kernel, layout: Layout, equations: int, horizon: jax.Array) -> Atoms:
     def row(node: jax.Array) -> Atoms:
         found = [term for term in kernel.terms(node) if isinstance(term, Atom)]
         parts = [layout(term.flow) for term in found]
@@ -209,7 +206,7 @@ def _atoms(kernel: Kernel, layout: _Layout, equations: int, horizon: jax.Array) 
 
 def source_at(
     kernel: Kernel,
-    layout: _Layout,
+    layout: Layout,
     grid: Grid,
     horizon: jax.Array,
     node: jax.Array,
@@ -240,7 +237,7 @@ def _step_before(time: jax.Array, step: jax.Array) -> jax.Array:
 
 
 def _first_transition(
-    kernel: Kernel, grid: Grid, layout: _Layout, step: jax.Array, node: jax.Array, time: jax.Array
+    kernel: Kernel, grid: Grid, layout: Layout, step: jax.Array, node: jax.Array, time: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The kernel's densities up to `time`: as weights on the Galerkin solution, and their rewards.
 
