@@ -4,7 +4,8 @@ With d₁ the last change and d₂ the one before, the estimate is
 
     max(2 d₁, 2 d₁ r / (1 − r), d₂ / 8) + rounding + truncation,      r = min(d₁ / d₂, 0.9).
 
-The second term is the rest of a geometric series, as in Aitken's extrapolation.
+The second term is the rest of a geometric series, as in Aitken's extrapolation. If d₁ > 1.5 d₂,
+there is no such series: the coarser levels agreed by accident, and r is taken as 0.75.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ _ROUNDING = 2e-13
 _SAFETY = 2.0
 _SLOWEST_RATIO = 0.9
 _FASTEST_RATIO = 0.125
+# On 2,000 cases of a third seed, these left no more estimates short than the slowest ratio did.
+_ACCIDENT, _RATIO_AFTER_ACCIDENT = 1.5, 0.75
 
 
 def ladder(grid: Grid) -> list[Grid]:
@@ -53,7 +56,8 @@ def _estimate(values: list[Any], xp: ModuleType) -> Any:
     last, before = _gap(fine, middle, xp), _gap(middle, coarse, xp)
     rounding = _ROUNDING * xp.where(xp.isinf(fine), 0.0, abs(fine))
     # Slow convergence leaves a geometric tail that is longer than the last change.
-    ratio = xp.minimum(last / (before + 10 * rounding + 1e-300), _SLOWEST_RATIO)
+    ratio = last / (before + 10 * rounding + 1e-300)
+    ratio = xp.where(ratio > _ACCIDENT, _RATIO_AFTER_ACCIDENT, xp.minimum(ratio, _SLOWEST_RATIO))
     tail = last * xp.maximum(1.0, ratio / (1 - ratio))
     # Two levels can agree by accident, so the change before still counts.
     return xp.maximum(_SAFETY * tail, _FASTEST_RATIO * before) + rounding

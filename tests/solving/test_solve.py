@@ -45,6 +45,16 @@ def test_a_missed_tolerance_raises_with_an_error_that_still_covers(ratio):
     assert not renewal.solve(Series(2.0, ratio), strict=False).converged
 
 
+def test_coarse_levels_that_agree_by_accident_cost_no_further_level():
+    class Accident(renewal.Model):
+        def evaluate(self, grid):
+            return {"sum": jnp.asarray(1 + (1e-7 if grid.level < 3 else 0.3**grid.level * 1e-6))}
+
+    solution = renewal.solve(Accident())
+    assert solution.grid.level == 3
+    assert 10 * abs(solution["sum"].value - 1) <= solution["sum"].error
+
+
 def test_relative_tolerance():
     value, error = renewal.solve(Series(1e-12, 0.2), rtol=1e-4)["sum"]
     assert abs(value - 1e-12) <= error <= 1e-16
