@@ -14,7 +14,10 @@ class InputError(ValueError):
     def unknown(cls, kind: str, name: object, known: Iterable[str]) -> "InputError":
         """The error for a name that is not among `known`, with the nearest one suggested."""
         names = list(known)
-        nearest = get_close_matches(str(name).lower(), names, n=1)
+        word = str(name).lower()
+        # By its letters alone, "unavailability" is nearest to "long_run_availability".
+        longer = [one for one in names if f"_{word}_" in f"_{one}_"]
+        nearest = sorted(longer, key=len) or get_close_matches(word, names, n=1)
         hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
         return cls(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}")
 

@@ -81,17 +81,18 @@ def _run(arguments: Sequence[str] | None) -> int:
         if os.environ.get("RENEWAL_DEBUG"):
             raise
         if place := own_code.where(error):
-            print_error(f"{place}{type(error).__name__}: {error}{_advice(error)}")
+            print_error(f"{place}{type(error).__name__}: {_explained(error)}")
             return BAD_INPUT
         print_error(f"{type(error).__name__}: {error}\nSet RENEWAL_DEBUG=1 to see where it arose.")
     return FAILED
 
 
-def _advice(error: Exception) -> str:
-    is_traced = "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__
-    return (
-        "\nThe state and the numbers are traced: use jax.numpy, and jnp.where for if." * is_traced
-    )
+def _explained(error: Exception) -> str:
+    if not ("Tracer" in type(error).__name__ or "Concretization" in type(error).__name__):
+        return str(error)
+    # JAX's further lines name the solver's functions, not the user's.
+    cause = str(error).partition("\n")[0]
+    return f"{cause}\nThe state and the numbers are traced: use jax.numpy, and jnp.where for if."
 
 
 def _show_version(asked: bool) -> None:

@@ -16,6 +16,10 @@ SAMPLES = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
 _MOST_BYTES = 10_000_000
 # What word processors and web pages put in place of quotes, spaces and minus signs.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−–", '"""\'\'  --', "\u200b\ufeff\x1a")
+_NOT_STUDIES = {
+    ".py": "Name its model in a study, as `renewal example own-study` does, and add --load {}",
+    ".json": "A study takes a saved fit with --set wear.fit={0} or --set lifetime.fit={0}",
+} | dict.fromkeys((".csv", ".tsv", ".xlsx"), "Data go to `renewal fit` and `renewal forecast`")
 
 
 def find_study(source: str) -> Path:
@@ -47,6 +51,8 @@ def read_study(path: Path) -> dict[str, Any]:
     try:
         return _lower_keys(_parse(text))
     except tomllib.TOMLDecodeError as error:
+        if (advice := _NOT_STUDIES.get(path.suffix.lower())) is not None:
+            raise InputError(f"{path} is not a study in TOML. {advice.format(path)}") from None
         raise InputError(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from None
     except (RecursionError, ValueError) as error:
         raise InputError(f"cannot read {path}: {error}") from None

@@ -143,6 +143,7 @@ def test_a_saved_fit_gives_the_wear_and_intervals(run, tmp_path):
         ("solve toy.toml --tol nan", "tol = nan"),
         ("solve toy.toml --tol tight", "--tol"),
         ("solve toy.toml --result cots", "Did you mean 'cost'"),
+        ("solve continuous-monitoring --result unavailability", "mean 'long_run_unavailability'"),
         ("solve toy.toml --gradient rat", "Did you mean 'rate'"),
         ("solve toy.toml --gradient units", "whole number"),
         ("solve toy.toml --gradient speed", "speed is not a number"),
@@ -170,6 +171,15 @@ def test_bad_input(run, tmp_path, line, message):
     assert (status, out) == (2, "")
     assert message in errors
     assert [path.name for path in tmp_path.iterdir()] == ["toy.toml"]
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [("a.py", "--load a.py"), ("a.json", "fit=a.json"), ("a.CSV", "renewal fit")],
+)
+def test_another_kind_of_file_is_sent_to_its_place(run, tmp_path, name, advice):
+    (tmp_path / name).write_text("{")
+    assert advice in run(f"solve {name}")[2]
 
 
 def test_a_fault_of_ours_gives_a_message(run, monkeypatch):

@@ -13,7 +13,7 @@ from renewal.display import Table
 
 def command(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="The example to print.")
+        str | None, typer.Argument(metavar="NAME", help="The example to print.")
     ] = None,
     as_json: options.Json = False,
 ) -> None:
