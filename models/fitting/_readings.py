@@ -94,6 +94,11 @@ class Paths(NamedTuple):
         return taken._replace(path=np.cumsum(np.diff(taken.path, prepend=-1) != 0) - 1)
 
 
+def counted_in(log: Sequence[str]) -> str | None:
+    """The unit that dates or durations were counted in. A saved fit has it only in this log."""
+    return next((line.split()[3] for line in log if line.startswith("times are in ")), None)
+
+
 def with_zeros(readings: Readings, rules: Rules, log: list[str]) -> Readings:
     """The readings, and after them one of level 0 at time 0 for each unit."""
     read = ~np.isnan(readings.level)
@@ -240,7 +245,7 @@ def _order_replacements(
         raise InputError(
             f"{readings.describe(second)}: the same time twice, as in {readings.place(first)}. "
             "Keep one of the readings, or give different units different names (--unit says "
-            "which column has them). For times to failure, give --law"
+            "which column has them). For times to failure, give --law to `fit`"
         )
     early = tied[marked[tied]]
     order, path = order.copy(), path.copy()
@@ -306,7 +311,8 @@ def _check_increments(readings: Readings, ends: np.ndarray, paths: Paths, censor
     if ends.size == 0:
         raise InputError(
             "there is no increment: a fit needs units that were read at least twice. If every unit "
-            "was new at time 0, at level 0, add --from-zero. For times to failure, give --law"
+            "was new at time 0, at level 0, add --from-zero. For times to failure, give --law to "
+            "`fit`"
         )
     if ends.size == 1:
         raise InputError(

@@ -1,6 +1,7 @@
 """Saved fits in a study: `{ fit = "FILE" }` in place of a wear or of a law."""
 
 import dataclasses
+import math
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from renewal import InputError, Model
+from renewal._programs import interpreting
 from renewal.blocks import Wear
 from renewal.cli.study_text import set_key
 from renewal.laws import Law
@@ -40,16 +42,21 @@ class StudyFits:
 
         return block_diag(*(fit.covariance for fit, _ in self._fits.values()))
 
+    @property
+    def new_levels(self) -> list[float]:
+        """The level of a new unit, for each fit of a falling measure."""
+        return [fit.new_level for fit, _ in self._fits.values() if fit.new_level is not None]
+
     def intervals(self, solution: Any) -> Any:
         """The uncertainty that the fits together leave in a solution or an optimum."""
         from renewal.models.fitting._decision import intervals_of
 
         fits, model = self._fits.values(), solution.model
         uses = [fit._use(model, keys) for fit, keys in fits]
-        found = intervals_of(solution, uses, uses[0].confidence)
-        for fit, _ in fits:
-            if fit.new_level is not None:
-                self.notes.append(_as_readings(model, found, fit.new_level))
+        # These few solves end the command, and would not repay compiling.
+        with interpreting(math.inf):
+            found = intervals_of(solution, uses, uses[0].confidence)
+        self.notes += [_as_readings(model, found, new) for new in self.new_levels]
         return found
 
     def fill(
@@ -58,6 +65,7 @@ class StudyFits:
         """Put the parameters of the fit at a key into the study, except those that are `kept`."""
         from renewal.models.fitting import load_fit
         from renewal.models.fitting._fit import BESIDE_THE_WEAR
+        from renewal.models.fitting._readings import counted_in
 
         table = dict(_references(study))[key]
         if not isinstance(name := table["fit"], str):
@@ -73,6 +81,8 @@ class StudyFits:
             except InputError as error:
                 raise InputError(f"{key}.fit: {error}") from None
             self.notes += self._fits[path][0].notes
+            if unit := counted_in(self._fits[path][0].reading):
+                self.notes.append(f"the study's times are in {unit}, as those of {path.name} are")
         fit, keys = self._fits[path]
         if wanted != ("law" if fit.law else "wear"):
             held, remedy = ("lives", "without") if fit.law else ("wear", "with")

@@ -2,6 +2,8 @@
 
 import pytest
 
+from renewal.cli.studies import load_study
+
 CELLS = "cycle,$A$,B,C\n0,100,101,99\n50,97,99,91\n100,95.5,98.2,85\n150,91,96,79.5\n"
 LINE = "forecast cells.csv --falling --failure-level 80"
 
@@ -45,3 +47,28 @@ def test_table_and_files(run, tmp_path):
 def test_bad_input_writes_nothing(run, tmp_path, line, message):
     assert message in run(line, status=2)
     assert [path.read_text() for path in tmp_path.iterdir()] == [CELLS]
+
+
+DATED = "tag,date,by,thickness\n" + "".join(
+    f"{tag},{2020 + year}-03-15,{'JM' if year % 3 else 'AK'},{level}\n"
+    for tag, levels in {"A": (9.5, 9.1, 8.9, 8.2), "B": (9.5, 9.2, 8.6, 8.5)}.items()
+    for year, level in enumerate(levels)
+)
+
+
+def test_a_falling_measure_under_unknown_headings_is_named(run, tmp_path):
+    (tmp_path / "dated.csv").write_text(DATED)
+    assert "add --falling" in run("forecast dated.csv --failure-level 6", status=2)
+
+
+def test_dates_count_in_the_unit_of_a_saved_fit(run, tmp_path):
+    (tmp_path / "dated.csv").write_text(DATED)
+    line = "forecast dated.csv --failure-level 6"
+    found = run(f"{line} --falling --trend --time-unit years --save fit.json --json")
+    assert run(f"{line} --fit fit.json --json")["units"] == found["units"]
+    assert "Lives count in years" in run(f"{line} --fit fit.json")
+    assert "given fit, years" in run(f"{line} --fit fit.json --time-unit days", status=2)
+    run("fit dated.csv --falling --time-unit years --save fit.json")
+    fits = load_study("inspection", [f"wear.fit={tmp_path / 'fit.json'}"]).fit
+    assert "times are in years" in fits.notes[-1]
+    assert fits.new_levels == [9.5]

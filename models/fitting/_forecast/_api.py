@@ -16,6 +16,7 @@ from renewal.models.fitting._forecast._remaining import Fans, Outlook
 from renewal.models.fitting._forecast._result import Forecast
 from renewal.models.fitting._forecast._state import Units, present_lives
 from renewal.models.fitting._intervals import between_ends
+from renewal.models.fitting._readings import counted_in
 from renewal.models.fitting._request import Read, Request, fit_wear, read_wear
 
 
@@ -55,6 +56,10 @@ def forecast(
         raise InputError(f"within = {within!r} must be a finite time above 0")
     request = _request(data, options, fitted)
     read = read_wear(request)
+    wanted = fitted and counted_in(fitted.reading)
+    if wanted and counted_in(read.log) not in (None, wanted):
+        request.refuse(["time_unit"], f"is not that of the given fit, {wanted}. Leave it out")
+        read = read_wear(dataclasses.replace(request, time_unit=wanted))
     fit = fitted or fit_wear(request, read)
     notes, sign = list(fit.notes), request.rules.sign
     shares = fit._data.increments.shares if fit.profiles else None

@@ -14,6 +14,7 @@ from renewal.display import Table, axes, format_value
 from renewal.files import check_writable, written_whole
 from renewal.models.fitting._fit import Fit
 from renewal.models.fitting._intervals import Intervals
+from renewal.models.fitting._readings import counted_in
 
 if TYPE_CHECKING:
     import pandas
@@ -92,6 +93,8 @@ class Forecast(Intervals):
         ax = axes(ax)
         ends = {at: float(self["remaining_life_p95"].value[at]) for at in shown}
         plot_fans(self._fans, ends, self.failure_level, len(self.units), ax)
+        if unit := counted_in(self.reading):
+            ax.set_xlabel(f"time, in {unit}")
         return ax
 
     def _columns(self) -> dict[str, list[Any]]:
@@ -120,9 +123,10 @@ class Forecast(Intervals):
             for name, (value, _) in self.fit.items()
             if name != "transition"
         )
+        unit = counted_in(self.reading)
         return [
-            "Times count from each unit's last reading. '5% to 95%' is the spread of its life, and "
-            "an interval is the uncertainty of the fit.",
+            f"Lives count {f'in {unit} ' * bool(unit)}from each unit's last reading. '5% to 95%' "
+            "is the spread of its life, and an interval is the uncertainty of the fit.",
             f"{self.fit.process} wear: {values}",
             *(f"read: {line}" for line in self.reading),
             *(f"warning: {note}" for note in self.notes),

@@ -73,7 +73,7 @@ def find_layout(header: list[str] | None, body: Table, options: Options) -> Layo
 
     long = list(_long_layouts(columns))
     repeating = [one for one in long if one.unit is not None and columns.repeats(one.unit)]
-    if any(not columns.numeric[one.unit] or _rise(one, sign) > 0.75 for one in repeating):  # type: ignore[index]
+    if any(not columns.numeric[one.unit] or _order(one, sign) > 0.75 for one in repeating):  # type: ignore[index]
         return _best_long(columns, sign)
     in_rows = not given and _may_start_with_times(header, body)
     wide = [_units_in_columns(columns), _units_in_rows(body, options) if in_rows else None]
@@ -142,13 +142,13 @@ def _best_long(columns: Columns, sign: int) -> Layout:
             f"cannot tell which column holds the {' and which the '.join(roles)}, among "
             f"{listed([columns.title(at) for at in range(columns.count)], 12)}. Name the columns "
             "with --unit, --time and --level. A wide table needs a column of times (--time), or a "
-            "first row of them (--layout rows). For times to failure, give --law"
+            "first row of them (--layout rows). For times to failure, give --law to `fit`"
         )
     columns.check_headed(range(columns.count))
     if len(layouts) == 1:
         return layouts[0]
     # Where levels rise equally well, a column before the times names units, and one after does not.
-    unit = max(layouts, key=lambda one: _rise(one, sign) + 0.02 * _names_come_first(one)).unit
+    unit = max(layouts, key=lambda one: _order(one, sign) + 0.02 * _names_come_first(one)).unit
     layouts = [one for one in layouts if one.unit == unit]
     if len(layouts) == 1:
         return layouts[0]
@@ -277,6 +277,11 @@ def _clearly_best(layouts: list[Layout], sign: int) -> Layout:
             "--layout columns" + ". For a measure that declines, add --falling" * (sign > 0)
         )
     return layouts[first]
+
+
+def _order(layout: Layout, sign: int) -> float:
+    """How steadily the levels of each unit move. A later check names a wrong direction."""
+    return max(_rise(layout, sign), _rise(layout, -sign) - _CLEAR_LEAD)
 
 
 def _rise(layout: Layout, sign: int) -> float:
