@@ -30,6 +30,11 @@ if TYPE_CHECKING:
 
 _MOST_ALTERNATIVES = 200
 _LAST_LEVEL = 7
+_BEATEN = (
+    "the model's own policy costs less than any rule made of the alternatives, so they leave out "
+    "something that it does. An alternative is chosen from the state x, before the step's reading: "
+    "to choose from a reading, make it the next state and act at the start of the next step"
+)
 
 
 class Decision(Results):
@@ -128,6 +133,7 @@ def decide(
                 break
     own = solve(known, tol=tol, results=[name], strict=False)
     gap = Result(own[name].value - best.value, own[name].error + best.error)
+    notes = (*own.notes, *[_BEATEN] * bool(gap.value < -max(gap.error, 1e-9 * abs(best.value))))
     pieces = levels[-1].pieces
     parts, lows, choices = np.array([(one.part, one.low, one.choice) for one in pieces]).T
     fields: dict[str, Any] = {"first": levels[-1].first, "time": known.time, "discount_rate": rate}
@@ -142,7 +148,7 @@ def decide(
             **fields,
         ),
         converged and bool(own.converged),
-        own.notes,
+        notes,
     )
     if strict and not decision.converged:
         cause = (
@@ -164,8 +170,8 @@ def _alternatives(model: Any, periods: Any) -> tuple[list[dict], list[Process]]:
         raise InputError("start must be one number to decide: the rule is the same for all")
     takes_periods = "periods" in inspect.signature(model.alternatives).parameters
     if takes_periods != (periods is not None):
-        demand = "is missing: give the times to choose from" if takes_periods else "has no use here"
-        raise InputError(f"periods {demand}")
+        missing = "is missing: give the times to choose from, as in --periods 1,2,4"
+        raise InputError(f"periods {missing if takes_periods else 'has no use here'}")
     offered = (
         model.alternatives(_checked_periods(periods)) if takes_periods else model.alternatives()
     )

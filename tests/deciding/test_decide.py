@@ -56,6 +56,14 @@ def test_the_example_of_tijms():
     assert best["cost_rate"].value == pytest.approx(95 / 219, rel=1e-12)
     assert best["gap"].value == pytest.approx(7 / 11 - 95 / 219, rel=1e-12)
     assert best.plot(ax=Figure().subplots()).get_ylabel() == "action"
+    assert not best.notes
+
+
+def test_alternatives_that_lose_to_the_own_policy_get_a_note(monkeypatch):
+    monkeypatch.setattr(Machine, "alternatives", lambda self: {"repair": Machine(1)})
+    best = renewal.decide(Machine(0))
+    assert best["gap"].value < 0
+    assert "own policy costs less" in best.notes[0]
 
 
 def test_the_present_cost_is_the_least_of_all_rules():
