@@ -27,6 +27,10 @@ def draw_values(ax: "Axes | None", names: Sequence[str], values: Any, errors: An
     ax.errorbar(values, range(len(names)), xerr=_finite(errors), fmt="o", capsize=2)
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="value", ylim=(len(names) - 0.5, -0.5), xscale=_scale(values, decades=2))
+    if len(names) == 1:
+        # Or else the axis would span only the error bar, and need all digits in its labels.
+        ax.update_datalim([(0, 0)])
+        ax.autoscale_view(scaley=False)
     ax.grid(alpha=0.3)
     return ax
 
@@ -98,7 +102,8 @@ def draw_ranges(ax: "Axes | None", ranges: Sequence[tuple], height: str) -> "Axe
     ax.set(xlabel="state", ylabel=label(height))
     ax.margins(y=0.12)
     ax.grid(alpha=0.3)
-    ax.legend(frameon=False)
+    if any(level != group for *_, level, group in ranges):
+        ax.legend(frameon=False)
     return ax
 
 

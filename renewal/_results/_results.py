@@ -156,8 +156,8 @@ class Results(eqx.Module):
         if (history := self._history(list(self))) is not None:
             _charts.save_panels(path, list(history), history._plot_curve)
             return
-        if "start" in self._axes():
-            _charts.save_panels(path, list(self), lambda name, ax: self.plot(name, ax=ax))
+        if names := [name for name in self if "start" in self._axes(name)]:
+            _charts.save_panels(path, names, lambda name, ax: self.plot(name, ax=ax))
             return
         with picture(path, (7, 1.2 + 0.35 * len(self.results))) as figure:
             self.plot(ax=figure.subplots())

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -158,3 +159,17 @@ def test_optional_libraries_load_only_when_used():
         "print({'matplotlib', 'pandas', 'dask', 'distributed'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_lone_value_is_drawn_from_zero(ax):
+    low, high = Results({"cost": Result(3.0, 1e-15)}).plot(ax=ax).get_xlim()
+    assert low <= 0 < 3 < high
+
+
+def test_a_list_of_starts_gets_panels_only_for_what_depends_on_it(tmp_path):
+    class Fleet(Results):
+        model = SimpleNamespace(start=np.arange(3.0), quantities=tuple)
+
+    found = Fleet({"cost": Result(np.ones(3), np.zeros(3)), "mttf": Result(1.0, 0.0)})
+    found._save_plot(tmp_path / "fleet.svg")
+    assert (tmp_path / "fleet.svg").read_text().count('id="axes_') == 1

@@ -54,6 +54,7 @@ def plot_paths(data: FittedReadings, values: dict[str, Any], confidence: float, 
     if not named:
         entries[line] = f"{shown.size} of " * (shown.size < starts.size) + f"{starts.size} paths"
     plain_legend(ax, entries, "upper left" if data.sign > 0 else "lower left")
+    ax.locator_params(axis="x", nbins=6)
     since = "since new" if paths.exact[starts].all() else "since the first reading"
     ax.set(xlabel=f"time {since}", ylabel=f"{'wear' if data.sign > 0 else 'change'} {since}")
 
