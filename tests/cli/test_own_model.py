@@ -4,7 +4,10 @@ import json
 
 import pytest
 
+from renewal import Grid
 from renewal.cli import main
+from renewal.validation._suite._study import _refined
+from tests.toy_model import Decay
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -90,3 +93,10 @@ def test_a_study_alone_runs_no_code(files, capsys):
         main(["sweep", "own.toml", "--load", "own.py", "--over", "period=1,2", "--csv", "own.py"])
         == 2
     )
+
+
+def test_validate_checks_a_coarser_grid_if_no_finer_one_fits(monkeypatch):
+    monkeypatch.setattr(Decay, "plan", lambda self: Grid(level=4))
+    checks = list(_refined(Decay()))
+    assert checks
+    assert all(check.passed and "no finer grid fits" in check.note for check in checks)

@@ -52,16 +52,22 @@ def _simulated(model: Model, paths: int, seed: int) -> Iterator[Check]:
 
 
 def _refined(model: Model) -> Iterator[Check]:
-    """Each error estimate against the distance from a solution two levels finer."""
+    """Each error estimate against the distance from a solution two levels finer, if that fits."""
     solution = solve(model)
     grids = [solution.grid.refined(n) for n in (1, 2) if solution.grid.level + n <= 12]
-    if solution.sampled or not (grids := [grid for grid in grids if model.fits(grid)]):
+    if solution.sampled:
         return
-    finer = solve(model, grid=grids[-1], results=list(solution))
+    if grids := [grid for grid in grids if model.fits(grid)]:
+        finer, note = solve(model, grid=grids[-1], results=list(solution)), "against a finer grid"
+    elif solution.grid.level > 2:
+        finer, note = solution, "no finer grid fits, so a coarser one is checked against this"
+        solution = solve(model, grid=finer.grid.refined(-1), results=list(finer))
+    else:
+        return
     for title, name, index in _numbers(solution):
         if name not in solution.rough:
             value, reference = _at(solution[name], index), _at(finer[name], index)
-            yield agreement(title, value, reference._replace(error=0.0), "against a finer grid")
+            yield agreement(title, value, reference._replace(error=0.0), note)
 
 
 def _differenced(model: Model, thorough: bool) -> Iterator[Check]:
