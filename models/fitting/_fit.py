@@ -213,6 +213,10 @@ class Fit(Intervals):
         return Table(header, cells)
 
     def _remarks(self) -> list[str]:
+        ranking = ["", *str(self._ranking()).split("\n")] if self.candidates else []
+        return self._summary() + ranking
+
+    def _summary(self) -> list[str]:
         units = f"{self.units} unit{'s' * (self.units != 1)}"
         basis = f"{self.process} wear: {self.increments} increments of {units}"
         if self.law:
@@ -232,8 +236,7 @@ class Fit(Intervals):
                 f"a failure level or a threshold at the reading x is {self.new_level:.6g} − x"
             )
         remarks += [f"read: {line}" for line in self.reading]
-        remarks += [f"warning: {note}" for note in self.notes]
-        return remarks + (["", *str(self._ranking()).split("\n")] if self.candidates else [])
+        return remarks + [f"warning: {note}" for note in self.notes]
 
     def _ranking(self) -> Table:
         best = self.candidates[0].get("aic")

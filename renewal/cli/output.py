@@ -3,8 +3,10 @@
 import json
 import math
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -13,6 +15,9 @@ from renewal.display import Table, format_value
 
 if TYPE_CHECKING:
     from renewal import Results
+
+# Text that is wrapped any narrower is harder to read than a line that overflows.
+_LEAST_WIDTH = 30
 
 
 def print_json(document: Mapping[str, Any]) -> None:
@@ -59,25 +64,35 @@ def explained(table: Table, results: "Results") -> Table:
     if not sys.stdout.isatty():
         return table
     wider = with_meanings(table, results)
-    return wider if max(map(len, str(wider).split("\n"))) <= Console().width else table
+    return wider if _width(wider) <= Console().width else table
 
 
-def print_table(table: Table) -> None:
-    """Print a table whole: cutting cells to the terminal's width would change numbers."""
-    header, _, body = str(table).partition("\n")
-    _print(header, style="bold")
-    print(body)
+def print_table(table: Table, *, keys: int = 1) -> None:
+    """Print a table whole: cutting cells to the terminal's width would change numbers.
+
+    A terminal that is too narrow gets it in parts, each with the first `keys` columns.
+    """
+    parts = _folded(table, keys, Console().width) if sys.stdout.isatty() else [table]
+    for index, part in enumerate(parts):
+        header, _, body = str(part).partition("\n")
+        _print("\n" * bool(index) + header, style="bold")
+        print(_encodable(body, sys.stdout.encoding))
+
+
+def print_text(*lines: str) -> None:
+    """Print sentences, which a terminal gets wrapped between words."""
+    print(_encodable(_wrapped("\n".join(lines), sys.stdout), sys.stdout.encoding))
 
 
 def print_notes(notes: Iterable[str]) -> None:
     """Print remarks that belong beside the results."""
     for note in notes:
-        _print(f"note: {note}", style="yellow", stderr=True)
+        _print(_wrapped(f"note: {note}", sys.stderr), style="yellow", stderr=True)
 
 
 def print_error(message: str) -> None:
     """Print why a command fails."""
-    _print(f"error: {message}", style="red", stderr=True)
+    _print(_wrapped(f"error: {message}", sys.stderr), style="red", stderr=True)
 
 
 @contextmanager
@@ -97,7 +112,52 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
 
 def _print(text: str, *, style: str, stderr: bool = False) -> None:
     console = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
-    console.print(text.encode(console.encoding, "replace").decode(console.encoding), style=style)
+    console.print(_encodable(text, console.encoding), style=style)
+
+
+def _encodable(text: str, encoding: str | None) -> str:
+    """Names may be in a script that the terminal cannot encode."""
+    return text.encode(encoding or "utf-8", "replace").decode(encoding or "utf-8")
+
+
+def _wrapped(text: str, stream: Any) -> str:
+    """A pipe keeps each message on one line, to be searched."""
+    if not stream.isatty():
+        return text
+    width = Console().width
+    return "\n".join("\n".join(_lines(line, width, "  ")) for line in text.split("\n"))
+
+
+def _lines(text: str, width: int, indent: str = "") -> list[str]:
+    # Flags, paths and numbers stay whole, to be copied.
+    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.wrap(text, max(width, _LEAST_WIDTH), subsequent_indent=indent, **whole) or [""]
+
+
+def _width(table: Table) -> int:
+    columns = zip(table.header, *table.rows, strict=True)
+    return sum(max(map(len, column)) + 2 for column in columns) - 2
+
+
+def _folded(table: Table, keys: int, width: int) -> Iterator[Table]:
+    def part(columns: list[int]) -> Table:
+        kept = [*range(keys), *columns]
+        return Table(
+            [table.header[at] for at in kept], [[row[at] for at in kept] for row in table.rows]
+        )
+
+    groups: list[list[int]] = [[]]
+    for at in range(keys, len(table.header)):
+        if groups[-1] and _width(part([*groups[-1], at])) > width:
+            # An interval that does not say what it is of stays beside its value.
+            is_tied = table.header[at].endswith("% interval") and len(groups[-1]) > 1
+            groups.append([groups[-1].pop()] if is_tied else [])
+        groups[-1].append(at)
+    for header, rows in map(part, groups):
+        # What is still too wide ends in a column of sentences.
+        room = width - _width(Table([*header[:-1], ""], [[*row[:-1], ""] for row in rows]))
+        cells = ([*([cell] for cell in row[:-1]), _lines(row[-1], room)] for row in rows)
+        yield Table(header, [line for row in cells for line in zip_longest(*row, fillvalue="")])
 
 
 def _plain(value: Any) -> Any:

@@ -97,13 +97,16 @@ class Report(NamedTuple):
         return rows * math.erfc(MOST_STANDARD_ERRORS / math.sqrt(2))
 
     def __repr__(self) -> str:
-        return "\n\n".join([*self._sections(), self._summary()])
+        sections = (
+            "\n".join([title, str(table), *notes]) for title, table, notes in self._sections()
+        )
+        return "\n\n".join([*sections, self._summary()])
 
-    def _sections(self) -> Iterator[str]:
+    def _sections(self) -> Iterator[tuple[str, Table, list[str]]]:
         for group in dict.fromkeys(check.group for check in self.checks):
-            yield f"{group}\n{_layout([check for check in self.checks if check.group == group])}"
+            yield group, *_layout([check for check in self.checks if check.group == group])
         if self.failures:
-            yield f"failed\n{_layout(self.failures)}"
+            yield "failed", *_layout(self.failures)
 
     def _summary(self) -> str:
         summary = f"{len(self.checks) - len(self.failures)} of {len(self.checks)} checks pass."
@@ -116,14 +119,14 @@ class Report(NamedTuple):
         return summary
 
 
-def _layout(checks: list[Check]) -> str:
+def _layout(checks: list[Check]) -> tuple[Table, list[str]]:
     """A table without its empty columns, and the notes under it by number."""
     notes = list(dict.fromkeys(check.note for check in checks if check.note))
     rows = [
         {
             "": "ok" if check.passed else "FAIL",
-            "model": check.model,
-            "case": check.case,
+            # A study that is checked alone need not be named in each row.
+            **({} if check.case == "study" else {"model": check.model, "case": check.case}),
             "result": check.result,
             "printed": "" if check.printed is None else f"{check.printed:.10g}",
             "computed": f"{check.value:.9g}",
@@ -136,4 +139,4 @@ def _layout(checks: list[Check]) -> str:
     ]
     header = [title for title in rows[0] if any(row[title] for row in rows)]
     table = Table(header, [[row[title] for title in header] for row in rows])
-    return "\n".join([str(table), *(f"[{n}] {note}" for n, note in enumerate(notes, start=1))])
+    return table, [f"[{n}] {note}" for n, note in enumerate(notes, start=1)]

@@ -1,6 +1,5 @@
 """What `fit` and `forecast` share: their data, and the options that say what to do with them."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -55,12 +54,6 @@ def find_data(data: str) -> Path:
     """The file of that name, or else the sample."""
     source = Path(data).expanduser()
     return source if source.exists() else SAMPLES.get(data.lower(), source)
-
-
-def print_text(text: str) -> None:
-    """Print text that holds names, which may be in a script that the terminal cannot encode."""
-    code = sys.stdout.encoding or "utf-8"
-    print(text.encode(code, "replace").decode(code))
 
 
 def fit_json(fitted: "Fit") -> dict[str, Any]:

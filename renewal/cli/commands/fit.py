@@ -5,10 +5,9 @@ from typing import Annotated
 
 import typer
 
-from renewal.cli import options
+from renewal.cli import options, output
 from renewal.cli.commands import _data_options as shared
 from renewal.cli.commands._data_options import hint, valued
-from renewal.cli.output import print_json, print_notes
 from renewal.display import picture
 
 
@@ -55,15 +54,20 @@ def command(
     source = shared.find_data(data)
     options.check_outputs([source], save=save, plot=plot)
 
-    from renewal.models.fitting import fit
-
     own = ("data", "save", "plot", "as_json")
-    fitted = fit(source, **{name: value for name, value in given.items() if name not in own})
+    with output.progress("fitting"):
+        from renewal.models.fitting import fit
+
+        fitted = fit(source, **{name: value for name, value in given.items() if name not in own})
     if as_json:
-        print_json(shared.fit_json(fitted))
-        print_notes(fitted.notes)
+        output.print_json(shared.fit_json(fitted))
+        output.print_notes(fitted.notes)
     else:
-        shared.print_text(repr(fitted))
+        output.print_table(fitted._table())
+        output.print_text(*fitted._summary())
+        if fitted.candidates:
+            print()
+            output.print_table(fitted._ranking())
     if save:
         fitted.save(save)
     if plot:

@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from renewal.cli import options
+from renewal.cli import options, output
 from renewal.cli.commands import _data_options as shared
 from renewal.cli.commands._data_options import valued
-from renewal.cli.output import print_json, print_notes
 from renewal.display import picture
 
 if TYPE_CHECKING:
@@ -52,16 +51,18 @@ def command(
     source = shared.find_data(data)
     options.check_outputs([source, *([fit] if fit else [])], save=save, csv=csv, plot=plot)
 
-    from renewal.models.fitting import forecast, load_fit
-
     own = ("data", "fit", "save", "csv", "plot", "as_json")
     passed = {name: value for name, value in given.items() if name not in own}
-    found = forecast(source, fitted=load_fit(fit) if fit else None, **passed)
+    with output.progress("forecasting"):
+        from renewal.models.fitting import forecast, load_fit
+
+        found = forecast(source, fitted=load_fit(fit) if fit else None, **passed)
     if as_json:
-        print_json(_document(found))
-        print_notes(found.notes)
+        output.print_json(_document(found))
+        output.print_notes(found.notes)
     else:
-        shared.print_text("\n".join([str(found._table()), *found._remarks()]))
+        output.print_table(found._table())
+        output.print_text(*found._remarks())
     if save:
         found.fit.save(save)
     if csv:

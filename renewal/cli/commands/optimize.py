@@ -238,7 +238,8 @@ def _trace(
         ]
         output.print_json({"points": points, "converged": curve.converged, "notes": notes})
     else:
-        output.print_table(curve._table())
+        table = curve._table()
+        output.print_table(table, keys=len(table.header) - len(curve.results))
     output.print_notes(notes[not curve.converged :])
     if not curve.converged:
         raise ToleranceError(notes[0])

@@ -76,7 +76,8 @@ def command(
     if as_json:
         output.print_json({"points": _points_json(found), "notes": found.notes})
     else:
-        output.print_table(found._table())
+        table = found._table()
+        output.print_table(table, keys=len(axes) + (table.header[len(axes)] == "time"))
     output.print_notes(remarks(found))
     if found.failures:
         raise ToleranceError(f"{len(found.failures)} of {math.prod(found.shape)} points failed")
@@ -104,7 +105,10 @@ def _parse_span(setting: str, text: str) -> Any:
     if not math.isfinite(last - first):
         raise InputError(f"--over {setting}: FIRST and LAST must be finite numbers")
     if not (count.is_integer() and count >= 1):
-        raise InputError(f"--over {setting}: COUNT must be a whole number, at least 1")
+        raise InputError(
+            f"--over {setting}: COUNT must be a whole number, at least 1. It counts the values, "
+            "and is not a step"
+        )
     check_size([int(count)])
     # Rounded, so that 0:1:11 gives 0.3 as one would type it, not 0.30000000000000004.
     inner = [float(f"{value:.15g}") for value in np.linspace(first, last, int(count))[1:-1]]

@@ -15,7 +15,7 @@ _GROUPS = "simulation, exact, identities, convergence, gradients, kernels or pap
 def command(
     source: Annotated[
         str | None,
-        Argument(metavar="[STUDY]", help="Check this study alone, in place of the suite."),
+        Argument(metavar="STUDY", help="Check this study alone, in place of the suite."),
     ] = None,
     settings: options.Set = None,
     load: options.Load = None,
@@ -86,7 +86,11 @@ def _suite(as_json: bool, **choices: Any) -> bool:
             }
         )
     else:
-        print(report)
+        for title, table, notes in report._sections():
+            print(title)
+            output.print_table(table, keys=list(table.header).index("result") + 1)
+            output.print_text(*notes, "")
+        output.print_text(report._summary())
     if report.failures:
         output.print_error(f"{len(report.failures)} of {len(report.checks)} checks failed")
     return not report.failures
