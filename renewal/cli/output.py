@@ -70,9 +70,15 @@ def explained(table: Table, results: "Results") -> Table:
 def print_table(table: Table, *, keys: int = 1) -> None:
     """Print a table whole: cutting cells to the terminal's width would change numbers.
 
-    A terminal that is too narrow gets it in parts, each with the first `keys` columns.
+    A terminal that is too narrow gets it in parts, each with the first `keys` columns. If
+    those would leave little room, they get a line of their own above each row.
     """
-    parts = _folded(table, keys, Console().width) if sys.stdout.isatty() else [table]
+    width = Console().width if sys.stdout.isatty() else math.inf
+    if _width(table) > width and (lines := _stacked(table, keys, width)):
+        _print("\n".join(lines[:2]), style="bold")
+        print(_encodable("\n".join(lines[2:]), sys.stdout.encoding))
+        return
+    parts = _folded(table, keys, int(width)) if _width(table) > width else [table]
     for index, part in enumerate(parts):
         header, _, body = str(part).partition("\n")
         _print("\n" * bool(index) + header, style="bold")
@@ -137,6 +143,15 @@ def _lines(text: str, width: int, indent: str = "") -> list[str]:
 def _width(table: Table) -> int:
     columns = zip(table.header, *table.rows, strict=True)
     return sum(max(map(len, column)) + 2 for column in columns) - 2
+
+
+def _stacked(table: Table, keys: int, width: float) -> list[str]:
+    names = Table(table.header[:keys], [row[:keys] for row in table.rows])
+    values = Table(["    ", *table.header[keys:]], [["", *row[keys:]] for row in table.rows])
+    if _width(names) <= width / 2 or _width(values) > width:
+        return []
+    pairs = zip(str(names).split("\n"), str(values).split("\n"), strict=True)
+    return [line for pair in pairs for line in pair]
 
 
 def _folded(table: Table, keys: int, width: int) -> Iterator[Table]:

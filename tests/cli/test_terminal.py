@@ -36,6 +36,11 @@ def test_a_wide_table_comes_in_parts_that_repeat_its_keys(shown):
     assert rows == [["second", "4"], ["second", "5", "4.5", "to", "5.5"], ["second", "6"]]
 
 
+def test_long_keys_get_a_line_of_their_own(shown):
+    lines = shown(lambda: output.print_table(WIDE, keys=3))
+    assert [line.split() for line in lines[4:]] == [["second", "4", "5"], ["4.5", "to", "5.5", "6"]]
+
+
 def test_sentences_break_between_words(shown):
     assert " ".join(shown(output.print_notes, [NOTE])).split() == ["note:", *NOTE.split()]
     cells = shown(output.print_table, Table(["name", "subject"], [["one", NOTE]]))[1:]

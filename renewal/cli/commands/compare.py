@@ -85,12 +85,12 @@ def _figures(folder: Path, thresholds: int, paths: int, **running: Any) -> _Repo
         rows.append([str(number), result, *(f"{key:g}" for key in case), *numbers, f"{z:.1f}"])
         if not z <= compare.MOST_STANDARD_ERRORS:
             failures.append(f"figure {number} is {z:.1f} standard errors from simulation")
-    header = ["fig.", "result", "efficiency", "delay", "t", "gap", "at", "paper", "error", "z"]
+    header = ["figure", "result", "rho", "delay", "time", "gap", "at", "paper", "error", "z"]
     scores = abs(np.concatenate([curves.z_scores() for curves in figures]))
     summary = (
         "gap: the largest difference, Model II less Model I, and the threshold it is at.\n"
         "paper: its size as printed, from simulation. error: the solver's largest one.\n"
-        "z: the largest distance from simulation, in standard errors.\n\n"
+        "z: the largest distance from simulation, in standard errors. rho: efficiency.\n\n"
         f"Of {scores.size} simulated points ({paths:,} paths each), {np.mean(scores <= 2):.0%} "
         f"are within 2 standard errors;\nthe farthest is at {scores.max():.1f}, and the check "
         f"fails past {compare.MOST_STANDARD_ERRORS}."
