@@ -14,6 +14,8 @@ def test_one_model_passes_and_prints_its_tables(capsys):
     assert all(words in shown for words in ("10.46", "9.44917611", "stray 1 / i!", "checks pass"))
 
 
+# Compiling between the two runs would change the last digits.
+@pytest.mark.usefixtures("interpreted")
 def test_json_has_the_scores_and_follows_the_seed(capsys):
     def run(seed):
         chosen = ["--model", "continuous-monitoring", "--group", "simulation"]
