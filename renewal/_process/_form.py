@@ -128,7 +128,7 @@ def checked_terms(terms: Any) -> list[Any]:
     if isinstance(terms, Atom | Density):
         raise InputError(f"transitions must return a list: put the {_kind(terms)} in brackets")
     if terms is None:
-        raise InputError("transitions must return a list of Atom and Density, not None")
+        raise InputError("transitions must return block.outcomes(...) or a list of terms, not None")
     return [_checked_term(term) for term in terms]
 
 

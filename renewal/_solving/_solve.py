@@ -32,6 +32,8 @@ from renewal.kernels._grid import Grid
 _TIMES_DRAWN = 101
 # Finer than a pixel. The errors are drawn too, so a curve that misses it shows as a band.
 _DRAWING_TOL = 1e-3
+# As a multiple of the solution's own steps.
+_MOST_STEPS_DRAWN = 16
 
 
 class Solution(Results):
@@ -83,7 +85,11 @@ class Solution(Results):
         if not (names := [name for name in names if name not in timeless]):
             return None
         model = model.replace(time=np.linspace(0, np.max(time), _TIMES_DRAWN))
-        history = solve(model, tol=_DRAWING_TOL, results=names, strict=False)
+        grid = first_grid(model, _DRAWING_TOL)
+        if grid.steps > _MOST_STEPS_DRAWN * self.grid.steps > 0:
+            # Some time fell just after a jump, and was planned for six digits that no pixel shows.
+            grid = dataclasses.replace(grid, steps=self.grid.steps, lags=self.grid.lags)
+        history = solve(model, tol=_DRAWING_TOL, grid=grid, results=names, strict=False)
         timed = OrderedDict((name, one) for name, one in history.items() if np.ndim(one.value))
         return dataclasses.replace(history, results=timed) if timed else None
 

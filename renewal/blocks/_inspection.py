@@ -180,9 +180,10 @@ class WearInspection(Inspection):
     _kinds: ClassVar = ("below", "working", "failed")
 
     def _features(self) -> Features:
-        levels = [band.high for band in self._bands() if band.high is not None]
+        # Each level costs a run of graded panels, so outcomes that share one count once.
+        levels = {id(band.high): band.high for band in self._bands() if band.high is not None}
         grains = self.failure_level / scales(self.wear)[1]
-        return Features((*levels, self.failure_level), grains=grains)
+        return Features((*levels.values(), self.failure_level), grains=grains)
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.wear.tails(jnp.asarray(time, float), self.failure_level - self.x)

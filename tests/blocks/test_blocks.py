@@ -11,7 +11,7 @@ from renewal.blocks import Wear, alarm, below, ended, failed, inspection, life, 
 from renewal.kernels import Atom, Flow, Interval
 from renewal.laws import Exponential, Fixed, Gamma, Lognormal, Mixture, Normal, Uniform, Weibull
 from renewal.models import GammaWear, InverseGaussianWear
-from renewal.parameters import number
+from renewal.parameters import choice, number
 from renewal.special import log_poisson
 from renewal.validation import simulate
 from tests.agreement import assert_simulated, on_one_level
@@ -137,6 +137,23 @@ class LimitedRepairs(renewal.Process):
             failed(part=3, cost=100, cost_per_time=5),
             weight=~is_stopped,
         ) + life(Uniform(1, 2)).outcomes(ended(), weight=is_stopped, down=True, cost_per_time=3)
+
+
+def test_outcomes_that_share_a_level_need_no_more_nodes():
+    class Patched(renewal.Process):
+        level: float = number()
+        ways: str = choice("1", "2")
+
+        def states(self):
+            return [Interval(0.0, 10.0)]
+
+        def transitions(self, x, to):
+            found = inspection(GammaWear(shape=1.2, rate=1.5), x, after=2.0, failure_level=10)
+            kept = [below(self.level, chance=1 / int(self.ways))] * int(self.ways)
+            return found.outcomes(*kept, working(cost=20), failed(cost=100))
+
+    one, two = (Patched(6.0, ways) for ways in "12")
+    assert one.kernel(one.plan()).size == two.kernel(two.plan()).size
 
 
 def test_a_limit_on_the_number_of_repairs():
