@@ -377,7 +377,7 @@ def test_a_system_that_is_never_inspected():
     rates = np.array([[-1 / 75, 1 / 75], [0.2, -0.2 - 1 / 150]])
     keys = {"good_states": 1, "restart": [[1, 0]], "maintenance": Gamma(2, rate=4)}
     found = solve(SequentialChecking(generator=rates, inspection=Fixed(math.inf), time=1e3, **keys))
-    rate = -np.linalg.eigvals(rates).max()
+    rate = -np.linalg.eigvals(rates).real.max()
     constant = expm(rates * 1000)[0].sum() * math.exp(rate * 1000)
     assert found["mttf"].value == close(2475, 1e-11)
     assert found["reliability"].value == close(0.6683520948, 1e-9)
