@@ -7,7 +7,7 @@ dotted paths, in which a number picks from a list: ``wear.rate``, ``inspection.0
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache, partial
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, get_args
 
 import equinox as eqx
@@ -118,7 +118,7 @@ class Parameters(eqx.Module):
         """The value at a dotted key."""
         value: Any = self
         for part in key.split("."):
-            value = _child(value, part, partial(InputError.unknown, "key", key, self._known()))
+            value = _child(value, part, lambda: InputError.unknown("key", key, self._known()))
         return value
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> Self:
