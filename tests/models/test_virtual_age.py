@@ -5,8 +5,9 @@ import pytest
 
 import renewal
 from renewal.cli.studies import load_study
-from renewal.laws import Uniform
+from renewal.laws import Uniform, Weibull
 from renewal.models import RenewalProcess
+from renewal.validation import simulate
 from tests.agreement import assert_simulated, on_one_level, solve
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -17,6 +18,20 @@ STUDY = load_study("virtual-age").model
 def test_kijima_one_against_an_independent_quadrature():
     value, error = solve(STUDY)["failures"]
     assert abs(value - 8.20972184459466) <= error + 9.2e-6
+
+
+def test_a_simulation_waits_for_a_slow_age_to_settle_or_says_that_it_has_not():
+    def simulated(efficiency):
+        keys = {"repair": "whole-age", "period": np.inf, "time": None, "costs.repair": 1}
+        model = STUDY.replace(keys, lifetime=Weibull(scale=1, shape=2), efficiency=efficiency)
+        return simulate(model, paths=2000, results="cost_rate")
+
+    # At the age v a run lasts 1 / 2v, and a repair takes εv back. This is exact to the order ε.
+    value, error = simulated(5e-4)["cost_rate"]
+    assert abs(value - np.sqrt(2 / 5e-4)) <= 4 * error + 1e-3 * value
+    unsettled = simulated(1e-5)
+    assert "cost_rate" not in unsettled
+    assert any("not settled" in note for note in unsettled.notes)
 
 
 def test_minimal_repair_is_a_poisson_process_in_each_period():
