@@ -131,13 +131,16 @@ def compute_figures(
     simulated = {name: np.full((2, len(points)), np.nan) for name in names}
 
     def solve_all() -> None:
-        # At the threshold 0 no repair can hold, so Model I's programs serve both.
-        alike = [at | {"repair": REPAIRS[0]} if at["threshold"] == 0 else at for at in points]
+        # At the threshold 0 no repair can hold, so Model I stands for both.
+        own = [i for i, at in enumerate(points) if at["threshold"] or at["repair"] == REPAIRS[0]]
         options = {"tol": _TOL, "results": names}
-        with closing(solve_points(PAPER, alike, options, client, same_digits=False)) as solving:
-            for index, outcome in solving:
-                outcomes[index] = outcome
-                progress(next(done), total)
+        solving = solve_points(PAPER, [points[i] for i in own], options, client, same_digits=False)
+        with closing(solving):
+            for place, outcome in solving:
+                index = own[place]
+                for alike in [index] if index % thresholds else [index, index + thresholds]:
+                    outcomes[alike] = outcome
+                    progress(next(done), total)
 
     def simulate_at(index: int) -> None:
         model = PAPER.replace(points[index])
@@ -224,8 +227,9 @@ def _draw(curves: Curves, ax: Any) -> None:
     labels = [text for name, *_ in _STYLES for text in (name, "simulated, ± 2 standard errors")]
     ax.legend(handles, labels, frameon=False, fontsize="small")
     number, result, (efficiency, delay, time), _ = curves.figure
-    ax.set_title(rf"Figure {number}: efficiency $\rho$ = {efficiency:g}, delay $\tau$ = {delay:g}")
-    ax.set(xlabel="Threshold $M$", ylabel=f"{_AXIS_TITLES[result]} at $t$ = {time:g}")
+    # Plain text at a fixed height. Formulas and a fitted title would add half to the time.
+    ax.set_title(f"Figure {number}: efficiency ρ = {efficiency:g}, delay τ = {delay:g}", y=1)
+    ax.set(xlabel="Threshold M", ylabel=f"{_AXIS_TITLES[result]} at t = {time:g}")
     ax.ticklabel_format(useOffset=False)
     if result == "cost" and np.nanmax(curves.solved.value) > 10 * np.nanmin(curves.solved.value):
         ax.set_yscale("log")

@@ -21,8 +21,10 @@ _WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
-    # This pass would take out the barriers of `_storing` before they have any effect.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # The first pass would take out the barriers of `_storing` before they have any effect. The
+    # others split sums and loops into parts, which costs more than it saves on arrays like ours.
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter,"
+    "cpu-parallel-task-assigner",
 }
 
 

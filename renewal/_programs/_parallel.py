@@ -121,7 +121,10 @@ def _pool(threads: int, role: str) -> ThreadPoolExecutor:
 
 
 def _submit(call: Callable[[], Outcome], role: str = "tasks") -> Future[Outcome]:
-    return _pool(_cores(), role).submit(copy_context().run, call)
+    # Tasks wait for Python's global lock at times, and a further thread then keeps the cores busy.
+    return _pool(_cores() + (role == "tasks" and _cores() > 1), role).submit(
+        copy_context().run, call
+    )
 
 
 def _is_in_pool() -> bool:

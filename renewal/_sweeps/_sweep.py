@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ import numpy as np
 from renewal._programs import interpreting
 from renewal._programs._parallel import map_tasks
 from renewal._results._results import Result
+from renewal._solving._estimate import ladder
+from renewal._solving._evaluate import evaluate_level
 from renewal._solving._model import Model
 from renewal._solving._refine import DEFAULT_TOL, first_grid
 from renewal._solving._solve import concrete, require_x64, solve
@@ -32,6 +34,9 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 # The grids, each with its form of model and its results, whose first levels are compiled.
 _compiled: set[tuple] = set()
+
+# The changed keys, the grid if there is one, and whether its first levels are compiled at once.
+_Task = tuple[Mapping[str, Any], Any, bool]
 
 
 def sweep(
@@ -120,15 +125,21 @@ def solve_points(
     grids = shared_grids(
         (_valid_or_none(model, at) for at in points), options["tol"], not same_digits
     )
-    # A solve waits while another compiles its program, so start on different programs together.
-    programs = [(grid, _words(at)) for grid, at in zip(grids, points, strict=True)]
-    order, counts = _taking_turns(_spread_out(indices), programs.__getitem__), Counter(programs)
-    tasks = ((points[i], grids[i], counts[programs[i]] >= _POINTS_TO_COMPILE) for i in order)
+    groups: dict[tuple, list[int]] = {}
+    for index in _spread_out(indices):
+        groups.setdefault((grids[index], _words(points[index])), []).append(index)
+    # The largest first, so that their programs are compiled while those of the others are traced.
+    alike = sorted(groups.values(), key=len, reverse=True)
+    compiles = {
+        i: same_digits or len(group) >= _POINTS_TO_COMPILE for group in alike for i in group
+    }
+    if client is None:
+        firsts = [(points[i], grid, compiles[i]) for i, *_ in alike if (grid := grids[i])]
+        levels = ((at, level, now) for at, grid, now in firsts for level in ladder(grid)[::-1])
+        list(map_tasks(partial(_prepare_level, model, options["results"]), levels))
+    order = [index for turn in itertools.zip_longest(*alike) for index in turn if index is not None]
+    tasks = ((points[i], grids[i], compiles[i]) for i in order)
     solve_point = partial(_solve_point, model, options, 0 if same_digits else math.inf)
-    if client is None and len(counts) == 1:
-        # A point by itself has all cores, which then prepare the programs of its levels together.
-        yield order[0], solve_point(next(tasks))
-        order = order[1:]
     lost = Outcome({}, "each worker that took this point died")
     outcomes = map_tasks(solve_point, tasks, client=client, if_lost=lambda _: lost)
     with closing(outcomes):
@@ -201,12 +212,12 @@ def _spread_out(indices: Iterable[int]) -> list[int]:
     return sorted(indices, key=lambda index: index * _GOLDEN_RATIO % 1)
 
 
-def _taking_turns(indices: Iterable[int], group: Callable[[int], Any]) -> list[int]:
-    groups: dict[Any, list[int]] = {}
-    for index in indices:
-        groups.setdefault(group(index), []).append(index)
-    turns = itertools.zip_longest(*groups.values())
-    return [index for turn in turns for index in turn if index is not None]
+def _prepare_level(model: Model, names: tuple[str, ...] | None, task: _Task) -> None:
+    """Make one program. Left to the points, all threads would wait for the same one."""
+    at, grid, compiles = task
+    # The points meet any error again, and record it.
+    with suppress(Exception), interpreting(0 if compiles else math.inf):
+        evaluate_level(model.replace(at), grid, names)
 
 
 def _compile_first_levels(model: Model, grid: Grid, names: tuple[str, ...] | None) -> None:
@@ -220,7 +231,7 @@ def _solve_point(
     model: Model,
     options: Mapping[str, Any],
     calls: float,
-    task: tuple[Mapping[str, Any], Grid | None, bool],
+    task: _Task,
 ) -> Outcome:
     at, grid, is_common = task
     solve_point = interpreting(calls)(solve)

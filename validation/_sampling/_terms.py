@@ -17,8 +17,8 @@ from renewal._programs import program
 from renewal.blocks import Block
 from renewal.kernels import Atom, Density, Interval, Landing, Mesh
 from renewal.kernels._grid import Grid
+from renewal.kernels._methods._moments import source_at
 from renewal.kernels._methods._sampling import Layout, is_endless
-from renewal.kernels._methods._transient import source_at
 from renewal.kernels._quadrature import rule
 from renewal.laws._law import on_nodes
 from renewal.validation._sampling._blocks import on_rows

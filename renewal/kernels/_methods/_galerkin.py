@@ -16,14 +16,9 @@ import numpy as np
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._march import accumulated, expanded, march, shift_tables
+from renewal.kernels._methods._moments import cell_moments, rows_of
 from renewal.kernels._methods._planning import common_step
-from renewal.kernels._methods._sampling import (
-    Layout,
-    cell_moments,
-    is_endless,
-    over_nodes,
-    rows_of,
-)
+from renewal.kernels._methods._sampling import Layout, is_endless, over_nodes, survey
 from renewal.kernels._quadrature import legendre
 from renewal.kernels._terms import Density, Kernel
 
@@ -59,8 +54,12 @@ class Projection(NamedTuple):
 
 
 class System(NamedTuple):
-    """The Galerkin equations, in the terms of `march`. `sound` is NaN if the lags were too few."""
+    """The Galerkin equations, in the terms of `march`. `sound` is NaN if the lags were too few.
 
+    `source` and `given` may end before the steps do: their last step then holds for all later ones.
+    """
+
+    steps: int
     step: jax.Array
     used: jax.Array
     moments: jax.Array
@@ -70,12 +69,14 @@ class System(NamedTuple):
     restart: jax.Array
     resumes: np.ndarray
     sound: jax.Array
+    own: jax.Array  # G by node and equation, at the time that was asked for
 
     def solve(self, atoms: Atoms | None) -> Projection:
         """March all equations, from every node."""
-        given = jnp.pad(self.given, ((0, 0), (0, 1), (0, 0), (0, 0)))
+        held = np.minimum(np.arange(self.steps), len(self.given) - 1)
+        given = jnp.pad(self.given[held], ((0, 0), (0, 1), (0, 0), (0, 0)))
         values = self.sound * self._march(given, self.resumes)
-        smooth = values[:, :-1] - self.source
+        smooth = values[:, :-1] - self.source[held]
         if atoms is not None:
             smooth -= _through_atoms(atoms, self.step, values)
         return Projection(self.step, values, smooth)
@@ -86,13 +87,18 @@ class System(NamedTuple):
         The transposed march gives it for any number of equations with two right-hand sides at
         most: one for those that resume after a failure, and one for those that stop.
         """
-        steps = len(self.given)
+        steps = self.steps
         kinds, kind = np.unique(self.resumes, return_inverse=True)
         weights = jnp.pad(weights[:steps], ((0, max(steps - len(weights), 0)), (0, 0), (0, 0)))
         weights = jnp.repeat(weights[..., None], len(kinds), axis=-1)
         visits = self._march(weights, kinds, transposed=True)
-        visits = visits[(self.used - 1 - np.arange(steps)) % steps, :-1]
-        totals = jnp.tensordot(visits, self.given, ((0, 1, 2), (0, 1, 2)))
+        met, distinct = self.used - 1 - np.arange(steps), len(self.given)
+        if distinct < steps:
+            meets = met.clip(max=distinct - 1)[None, :] == np.arange(distinct)[:, None]
+            visits = jnp.tensordot(meets * 1.0, visits, 1)
+        else:
+            visits = visits[met % steps]
+        totals = jnp.tensordot(visits[:, :-1], self.given, ((0, 1, 2), (0, 1, 2)))
         return self.sound * jnp.sum(totals * (np.arange(len(kinds))[:, None] == kind[None, :]), 0)
 
     def _march(self, given: jax.Array, resumes: np.ndarray, transposed: bool = False) -> jax.Array:
@@ -107,8 +113,9 @@ def assemble(
     layout: Layout,
     atoms: Atoms | None,
     resumes: np.ndarray,
+    time: jax.Array | None = None,
 ) -> System:
-    """Integrate the kernel over the steps up to the horizon."""
+    """Integrate the kernel over the steps up to the horizon, and a regular one up to `time`."""
     steps, lags, order, size = (
         grid.scaled(grid.steps),
         grid.scaled(grid.lags),
@@ -119,11 +126,13 @@ def assemble(
         raise InputError("the grid has no time steps: plan it for a model that has a time")
     step = _step(kernel, atoms, horizon, _allowed_steps(kernel, grid, horizon))
     used = jnp.ceil(horizon / step - 1e-10).astype(int)
+    # Once every transition from time 0 has ended, only an endless source still changes.
+    changing = steps if survey(kernel).endless else min(steps, lags + 1)
 
-    def row(node: jax.Array) -> tuple[list[_Moves], jax.Array, jax.Array]:
-        moves = []
-        reward = jnp.zeros((lags + 1, 2 * order, len(resumes)))
-        source = jnp.zeros((steps, order, len(resumes)))
+    def row(node: jax.Array) -> tuple[list[_Moves], jax.Array, jax.Array, jax.Array]:
+        moves, own = [], jnp.zeros(len(resumes))
+        reward = jnp.zeros((lags + 1, order + 1, len(resumes)))
+        source = jnp.zeros((changing, order, len(resumes)))
         for term in kernel.terms(node):
             if not isinstance(term, Density):
                 continue
@@ -137,15 +146,17 @@ def assemble(
                 cells=cells,
                 limit=limit,
                 count=2 * order,
+                time=time,
             )
+            own += part.own
             moves += [] if part.move is None else [(part.move, rows_of(term))]
             reward += 0.0 if part.reward is None else part.reward
             if part.source is not None:
                 within = part.source[: min(cells, steps), :order] / step
-                source += jnp.pad(within, ((0, steps - len(within)), (0, 0), (0, 0)))
-        return moves, reward, source
+                source += jnp.pad(within, ((0, changing - len(within)), (0, 0), (0, 0)))
+        return moves, reward, source, own
 
-    moves, reward, source = over_nodes(row, size)
+    moves, reward, source, own = over_nodes(row, size)
     source = source.transpose(1, 0, 2, 3)
     if atoms is not None:
         cell, tests = _place(atoms, step, order)
@@ -154,16 +165,16 @@ def assemble(
         )[..., None]
         placed = inside[..., None] * tests[:, :, None, :]
         moves.append((placed.transpose(1, 2, 3, 0), atoms.move.swapaxes(0, 1)))
-        reward += jnp.einsum("ailc,aij->ilcj", placed, atoms.reward)
+        reward += jnp.einsum("ailc,aij->ilcj", placed[..., : order + 1], atoms.reward)
 
     move, onto = _joined(moves or [(jnp.zeros((size, lags + 1, 2 * order, size + 1)), None)])
     lost = jnp.max(abs(jnp.sum(expanded(move[:, lags, 0], onto), axis=-1)))
     sound = jnp.where(lost > _MAX_LOST_MASS, jnp.nan, 1.0)
-    given = source + accumulated(reward[:, :lags], steps)
+    given = source + accumulated(reward[:, :lags], changing)
     restart = kernel.restart()
     restart = jnp.zeros(size) if restart is None else restart
     move, resumes = move[:, :lags], resumes.astype(float)
-    return System(step, used, move, onto, source, given, restart, resumes, sound)
+    return System(steps, step, used, move, onto, source, given, restart, resumes, sound, own)
 
 
 def _joined(moves: list[_Moves]) -> _Moves:

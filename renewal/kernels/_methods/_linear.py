@@ -15,14 +15,16 @@ def solver(matrix: jax.Array) -> Callable[[ArrayLike], jax.Array]:
 
 
 def factorised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The triangular factors, by columns as LAPACK keeps them, and the order of the rows."""
+    """The triangular factors, and the order of the rows.
+
+    The factors are flat, by columns as LAPACK keeps them, so the compiler cannot rearrange them.
+    """
     factors, _, rows = jax.lax.linalg.lu(matrix)
-    return factors.T, rows
+    return factors.T.ravel(), rows
 
 
 def substitute(factors: jax.Array, rows: jax.Array, given: ArrayLike) -> jax.Array:
     """The solution, from the factors and the order of the rows."""
     given = jnp.asarray(given).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return solve_triangular(
-        factors.T, solve_triangular(factors.T, given, lower=True, unit_diagonal=True)
-    )
+    square = factors.reshape(len(rows), -1).T
+    return solve_triangular(square, solve_triangular(square, given, lower=True, unit_diagonal=True))

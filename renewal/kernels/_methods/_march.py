@@ -61,12 +61,12 @@ def shift_tables(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def accumulated(moments: jax.Array, steps: int) -> jax.Array:
-    """The running totals (steps, n, p, columns) of amounts with moments (n, lags, 2p, columns).
+    """The running totals (steps, n, p, columns) from moments (n, lags, p + 1, columns).
 
     An amount is a move to a state whose value is 1 at all times.
     """
-    order = moments.shape[2] // 2
-    padded = jnp.pad(moments[:, :, : order + 1], ((0, 0), (0, 1), (0, 0), (0, 0))).swapaxes(0, 1)
+    order = moments.shape[2] - 1
+    padded = jnp.pad(moments, ((0, 0), (0, 1), (0, 0), (0, 0))).swapaxes(0, 1)
     # A step adds a ramp, which only the first p + 1 moments shape, to the total of those before.
     ramps = jnp.einsum("licj,ca->liaj", padded, shift_tables(order)[0][: order + 1, :, 0])
     before = jnp.pad(
@@ -335,9 +335,9 @@ def _within_step(
         plain: Callable = partial(jnp.matmul, solver(matrix())(np.eye(width)))
     else:
         # Where delays of a step or more leave room for one move at most, nothing is implicit.
-        links = jnp.any(moments != 0, axis=1)
-        most = jnp.any(links).astype(int) + jnp.any(links.any(axis=0) & links.any(axis=1))
-        nothing = (jnp.zeros((width, width)), jnp.zeros(width, jnp.int32))
+        links = jnp.any(moments != 0, axis=1) * 1.0
+        most = sum(jnp.any(paths.ravel() > 0).astype(int) for paths in (links, links @ links))
+        nothing = (jnp.zeros(width**2), jnp.zeros(width, jnp.int32))
         factors = jax.lax.cond(most > 1, lambda: factorised(matrix()), lambda: nothing)
         plain = partial(
             jax.lax.switch, most, (jnp.asarray, moved_once, partial(substitute, *factors))

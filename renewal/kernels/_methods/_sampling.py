@@ -1,9 +1,4 @@
-"""Product integration (Young, 1954): the kernel enters only through its moments
-
-    ∫ P_c(s / h − l) q(i; ds, j)    over each step l, for Legendre polynomials P_c.
-
-So a singular or narrow density needs a fine quadrature rule, and no short steps.
-"""
+"""A kernel's form, and its terms as arrays of samples."""
 
 import math
 import weakref
@@ -17,14 +12,12 @@ import numpy as np
 
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
-from renewal.kernels._quadrature import legendre, rule
+from renewal.kernels._quadrature import rule
 from renewal.kernels._terms import Atom, Density, Flow, Kernel
 
 # Times closer than this share of their scale are one instant: 3 × 0.1 is 0.3.
 SAME_INSTANT = 1e-12
 
-# Up to this many cells, a product of matrices sums their pieces quicker than a loop does.
-_FEW_CELLS = 33
 # A loop over batches takes longer to trace and compile, and halves the run for 150 nodes.
 _MOST_NODES_AT_ONCE = 128
 _NODES_PER_BATCH = 6
@@ -80,6 +73,7 @@ class Form(NamedTuple):
     can_fail: bool
     has_atoms: bool
     has_densities: bool  # that move or reward
+    is_regular: bool  # no density is singular, endless or on a clock
 
 
 # The form of each kernel that is alive, by its identity.
@@ -97,6 +91,7 @@ def survey(kernel: Kernel) -> Form:
 def _traced_form(kernel: Kernel) -> Form:
     flows: list[tuple[bool, Flow]] = []
     endless: set[str] = set()
+    irregular: list[bool] = []
 
     def trace(node: jax.Array, time: jax.Array) -> None:
         for term in kernel.terms(node):
@@ -106,6 +101,7 @@ def _traced_form(kernel: Kernel) -> Form:
                 flows.append((True, term.flow))
             else:
                 flows.append((False, term.flow(time)))
+                irregular.append(term.singular or is_endless(term) or term.clock is not None)
                 if is_endless(term):
                     if _acts(flows[-1][1]):
                         raise InputError("only a source may be endless; give this Density a length")
@@ -120,6 +116,7 @@ def _traced_form(kernel: Kernel) -> Form:
         any(flow.failure is not None for _, flow in flows),
         any(atomic for atomic, _ in flows),
         any(_acts(flow) for atomic, flow in flows if not atomic),
+        not any(irregular),
     )
 
 
@@ -185,89 +182,3 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
         return samples
 
     return jax.vmap(row)(jnp.arange(kernel.size))
-
-
-def cell_moments(
-    term: Density,
-    layout: Layout,
-    grid: Grid,
-    *,
-    offset: Any,
-    step: Any,
-    cells: int,
-    limit: Any,
-    count: int,
-) -> Columns:
-    """Integrals of the flow against `count` Legendre polynomials on each of some cells.
-
-    The term starts `offset` into the cells and is followed for at most `limit`. Each part has
-    shape (cells + 1, count, columns); the extra cell gathers whatever lies beyond the others.
-    The columns of the moves are those of the flow, and `rows_of` leads from them to the nodes.
-    """
-    cuts = step * np.arange(1.0, cells + 1) - offset
-    if term.clock is None:
-        span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
-        cuts = jnp.where(cuts < SAME_INSTANT * step, 0.0, cuts)
-        nodes, weights, cell = rule(span, term.knots, term.singular, grid, cuts, step)
-        times = nodes
-    else:
-        cuts = _unwound(term.clock, term.length, jnp.append(cuts, limit))
-        nodes, weights, _ = rule(term.length, term.knots, term.singular, grid, cuts)
-        times = jnp.vectorize(term.clock)(nodes)
-        middle = times[:, nodes.shape[1] // 2]
-        cell = jnp.floor((middle + offset) / step).astype(int).clip(0, cells)
-        weights *= (middle < limit)[:, None]
-    place = jnp.clip((times + offset) / step - cell[:, None], -0.5, 1.5)
-    tests = legendre(place, count) * weights[..., None]
-
-    def integrate(part: jax.Array) -> jax.Array:
-        pieces = jnp.einsum("pqc,pqj->pcj", tests, part.reshape(*nodes.shape, -1))
-        if cells <= _FEW_CELLS:
-            return jnp.tensordot((np.arange(cells + 1)[:, None] == cell[None, :]) * 1.0, pieces, 1)
-        return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=term.clock is None)
-
-    def by_equation(at: list[int] | None) -> jax.Array | None:
-        return None if at is None else jnp.pad(amounts, ((0, 0), (0, 0), (0, 1)))[..., at]
-
-    moves, amounts, places = _distinct_samples(term, layout, nodes.ravel())
-    moves, amounts = jax.tree.map(integrate, (moves, amounts))
-    return Columns(moves, *map(by_equation, places))
-
-
-def _distinct_samples(term: Density, layout: Layout, times: jax.Array) -> tuple[Any, Any, list]:
-    """The moves, each distinct amount, and which of those is each equation's reward and source.
-
-    Most equations share an amount or have none, which is marked by -1.
-    """
-    places: list[list[int] | None] = []
-
-    def sample(elapsed: jax.Array) -> tuple[Any, Any]:
-        flow = term.flow(elapsed)
-        parts = [[part.get(name) for name in layout.names] for part in (flow.reward, flow.source)]
-        distinct = {id(amount): amount for part in parts for amount in part if amount is not None}
-        for part in parts:
-            at = [-1 if amount is None else list(distinct).index(id(amount)) for amount in part]
-            places.append(at if max(at) >= 0 else None)
-        amounts = jnp.stack(list(distinct.values()), dtype=float) if distinct else None
-        return layout(Flow(flow.move, flow.failure)).move, amounts
-
-    return *jax.vmap(sample)(times), places
-
-
-def _unwound(clock: Callable, length: Any, times: jax.Array) -> jax.Array:
-    """Where a monotone clock shows these times, by Newton's method from its chord."""
-    first, last = clock(jnp.zeros(())), clock(jnp.asarray(length, float))
-    places = length * (times - first) / jnp.where(first == last, 1.0, last - first)
-    for _ in range(2):
-        places = jnp.clip(places, 1e-9 * length, (1 - 1e-9) * length)
-        shown, slope = jax.jvp(jax.vmap(clock), (places,), (jnp.ones_like(places),))
-        places += (times - shown) / jnp.where(slope == 0, 1.0, slope)
-    return places
-
-
-def rows_of(term: Density) -> jax.Array | None:
-    """The matrix from the columns of a term's moves to the nodes and failure, if it needs one."""
-    if term.onto is None:
-        return None
-    rows = jnp.pad(term.onto, ((0, 1), (0, 1)))
-    return rows + np.outer(np.eye(len(rows))[-1], np.eye(rows.shape[1])[-1])

@@ -19,16 +19,10 @@ from jax.typing import ArrayLike
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._galerkin import Atoms, Projection, assemble
 from renewal.kernels._methods._lattice import Visits, visits
+from renewal.kernels._methods._moments import cell_moments, rows_of, source_at, time_left
 from renewal.kernels._methods._planning import BAND_STEPS, CLEAR_STEPS, tick_count
-from renewal.kernels._methods._sampling import (
-    SAME_INSTANT,
-    Layout,
-    cell_moments,
-    is_endless,
-    rows_of,
-    survey,
-)
-from renewal.kernels._quadrature import legendre, nearest_to_zero
+from renewal.kernels._methods._sampling import SAME_INSTANT, Layout, is_endless, survey
+from renewal.kernels._quadrature import legendre
 from renewal.kernels._terms import Atom, Density, Kernel
 
 # With so few nodes a step is mostly overhead, which bands share if they are marched together.
@@ -109,26 +103,26 @@ def _solve(
     form, solved = survey(kernel), None
     atoms = _atoms(kernel, layout, len(resumes), horizon) if form.has_atoms else None
     if form.has_densities:
+        # The transposed march has a right-hand side for each time, in place of each equation.
+        is_list = time.ndim > 0
+        is_transposed = iterate and atoms is None and not start.ndim
+        is_transposed &= not is_list or 2 * len(time) < len(resumes)
+        if is_transposed and not is_list and form.is_regular:
+            system = assemble(kernel, grid, horizon, layout, atoms, resumes, time)
+            moves = Layout(kernel.size, ())
+            weights, _ = _first_transition(kernel, grid, moves, system.step, start, time)
+            return system.weighted(weights) + system.own[start]
         system = assemble(kernel, grid, horizon, layout, atoms, resumes)
 
         def backwards(time: jax.Array) -> jax.Array:
             weights, earned = _first_transition(kernel, grid, layout, system.step, start, time)
             if is_list:
-                back = (
-                    np.arange(len(system.given)) - system.used + 1 + _step_before(time, system.step)
-                )
+                back = np.arange(system.steps) - system.used + 1 + _step_before(time, system.step)
                 inside = ((back >= 0) & (back < len(weights)))[:, None, None]
                 weights = jnp.where(inside, weights[back.clip(0, len(weights) - 1)], 0.0)
             return system.weighted(weights) + earned + source(grid, horizon, start, time)
 
-        # The transposed march has a right-hand side for each time, in place of each equation.
-        is_list = time.ndim > 0
-        if (
-            iterate
-            and atoms is None
-            and not start.ndim
-            and (not is_list or 2 * len(time) < len(resumes))
-        ):
+        if is_transposed:
             return jax.vmap(backwards)(time) if is_list else backwards(time)
         solved = system.solve(atoms)
     read = partial(
@@ -204,33 +198,6 @@ def _atoms(kernel: Kernel, layout: Layout, equations: int, horizon: jax.Array) -
     return jax.vmap(row, out_axes=1)(jnp.arange(kernel.size))
 
 
-def source_at(
-    kernel: Kernel,
-    layout: Layout,
-    grid: Grid,
-    horizon: jax.Array,
-    node: jax.Array,
-    time: jax.Array,
-) -> jax.Array:
-    """G(node, time), continuous from the right."""
-    slack, total = SAME_INSTANT * horizon, jnp.zeros(())
-    for term in kernel.terms(node):
-        if not isinstance(term, Density) or term.clock is not None:
-            continue
-        elapsed = time - term.start
-        inside = (elapsed >= -slack) & (elapsed < term.length - slack)
-        # At the very start the flow may be singular, so stay beside it, keeping the derivative.
-        edge = nearest_to_zero(horizon, grid) + (elapsed - jax.lax.stop_gradient(elapsed))
-        anywhere = horizon if is_endless(term) else jnp.minimum(term.length / 2, horizon)
-        outside = jax.lax.stop_gradient(jnp.maximum(anywhere, slack))
-        part = layout(
-            term.flow(jnp.where(inside, jnp.where(elapsed > slack, elapsed, edge), outside))
-        )
-        if part.source is not None:
-            total += jnp.where(inside, part.source, 0.0)
-    return total
-
-
 def _step_before(time: jax.Array, step: jax.Array) -> jax.Array:
     """The step that holds `time`, counting an edge to the step that it ends."""
     return jnp.ceil(time / step - 1e-10).astype(int) - 1
@@ -249,15 +216,14 @@ def _first_transition(
     for term in kernel.terms(node):
         if not isinstance(term, Density) or is_endless(term):
             continue
-        left = time - term.start
         part = cell_moments(
             term,
             layout,
             grid,
-            offset=end - left,
+            offset=end - (time - term.start),
             step=step,
             cells=cells,
-            limit=jnp.where(left > SAME_INSTANT * time, left, 0.0),
+            limit=time_left(term, time),
             count=grid.polynomials,
         )
         if part.move is not None:
