@@ -102,7 +102,9 @@ class Parameters(eqx.Module):
         with jax.ensure_compile_time_eval():
             for rule in self._all_rules():
                 holds = rule.holds
-                if not isinstance(holds, jax.core.Tracer) and not np.all(np.asarray(holds)):
+                if holds is True or holds is np.True_ or isinstance(holds, jax.core.Tracer):
+                    continue
+                if not np.all(np.asarray(holds)):
                     raise InputError(self._explain(rule))
 
     def is_valid(self) -> jax.Array:
@@ -179,7 +181,7 @@ class Parameters(eqx.Module):
                 yield _range_rule(field.name, value, field.metadata["range"])
             for prefix, part in _nested(field.name, value):
                 for rule in part._all_rules():
-                    yield rule._replace(key=f"{prefix}.{rule.key}")
+                    yield Rule(f"{prefix}.{rule.key}", rule.holds, rule.demand)
         yield from self.rules()
 
     def _explain(self, rule: Rule) -> str:
@@ -197,6 +199,8 @@ def _as_numbers(value: Any) -> Any:
     """A 64-bit array, or the value unchanged for `_check_form` to refuse by name."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
         return value.astype(np.float64)
+    if isinstance(value, float):
+        return np.array(value)
     leaves = jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return jnp.asarray(value, dtype=float)
@@ -249,18 +253,26 @@ def _check_form(field: dataclasses.Field, value: Any) -> None:
 
 
 def _range_rule(name: str, value: Any, limits: Range) -> Rule:
+    if type(value) is np.ndarray:
+        # Scalars compare several times quicker than arrays of one number.
+        value = value[()]
     holds = (value > limits.low if limits.open_low else value >= limits.low) & (
         value < limits.high if limits.open_high else value <= limits.high
     )
     if limits.whole:
         holds &= value == value.round()
+    return Rule(name, holds, _demand(limits))
+
+
+@cache
+def _demand(limits: Range) -> str:
     words = []
     if math.isfinite(limits.low):
         words.append(f"{'above' if limits.open_low else 'at least'} {limits.low:g}")
     if math.isfinite(limits.high):
         words.append(f"at most {limits.high:g}")
     kind = "whole " if limits.whole else "finite " if limits.open_high else ""
-    return Rule(name, holds, f"must be a {kind}number{', ' * bool(words)}{' and '.join(words)}")
+    return f"must be a {kind}number{', ' * bool(words)}{' and '.join(words)}"
 
 
 def _nested(key: str, value: Any) -> Iterator[tuple[str, Parameters]]:
@@ -271,9 +283,14 @@ def _nested(key: str, value: Any) -> Iterator[tuple[str, Parameters]]:
             yield from _nested(f"{key}.{index}", item)
 
 
+@cache
+def _field_names(kind: Any) -> frozenset[str]:
+    return frozenset(field.name for field in dataclasses.fields(kind))
+
+
 def _child(value: Any, part: str, unknown: Callable[[], InputError]) -> Any:
     if isinstance(value, Parameters):
-        if any(field.name == part for field in dataclasses.fields(value)):
+        if part in _field_names(type(value)):  # type: ignore[arg-type]
             return getattr(value, part)
     elif isinstance(value, tuple) or getattr(value, "ndim", 0) > 0:  # noqa: SIM102
         if part.isdecimal() and int(part) < len(value):

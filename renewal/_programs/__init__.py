@@ -23,7 +23,7 @@ from renewal._programs._process_state import one_blas_thread, reuse_memory, trac
 from renewal._programs._steps import Unsuited
 
 # Work that ends within this time gains less from any handling of threads than that costs.
-QUICK_SECONDS = 6e-4
+QUICK_SECONDS = 8e-4
 
 # A value and then its gradient call one program twice. A third call suggests a loop.
 _calls_interpreted: ContextVar[float] = ContextVar("calls_interpreted", default=2)
@@ -101,6 +101,8 @@ class _Program:
         self._code: Any = None
         self._calls = self._spent = 0.0
         self._is_quick = False
+        # A cycle, so that a process that ends with its collector frozen takes no code apart.
+        self._itself = self
         reuse_memory()
 
     def __call__(self, leaves: list[np.ndarray]) -> Any:

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.mlir.passmanager import PassManager
 
 from renewal._programs import _store
+from renewal._programs._process_state import compiling
 from renewal._programs._storing import storing
 
 # With these the CPU compiler takes under half the time, and the code is no slower.
@@ -53,7 +55,11 @@ def compiled(lowered: Any, name: str | None) -> Any:
         name = hashlib.sha256(text.encode()).hexdigest()
         if (found := kept(name)) is not None:
             return found
-    code = lowered.compile(_options())
+    # Each instruction would carry its line of source through every pass, and into the kept file.
+    module = lowered.compiler_ir()
+    PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
+    with compiling():
+        code = lowered.compile(_options())
     # Code that came from JAX's own cache would be saved without its instructions.
     config: Any = jax.config
     if not (config.jax_compilation_cache_dir and config.jax_enable_compilation_cache):

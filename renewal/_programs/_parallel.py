@@ -24,7 +24,7 @@ Outcome = TypeVar("Outcome")
 _TASKS_AHEAD_PER_THREAD = 24
 
 _THREAD_NAME = "renewal-pool"
-_was_quick: dict[Hashable, bool] = {}
+_quick: set[Hashable] = set()
 
 
 def map_tasks(
@@ -39,7 +39,7 @@ def map_tasks(
     Parameters
     ----------
     client
-        A `dask.distributed.Client`. Without one, tasks run on a thread for each core.
+        A `dask.distributed.Client`. Without one, tasks run on this machine's cores.
     if_lost
         Stands in for a task that kills each worker that runs it. Without it, that is an error.
     """
@@ -76,7 +76,7 @@ def map_tasks(
 def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) -> list[Outcome]:
     """Make the first call here, and the others on idle cores. What no core has begun is done here.
 
-    If the first call of this `kind` was quick the last time, no other core is asked.
+    Once the first call of a `kind` has been quick, no other core is asked again.
     """
     waiting, outcomes = deque(enumerate(calls)), {}
 
@@ -86,14 +86,15 @@ def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) 
 
     first = waiting.popleft()[1]
     # Calls are unequal and wait for each other's programs, so there is one thread more than cores.
-    count = 0 if _was_quick.get(kind) else min(len(waiting), _cores())
+    count = 0 if kind in _quick else min(len(waiting), _cores())
     helping = partial(_with_x64, work_off, waiting.popleft)
     # Within a task they queue behind the other tasks, and so take idle cores only.
     helpers = [_submit(helping, "tasks" if _is_in_pool() else "helpers") for _ in range(count)]
     try:
         started = time.perf_counter()
         outcomes[0] = first()
-        _was_quick[kind] = kind is not None and time.perf_counter() - started < QUICK_SECONDS
+        if kind is not None and time.perf_counter() - started < QUICK_SECONDS:
+            _quick.add(kind)
         work_off(waiting.pop)
     finally:
         waiting.clear()
@@ -122,9 +123,8 @@ def _pool(threads: int, role: str) -> ThreadPoolExecutor:
 
 def _submit(call: Callable[[], Outcome], role: str = "tasks") -> Future[Outcome]:
     # Tasks wait for Python's global lock at times, and a further thread then keeps the cores busy.
-    return _pool(_cores() + (role == "tasks" and _cores() > 1), role).submit(
-        copy_context().run, call
-    )
+    threads = _cores() + (role == "tasks" and _cores() > 1)
+    return _pool(threads, role).submit(copy_context().run, call)
 
 
 def _is_in_pool() -> bool:

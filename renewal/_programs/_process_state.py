@@ -1,17 +1,20 @@
 """What programs need of the whole process. Settings that they change are put back."""
 
+import ctypes
 import gc
 import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 _TRACING = threading.RLock()
+# A compilation takes some hundred megabytes, and itself uses several cores.
+_COMPILING = threading.Semaphore(max(2, (os.cpu_count() or 1) // 2))
 
 
 @contextmanager
@@ -29,6 +32,16 @@ def tracing() -> Iterator[None]:
         finally:
             if was_enabled:
                 gc.enable()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Compile few programs at a time, and give back the memory that the compiler has freed."""
+    with _COMPILING:
+        yield
+        # Only glibc has this, and only glibc would keep the memory for one thread's later use.
+        with suppress(OSError, AttributeError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 @cache

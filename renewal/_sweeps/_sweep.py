@@ -63,7 +63,7 @@ def sweep(
     tol, rtol, results
         As in `solve`.
     client
-        A `dask.distributed.Client`. The default is a thread for each core of this machine.
+        A `dask.distributed.Client`. The default is to use this machine's cores.
     resume
         A file that keeps finished points. The same call after an interruption solves the rest.
     progress

@@ -18,7 +18,7 @@ def prepare() -> None:
     # The matrices are small and the cores already in use: more threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports and tracing make many objects and few cycles.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
 
 
 def compile_quickly() -> None:

@@ -29,6 +29,20 @@ class GammaRenewals(Kernel):
         return [Density(flow, 60.0, knots=KNOTS, singular=True)]
 
 
+class Delayed(Kernel):
+    """A life is 1 plus an exponential time. No term is singular, endless or on a clock."""
+
+    size = 1
+
+    def terms(self, node):
+        def flow(time):
+            density = jnp.exp(-time)
+            return Flow(density[None], reward={"count": density}, source={"density": density})
+
+        waiting = Density(lambda time: Flow(source={"waiting": 1.0}), 1.0)
+        return [waiting, Density(flow, 40.0, 1.0, KNOTS)]
+
+
 class TwoAtoms(Kernel):
     """A renewal after one of two fixed times or, with probability `mix`, an exponential one."""
 
@@ -188,3 +202,21 @@ def test_steps_divide_the_breaks_and_grow_linearly():
 def test_an_endless_horizon_is_refused(scales):
     with pytest.raises(InputError, match=r"time .*size limit"):
         plan_time(1e15, **scales)
+
+
+@pytest.mark.parametrize("time", [0.0, 0.3, 1.0, 1.25, 2.0, 2.6, 3.0, 7.9])
+def test_one_time_is_read_from_the_samples_of_a_regular_kernel(time):
+    """The times include the edges of steps and the ends of terms, where values jump."""
+    grid, n = Grid(level=4, steps=16, lags=16), np.arange(1, int(time) + 1)
+    density = np.exp(special.xlogy(n - 1, time - n) - (time - n) - special.gammaln(n)).sum()
+
+    def count(time):
+        n = np.arange(1, int(time) + 1)
+        return special.gammainc(n, time - n).sum()
+
+    waiting = 1.0 if time < 1 else count(time) - count(time - 1)
+    expected = {"count": count(time), "density": density, "waiting": waiting}
+    found, slopes = jax.jvp(partial(at, Delayed(), grid), (time,), (1.0,))
+    assert found == pytest.approx(expected, abs=1e-11)
+    if time % 1:
+        assert slopes["count"] == pytest.approx(density, abs=1e-9)
