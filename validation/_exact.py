@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import integrate, linalg, special, stats
+import scipy
+from scipy import integrate, linalg, special
 
 from renewal import Model, Result
 from renewal.laws import Exponential, Gamma, Weibull
@@ -63,7 +64,7 @@ def _renewal_process(model: Any) -> Answers:
     shapes = first.shape + life.shape * np.arange(math.ceil(most / life.shape) + 1)
     at = np.expand_dims(time, -1)
     values["renewal_function"] = special.gammainc(shapes, at).sum(axis=-1)
-    density = _rate(life) * stats.gamma.pdf(at, shapes).sum(axis=-1)
+    density = _rate(life) * scipy.stats.gamma.pdf(at, shapes).sum(axis=-1)
     # SciPy's log density is a difference of terms as large as t log t, and keeps their rounding.
     cancelled = 2 * np.finfo(float).eps * time * np.log1p(time)
     return _with_errors(values) | _with_errors({"renewal_density": density}, _ROUNDING + cancelled)
@@ -158,10 +159,12 @@ def _two_unit(model: Any) -> Answers:
     means = np.broadcast_to(model.rate * limit, model.failure_level.shape)
     if model.policy == "joint":
         counts = np.arange(means.min() + 40 * math.sqrt(means.min()) + 200)[:, None]
-        below = stats.poisson.sf(counts - 1, means)
+        below = scipy.stats.poisson.sf(counts - 1, means)
         others = [np.delete(below, unit, axis=1).prod(axis=1) for unit in range(len(means))]
         stops = 1 / below.prod(axis=1).sum()
-        passages = stops * np.sum(stats.poisson.pmf(counts, means) * np.transpose(others), axis=0)
+        passages = stops * np.sum(
+            scipy.stats.poisson.pmf(counts, means) * np.transpose(others), axis=0
+        )
         replaced = np.full(len(means), stops)
     else:
         replaced = passages = 1 / (1 + means)

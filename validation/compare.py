@@ -7,22 +7,23 @@ import itertools
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from renewal import Result
 from renewal._programs._parallel import side_by_side
 from renewal._results._results import write_csv
+from renewal._sweeps._journal import Outcome
 from renewal._sweeps._result import remarks
 from renewal._sweeps._sweep import gather, solve_points
-from renewal.display import picture
 from renewal.files import written_whole
 from renewal.models.imperfect_repair import Costs, ImperfectRepair
 from renewal.models.wear import GammaWear
 from renewal.validation import simulate
+from renewal.validation._exact import exact_results
 
 _WEAR: dict[str, Any] = {"shape": 1.5, "rate": 3}
 _COSTS: dict[str, Any] = {"corrective": 100, "preventive": 60, "repair": 5, "downtime": 2}
@@ -48,8 +49,9 @@ _AXIS_TITLES = {
     "cost": "Expected cost",
     "reliability": "Reliability",
 }
-# In inches, around each panel: left, right, bottom and top.
-_MARGINS = (0.95, 0.1, 0.55, 0.35)
+_DPI = 150
+# Left, bottom, width and height. Fitting them to the labels would take as long as the drawing.
+_AXES = (0.173, 0.145, 0.809, 0.763)
 _STYLES = (
     ("Model I (degradation)", "#0072B2", "-", "o"),
     ("Model II (age)", "#D55E00", "--", "s"),
@@ -131,16 +133,22 @@ def compute_figures(
     simulated = {name: np.full((2, len(points)), np.nan) for name in names}
 
     def solve_all() -> None:
-        # At the threshold 0 no repair can hold, so Model I stands for both.
-        own = [i for i, at in enumerate(points) if at["threshold"] or at["repair"] == REPAIRS[0]]
+        above = [index for index in range(len(points)) if index % thresholds]
         options = {"tol": _TOL, "results": names}
-        solving = solve_points(PAPER, [points[i] for i in own], options, client, same_digits=False)
+        solving = solve_points(
+            PAPER, [points[i] for i in above], options, client, same_digits=False
+        )
         with closing(solving):
             for place, outcome in solving:
-                index = own[place]
-                for alike in [index] if index % thresholds else [index, index + thresholds]:
-                    outcomes[alike] = outcome
-                    progress(next(done), total)
+                outcomes[above[place]] = outcome
+                progress(next(done), total)
+
+    def at_zero() -> None:
+        """No repair can hold there. That leaves periodic replacement, which has a closed form."""
+        for index in range(0, len(points), thresholds):
+            exact = exact_results(PAPER.replace(points[index]))
+            outcomes[index] = Outcome({name: exact[name] for name in names}, "")
+            progress(next(done), total)
 
     def simulate_at(index: int) -> None:
         model = PAPER.replace(points[index])
@@ -149,9 +157,9 @@ def compute_figures(
             simulated[name][:, index] = result
         progress(next(done), total)
 
-    # Neither kind of work keeps all cores busy by itself.
+    # No kind of work keeps all cores busy by itself. Matplotlib looks for its fonts meanwhile.
     calls: list[Callable[[], None]] = [partial(simulate_at, index) for index in to_simulate]
-    side_by_side([solve_all, *calls])
+    side_by_side([solve_all, at_zero, partial(import_module, "matplotlib.figure"), *calls])
     axes = {"case": np.arange(len(cases)), "repair": np.array(REPAIRS), "threshold": levels}
     solved = gather(PAPER, axes, [outcomes[index] for index in range(len(points))])
 
@@ -173,29 +181,30 @@ def file_names() -> Iterator[str]:
 
 def save_figures(figures: list[Curves], folder: Path) -> None:
     """Write each figure as PNG, PDF and CSV, and all of them on one sheet."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure as Canvas
+    from matplotlib.image import imsave
+
+    pixels = []
     for curves in figures:
         stem = folder / f"figure-{curves.figure.number}"
         write_csv(stem.with_suffix(".csv"), _columns(curves))
-        with picture(stem.with_suffix(".png"), (5.5, 3.8)) as canvas:
-            _draw(curves, *_panels(canvas, 1, 1))
+        canvas = Canvas(figsize=(5.5, 3.8), dpi=_DPI)
+        _draw(curves, canvas.add_axes(_AXES))
         with written_whole(stem.with_suffix(".pdf")) as draft:
             canvas.savefig(draft)
-    with picture(folder / "figures.png", (10, 13)) as canvas:
-        for curves, ax in zip(figures, _panels(canvas, 4, 2), strict=True):
-            _draw(curves, ax)
+        (screen := FigureCanvasAgg(canvas)).draw()
+        pixels.append(np.array(screen.buffer_rgba()))
+    images = {
+        f"figure-{one.figure.number}.png": image for one, image in zip(figures, pixels, strict=True)
+    }
+    images["figures.png"] = np.hstack([np.vstack(pixels[::2]), np.vstack(pixels[1::2])])
 
+    def save(name: str) -> None:
+        with written_whole(folder / name) as draft:
+            imsave(draft, images[name], dpi=_DPI)
 
-def _panels(canvas: Any, rows: int, columns: int) -> list[Any]:
-    """Axes with fixed margins. Fitting them to the labels would take as long as the drawing."""
-    canvas.set_layout_engine(None)
-    width, height = canvas.get_size_inches()
-    left, right, bottom, top = _MARGINS
-    size = ((width / columns - left - right) / width, (height / rows - bottom - top) / height)
-    return [
-        canvas.add_axes((column / columns + left / width, row / rows + bottom / height, *size))
-        for row in reversed(range(rows))
-        for column in range(columns)
-    ]
+    side_by_side([partial(save, name) for name in reversed(images)])
 
 
 def _columns(curves: Curves) -> dict[str, np.ndarray]:
@@ -208,6 +217,8 @@ def _columns(curves: Curves) -> dict[str, np.ndarray]:
 
 
 def _draw(curves: Curves, ax: Any) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     handles = []
     for row, (_, colour, dashes, marker) in enumerate(_STYLES):
         (line,) = ax.plot(curves.thresholds, curves.solved.value[row], dashes, color=colour)

@@ -43,6 +43,11 @@ def stand_in(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     keys = ("failure_level", "threshold", "delay", "efficiency", "time", "wear", "costs")
     monkeypatch.setattr(compare, "PAPER", Parabolas(**{k: compare.PAPER.get(k) for k in keys}))
+    monkeypatch.setattr(compare, "exact_results", closed_form)
+
+
+def closed_form(model):
+    return {name: Result(value, 0.0) for name, value in model.evaluate(None).items()}
 
 
 def simulator(bias):
