@@ -205,7 +205,8 @@ class TwoUnit(Model):
         preventive = spared - passages * jnp.expm1(-clearance)
         replacing = self.costs.preventive * preventive + self.costs.corrective * corrective
         cost = self.costs.setup * stops + replacing.sum()
-        cut = {"corrective_replacement_rate": unseen * jnp.exp(-clearance).sum()}
+        missed, dearer = unseen * jnp.exp(-clearance), self.costs.corrective - self.costs.preventive
+        cut = {"corrective_replacement_rate": missed.sum(), "cost_rate": abs(missed * dearer).sum()}
         if (table := self.costs.by_action) is not None:
             cost = (self._action_rates(rates, clearance) * table).sum()
             cut["cost_rate"] = unseen * table.max()

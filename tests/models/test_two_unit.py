@@ -243,3 +243,15 @@ def test_a_table_of_costs_stands_alone():
         FIVE.replace(costs=FREE)
     with pytest.raises(InputError, match="3 rows of 3"):
         Costs(by_action=[[0, 1], [1, 2]])
+
+
+def test_the_error_of_a_cost_covers_failures_outside_the_window():
+    """The second unit all but never passes first. The value is the Poisson sum, term by term."""
+    model = TwoUnit(
+        rate=[22.41123235593517, 0.03067041582371011],
+        failure_level=[630.0883981741646, 180770.98470512533],
+        threshold=[170.58412248781062, 180770.98470512533],
+        costs=Costs(corrective=108.3737425130815),
+    )
+    value, error = solve(model)["cost_rate"]
+    assert abs(value - 3.677987056802186e-73) <= error < 1e-15

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import Model, Process
-from renewal.cli.studies import load_study
 from renewal.kernels import Density, Flow, Interval, Landing
 from renewal.models.sequential_checking import k_out_of_n
 from renewal.parameters import number
 from renewal.validation._build import build, law, wear
+from renewal.validation._suite._cases import INSPECTION, SEMI_MARKOV, VIRTUAL_AGE
 
 
 class Problem(NamedTuple):
@@ -30,10 +30,6 @@ class Problem(NamedTuple):
     def results(self) -> list[str] | None:
         """The argument of `solve` and `simulate`."""
         return [self.result] if self.only else None
-
-
-def _example(title: str, study: str, result: str) -> Problem:
-    return Problem(title, load_study(study).model, result)
 
 
 def problem(name: str) -> Problem:
@@ -124,7 +120,7 @@ def _many_states(count: int) -> Problem:
         transition=rng.dirichlet(np.ones(count), count),
         sojourn=[law("weibull", shape=shape, scale=scale) for shape, scale in stays],
         up=np.arange(4 * count // 5),
-        time=load_study("semi-markov").model.get("time"),
+        time=SEMI_MARKOV.time,
     )
     return Problem(f"semi-Markov, {count} states", model, "availability")
 
@@ -173,9 +169,9 @@ _PROBLEMS: dict[str, Callable[[], Problem]] = {
     "hubm2": partial(_usage, "hubm2", usage_period=4, **_BY_PROFILE),
     "monitoring": _monitoring,
     "own-kernel": _own_kernel,
-    "inspection": partial(_example, "inspection", "inspection", "cost_rate"),
-    "virtual-age": partial(_example, "virtual age", "virtual-age", "failures"),
-    "semi-markov": partial(_example, "semi-Markov", "semi-markov", "availability"),
+    "inspection": partial(Problem, "inspection", INSPECTION, "cost_rate"),
+    "virtual-age": partial(Problem, "virtual age", VIRTUAL_AGE, "failures"),
+    "semi-markov": partial(Problem, "semi-Markov", SEMI_MARKOV, "availability"),
     "semi-markov-50": partial(_many_states, 50),
     "two-unit": _two_units,
     "age-replacement": _age_replacement,
