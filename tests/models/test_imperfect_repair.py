@@ -277,6 +277,14 @@ def test_a_search_that_finds_no_root_gives_no_decay_rate(delay, threshold, true)
     assert abs(value - true) < error
 
 
+def test_the_decay_rate_at_a_sharp_kink_does_not_stall():
+    """Without graded panels, two levels agree at 3e-6 too much. The value is that of level 8."""
+    keys = {"failure_level": 36.624, "threshold": 36.466, "efficiency": 0.326, "time": None}
+    model = PAPER.replace(delay=2.3 / 0.008, wear=GammaWear(shape=0.008, rate=1), **keys)
+    value, error = renewal.solve(model)["asymptotic_failure_rate"]
+    assert abs(value - 0.008 * 0.4503413) <= min(error, 1e-6)
+
+
 def test_compiled_code_keeps_repairs_that_land_exactly_on_a_node():
     model = PAPER.replace(threshold=0.12, failure_level=0.49, delay=1.2, efficiency=1, time=None)
     grid = renewal.Grid(level=2, sizes=(4, 2, 2, 1), trim=1)
