@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from renewal.kernels import Density, Flow, Interval, Landing
 from renewal.models.sequential_checking import k_out_of_n
 from renewal.parameters import number
 from renewal.validation._build import build, law, wear
-from renewal.validation._suite._cases import INSPECTION, SEMI_MARKOV, VIRTUAL_AGE
 
 
 class Problem(NamedTuple):
@@ -35,6 +35,11 @@ class Problem(NamedTuple):
 def problem(name: str) -> Problem:
     """The problem of this name."""
     return _PROBLEMS[name]()
+
+
+def _case(name: str) -> Any:
+    """A model of the suite, whose imports would add 100 MB to the memory of every other row."""
+    return getattr(import_module("renewal.validation._suite._cases"), name)
 
 
 def _repair(
@@ -120,7 +125,7 @@ def _many_states(count: int) -> Problem:
         transition=rng.dirichlet(np.ones(count), count),
         sojourn=[law("weibull", shape=shape, scale=scale) for shape, scale in stays],
         up=np.arange(4 * count // 5),
-        time=SEMI_MARKOV.time,
+        time=_case("SEMI_MARKOV").time,
     )
     return Problem(f"semi-Markov, {count} states", model, "availability")
 
@@ -169,9 +174,9 @@ _PROBLEMS: dict[str, Callable[[], Problem]] = {
     "hubm2": partial(_usage, "hubm2", usage_period=4, **_BY_PROFILE),
     "monitoring": _monitoring,
     "own-kernel": _own_kernel,
-    "inspection": partial(Problem, "inspection", INSPECTION, "cost_rate"),
-    "virtual-age": partial(Problem, "virtual age", VIRTUAL_AGE, "failures"),
-    "semi-markov": partial(Problem, "semi-Markov", SEMI_MARKOV, "availability"),
+    "inspection": lambda: Problem("inspection", _case("INSPECTION"), "cost_rate"),
+    "virtual-age": lambda: Problem("virtual age", _case("VIRTUAL_AGE"), "failures"),
+    "semi-markov": lambda: Problem("semi-Markov", _case("SEMI_MARKOV"), "availability"),
     "semi-markov-50": partial(_many_states, 50),
     "two-unit": _two_units,
     "age-replacement": _age_replacement,
