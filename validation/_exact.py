@@ -104,7 +104,8 @@ def _imperfect_repair(model: Any) -> Answers:
     wear, delay, costs = model.wear, float(model.delay), model.costs
     level = model.failure_level * wear.inverse_scale
     cycles = math.floor(model.time / delay * (1 + 1e-14))
-    rest = max(model.time - cycles * delay, 0.0)
+    # A time that is a multiple of the delay but for rounding is that instant.
+    rest = (model.time - cycles * delay) * (model.time > cycles * delay * (1 + 1e-14))
     lasts, fails = (f(wear.shape * delay, level) for f in (special.gammainc, special.gammaincc))
     down = _time_down(wear, model.failure_level, delay)
     last_down = _time_down(wear, model.failure_level, rest)

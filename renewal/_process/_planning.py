@@ -62,6 +62,9 @@ def plan(process: Any) -> Grid:
         nodes=int(_node_count(process, Grid(sizes=sizes))) if sizes else len(found["mass"]),
         sizes=sizes,
     )
+    if sizes and sizes.shifted:
+        # The waits that were listed only size the lattice. Most of them enter as a density.
+        grid = dataclasses.replace(grid, kinked=False)
     # Lives converge a level sooner than wear does, given one more polynomial in time.
     is_lives = form.only_blocks and not found["grains"]
     return dataclasses.replace(grid, level=2, boost=1) if is_lives else grid

@@ -1,11 +1,12 @@
 """The error of a value, estimated from the same value on the two levels below.
 
-With d₁ the last change and d₂ the one before, the estimate is
+With d₁ the last change, d₂ the one before and r = d₁ / d₂, the estimate is
 
-    max(2 d₁, 2 d₁ r / (1 − r), d₂ / 8) + rounding + truncation,      r = min(d₁ / d₂, 0.9).
+    max(2 d₁, 10 r d₁, ¾ √(d₁ d₂), d₂ / 16) + rounding + truncation.
 
-The second term is the rest of a geometric series, as in Aitken's extrapolation. If d₁ > 1.5 d₂,
-there is no such series: the coarser levels agreed by accident, and r is taken as 0.75.
+The second term covers the rest of a geometric series up to r = 0.9, where it stops growing. Past
+r = 1.5 there is no such series: the coarser levels agreed by accident, and r is taken as 0.6.
+The last two terms are for finer levels that agree by accident.
 """
 
 from collections.abc import Sequence
@@ -20,13 +21,13 @@ from renewal.kernels._grid import Grid
 LEVELS = 3
 # Of the value: about a thousand roundings, which is what a long march gathers.
 _ROUNDING = 2e-13
-# Smaller factors stop refinement sooner. These are the least that covered 99.9 % of the errors in
-# the audit of two seeds, which the published audit does not use.
-_SAFETY = 2.0
+# Smaller factors stop refinement sooner. These leave about one estimate in 2,000 short in the audit
+# of the seeds 6120, 6121, 7302, 7303 and 8401, which the published audit does not use.
+_SAFETY, _TAIL, _MEAN, _FLOOR = 2.0, 10.0, 0.75, 1 / 16
 _SLOWEST_RATIO = 0.9
-_FASTEST_RATIO = 0.125
-# On 2,000 cases of a third seed, these left no more estimates short than the slowest ratio did.
-_ACCIDENT, _RATIO_AFTER_ACCIDENT = 1.5, 0.75
+_ACCIDENT, _RATIO_AFTER_ACCIDENT = 1.5, 0.6
+# A value that still moved by this share has yet to converge steadily.
+_UNSETTLED = 0.01
 
 
 def ladder(grid: Grid) -> list[Grid]:
@@ -34,10 +35,15 @@ def ladder(grid: Grid) -> list[Grid]:
     return [grid.refined(-below) for below in range(LEVELS - 1, -1, -1)]
 
 
-def estimate_errors(levels: Sequence[Level], xp: ModuleType) -> dict[str, Any]:
-    """The errors of the last of three levels, coarsest first, with NumPy or JAX as `xp`."""
+def estimate_errors(
+    levels: Sequence[Level], xp: ModuleType, kinked: bool = False
+) -> dict[str, Any]:
+    """The errors of the last of three levels, coarsest first, with NumPy or JAX as `xp`.
+
+    `kinked` is that of their grid.
+    """
     errors = {
-        name: _estimate([level.values[name] for level in levels], xp)
+        name: _estimate([level.values[name] for level in levels], xp, kinked)
         + levels[-1].truncations.get(name, 0.0)
         for name in levels[-1].values
     }
@@ -55,16 +61,19 @@ def spread(levels: Sequence[Level], name: str) -> Any:
     return _SAFETY * np.max(gaps, axis=0) + fine.truncations.get(name, 0.0)
 
 
-def _estimate(values: list[Any], xp: ModuleType) -> Any:
+def _estimate(values: list[Any], xp: ModuleType, kinked: bool) -> Any:
     coarse, middle, fine = values
     last, before = _gap(fine, middle, xp), _gap(middle, coarse, xp)
-    rounding = _ROUNDING * xp.where(xp.isinf(fine), 0.0, abs(fine))
-    # Slow convergence leaves a geometric tail that is longer than the last change.
-    ratio = last / (before + 10 * rounding + 1e-300)
+    size = xp.where(xp.isinf(fine), 0.0, abs(fine))
+    ratio = last / xp.maximum(before, 10 * _ROUNDING * size + 1e-300)
     ratio = xp.where(ratio > _ACCIDENT, _RATIO_AFTER_ACCIDENT, xp.minimum(ratio, _SLOWEST_RATIO))
-    tail = last * xp.maximum(1.0, ratio / (1 - ratio))
-    # Two levels can agree by accident, so the change before still counts.
-    return xp.maximum(_SAFETY * tail, _FASTEST_RATIO * before) + rounding
+    tail = last * xp.maximum(_SAFETY, _TAIL * ratio)
+    mean = _MEAN * xp.sqrt(last) * xp.sqrt(before)
+    if kinked:
+        floor = _SAFETY * (last + before)
+    else:
+        floor = before * xp.where(before > _UNSETTLED * size, 1.0, _FLOOR)
+    return xp.maximum(xp.maximum(tail, mean), floor) + _ROUNDING * size
 
 
 def _gap(one: Any, other: Any, xp: ModuleType) -> Any:

@@ -85,7 +85,7 @@ def slopes(
 def _judged(levels: list[Level], solution: Solution, at: Any) -> Results:
     results = OrderedDict()
     with np.errstate(all="ignore"):
-        for name, error in estimate_errors(levels, np).items():
+        for name, error in estimate_errors(levels, np, solution.grid.kinked).items():
             terms = np.divide.outer(solution[name].value, at)
             error = error + _ROUNDING * np.where(np.isfinite(terms), abs(terms), 0.0)
             error += math.inf if name in solution.sampled + solution.rough else 0.0

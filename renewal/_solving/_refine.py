@@ -109,7 +109,7 @@ def refine(
     finest, refining = grid, names
     while True:
         with np.errstate(all="ignore"):
-            for name, error in estimate_errors(levels[-LEVELS:], np).items():
+            for name, error in estimate_errors(levels[-LEVELS:], np, grid.kinked).items():
                 if name not in undefined:
                     values[name], errors[name] = levels[-1].values[name][()], error[()]
             missed = [name for name in values if not tolerance.allows(values[name], errors[name])]

@@ -196,7 +196,7 @@ def _on_fixed_grid(
         values = levels[-1].values
         values = differentiable(model, grid, values) if is_traced(model) else jax.device_put(values)
     with np.errstate(all="ignore"):
-        errors = estimate_errors(levels, xp)
+        errors = estimate_errors(levels, xp, grid.kinked)
         met = xp.array([tolerance.allows(levels[-1].values[n], errors[n], xp) for n in errors])
     errors, converged = jax.device_put((errors, xp.all(met)))
     found = Refined(values, errors, levels[-1].standard_errors, grid, [])

@@ -45,6 +45,9 @@ class Grid:
         Taken off `order`, so that a model can offer levels coarser than the usual ones.
     bands
         Marches for a list of times. Each further one serves the earliest times with shorter steps.
+    kinked
+        Whether some atoms fall between the edges of steps or ticks. The levels then converge
+        unsteadily, and the error estimate is more cautious.
     """
 
     level: int = 3
@@ -56,6 +59,7 @@ class Grid:
     boost: int = 0
     trim: int = 0
     bands: int = 1
+    kinked: bool = False
 
     def __post_init__(self) -> None:
         if self.level not in range(len(_STEP_FACTORS)):
@@ -116,6 +120,7 @@ class Grid:
             boost=max(grid.boost for grid in grids),
             trim=min(grid.trim for grid in grids),
             bands=max(grid.bands for grid in grids),
+            kinked=any(grid.kinked for grid in grids),
         )
 
     @staticmethod

@@ -220,3 +220,13 @@ def test_one_time_is_read_from_the_samples_of_a_regular_kernel(time):
     assert found == pytest.approx(expected, abs=1e-11)
     if time % 1:
         assert slopes["count"] == pytest.approx(density, abs=1e-9)
+
+
+@pytest.mark.parametrize("resolution", [None, 1.0])
+def test_a_grid_is_kinked_if_its_atoms_share_no_step(resolution):
+    def plan(*atoms):
+        return plan_time(10.0, resolution=resolution, atoms=atoms)
+
+    assert not any(plan(*atoms).kinked for atoms in [(), (1.0, 2.5), (np.pi, 10 * np.e)])
+    assert plan(1.0, np.pi).kinked
+    assert plan(1.0).join(plan(1.0, np.pi)).kinked

@@ -56,6 +56,25 @@ def test_coarse_levels_that_agree_by_accident_cost_no_further_level():
     assert 10 * abs(solution["sum"].value - 1) <= solution["sum"].error
 
 
+@pytest.mark.parametrize(
+    ("exact", "errors", "kinked"),
+    [
+        (0.63, [4.2e-11, 1.2e-10, 1.1e-10], True),
+        (0.022, [1.5e-7, 7.5e-8, 7e-8], True),
+        (0.39, [2.2e-10, 1.3e-10, 8.6e-11], False),
+        (1.0, [5e-7, 1e-7, 7e-8], False),
+        (1e-16, [3.4e-14, 1.2e-14, 9.7e-15], False),
+    ],
+)
+def test_fine_levels_that_agree_by_accident_are_covered(exact, errors, kinked):
+    class Plateau(renewal.Model):
+        def evaluate(self, grid):
+            return {"sum": jnp.asarray(exact + errors[grid.level - 1])}
+
+    value, error = renewal.solve(Plateau(), grid=renewal.Grid(kinked=kinked))["sum"]
+    assert abs(value - exact) <= error
+
+
 def test_relative_tolerance():
     value, error = renewal.solve(Series(1e-12, 0.2), rtol=1e-4)["sum"]
     assert abs(value - 1e-12) <= error <= 1e-16

@@ -1,5 +1,6 @@
 """Choose time steps: how many, before tracing, and how long, while tracing."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from types import ModuleType
@@ -120,7 +121,8 @@ def plan_time(
         candidates.insert(0, horizon / step * math.ceil(step * needed / horizon - 1e-9) - 1e-9)
     for count in candidates:
         if fits_in_time(grid := grid_of(count), nodes):
-            return grid
+            is_kinked = bool(atoms.size) and not _shared_step(atoms, horizon, grid.steps or ticks)
+            return dataclasses.replace(grid, kinked=True) if is_kinked else grid
     raise InputError(
         f"time = {horizon:g} is past the size limit: it needs about {max(needed, ticks):.2g} steps "
         f"on {nodes} nodes. Shorten it, or leave it out and use the long-run results"
@@ -140,8 +142,16 @@ def _plan_ticks(atoms: np.ndarray, horizon: float, nodes: int) -> int:
         return 1
     # Without a common step, more ticks merge fewer visits. These counts take under a second.
     affordable = max(min(4096.0, 1e5 / nodes), 4 * horizon / within.min())
-    step = float(common_step(within, horizon, int(min(4 * affordable, 1e15)), np))
-    multiples = within / step
-    if np.all(abs(multiples - np.round(multiples)) <= 1e-12 * multiples):
+    if step := _shared_step(within, horizon, int(min(4 * affordable, 1e15))):
         return Grid.round_up(min(horizon / step, 1e18))
     return Grid.round_up(min(affordable, 1e18))
+
+
+def _shared_step(times: np.ndarray, horizon: float, count: int) -> float:
+    """The common step of the times up to the horizon; 0 if `count` such steps do not reach it."""
+    within = times[(times > 0) & (times <= horizon * (1 + 1e-12))]
+    if not within.size:
+        return math.inf
+    step = float(common_step(within, horizon, count, np))
+    multiples = within / step
+    return step * bool(np.all(abs(multiples - np.round(multiples)) <= 1e-12 * multiples))
