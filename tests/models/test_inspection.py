@@ -7,7 +7,8 @@ from scipy import integrate, special
 import renewal
 from renewal.cli import main
 from renewal.cli.studies import load_study
-from renewal.models import GammaWear, InverseGaussianWear
+from renewal.models import GammaWear, Inspection, InverseGaussianWear
+from renewal.validation import simulate
 from tests.agreement import assert_simulated, on_one_level, solve
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -134,3 +135,18 @@ def test_bad_input_names_its_key(settings, key, capsys):
 def test_the_papers_models_refuse_other_wear_by_name(study, setting):
     with pytest.raises(renewal.InputError, match=setting.partition("=")[0]):
         load_study(study, [setting])
+
+
+def test_a_life_that_rests_on_rare_survivors_is_solved_and_not_simulated():
+    """One path in 10,000 outlasts the first period, and then lives for 100,000 more."""
+    wear, level, room = GammaWear(shape=1, rate=1), 12.0, 1e-4
+    model = Inspection(wear=wear, failure_level=level, threshold=0, period=1, start=level - room)
+
+    def uptime(room):
+        return integrate.quad(lambda t: special.gammainc(t, room), 0, 1, epsrel=1e-11)[0]
+
+    exact = uptime(room) - np.expm1(-room) * uptime(level) * np.exp(level)
+    assert renewal.solve(model, results=["mttf"])["mttf"].value == pytest.approx(exact, rel=1e-6)
+    simulated = simulate(model, paths=2000, results=["mttf"])
+    assert "mttf" not in simulated
+    assert "too rare" in simulated.notes[0]

@@ -113,7 +113,7 @@ class _Pilot(NamedTuple):
     """A short run: the mean step, the failures, and a state that all paths return to, if any."""
 
     duration: float
-    failures: int
+    failures: float
     home: Any
     cycle: float
 
@@ -122,22 +122,25 @@ class _Pilot(NamedTuple):
         rng = np.random.default_rng(0)
         state = policy.begin(rng, np.arange(_PILOT_PATHS) % np.size(policy.model.start))
         states: list[np.ndarray] = []
-        durations, failures = [], 0
+        durations, failures = [], []
         while len(states) < _PILOT_STEPS and len(state):
             step = policy.step(rng, state)
-            failures += int(np.sum(np.broadcast_to(step.failure, len(state)) < np.inf))
+            failures.append(int(np.sum(np.broadcast_to(step.failure, len(state)) < np.inf)))
             durations.append(step.duration[step.duration < np.inf])
             state = step.state[~np.isnan(step.state[:, 0])]
             states.append(state)
         duration = float(np.mean(np.concatenate([*durations, [0.0]])))
         if len(state) < _PILOT_PATHS:
-            return cls(duration, failures, None, np.inf)
+            return cls(duration, sum(failures), None, np.inf)
         late = np.array(states[_PILOT_STEPS // 3 :])
         seen, counts = np.unique(late.reshape(-1, late.shape[2]), axis=0, return_counts=True)
         home = seen[counts.argmax()]
         returns = np.all(late == home[None, None, :], axis=2)
         is_home = returns.any(axis=0).all()
-        return cls(duration, failures, home if is_home else None, 1 / returns.mean())
+        # Early failures may be those of a worn start. The few paths that outlast it then make up
+        # most of the mean life, and a sample would miss them with a small standard error.
+        lasting = np.mean(failures[_PILOT_STEPS // 3 :]) * _PILOT_STEPS
+        return cls(duration, float(lasting), home if is_home else None, 1 / returns.mean())
 
 
 def _column(value: Any, count: int) -> np.ndarray:
