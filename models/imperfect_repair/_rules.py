@@ -64,7 +64,8 @@ def mesh_shape(grid: Grid, by_age: bool) -> tuple[int, int]:
 
 def _graded_panels(grid: Grid) -> int:
     """An overshoot that is rough at 0 sharpens the first kink, so its grading begins sooner."""
-    return min(max(grid.order - 6 + 2 * grid.named(Sizes).short_delay, 0), 4)
+    sizes = grid.named(Sizes)
+    return min(max(grid.order - (4 if sizes.short_delay and sizes.panels else 6), 0), 4)
 
 
 def margin_mesh(given: Standard, by_age: bool, grid: Grid) -> Mesh:
