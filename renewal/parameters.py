@@ -290,7 +290,7 @@ def _field_names(kind: Any) -> frozenset[str]:
 
 def _child(value: Any, part: str, unknown: Callable[[], InputError]) -> Any:
     if isinstance(value, Parameters):
-        if part in _field_names(type(value)):  # type: ignore[arg-type]
+        if part in _field_names(type(value)):
             return getattr(value, part)
     elif isinstance(value, tuple) or getattr(value, "ndim", 0) > 0:  # noqa: SIM102
         if part.isdecimal() and int(part) < len(value):

@@ -72,7 +72,7 @@ def cell_moments(
     place = jnp.clip((times + offset) / step - cell[:, None], -0.5, 1.5)
     tests = legendre(place, count) * weights[..., None]
 
-    def integrate(part: jax.Array | None, count: int) -> jax.Array | None:
+    def integrate(part: jax.Array | None, count: int) -> Any:
         if part is None:
             return None
         pieces = jnp.einsum("pqc,pqj->pcj", tests[..., :count], part.reshape(*nodes.shape, -1))
@@ -81,7 +81,7 @@ def cell_moments(
         return jax.ops.segment_sum(pieces, cell, cells + 1, indices_are_sorted=term.clock is None)
 
     moves, amounts, places = _distinct_samples(term, layout, nodes.ravel())
-    own = 0.0
+    own: Any = 0.0
     if time is not None and amounts is not None:
         parts = zip(reading @ amounts, places, strict=True)
         own = sum(_by_equation(part, at) for part, at in parts if at is not None)
