@@ -158,8 +158,9 @@ def compute_figures(
         progress(next(done), total)
 
     # No kind of work keeps all cores busy by itself. Matplotlib looks for its fonts meanwhile.
-    calls: list[Callable] = [solve_all, at_zero, partial(import_module, "matplotlib.figure")]
-    side_by_side([*calls, *(partial(simulate_at, index) for index in to_simulate)])
+    calls: list[Any] = [solve_all, at_zero, partial(import_module, "matplotlib.figure")]
+    calls += (partial(simulate_at, index) for index in to_simulate)
+    side_by_side(calls)
     axes = {"case": np.arange(len(cases)), "repair": np.array(REPAIRS), "threshold": levels}
     solved = gather(PAPER, axes, [outcomes[index] for index in range(len(points))])
 
