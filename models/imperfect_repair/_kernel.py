@@ -25,7 +25,7 @@ import numpy as np
 from renewal import Grid
 from renewal.kernels import Atom, Density, Flow, Kernel, Mesh
 from renewal.models._alarm import SlowFactor
-from renewal.models.imperfect_repair._outcomes import outcomes
+from renewal.models.imperfect_repair._outcomes import inlined, outcomes
 from renewal.models.imperfect_repair._rules import (
     BetaRule,
     ExcessRule,
@@ -122,11 +122,13 @@ class RepairKernel(Kernel):
     def groups(self) -> np.ndarray:
         return np.append(np.zeros(self.mesh.size, int), [1, 2])
 
+    @inlined
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         delay, rule = self.given.delay, BetaRule(self.grid)
         row = jax.tree.map(partial(_entry, node), self.rows)
         margin, waits, totals = row.margin, ~row.alarmed, row.landed.sum(axis=1)
 
+        @inlined
         def before_any_arrival(time: jax.Array) -> Flow:
             return _flow(*_tails(self.grid, time, waits * margin + row.room, crossed=True))
 
@@ -138,15 +140,18 @@ class RepairKernel(Kernel):
             up, down = waits * rule.tilted_means(row.tails, alarm, margin, log_density)
             return reading, _flow(up, down, failed=reading @ row.failed)
 
+        @inlined
         def degradation_removed(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
             return _repaired(flow, reading, reading @ row.replaced, reading @ totals)
 
+        @inlined
         def too_early_to_hold(alarm: jax.Array) -> Flow:
             reading, flow = arrival(alarm)
             replaced = reading @ row.replaced
             return _repaired(flow, replaced[None], replaced, 0.0)
 
+        @inlined
         def age_removed(excesses: ExcessRule, excess: jax.Array) -> Flow:
             reading, flow = arrival(excesses.holds_from + excess)
             held = reading @ row.replaced

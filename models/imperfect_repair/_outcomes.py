@@ -16,6 +16,10 @@ from renewal.special import log_poisson
 # Margins at a time. Their weights on the meshes then stay within the processor's cache.
 _BATCH = 8
 
+# Under `vmap`, the `jit` around each operation is a third of the time to trace it. A function that
+# does without must hold no loop, which would be unrolled.
+inlined = jax.disable_jit()
+
 
 class Outcomes(NamedTuple):
     """Densities in r of the ways a cycle ends, as coefficients of the slow factor's `reading`."""
@@ -41,6 +45,7 @@ def outcomes(
 
     # A gradient computes each batch again, which is quicker than keeping them all in memory.
     @partial(jax.checkpoint, prevent_cse=False)
+    @inlined
     def integrate(rule: _Rule) -> Outcomes:
         factor = slow(rule.ratio.ravel()).reshape(-1, *rule.ratio.shape).swapaxes(0, 1)
         ends = jnp.sum(factor[:, :, None] * rule.ends[:, None], axis=(3, 4))
@@ -57,6 +62,7 @@ def outcomes(
     return jax.tree.map(lambda table: table.reshape(-1, *table.shape[2:])[:count], found)
 
 
+@inlined
 def _rule(given: Standard, mesh: Mesh | None, grid: Grid, margin: jax.Array) -> _Rule:
     _, room, _, delay, efficiency = given
     knots = overshoot_knots(margin, room, delay, grid)
