@@ -52,6 +52,7 @@ nav:
       - money.md
       - simulation.md
       - fitting.md
+      - files.md
       - forecast.md
       - jax.md
   - Accuracy and speed:
