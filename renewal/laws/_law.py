@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from renewal._names import Names
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws import _numeric, _scipy
@@ -16,14 +17,12 @@ from renewal.parameters import Parameters, Rule, number
 
 FlowAt = Callable[[jax.Array], Flow]
 
-_NAMED: dict[str, type["Law"]] = {}
+_NAMES = Names("law")
 
 
 def law_class(name: str) -> type["Law"]:
-    """The subclass of `Law` that a study file's `law` key names, in any letter case."""
-    if (key := str(name).strip().lower()) not in _NAMED:
-        raise InputError.unknown("law", name, _NAMED)
-    return _NAMED[key]
+    """The subclass of `Law` with this name, in any letter case. The package's own come first."""
+    return _NAMES.find(name)
 
 
 class Law(Parameters):
@@ -58,7 +57,7 @@ class Law(Parameters):
 
     @classmethod
     def _offer_as(cls, name: str) -> None:
-        _NAMED[name.lower()] = cls
+        _NAMES.offer(name, cls)
 
     def rules(self) -> Iterator[Rule]:
         if not any(map(self._defines, ("density", "cdf", "survival"))):
@@ -162,13 +161,13 @@ class Law(Parameters):
 
     @classmethod
     def _converted(cls, value: Any) -> Any:
-        return _scipy.converted(value, _NAMED)
+        return _scipy.converted(value, law_class)
 
     @classmethod
     def _chosen(cls, table: dict[str, Any]) -> type[Parameters]:
         if "law" not in table:
             raise InputError('law is missing, as in { law = "exponential", rate = 1 }')
-        return law_class(table.pop("law"))
+        return _NAMES.chosen(table.pop("law"))
 
     def _log_density(self, t: ArrayLike) -> jax.Array:
         return _numeric.safe_log(self.density(t))

@@ -1,7 +1,7 @@
 """Take a frozen `scipy.stats` law as the family of ours that equals it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from renewal.errors import InputError
@@ -10,7 +10,7 @@ from renewal.errors import InputError
 _LEAST_DEVIATIONS = 4.76
 
 
-def converted(value: Any, families: Mapping[str, Callable[..., Any]]) -> Any:
+def converted(value: Any, family: Callable[[str], Any]) -> Any:
     """The value unchanged, unless it comes from `scipy.stats`."""
     if not type(value).__module__.startswith("scipy.stats"):
         return value
@@ -22,19 +22,19 @@ def converted(value: Any, families: Mapping[str, Callable[..., Any]]) -> Any:
     shift = {"location": loc} if loc != 0 else {}
     match name:
         case "expon":
-            return families["exponential"](scale=scale, **shift)
+            return family("exponential")(scale=scale, **shift)
         case "gamma" | "erlang":
-            return families["gamma"](*shape, scale=scale, **shift)
+            return family("gamma")(*shape, scale=scale, **shift)
         case "weibull_min":
-            return families["weibull"](*shape, scale=scale, **shift)
+            return family("weibull")(*shape, scale=scale, **shift)
         case "lognorm" if scale > 0:
-            return families["lognormal"](math.log(scale), *shape, **shift)
+            return family("lognormal")(math.log(scale), *shape, **shift)
         case "uniform":
-            return families["uniform"](loc, loc + scale)
+            return family("uniform")(loc, loc + scale)
         case "norm" if loc >= _LEAST_DEVIATIONS * scale:
-            return families["normal"](loc, scale)
+            return family("normal")(loc, scale)
         case "truncnorm" if math.isclose(-shape[0] * scale, loc) and shape[1] == math.inf:
-            return families["normal"](loc, scale)
+            return family("normal")(loc, scale)
         case "norm":
             raise InputError(
                 f"this law is below 0 with probability {value.cdf(0):.2g}, which no duration "
