@@ -12,16 +12,22 @@ from pathlib import Path
 
 from renewal.errors import InputError
 
-__all__ = ["check_writable", "written_whole"]
+__all__ = ["check_writable", "expanded", "written_whole"]
+
+
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """The path, with `~` as the home folder. A name such as `~draft.csv` stays as it is."""
+    # Path.expanduser raises an error for a user who does not exist.
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def check_writable(path: str | Path, *, inputs: Iterable[str | Path] = ()) -> None:
     """Refuse, before long work, a path that cannot be written or that is one of `inputs`."""
-    path = Path(path)
+    path, inputs = expanded(path), [expanded(one) for one in inputs]
     try:
         if path.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
-        if path.exists() and any(Path(one).exists() and path.samefile(one) for one in inputs):
+        if path.exists() and any(one.exists() and path.samefile(one) for one in inputs):
             raise InputError(f"cannot write {path}: it is an input. Choose another name")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(f"cannot write {path}: {os.strerror(errno.EACCES)}")
@@ -39,16 +45,16 @@ def written_whole(path: str | Path) -> Iterator[Path]:
 
     A file keeps its mode. A pipe, a device or an open descriptor is written into instead.
     """
-    check_writable(path)
+    check_writable(path := expanded(path))
     try:
-        with _poured(Path(path)) if _is_stream(Path(path)) else _replacing(path) as draft:
+        with _poured(path) if _is_stream(path) else _replacing(path) as draft:
             yield draft
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 @contextmanager
-def _replacing(path: str | Path) -> Iterator[Path]:
+def _replacing(path: Path) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     draft, old = _draft_of(target), target.stat() if target.exists() else None
     try:

@@ -1,6 +1,7 @@
 """Readings of many units, and the increments between them on which a fit rests."""
 
 import bisect
+import datetime
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -17,8 +18,9 @@ class Readings(NamedTuple):
     """One entry per reading, in any order. A missing level is NaN.
 
     `unit` indexes `names`, `replaced` marks the first reading after a replacement, and `place`
-    says where an entry stands in the source. `dated` times count from the earliest date. `profile`
-    indexes `profile_names`, or is −1. The last `zeros` entries are those that `--from-zero` adds.
+    says where an entry stands in the source. `profile` indexes `profile_names`, or is −1. The last
+    `zeros` entries are those that `--from-zero` adds. Dates count from `origin`, the earliest of
+    them all. `time_unit` and `level_unit` are None where the data do not name them.
     """
 
     names: Sequence[str]
@@ -27,10 +29,17 @@ class Readings(NamedTuple):
     level: np.ndarray
     replaced: np.ndarray
     place: Callable[[int], str]
-    dated: bool = False
+    origin: datetime.datetime | None = None
+    time_unit: str | None = None
+    level_unit: str | None = None
     profile: np.ndarray | None = None
     profile_names: Sequence[str] = ()
     zeros: int = 0
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times were dates."""
+        return self.origin is not None
 
     def added(self, entries: np.ndarray) -> np.ndarray:
         """Whether each entry is one of the zeros."""

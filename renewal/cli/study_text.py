@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from renewal import InputError
+from renewal.files import expanded
 
 _FOLDER = Path(__file__).parent / "examples"
 EXAMPLES = {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
@@ -24,7 +25,7 @@ _NOT_STUDIES = {
 
 def find_study(source: str) -> Path:
     """The file of that name, or else the example."""
-    path = Path(source)
+    path = expanded(source)
     try:
         if path.exists() and not path.is_dir():
             return path

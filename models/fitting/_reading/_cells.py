@@ -218,10 +218,12 @@ def in_time_unit(cells: np.ndarray, unit: str, log: list[str]) -> np.ndarray:
 def elapsed(times: pd.Series, options: Options, log: list[str]) -> np.ndarray:
     """Dates, from the earliest of them, or durations, as numbers."""
     unit = options.time_unit or "days"
-    origin = ""
+    origin, start = "", None
     if times.dtype.kind == "M":
         origin = f" since {str(times.min())[:19].removesuffix(' 00:00:00')}"
+        start = times.min().tz_localize(None).to_pydatetime(warn=False)
         times = times - times.min()
+    options.counted = unit, start
     log.append(f"times are in {unit}{origin} (see --time-unit)")
     return times.dt.total_seconds().to_numpy(float, na_value=np.nan) / SECONDS[unit]
 

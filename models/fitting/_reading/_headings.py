@@ -28,6 +28,7 @@ _TIME_UNITS = {
     "hours": "h hh hr hrs hour hours std stunden heures horas",
     "minutes": "min mins minute minutes minuten",
     "seconds": "sec secs second seconds sekunden",
+    "days": "d day days tage",
     "weeks": "week weeks wochen",
     "years": "yr yrs year years jahre",
 }
@@ -76,6 +77,11 @@ def time_unit_in(heading: str) -> str | None:
     """The unit of time that a heading names, as in "Hours" and "age (min)"."""
     words = re.findall(r"[^\W\d_]+", heading.casefold())
     return next((unit for unit, names in _TIME_UNITS.items() if {*names.split()} & {*words}), None)
+
+
+def unit_in(heading: str) -> str | None:
+    """The unit in a heading's brackets."""
+    return found[1].strip() if (found := re.search(r"[(\[](.+)[)\]]", heading)) else None
 
 
 def share_a_word(headings: Sequence[str]) -> bool:

@@ -30,6 +30,13 @@ _LIFE = {"life", "lives", "lifetime", "lifetimes", "duration", "ttf", "exit", "s
 Column = tuple[np.ndarray, Place]
 
 
+def read_lives(data: Any, options: Options, log: list[str]) -> tuple[Lives, str | None]:
+    """The lives, and the unit of their times if the data name it."""
+    lives = gather_lives(data, options, log)
+    named = next((line for line in log if line.startswith("lives: ")), "")
+    return lives, options.time_unit or time_unit_in(named.split(", status")[0])
+
+
 def gather_lives(data: Any, options: Options, log: list[str]) -> Lives:
     """The lives in `data`, or else in `options.columns`. `log` gets how they were read."""
     if data is None:

@@ -1,6 +1,7 @@
-"""What a caller may say about the data, where they do not speak for themselves."""
+"""What a caller may say about the data, where they do not speak for themselves, and how we ask."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 from renewal import InputError
@@ -23,6 +24,21 @@ _CHOICES = {
 _SPELLINGS = {".": "point", ",": "comma"}
 
 
+class Unclear(InputError):
+    """Data with several readings. Each choice is what it means, and the keywords that say so."""
+
+    def __init__(self, cause: str, choices: Iterable[tuple[str, dict[str, Any]]] = ()) -> None:
+        super().__init__(cause)
+        self.cause, self.choices = cause, list(choices)
+
+    def __str__(self) -> str:
+        lines = [self.cause]
+        for meaning, keywords in self.choices:
+            lines += [f"If {meaning}, add:", ", ".join(f"{k}={v!r}" for k, v in keywords.items())]
+            lines[-1] = f"    {lines[-1]}"
+        return "\n".join(lines)
+
+
 @dataclasses.dataclass
 class Options:
     """The options of `fit`, checked and in lower case. None leaves the choice to the reader."""
@@ -41,6 +57,7 @@ class Options:
     failed: Any = None
 
     def __post_init__(self) -> None:
+        self.counted: tuple[Any, Any] = None, None
         self.columns = {role: given for role, given in self.columns.items() if given is not None}
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is not None or name == "decreases":

@@ -26,7 +26,7 @@ from renewal.models.fitting._reading._cells import (
     refuse_uncomputed,
 )
 from renewal.models.fitting._reading._files import read_file, to_cell
-from renewal.models.fitting._reading._headings import role_of, time_unit_in
+from renewal.models.fitting._reading._headings import role_of, time_unit_in, unit_in
 from renewal.models.fitting._reading._layout import Layout, find_layout
 from renewal.models.fitting._reading._options import SECONDS, Options
 from renewal.models.fitting._reading._tables import Table, join_clock, listed, split_header
@@ -82,19 +82,27 @@ def _from_layout(layout: Layout, separator: str, options: Options, log: list[str
         counted_in = options.time_unit or time_unit_in(layout.time_heading) or "days"
         times = in_time_unit(times, counted_in, log)
     time, level = _read_values((times, time_place), (levels, place), separator, options, log)
-    dated = holds_dates(times)
+    time_unit, origin = options.counted
+    named = next((line for line in layout.description if "level in" in line), "")
+    scales = (
+        origin,
+        time_unit or time_unit_in(layout.time_heading),
+        unit_in(named.partition("level in")[2]),
+    )
     if layout.names is not None:
         names, unit = _units(np.array(layout.names, object), str, log)
         names, unit = _parted(names, unit, level.reshape(-1, width), log)
         unit, time = np.tile(unit, time.size), np.repeat(time, width)
-        return Readings(names, unit, time, level, np.zeros(level.size, bool), place, dated)
+        return Readings(names, unit, time, level, np.zeros(level.size, bool), place, *scales)
     names, unit = ["1"], np.zeros(level.size, int)
     if layout.unit is not None:
         names, unit = _units(*down(layout.unit), log)
     replaced = np.zeros(level.size, bool)
     if layout.replaced is not None:
         replaced = read_flags(*down(layout.replaced))
-    found = Readings(names, unit, time, level, replaced, lambda at: f"row {frame.rows[at]}", dated)
+    found = Readings(
+        names, unit, time, level, replaced, lambda at: f"row {frame.rows[at]}", *scales
+    )
     if layout.unit is None and options.from_zero:
         found = _read_once(found, options, log)
     return found if layout.profile is None else _with_profiles(found, down(layout.profile)[0])
@@ -258,18 +266,17 @@ def _from_arrays(options: Options, log: list[str]) -> Readings:
             raise InputError(
                 f"{role} has shape {np.shape(given[role])}, which does not match level's {shape}"
             ) from None
-    dated = flat["time"].dtype.kind == "M"
     if flat["time"].dtype.kind in "mM":
         flat["time"] = elapsed(pd.Series(flat["time"]), options, log)
     if all(flat[role].dtype.kind in "iuf" for role in ("time", "level")):
         time, level = flat["time"].astype(float), flat["level"].astype(float)
     else:
         times = in_time_unit(as_cells(flat["time"]), options.time_unit or "days", log)
-        levels, dated = as_cells(flat["level"]), dated or holds_dates(times)
+        levels = as_cells(flat["level"])
         time, level = _read_values((times, place), (levels, place), "", options, log)
     names, unit = _units(as_cells(flat["unit"]), place, log)
     replaced = read_flags(as_cells(flat["replaced"]), place)
-    found = Readings(names, unit, time, level, replaced, place, dated)
+    found = Readings(names, unit, time, level, replaced, place, *options.counted[::-1])
     if "unit" not in arrays and options.from_zero:
         found = _read_once(found, options, log)
     return _with_profiles(found, as_cells(flat["profile"])) if "profile" in flat else found

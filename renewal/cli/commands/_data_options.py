@@ -1,12 +1,21 @@
 """What `fit` and `forecast` share: their data, and the options that say what to do with them."""
 
+import functools
+import inspect
+import os
+import shlex
+import subprocess
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from renewal.cli.output import results_json
+from renewal import InputError
+from renewal.cli.output import print_error, results_json
 from renewal.cli.study_text import SAMPLES
+from renewal.files import expanded
 
 if TYPE_CHECKING:
     from renewal.models.fitting import Fit
@@ -50,9 +59,44 @@ Encoding = Annotated[str | None, hint("NAME", "the text's encoding, as cp1250.")
 Sheet = Annotated[str | None, hint("NAME", "the sheet of a workbook.")]
 
 
+def asks(command: Callable[..., None]) -> Callable[..., None]:
+    """Where the data have several readings, let a command show the line to run for each."""
+
+    @functools.wraps(command)
+    def asking(**given: Any) -> None:
+        try:
+            command(**given)
+        except InputError as error:
+            if not (choices := getattr(error, "choices", None)):
+                raise
+            print_error(error.args[0])
+            for meaning, keywords in choices:
+                # Printed as it is, since a line that is wrapped cannot be pasted.
+                line = _command_line(command, given | keywords)
+                print(f"If {meaning}:\n    {line}", file=sys.stderr)
+            raise typer.Exit(2) from None
+
+    return asking
+
+
+def _command_line(command: Callable[..., None], given: dict[str, Any]) -> str:
+    data = given["data"]
+    words = [
+        "renewal",
+        command.__module__.rpartition(".")[2],
+        f"./{data}" if data[0] == "-" else data,
+    ]
+    parameters = inspect.signature(command).parameters
+    for name, value in given.items():
+        if name != "data" and value != parameters[name].default:
+            flag = "--" + name.removeprefix("as_").replace("_", "-")
+            words += [flag] if value is True else [flag, str(value)]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
 def find_data(data: str) -> Path:
     """The file of that name, or else the sample."""
-    source = Path(data).expanduser()
+    source = expanded(data)
     return source if source.exists() else SAMPLES.get(data.lower(), source)
 
 
