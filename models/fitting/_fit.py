@@ -11,7 +11,7 @@ import numpy as np
 
 from renewal import InputError, Model, Optimum, Solution
 from renewal.display import Table, axes, format_value
-from renewal.files import check_writable
+from renewal.files import check_writable, expanded
 from renewal.laws import Law, law_class
 from renewal.models.fitting._decision import Use, holds, intervals_of, key_of
 from renewal.models.fitting._estimate import Estimate
@@ -282,5 +282,5 @@ def make_fit(estimate: Estimate, confidence: float, **fields: Any) -> Fit:
 
 def load_fit(path: str | Path) -> Fit:
     """Read a fit that `Fit.save` or `renewal fit --save` wrote, in this or any earlier version."""
-    estimate, fields = read_fit(Path(path))
+    estimate, fields = read_fit(expanded(path))
     return make_fit(estimate, **fields)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from renewal import InputError
+from renewal.files import expanded
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._fit import Fit, make_fit
 from renewal.models.fitting._intervals import check_confidence
@@ -34,7 +35,7 @@ from renewal.models.fitting._wear._usage import estimate_usage, joined
 
 _PROCESSES = ("gamma", "inverse-gaussian")
 _SWITCHES = ("trend", "varying_units", "noise", "falling", "from_zero")
-_OF_WEAR = ("process", *_SWITCHES, "profile", "level", "replaced", "resolution", "unit", "layout")
+_OF_WEAR = ("process", *_SWITCHES, "profile", "level", "replaced", "resolution", "layout")
 _OF_LIVES = ("status", "entry", "count", "failed")
 
 
@@ -94,8 +95,10 @@ class Request:
             )
         if self.process == "inverse-gaussian":
             self.refuse(("trend", "varying_units", "profile"), "needs --process gamma")
-        if self.noise:
-            self.refuse(["decreases"], "does not go with --noise, which lets levels decrease")
+        if self.noise and self.decreases == "skip":
+            raise InputError(
+                "--decreases skip does not go with --noise, which lets levels decrease"
+            )
         if not _is_possible(self.form):
             other = "--varying-units" if self.varying_units else "--process inverse-gaussian"
             raise InputError(
@@ -133,7 +136,7 @@ class Request:
     def source(self) -> Path | None:
         """The file of the data, which no output may overwrite."""
         is_file = isinstance(self.data, str | os.PathLike)
-        return Path(self.data).expanduser().absolute() if is_file else None
+        return expanded(self.data).absolute() if is_file else None
 
 
 class Read(NamedTuple):
@@ -199,10 +202,10 @@ def fit_wear(request: Request, read: Read | None = None) -> Fit:
 
 def fit_lives(request: Request) -> Fit:
     """The fit of a law to the lives of a request."""
-    from renewal.models.fitting._reading._lives import gather_lives
+    from renewal.models.fitting._reading._lives import read_lives
 
     log: list[str] = []
-    lives, law = gather_lives(request.data, request.options, log), str(request.law)
+    (lives, _), law = read_lives(request.data, request.options, log), str(request.law)
     best = estimate_lives(lives, law, request.confidence)
     laws = FAMILIES if request.compare else ()
     return make_fit(

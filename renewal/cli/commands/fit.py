@@ -11,6 +11,7 @@ from renewal.cli.commands._data_options import hint, valued
 from renewal.display import picture
 
 
+@shared.asks
 def command(
     data: shared.Data,
     process: shared.Process = None,

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from renewal.models.fitting import Forecast
 
 
+@shared.asks
 def command(
     data: shared.Data,
     failure_level: Annotated[float, valued("L", "The reading at which a unit has failed.")],

@@ -258,7 +258,7 @@ def test_the_band_holds_its_share_of_varying_paths():
         ({"varying_units": True}, "one unit cannot give rate_variation"),
         ({"varying_units": True, "resolution": 0.1}, "needs --noise too"),
         ({"noise": 0.1}, "noise = 0.1 must be True or False"),
-        ({"noise": True, "decreases": "skip"}, "--decreases does not go with --noise"),
+        ({"noise": True, "decreases": "skip"}, "--decreases skip does not go with --noise"),
         ({"noise": True, "level": [0, 1, 1, 3, 4, 6]}, "do not determine noise.*--resolution"),
         ({"noise": True, "level": [0.3, 0.7, 2.3, 2.7, 4.3, 4.7]}, "do not determine shape"),
         ({"trend": True, "time": np.arange(6) - 1}, "index 0: the time is before 0"),
