@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density
 from renewal.laws._law import FlowAt, Law, on_nodes
-from renewal.laws._numeric import TAIL, safe_log
+from renewal.laws._numeric import TAIL
 from renewal.parameters import Range, Rule, number
 from renewal.special import gamma_tails, log_poisson
 
@@ -129,8 +129,8 @@ class _Located(Law):
     def support(self) -> tuple[Any, Any]:
         return 0.0 if self.location is None else self.location, math.inf
 
-    def _since(self, t: ArrayLike) -> jax.Array:
-        t = jnp.asarray(t, dtype=float)
+    def _since(self, t: ArrayLike, xp: Any = jnp) -> Any:
+        t = xp.asarray(t, dtype=float)
         return t if self.location is None else t - self.location
 
     def _from_start(self, since: jax.Array) -> tuple[Law, jax.Array]:
@@ -184,9 +184,16 @@ class Exponential(_Scaled):
             return self
         return self.replace(location=jnp.where(self.location > age, self.location - age, 0.0))
 
-    def _hazard(self, t: ArrayLike) -> jax.Array:
-        t = self._since(t)
-        return self._rate * jnp.where(t < 0, 0.0, jnp.minimum(t, 1e200))
+    def log_density(self, t: ArrayLike) -> Any:
+        xp = _library(self, t)
+        return xp.where(self._since(t, xp) < 0, -np.inf, xp.log(self._rate) - self._hazard(t, xp))
+
+    def log_survival(self, t: ArrayLike) -> Any:
+        return -self._hazard(t, _library(self, t))
+
+    def _hazard(self, t: ArrayLike, xp: Any = jnp) -> Any:
+        t = self._since(t, xp)
+        return self._rate * xp.where(t < 0, 0.0, xp.minimum(t, 1e200))
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         # Nothing happens near 0 that would need knots.
@@ -202,7 +209,7 @@ class Gamma(_Scaled):
     def density(self, t: ArrayLike) -> jax.Array:
         inside, _ = _positive(since := self._since(t))
         edge = _density_at_edge(since, self.shape, self._rate)
-        return jnp.where(inside, jnp.exp(self._log_density(t)), edge)
+        return jnp.where(inside, jnp.exp(self.log_density(t)), edge)
 
     def cdf(self, t: ArrayLike) -> jax.Array:
         return self._tails(t)[0]
@@ -216,20 +223,24 @@ class Gamma(_Scaled):
     def tail_rate(self) -> Any:
         return self._rate
 
-    def _log_density(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(self._since(t))
-        value = jnp.log(self._rate) + log_poisson(self.shape - 1, self._rate * safe)
-        return jnp.where(inside, value, -jnp.inf)
+    def log_density(self, t: ArrayLike) -> Any:
+        xp = _library(self, t)
+        inside, safe = _positive(self._since(t, xp), xp)
+        value = xp.log(self._rate) + _log_poisson(self.shape - 1, self._rate * safe, xp)
+        return xp.where(inside, value, -np.inf)
 
-    def _log_survival(self, t: ArrayLike) -> jax.Array:
+    def log_survival(self, t: ArrayLike) -> Any:
+        xp = _library(self, t)
+        x = self._rate * xp.maximum(self._since(t, xp), 0.0)
+        survival = scipy.special.gammaincc(self.shape, x) if xp is np else self.survival(t)
+        if xp is np and not np.any(survival < 1e-200):
+            return np.log(survival)
         # Where the tail is about to underflow, its asymptotic series has long been accurate.
-        survival = self.survival(t)
-        x = jnp.where(survival < 1e-200, self._rate * _positive(self._since(t))[1], 2 * self.shape)
-        series = 1 + jnp.cumprod((self.shape - np.arange(1.0, 25))[None] / x.reshape(-1, 1), 1).sum(
-            1
-        )
-        far = log_poisson(self.shape - 1, x) + safe_log(series.reshape(x.shape))
-        return jnp.where(survival < 1e-200, far, safe_log(survival))
+        is_far = survival < 1e-200
+        x = xp.where(is_far, xp.minimum(x, 1e300), 2 * self.shape + 25)
+        terms = xp.cumprod((self.shape - np.arange(1.0, 25))[None] / x.reshape(-1, 1), 1)
+        far = _log_poisson(self.shape - 1, x, xp) + xp.log1p(terms.sum(1).reshape(x.shape))
+        return xp.where(is_far, far, xp.log(xp.where(is_far, 1.0, survival)))
 
     def _tails(self, t: ArrayLike) -> tuple[jax.Array, jax.Array]:
         inside, safe = _positive(t := self._since(t))
@@ -269,18 +280,21 @@ class Weibull(_Scaled):
     def tail_rate(self) -> Any:
         return jnp.where(self.shape > 1, jnp.inf, jnp.where(self.shape < 1, 0.0, self._rate))
 
-    def _log_density(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(self._since(t))
-        rising = jnp.log(self._rate * self.shape) + (self.shape - 1) * jnp.log(self._rate * safe)
-        return jnp.where(inside, rising - self._hazard(safe), -jnp.inf)
+    def log_density(self, t: ArrayLike) -> Any:
+        xp = _library(self, t)
+        inside, safe = _positive(self._since(t, xp), xp)
+        logs = xp.log(self._rate * safe)
+        rising = xp.log(self._rate * self.shape) + (self.shape - 1) * logs
+        return xp.where(inside, rising - xp.exp(xp.minimum(self.shape * logs, 100.0)), -np.inf)
 
-    def _log_survival(self, t: ArrayLike) -> jax.Array:
-        return -self._hazard(self._since(t))
+    def log_survival(self, t: ArrayLike) -> Any:
+        xp = _library(self, t)
+        return -self._hazard(self._since(t, xp), xp)
 
-    def _hazard(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(t)
-        hazard = jnp.exp(jnp.minimum(self.shape * jnp.log(self._rate * safe), 100.0))
-        return jnp.where(inside, hazard, jnp.where(jnp.asarray(t) > 0, 1e3, 0.0))
+    def _hazard(self, t: ArrayLike, xp: Any = jnp) -> Any:
+        inside, safe = _positive(t, xp)
+        hazard = xp.exp(xp.minimum(self.shape * xp.log(self._rate * safe), 100.0))
+        return xp.where(inside, hazard, xp.where(xp.asarray(t) > 0, 1e3, 0.0))
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         return jnp.exp(np.log(-scipy.special.log_ndtr(-scores)) / self.shape) / self._rate
@@ -294,8 +308,7 @@ class Lognormal(_Located):
     sigma: jax.Array = number(above=0)
 
     def density(self, t: ArrayLike) -> jax.Array:
-        exponent = -(self._score(t) ** 2) / 2 - jnp.log(_positive(self._since(t))[1])
-        return jnp.exp(exponent) / (self.sigma * math.sqrt(2 * math.pi))
+        return jnp.exp(self.log_density(t))
 
     def cdf(self, t: ArrayLike) -> jax.Array:
         return ndtr(self._score(t))
@@ -309,10 +322,24 @@ class Lognormal(_Located):
     def tail_rate(self) -> Any:
         return 0.0
 
-    def _score(self, t: ArrayLike) -> jax.Array:
-        inside, safe = _positive(t := self._since(t))
-        outside = jnp.where(t > 0, 50.0, -50.0)
-        return jnp.where(inside, (jnp.log(safe) - self.mu) / self.sigma, outside)
+    def log_density(self, t: ArrayLike) -> Any:
+        xp = _library(self, t)
+        inside, safe = _positive(self._since(t, xp), xp)
+        logs, height = xp.log(safe), xp.log(self.sigma * math.sqrt(2 * math.pi))
+        return xp.where(
+            inside, -(((logs - self.mu) / self.sigma) ** 2) / 2 - logs - height, -np.inf
+        )
+
+    def log_survival(self, t: ArrayLike) -> Any:
+        if _library(self, t) is np:
+            return scipy.special.log_ndtr(-self._score(t, np))
+        # JAX's `log_ndtr` would triple the work of every kernel, for ages that none reaches.
+        return super().log_survival(t)
+
+    def _score(self, t: ArrayLike, xp: Any = jnp) -> Any:
+        inside, safe = _positive(t := self._since(t, xp), xp)
+        outside = xp.where(t > 0, 50.0, -50.0)
+        return xp.where(inside, (xp.log(safe) - self.mu) / self.sigma, outside)
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         return jnp.exp(self.mu + self.sigma * scores)
@@ -357,11 +384,22 @@ class Normal(Law):
         return jnp.maximum(self.mu + self.sigma * scores, 0.0)
 
 
-def _positive(t: ArrayLike) -> tuple[jax.Array, jax.Array]:
+def _library(law: Law, t: ArrayLike) -> Any:
+    """`jax.numpy` if anything is traced, and else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(one, jax.core.Tracer) for one in jax.tree.leaves((law, t))) else np
+
+
+def _positive(t: ArrayLike, xp: Any = jnp) -> tuple[Any, Any]:
     """Where t is in (0, ∞), and t with 1 elsewhere, so that no derivative meets log 0."""
-    t = jnp.asarray(t, dtype=float)
-    inside = ~((t <= 0) | jnp.isposinf(t))
-    return inside, jnp.where(inside, t, 1.0)
+    t = xp.asarray(t, dtype=float)
+    inside = ~((t <= 0) | (t == np.inf))
+    return inside, xp.where(inside, t, 1.0)
+
+
+def _log_poisson(count: Any, mean: Any, xp: Any) -> Any:
+    if xp is jnp:
+        return log_poisson(count, mean)
+    return count * np.log(mean) - mean - scipy.special.gammaln(count + 1)
 
 
 def _density_at_edge(t: ArrayLike, shape: jax.Array, rate: jax.Array) -> jax.Array:

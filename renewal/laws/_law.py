@@ -82,6 +82,18 @@ class Law(Parameters):
         """P(T > t), which keeps its relative accuracy far into the tail."""
         return _numeric.mass(self, t, above=True)
 
+    def log_density(self, t: ArrayLike) -> Any:
+        """The logarithm of the density. See `log_survival`."""
+        return _numeric.safe_log(self.density(t))
+
+    def log_survival(self, t: ArrayLike) -> Any:
+        """log P(T > t).
+
+        The usual families give both logarithms directly, for ages at which the survival underflows.
+        They use NumPy where nothing is traced, so that a fit waits for no compiler.
+        """
+        return _numeric.safe_log(self.survival(t))
+
     def mean(self) -> jax.Array:
         """E(T)."""
         return _numeric.mean(self)
@@ -169,13 +181,6 @@ class Law(Parameters):
             raise InputError('law is missing, as in { law = "exponential", rate = 1 }')
         return _NAMES.chosen(table.pop("law"))
 
-    def _log_density(self, t: ArrayLike) -> jax.Array:
-        return _numeric.safe_log(self.density(t))
-
-    def _log_survival(self, t: ArrayLike) -> jax.Array:
-        """Families give both logarithms directly, for ages at which the survival underflows."""
-        return _numeric.safe_log(self.survival(t))
-
     def _is_finite(self) -> Any:
         return True
 
@@ -209,19 +214,19 @@ class Remainder(Law):
         )
 
     def density(self, t: ArrayLike) -> jax.Array:
-        return jnp.exp(self.law._log_density(self.age + t) - self.law._log_survival(self.age))
+        return jnp.exp(self.law.log_density(self.age + t) - self.law.log_survival(self.age))
 
     def cdf(self, t: ArrayLike) -> jax.Array:
-        return -jnp.expm1(self._log_survival(t))
+        return -jnp.expm1(self.log_survival(t))
 
     def survival(self, t: ArrayLike) -> jax.Array:
-        return jnp.exp(self._log_survival(t))
+        return jnp.exp(self.log_survival(t))
 
     def tail_rate(self) -> Any:
         return self.law.tail_rate()
 
-    def _log_survival(self, t: ArrayLike) -> jax.Array:
-        return self.law._log_survival(self.age + t) - self.law._log_survival(self.age)
+    def log_survival(self, t: ArrayLike) -> Any:
+        return self.law.log_survival(self.age + t) - self.law.log_survival(self.age)
 
     def _from_start(self, since: jax.Array) -> tuple[Law, jax.Array]:
         past = self.age - self.law.support()[0]
@@ -230,7 +235,7 @@ class Remainder(Law):
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         law = self._from_start(jnp.zeros(()))[0]
-        return _numeric.bisected(law._log_survival, scores)
+        return _numeric.bisected(law.log_survival, scores)
 
 
 def on_nodes(flow: Flow, onto: jax.Array | None) -> Flow:

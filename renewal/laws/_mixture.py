@@ -76,7 +76,7 @@ class Mixture(Law):
 
     def after(self, age: Any) -> Law:
         weights, laws = zip(*self.parts(), strict=True)
-        logs = jnp.stack([law._log_survival(age) for law in laws])
+        logs = jnp.stack([law.log_survival(age) for law in laws])
         # Relative to the likeliest part, so that no share underflows.
         shares = jnp.stack(weights) * jnp.exp(
             jnp.minimum(logs - jnp.max(logs, initial=-jnp.inf, where=jnp.stack(weights) > 0), 0.0)

@@ -216,3 +216,24 @@ def test_a_frozen_scipy_law_becomes_its_equal(frozen):
 def test_a_scipy_law_without_an_equal_is_explained(given, message):
     with pytest.raises(InputError, match=message):
         Mixture([1], [given])
+
+
+@pytest.mark.parametrize(
+    ("law", "known"),
+    [
+        (Weibull(shape=2.5, scale=3), stats.weibull_min(2.5, scale=3)),
+        (Gamma(shape=0.4, rate=2, location=0.01), stats.gamma(0.4, 0.01, 0.5)),
+        (Lognormal(mu=1, sigma=0.5), stats.lognorm(0.5, scale=np.e)),
+        (Exponential(rate=2), stats.expon(scale=0.5)),
+    ],
+)
+def test_logarithms_are_the_same_plain_and_traced(law, known):
+    times = np.array([-1.0, 0.02, 1.0, 30.0, 300.0])
+
+    def both(law, t):
+        return law.log_density(t), law.log_survival(t)
+
+    assert all(type(one) is np.ndarray for one in both(law, times))
+    for found in (both(law, times), jax.jit(both)(law, times)):
+        expected = known.logpdf(times), known.logsf(times)
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-15)
