@@ -28,6 +28,8 @@ class Estimate(NamedTuple):
     ends
         For each of some uncorrelated axes, the parameters at its two confidence limits. None
         where the delta method serves.
+    unlimited
+        In two rows, whether the data leave each number without a lower and an upper limit.
     notes
         Limits that the search met.
     """
@@ -38,6 +40,7 @@ class Estimate(NamedTuple):
     free: int
     ends: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    unlimited: Any = False
 
     @property
     def point(self) -> np.ndarray:

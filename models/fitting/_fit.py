@@ -158,8 +158,9 @@ class Fit(Intervals):
         if self._data is None:
             raise InputError("a saved fit holds no readings to plot. Fit the data again")
         ax = axes(ax)
-        law = [self.law] if self.law else []
-        plots[kind](self._data, *law, self._estimate.values, self.confidence, ax)
+        plots[kind](
+            self._data, self.lifetime if self.law else self._estimate.values, self.confidence, ax
+        )
         return ax
 
     def to_frame(self) -> Any:

@@ -9,14 +9,16 @@ a mean. They remove most of the bias of a fitted scatter, which makes small samp
 from typing import Any
 
 import numpy as np
+from scipy.optimize import approx_fprime, minimize
 from scipy.special import chdtri, ndtri, stdtrit
 
 from renewal.models.fitting._estimate import Estimate, flat
-from renewal.models.fitting._search import Coordinate, Peak, Surface, climb, height_at, undetermined
+from renewal.models.fitting._search import Coordinate, Peak, Surface, highest
 
 # A profile that has not fallen far enough after this distance, a factor of 400, hardly ever does.
 _FARTHEST = 6.0
-_MOST_STEPS = 25
+# A parameter that has moved by this factor there has no limit either.
+_RUNS_AWAY = 10.0
 # A root this near to its aim, as a share of it, is stretched the rest of the way in proportion.
 _CLOSE = 0.04
 
@@ -24,14 +26,8 @@ _CLOSE = 0.04
 def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estimate:
     """The parameters at a peak with their covariance, and given a `confidence`, their axes."""
     point = peak.point
-    shifts = 1e-6 * np.eye(point.size)
-    jacobian = np.transpose(
-        [
-            flat(surface.values(point + shift)) - flat(surface.values(point - shift))
-            for shift in shifts
-        ]
-    )
-    spread = jacobian @ peak.basis / 2e-6
+    spread = approx_fprime(point, lambda at: flat(surface.values(at)), 1e-8) @ peak.basis
+    spread = spread.reshape(-1, peak.basis.shape[1])
     estimate = Estimate(surface.values(point), spread @ spread.T, peak.height, point.size)
     if confidence is None:
         return estimate
@@ -41,32 +37,31 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
     # The Cholesky factor of the covariance, without squaring its condition number.
     factor = np.linalg.qr(peak.basis[free].T)[1].T
     columns[np.ix_(free, free)] = factor * np.sign(np.diag(factor))
-    search = surface._replace(tolerance=max(surface.tolerance, 0.02))
-    ends, notes = [], []
+    ends, notes, unlimited = [], [], np.zeros((2, estimate.point.size), bool)
     for at, coordinate in enumerate(surface.coordinates):
         later = columns[:, free & ((np.arange(point.size) > at) | ~free[at])]
         column = columns[:, at] if free[at] else 0.1 * np.eye(point.size)[at]
-        if coordinate.scatter < 0:
+        if coordinate.hidden:
             # Where noise hides the scatter, the standard error says how many readings it is worth.
             worth = 2 / np.sum(columns[at] ** 2) + coordinate.means
             coordinate = coordinate._replace(size=min(coordinate.size, max(worth, 5)))
         for sign, root in zip((-1, 1), _critical(coordinate, confidence), strict=True):
             to_zero = coordinate.even and sign < 0
             most = (point[at] if to_zero else _FARTHEST) / column[at]
-            end, reached = _end(search, peak, sign * column, later, root, most)
+            end, reached = _end(surface, peak, sign * column, later, root, most)
             if to_zero and reached < root:
                 end[at] = 0.0
-            elif reached < min(root, 0.5):
-                raise undetermined(coordinate)
             elif reached < root:
                 side = "upper" if sign > 0 else "lower"
-                notes.append(
-                    f"The data set no {side} limit to {coordinate.name}. The search for one "
-                    f"stopped at its own limit, so the intervals are too short on that side. "
-                    f"{coordinate.advice}"
-                )
+                notes.append(f"The data set no {side} limit to {coordinate.name}. {coordinate.advice}")
+                far = flat(surface.values(end))
+                unlimited |= [_RUNS_AWAY * far < estimate.point, far > _RUNS_AWAY * estimate.point]
             ends.append(flat(surface.values(end)))
-    return estimate._replace(ends=np.reshape(ends, (point.size, 2, -1)), notes=tuple(notes))
+    return estimate._replace(
+        ends=np.reshape(ends, (point.size, 2, -1)),
+        unlimited=unlimited & (estimate.scales != "square"),
+        notes=tuple(notes),
+    )
 
 
 def _critical(coordinate: Coordinate, confidence: float) -> tuple[float, float]:
@@ -93,37 +88,28 @@ def _end(
     surface: Surface, peak: Peak, column: np.ndarray, later: np.ndarray, root: float, most: float
 ) -> tuple[np.ndarray, float]:
     """The point of a profile at `root`, or at the distance `most`; and the root that it has."""
+    basis, share = np.c_[column, later], min(root / most, 1.0) if most else 0.0
 
-    def root_of(height: float) -> float:
-        return np.sqrt(2 * max(peak.height - height, 1e-12))
+    def root_at(steps: np.ndarray) -> float:
+        return np.sqrt(2 * max(peak.height - surface.at(peak.point + basis @ steps), 1e-12))
 
-    if most == 0:
-        return peak.point.copy(), 0.0
-    distance = min(root, most)
+    steps = np.r_[min(root, 0.8 * most), np.zeros(later.shape[1])]
     # Large samples have a quadratic likelihood, which one value confirms.
-    straight = root_of(height_at(surface, peak.point + distance * column))
-    if distance == root and abs(straight / root - 1) < _CLOSE:
-        return peak.point + min(root * root / straight, most) * column, root
-    inside, outside = (0.0, 0.0, peak.point), None
-    start = peak.point + distance * column
-    for _ in range(_MOST_STEPS):
-        top = climb(surface, start, later, quick=True)
-        reached = root_of(top.height)
-        if abs(reached / root - 1) < _CLOSE and distance * root / reached < most:
-            return peak.point + (top.point - peak.point) * root / reached, root
-        if reached > root:
-            outside = (distance, reached, top.point)
-        elif distance >= most:
-            return top.point.copy(), reached
-        else:
-            inside = (distance, reached, top.point)
-        near, near_root, near_point = inside
-        if outside is None:
-            distance = min(near * min(1.05 * root / near_root, 2.5), most)
-            start = peak.point + (near_point - peak.point) * distance / near
-        else:
-            share = np.clip((root - near_root) / (outside[1] - near_root), 0.2, 0.95)
-            distance = near + share * (outside[0] - near)
-            start = near_point + share * (outside[2] - near_point)
-    # With a bracket, the likelihood falls off a cliff there.
-    return inside[2].copy(), inside[1] if outside is None else root
+    if share and (share > 0.8 or abs((reached := root_at(steps)) / root - 1) > _CLOSE):
+        # The farthest step along the column that stays within the root, on a logarithmic scale
+        # because the likelihood may fall off a cliff.
+        steps = minimize(
+            lambda steps: (-root * steps[0], -root * np.eye(steps.size)[0]),
+            steps,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0.01 * steps[0], most), *[(None, None)] * later.shape[1]],
+            constraints={"type": "ineq", "fun": lambda steps: np.log(root / root_at(steps))},
+            options={"ftol": _CLOSE, "eps": surface.stride**2, "maxiter": 25},
+        ).x
+        reached = root_at(steps)
+    if not share or steps[0] > 0.999 * most:
+        point, height = highest(surface, peak.point + basis @ steps, later, 0.01)
+        return point, min(root, np.sqrt(2 * max(peak.height - height, 0.0)))
+    stretch = root / reached if abs(reached / root - 1) < 2 * _CLOSE else 1.0
+    return peak.point + basis @ steps * min(stretch, most / steps[0]), root

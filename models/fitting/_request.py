@@ -13,6 +13,7 @@ import numpy as np
 
 from renewal import InputError
 from renewal.files import expanded
+from renewal.laws import law_class
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._fit import Fit, make_fit
 from renewal.models.fitting._intervals import check_confidence
@@ -218,7 +219,7 @@ def fit_lives(request: Request) -> Fit:
             {f"--law {one}": partial(estimate_lives, lives, one, None) for one in laws}
         ),
         reading=log,
-        notes=[*best.notes, *diagnose_lives(lives, law, best.values)],
+        notes=[*best.notes, *diagnose_lives(lives, law_class(law)(**best.values))],
         _data=lives,
         _source=request.source,
     )

@@ -1,7 +1,8 @@
-"""The maximum of a log-likelihood in a few coordinates, by Newton's method on differences.
+"""The maximum of a log-likelihood in a few coordinates, and its observed information.
 
-Differences are taken along a basis whose columns are one standard error long. That serves any
-scale of the data, and parameters that are nearly collinear.
+SciPy searches along a basis whose columns are one standard error long. That serves any scale of the
+data, and parameters that are nearly collinear. Derivatives are differences, because compiling exact
+ones would take a hundred times as long as a small fit.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,18 +10,19 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from renewal import InputError
 
-_MOST_STEPS = 80
-_MOST_STALLS = 5
+_MOST_ROUNDS = 20
 # Coordinates are logarithms or of order 1, so a standard error this large means a flat likelihood.
 _WIDEST = 5.0
-_LONGEST_MOVE = 1.5
+# How far one round may go along each column. A longer move may leap over the nearest peak.
+_LONGEST_MOVE = 2.0
 # A search that has multiplied a parameter by e^16 is running to infinity.
 _FARTHEST = 16.0
-
-Height = Callable[[np.ndarray], float]
+# Stands for the log-likelihood of impossible data, in a number that a line search can halve.
+_IMPOSSIBLE = -1e30
 
 
 class Coordinate(NamedTuple):
@@ -36,6 +38,8 @@ class Coordinate(NamedTuple):
         How many observations tell of that scatter, and how many means are fitted to them.
     even
         Whether it is a deviation, which counts only through its square and may be best at 0.
+    hidden
+        Whether noise or rounding may hide this scatter, so that `size` overstates what is known.
     """
 
     name: str
@@ -44,20 +48,26 @@ class Coordinate(NamedTuple):
     size: float = np.inf
     means: int = 1
     even: bool = False
+    hidden: bool = False
 
 
 class Surface(NamedTuple):
     """A log-likelihood, and the parameters that a point stands for.
 
-    `stride` is the step of differences in standard errors, and `tolerance` the gain in height at
-    which a search ends. Both are larger for a likelihood that is itself approximated.
+    `stride` is the step of differences in standard errors. It is larger for a likelihood that is
+    itself approximated, and its square is the gain in height at which a search ends.
     """
 
-    height: Height
+    height: Callable[[np.ndarray], float]
     coordinates: Sequence[Coordinate]
     values: Callable[[np.ndarray], dict[str, Any]]
     stride: float = 0.01
-    tolerance: float = 1e-8
+
+    def at(self, point: np.ndarray) -> float:
+        """The log-likelihood, also where parameters overflow or the data are impossible."""
+        with np.errstate(all="ignore"):
+            height = float(self.height(point))
+        return height if _IMPOSSIBLE < height < np.inf else _IMPOSSIBLE
 
 
 class Peak(NamedTuple):
@@ -73,9 +83,12 @@ def maximize(surface: Surface, starts: Sequence[np.ndarray], sample: Surface | N
     """The highest peak from several starts, which are tried on a `sample` of large data."""
     first = sample or surface
     basis = 0.1 * np.eye(len(surface.coordinates))
-    peak = max((climb(first, start, basis) for start in starts), key=rank_of)
+    peak = climb(first, starts[0], basis)
+    # Rival peaks come from a deviation, which may or may not take a share of the scatter.
+    if not peak.found or any(one.even for one in surface.coordinates):
+        peak = max([peak, *(climb(first, start, basis) for start in starts[1:])], key=rank_of)
     if sample is not None:
-        near = peak.found and height_at(surface, peak.point) > -np.inf
+        near = peak.found and surface.at(peak.point) > _IMPOSSIBLE
         peak = climb(surface, *((peak.point, peak.basis / 3) if near else (starts[0], basis)))
     return settle(surface, peak)
 
@@ -88,7 +101,7 @@ def settle(surface: Surface, peak: Peak) -> Peak:
             free = (errors > 0) & (np.arange(errors.size) != at)
             start = np.where(free, peak.point, 0.0)
             flat = climb(surface, start, np.diag(np.minimum(errors, 0.1))[:, free])
-            if flat.height > peak.height - max(1e-4, 5 * surface.tolerance):
+            if flat.height > peak.height - surface.stride**2 / 2:
                 peak = flat
     if not peak.found:
         raise undetermined(surface.coordinates[int(np.linalg.norm(peak.basis, axis=1).argmax())])
@@ -104,56 +117,48 @@ def undetermined(coordinate: Coordinate) -> InputError:
     )
 
 
-def height_at(surface: Surface, point: np.ndarray) -> float:
-    """The log-likelihood, and −∞ where parameters overflow or the data are impossible."""
-    with np.errstate(all="ignore"):
-        height = float(surface.height(point))
-    return height if np.isfinite(height) else -np.inf
-
-
-def climb(surface: Surface, start: np.ndarray, basis: np.ndarray, *, quick: bool = False) -> Peak:
-    """The nearest peak, moving only along the columns of `basis`.
-
-    A `quick` search wants only the point, and trusts those columns to be nearly uncorrelated.
-    """
-    point, height = start, height_at(surface, start)
-    if not basis.shape[1] or height == -np.inf:
-        return Peak(point, height, basis, height > -np.inf)
-    stalls = 0
-    for turn in range(_MOST_STEPS):
-        slope, information = _differences(
-            surface, point, height, basis, mixed=not quick or turn > 2
-        )
-        if not np.isfinite(information).all():
+def climb(surface: Surface, start: np.ndarray, basis: np.ndarray) -> Peak:
+    """The nearest peak along the columns of `basis`, which each round scales by the curvature."""
+    point, height = start, surface.at(start)
+    moving = basis.any(axis=1, keepdims=True)
+    for _ in range(_MOST_ROUNDS if height > _IMPOSSIBLE else 0):
+        slope, information = _differences(surface, point, height, basis)
+        if np.abs(information).max() > 1e20:
             basis = basis / 10
             continue
         curvatures, axes = np.linalg.eigh(information)
         sizes = np.maximum(np.abs(curvatures), 1e-4)
-        step = axes @ (slope @ axes / sizes)
-        move = basis @ step
-        directions, lengths, _ = np.linalg.svd(basis @ axes / np.sqrt(sizes), full_matrices=False)
-        moving = np.count_nonzero(basis, axis=1, keepdims=True) > 0
-        basis = directions * np.minimum(lengths, _WIDEST) * moving
-        move /= max(1.0, np.abs(move).max() / _LONGEST_MOVE)
-        ended = slope @ step < surface.tolerance
-        for _ in range(1 if ended else 7):
-            if (trial := height_at(surface, point + move)) > height:
-                point, height = point + move, trial
-                break
-            move /= 3
-        else:
-            # What is left to gain is below the error of the differences.
-            stalls += 1
-            ended = slope @ step < 1e-2 * stalls**2
-            if stalls > _MOST_STALLS:
-                break
-        is_flat = lengths[0] > _WIDEST
+        whitened, slope = basis @ axes / np.sqrt(sizes), slope @ axes / np.sqrt(sizes)
+        directions, lengths, _ = np.linalg.svd(whitened, full_matrices=False)
+        basis, is_flat = directions * np.minimum(lengths, _WIDEST) * moving, lengths[0] > _WIDEST
+        before = height
+        if slope @ slope > surface.stride**2:
+            point, height = highest(surface, point, basis, surface.stride**2 / 100)
+        elif (polished := surface.at(last := point + whitened @ slope)) > height:
+            point, height = last, polished
         # Differences on a basis of the wrong scale give no curvature to trust.
-        if ended and (quick or is_flat or np.abs(np.log(sizes)).max() < 1.5):
+        if height - before < surface.stride**2 and (is_flat or np.abs(np.log(sizes)).max() < 1.5):
             return Peak(point, height, basis, curvatures[0] > 0 and not is_flat)
         if np.abs(point - start).max() > _FARTHEST:
             return Peak(point, height, np.diag(np.abs(point - start) + 1e-3) * moving, False)
     return Peak(point, height, basis, False)
+
+
+def highest(
+    surface: Surface, start: np.ndarray, basis: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, float]:
+    """The highest point within reach along columns of about one standard error, and its height."""
+    if not basis.shape[1]:
+        return start, surface.at(start)
+    reach = _LONGEST_MOVE / np.linalg.norm(basis, axis=0)
+    found = minimize(
+        lambda steps: -surface.at(start + basis @ steps),
+        np.zeros(reach.size),
+        method="SLSQP",
+        bounds=list(zip(-reach, reach, strict=True)),
+        options={"ftol": tolerance, "eps": surface.stride**2, "maxiter": 25},
+    )
+    return start + basis @ found.x, -found.fun
 
 
 def rank_of(peak: Peak) -> float:
@@ -162,18 +167,13 @@ def rank_of(peak: Peak) -> float:
 
 
 def _differences(
-    surface: Surface, point: np.ndarray, height: float, basis: np.ndarray, mixed: bool
+    surface: Surface, point: np.ndarray, height: float, basis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and minus the Hessian along a basis, by central differences."""
     moves = surface.stride * basis.T
-
-    def sides(move: np.ndarray) -> tuple[float, float]:
-        return height_at(surface, point + move) - height, height_at(surface, point - move) - height
-
-    up, down = np.array([sides(move) for move in moves]).T
-    with np.errstate(invalid="ignore"):
-        bends = np.diag(up + down)
-        for i, j in combinations(range(len(moves) * mixed), 2):
-            both = sum(sides(moves[i] + moves[j]))
-            bends[i, j] = bends[j, i] = (both - bends[i, i] - bends[j, j]) / 2
-        return (up - down) / (2 * surface.stride), -bends / surface.stride**2
+    up, down = (np.array([surface.at(point + side * move) for move in moves]) for side in (1, -1))
+    bends = np.diag(up + down - 2 * height)
+    for i, j in combinations(range(len(moves)), 2):
+        both = sum(surface.at(point + side * (moves[i] + moves[j])) - height for side in (1, -1))
+        bends[i, j] = bends[j, i] = (both - bends[i, i] - bends[j, j]) / 2
+    return (up - down) / (2 * surface.stride), -bends / surface.stride**2

@@ -1,12 +1,10 @@
 """What the lives say without a law, and whether they contradict the fitted one."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import chdtrc
 
+from renewal.laws import Law
 from renewal.models.fitting._lives._data import Lives
-from renewal.models.fitting._lives._likelihood import FAMILIES
 
 _FALSE_ALARMS = 0.005
 _FEW_FAILURES = 10
@@ -30,14 +28,7 @@ def kaplan_meier(lives: Lives) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return ages, np.cumprod(1 - failures / at_risk), variance.cumsum()
 
 
-def cumulative_hazard(law: str, values: dict[str, Any], ages: np.ndarray) -> np.ndarray:
-    """Minus the logarithm of the fitted survival."""
-    hazard = np.zeros(ages.shape)
-    hazard[ages > 0] = -FAMILIES[law].log_survival(ages[ages > 0], **values)
-    return hazard
-
-
-def diagnose_lives(lives: Lives, law: str, values: dict[str, Any]) -> list[str]:
+def diagnose_lives(lives: Lives, law: Law) -> list[str]:
     """A plain warning for each way in which the lives contradict the fit, or are too few."""
     if lives.failures < _FEW_FAILURES:
         return [
@@ -45,7 +36,7 @@ def diagnose_lives(lives: Lives, law: str, values: dict[str, Any]) -> list[str]:
             "checked and the intervals are rough."
         ]
     # Failures seen against failures expected, in bands of age that hold about ten or more.
-    start, end = (cumulative_hazard(law, values, ages) for ages in (lives.entry, lives.time))
+    start, end = (-law.log_survival(ages) for ages in (lives.entry, lives.time))
     bins = int(np.clip(lives.failures // 10, 2, _MOST_BINS))
     marks, kind = np.unique(end[lives.failed], return_inverse=True)
     so_far = np.bincount(kind, lives.count[lives.failed]).cumsum()
@@ -63,9 +54,9 @@ def diagnose_lives(lives: Lives, law: str, values: dict[str, Any]) -> list[str]:
     if (chance := chdtrc(cuts.size, deviance)) > _FALSE_ALARMS:
         return []
     worst = int(np.argmax((seen - expected) ** 2 / expected))
-    other = "--law lognormal" if law == "weibull" else "--law weibull"
+    other = "--law lognormal" if law.name == "weibull" else "--law weibull"
     return [
-        f"The lives do not follow the {law} law: of {seen.size} bands of age, band {worst + 1} "
+        f"The lives do not follow the {law.name} law: of {seen.size} bands of age, band {worst + 1} "
         f"holds {seen[worst]:.0f} failures where it predicts {expected[worst]:.0f} "
         f"({'p < 1e-6' if chance < 1e-6 else f'p = {chance:.1g}'}). Try {other}; --compare ranks "
         "all the laws."

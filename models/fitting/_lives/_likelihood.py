@@ -6,121 +6,121 @@ log f(t) − log S(e) if it failed at t, and log S(t) − log S(e) if it had not
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from scipy.special import gammaincc, gammaln, log_ndtr
 
 from renewal import InputError
+from renewal.laws import Law, law_class
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._lives._data import Lives
 from renewal.models.fitting._profile import estimate_at
 from renewal.models.fitting._search import Coordinate, Surface, maximize
 
 _SAMPLE = 20_000
+# So many ages at once fit the processor's cache, which halves the time of a large fit.
+_AGES_AT_ONCE = 8192
+# A typical life beyond e^this times the ages of the failures has a variance that overflows.
+_LONGEST = 200.0
 
 
 class Family(NamedTuple):
-    """A law's parameters from a steepness and a typical life, and its functions of time."""
+    """A law's parameters from a steepness and a typical life.
+
+    `slope` is how much a change in the log life changes the logarithm of the share that fails.
+    """
 
     values: Callable[[float, float], dict[str, Any]]
-    log_density: Callable[..., np.ndarray]
-    log_survival: Callable[..., np.ndarray]
-
-
-def _weibull_density(t: np.ndarray, shape: float, scale: float) -> np.ndarray:
-    power = shape * np.log(t / scale)
-    return np.log(shape / t) + power - np.exp(power)
-
-
-def _gamma_density(t: np.ndarray, shape: float, rate: float) -> np.ndarray:
-    return (shape - 1) * np.log(rate * t) - rate * t + (np.log(rate) - gammaln(shape))
-
-
-def _gamma_survival(t: np.ndarray, shape: float, rate: float) -> np.ndarray:
-    survival = gammaincc(shape, rate * t)
-    logs, far = np.log(np.maximum(survival, 1e-300)), survival < 1e-300
-    # Where it underflows, the hazard is close to its limit.
-    logs[far] = _gamma_density(t[far], shape, rate) - np.log(rate - (shape - 1) / t[far])
-    return logs
-
-
-def _lognormal_density(t: np.ndarray, mu: float, sigma: float) -> np.ndarray:
-    logs = np.log(t)
-    return -(((logs - mu) / sigma) ** 2) / 2 - logs - np.log(sigma * np.sqrt(2 * np.pi))
+    slope: Callable[[float], float] = lambda steep: steep
 
 
 FAMILIES = {
-    "weibull": Family(
-        lambda steep, life: {"shape": steep, "scale": life},
-        _weibull_density,
-        lambda t, shape, scale: -((t / scale) ** shape),
-    ),
+    "weibull": Family(lambda steep, life: {"shape": steep, "scale": life}),
     "gamma": Family(
         lambda steep, life: {"shape": steep**2, "rate": steep**2 / life},
-        _gamma_density,
-        _gamma_survival,
+        lambda steep: steep**2 / np.hypot(1, steep),
     ),
-    "lognormal": Family(
-        lambda steep, life: {"mu": np.log(life), "sigma": 1 / steep},
-        _lognormal_density,
-        lambda t, mu, sigma: log_ndtr((mu - np.log(t)) / sigma),
-    ),
-    "exponential": Family(
-        lambda steep, life: {"rate": 1 / life},
-        lambda t, rate: np.log(rate) - rate * t,
-        lambda t, rate: -rate * t,
-    ),
+    "lognormal": Family(lambda steep, life: {"mu": np.log(life), "sigma": 1 / steep}),
+    "exponential": Family(lambda steep, life: {"rate": 1 / life}),
 }
 
 
 def estimate_lives(lives: Lives, law: str, confidence: float | None) -> Estimate:
     """The maximum of the likelihood. Without a `confidence`, no limits are sought."""
-    ages = lives.time[lives.failed]
+    ages, failures = lives.time[lives.failed], lives.count[lives.failed]
     if law != "exponential" and np.ptp(ages) == 0 and ages[0] == lives.time.max():
         raise InputError(
             f"every failure is at {ages[0]:g} and no unit lived longer, so the data do not "
             "determine the spread of the law. Add lives, or use --law exponential"
         )
-    # The exponential law's mean, and a start among the failures for a steep law.
-    mean = lives.count @ (lives.time - lives.entry) / lives.failures
-    steep = np.log(1 / np.clip(np.log(ages).std(), 0.05, 3))
-    late = np.log(np.quantile(lives.time, 0.9) / mean)
-    starts = np.array([[0.0, 0.0], [steep, late], [steep / 2, late / 2]])
+    middle = np.exp(np.average(np.log(ages), weights=failures))
+    # The start is the best Weibull law of a shape that spans the failures.
+    steep = 1 if law == "exponential" else 1 / np.clip(np.log(lives.time / middle).std(), 0.05, 3)
+    exposure = lives.count @ ((lives.time / middle) ** steep - (lives.entry / middle) ** steep)
+    start = np.log([steep, exposure / lives.failures])[law == "exponential" :]
     sample = None
     if lives.time.size > 3 * _SAMPLE:
         kept = np.random.default_rng(0).choice(lives.time.size, _SAMPLE, replace=False)
         if (thinned := lives.take(kept)).failed.sum() > 50:
-            sample = _surface(thinned, law, mean)
-    surface = _surface(lives, law, mean)
-    peak = maximize(surface, list(starts[:1, 1:] if law == "exponential" else starts), sample)
-    return estimate_at(surface, peak, confidence)
+            sample = _surface(thinned, law, middle)
+    surface = _surface(lives, law, middle)
+    return estimate_at(surface, maximize(surface, [start], sample), confidence)
 
 
-def _surface(lives: Lives, law: str, mean: float) -> Surface:
-    family, count = FAMILIES[law], lives.count
-    ages, failures = _tallied(lives.time[lives.failed], count[lives.failed])
+def likelihood_of(lives: Lives) -> Callable[[Law], float]:
+    """The log-likelihood of these lives, as a function of any law."""
+    failures = _tallied(lives.time[lives.failed], lives.count[lives.failed])
     seen = np.append(lives.time[~lives.failed], lives.entry)
-    seen, alive = _tallied(seen[seen > 0], np.append(count[~lives.failed], -count)[seen > 0])
+    alive = _tallied(seen[seen > 0], np.append(lives.count[~lives.failed], -lives.count)[seen > 0])
+    return lambda law: (
+        sum(counts @ law.log_density(ages) for ages, counts in failures)
+        + sum(counts @ law.log_survival(ages) for ages, counts in alive)
+    )
+
+
+def _surface(lives: Lives, law: str, middle: float) -> Surface:
+    """In the log steepness, and the distance of the typical life from the `middle` failure.
+
+    That distance is counted so that the two stay nearly uncorrelated, and of order 1, even if so
+    few units fail that the typical life lies many powers of ten beyond the data.
+    """
+    family, likelihood = FAMILIES[law], likelihood_of(lives)
 
     def values(point: np.ndarray) -> dict[str, Any]:
-        return family.values(np.exp(point[0]), mean * np.exp(point[-1]))
+        steep = np.exp(point[:-1].sum())
+        logs = point[-1] / family.slope(steep)
+        return family.values(steep, middle * np.exp(logs) if abs(logs) < _LONGEST else np.nan)
+
+    # Built as JAX builds it, without the checks that would take most of the time of a small fit.
+    example = law_class(law)(**family.values(1.0, 1.0))
+    keys, structure = example.keys(), jax.tree.structure(example)
 
     def height(point: np.ndarray) -> float:
-        at = values(point)
-        return failures @ family.log_density(ages, **at) + alive @ family.log_survival(seen, **at)
+        return likelihood(structure.unflatten(map(values(point).get, keys)))
 
-    advice = "Add failures, or try another --law."
-    spread = "sigma" if law == "lognormal" else "shape"
+    advice, size = "Add failures, or try another --law.", lives.failures / _completeness(lives) ** 2
     coordinates = [
-        Coordinate(spread, advice, -1, lives.failures),
-        Coordinate("the typical life", advice, 0, max(lives.failures, 3)),
+        Coordinate("sigma" if law == "lognormal" else "shape", advice, -1, size),
+        Coordinate("the typical life", advice, 0, max(size, 3)),
     ]
     if law == "exponential":
         coordinates = [Coordinate("rate", advice)]
-    surface = Surface(height, coordinates, values)
-    # The last step of Newton's method is all but exact on a likelihood of many failures.
-    return surface._replace(stride=0.1, tolerance=0.1) if lives.failures > 5e4 else surface
+    # A likelihood of many failures is all but quadratic.
+    return Surface(height, coordinates, values, 0.1 if lives.failures > 5e4 else 0.01)
 
 
-def _tallied(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _completeness(lives: Lives) -> float:
+    """How much of the small-sample bias of a complete sample these lives have, from 0 to 1.
+
+    The bias fades with the share that fail, unless a failure itself ended the watch on all the rest.
+    """
+    if np.all(lives.time[~lives.failed] == lives.time[lives.failed].max()):
+        return 1.0
+    return lives.failures / lives.count.sum()
+
+
+def _tallied(times: np.ndarray, counts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The distinct times with their counts, in batches."""
     distinct, kind = np.unique(times, return_inverse=True)
-    return distinct, np.bincount(kind, counts, distinct.size)
+    counts = np.bincount(kind, counts, distinct.size)
+    batches = (slice(at, at + _AGES_AT_ONCE) for at in range(0, distinct.size, _AGES_AT_ONCE))
+    return [(distinct[batch], counts[batch]) for batch in batches]

@@ -1,22 +1,19 @@
 """The fitted law of lives beside the Kaplan–Meier estimate."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from renewal.laws import Law
 from renewal.models.fitting._lives._data import Lives
-from renewal.models.fitting._lives._diagnostics import cumulative_hazard, kaplan_meier
+from renewal.models.fitting._lives._diagnostics import kaplan_meier
 
 _MOST_POINTS = 2000
 
 
-def plot_survival(
-    lives: Lives, law: str, values: dict[str, Any], confidence: float, ax: Axes
-) -> None:
+def plot_survival(lives: Lives, law: Law, confidence: float, ax: Axes) -> None:
     """Survival against age, with Greenwood's band for the estimate."""
-    ages, survival, variance, first = _estimate(lives, law, values)
+    ages, survival, variance, first = _estimate(lives, law)
     with np.errstate(divide="ignore", invalid="ignore"):
         # Symmetric in log(−log S), which keeps it between 0 and 1.
         reach = ndtri((1 + confidence) / 2) * np.sqrt(variance) / -np.log(survival / first)
@@ -27,29 +24,25 @@ def plot_survival(
     ax.step(steps, survival, where="post", label="Kaplan–Meier")
     ax.fill_between(steps, low, high, step="post", color="0.85", linewidth=0, label=band)
     times = np.linspace(0, lives.time.max(), 301)
-    fitted = np.exp(-cumulative_hazard(law, values, times))
-    ax.plot(times, fitted, "k--", linewidth=1.2, label=f"fitted {law} law")
+    fitted = np.exp(law.log_survival(times))
+    ax.plot(times, fitted, "k--", linewidth=1.2, label=f"fitted {law.name} law")
     ax.legend(loc="lower left", frameon=False)
     ax.set(xlabel="age", ylabel="share that survive")
 
 
-def plot_failed_share(
-    lives: Lives, law: str, values: dict[str, Any], confidence: float, ax: Axes
-) -> None:
+def plot_failed_share(lives: Lives, law: Law, confidence: float, ax: Axes) -> None:
     """The fitted share that has failed against the estimated one: a diagonal if all is well."""
-    ages, survival, _, _ = _estimate(lives, law, values)
-    fitted = -np.expm1(-cumulative_hazard(law, values, ages))
+    ages, survival, _, _ = _estimate(lives, law)
+    fitted = -np.expm1(law.log_survival(ages))
     ax.plot([0, fitted[-1]], [0, fitted[-1]], "k--", linewidth=1.2)
     ax.plot(1 - survival, fitted, ".", markersize=4, label="failures")
     ax.legend(loc="upper left", frameon=False)
     ax.set(xlabel="share failed, by Kaplan–Meier", ylabel="share failed, by the fitted law")
 
 
-def _estimate(
-    lives: Lives, law: str, values: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def _estimate(lives: Lives, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Kaplan–Meier knows nothing before the first entry, so it starts there from the law."""
     ages, survival, variance = kaplan_meier(lives)
-    first = np.exp(-cumulative_hazard(law, values, lives.entry.min(keepdims=True)))[0]
+    first = np.exp(law.log_survival(lives.entry.min(keepdims=True)))[0]
     kept = np.linspace(0, ages.size - 1, min(ages.size, _MOST_POINTS)).round().astype(int)
     return ages[kept], first * survival[kept], variance[kept], first

@@ -49,11 +49,16 @@ class Chart:
         means = max(self.profiles, 1) + form.trend
         trend = "It needs readings at three ages or more. Leave out --trend."
         variation = "Add units, read each more often, or leave out --varying-units."
-        hidden = "Noise can explain all the scatter: add units, or leave out --noise."
+        hidden = form.resolution and (
+            f"A resolution of {form.resolution:g} explains all the scatter of the increments. "
+            "Check it, or use readings that lie further apart."
+        )
+        if form.noise:
+            hidden = "Noise can explain all the scatter: add units, or leave out --noise."
         self.coordinates = [
             *[Coordinate("rate_variation", variation, 1, paths, even=True)] * form.varying_units,
             *[Coordinate("noise", "Leave out --noise.", 1, count, even=True)] * form.noise,
-            Coordinate("shape", hidden if form.noise else _MORE, -1, count, means),
+            Coordinate("shape", hidden or _MORE, -1, count, means, hidden=bool(hidden)),
             *[Coordinate("exponent", trend, 0, count, means)] * form.trend,
             *[Coordinate("the shape of each profile", _MORE, 0, count, means)]
             * (self.profiles - 1),
@@ -108,13 +113,11 @@ class Chart:
     def surface(self, data: Increments, level: int = 0) -> Surface:
         """The log-likelihood of some increments, with the filter on a grid of this level."""
         likelihood = _likelihood(data, self.form, level)
-        surface = Surface(
-            lambda point: likelihood(self.values(point)), self.coordinates, self.values
+        # The filter is approximate, and a likelihood of many readings is all but quadratic.
+        stride = 0.1 if self.form.noise or data.gain.size > 5e4 else 0.01
+        return Surface(
+            lambda point: likelihood(self.values(point)), self.coordinates, self.values, stride
         )
-        if self.form.noise:
-            return surface._replace(stride=0.1, tolerance=1e-3 if data.gain.size < 2000 else 0.05)
-        # The last step of Newton's method is all but exact on a likelihood of many readings.
-        return surface._replace(stride=0.1, tolerance=0.1) if data.gain.size > 5e4 else surface
 
 
 def _likelihood(data: Increments, form: Form, level: int) -> Likelihood:

@@ -5,16 +5,7 @@ import numpy as np
 from renewal import InputError
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._profile import estimate_at
-from renewal.models.fitting._search import (
-    Peak,
-    Surface,
-    climb,
-    height_at,
-    maximize,
-    rank_of,
-    settle,
-)
-from renewal.models.fitting._wear._censored import maximize_censored
+from renewal.models.fitting._search import Peak, Surface, climb, maximize, rank_of, settle
 from renewal.models.fitting._wear._filter import GRIDS, level_for
 from renewal.models.fitting._wear._increments import Form, Increments
 from renewal.models.fitting._wear._likelihood import Chart
@@ -31,7 +22,10 @@ _FEW_NOISY = 1000
 def estimate_wear(data: Increments, form: Form, confidence: float | None) -> Estimate:
     """The maximum of the likelihood. Without a `confidence`, no limits are sought."""
     chart = Chart(data, form)
-    if form.process == "gamma" and len(chart.coordinates) == 2 and data.shares is None:
+    is_plain = form.process == "gamma" and len(chart.coordinates) == 2 and data.shares is None
+    if is_plain and data.gain.size >= DELTA_METHOD_FROM:
+        confidence = None
+    if is_plain and form.resolution is None:
         return _plain(data, chart, confidence)
     _check_design(data, chart)
     notes: list[str] = []
@@ -51,7 +45,7 @@ def _noisy_peak(data: Increments, chart: Chart, notes: list[str]) -> tuple[Surfa
         lambda point: normal_log_likelihood(data, chart.values(point)),
         chart.coordinates,
         chart.values,
-        tolerance=1e-2,
+        stride=0.1,
     )
     starts = chart.starts()
     basis = 0.1 * np.eye(len(chart.coordinates))
@@ -66,12 +60,12 @@ def _noisy_peak(data: Increments, chart: Chart, notes: list[str]) -> tuple[Surfa
     level = level_for(data, chart.values(pilot.point if pilot.found else starts[2]))
     level = min(level, len(GRIDS) - 1)
     surface = chart.surface(data, level)
-    starts.sort(key=lambda start: -height_at(surface, start))
+    starts.sort(key=lambda start: -surface.at(start))
     # Rival peaks belong to small samples, where a second search costs little.
     tried = starts[: 1 + (data.gain.size * (1 + 4 * chart.form.varying_units) < _FEW_NOISY)]
     peak = max((climb(surface, start, basis) for start in tried), key=rank_of)
     for finer in (chart.surface(data, one) for one in range(level + 1, len(GRIDS))):
-        if abs(height_at(finer, peak.point) - peak.height) < 0.05 + 1e-4 * data.gain.size:
+        if abs(finer.at(peak.point) - peak.height) < 0.05 + 1e-4 * data.gain.size:
             break
         surface, peak = finer, climb(finer, peak.point, peak.basis if peak.found else basis)
     peak = settle(surface, peak)
@@ -83,31 +77,20 @@ def _noisy_peak(data: Increments, chart: Chart, notes: list[str]) -> tuple[Surfa
         )
     if not values["noise"]:
         # Without noise the likelihood is exact, and can be climbed to the last digit.
-        peak = climb(surface._replace(stride=0.01, tolerance=1e-8), peak.point, peak.basis)
+        peak = climb(surface._replace(stride=0.01), peak.point, peak.basis)
     return surface, peak
 
 
 def _plain(data: Increments, chart: Chart, confidence: float | None) -> Estimate:
-    if (resolution := chart.form.resolution) is None:
-        best = maximize_exact(data.duration, data.gain)
-    else:
-        best = maximize_censored(data.duration, data.gain, resolution)
-    values = {"shape": best.shape, "rate": best.rate}
-    estimate = Estimate(values, best.covariance, best.log_likelihood, 2)
-    if confidence is None or data.gain.size >= DELTA_METHOD_FROM:
+    estimate = maximize_exact(data.duration, data.gain)
+    if confidence is None:
         return estimate
-    shape = best.shape * chart.duration
-    point, surface = np.log([shape, shape / best.rate / chart.gain]), chart.surface(data)
+    shape, surface = estimate.values["shape"], chart.surface(data)
+    point = np.log([shape * chart.duration, 1.0])
     # The two coordinates are uncorrelated, and the mean's variance is that of the total gain.
-    errors = [np.sqrt(best.covariance[0, 0]) / best.shape, (shape * data.gain.size) ** -0.5]
-    peak = Peak(point, height_at(surface, point), np.diag(errors), True)
-    try:
-        found = estimate_at(surface, peak, confidence)
-    except InputError as error:
-        # A coarse gauge can leave a true maximum too flat for a profile.
-        note = f"The intervals rest on the delta method alone, since {error}"
-        return estimate._replace(notes=(note,))
-    return estimate._replace(ends=found.ends, notes=found.notes)
+    errors = [np.sqrt(estimate.covariance[0, 0]) / shape, (shape * data.duration.sum()) ** -0.5]
+    found = estimate_at(surface, Peak(point, surface.at(point), np.diag(errors), True), confidence)
+    return estimate._replace(ends=found.ends, notes=found.notes, unlimited=found.unlimited)
 
 
 def _check_design(data: Increments, chart: Chart) -> None:
@@ -115,6 +98,10 @@ def _check_design(data: Increments, chart: Chart) -> None:
     form, count, free = chart.form, data.gain.size, len(chart.coordinates)
     if count < free + (free > 2):
         raise InputError(f"{count} increments cannot give {free} parameters. Add readings")
+    if form.resolution is not None and form.resolution < 1e-18 * data.gain.max():
+        raise InputError(
+            f"resolution = {form.resolution:g} is finer than 64-bit floats. Leave it out"
+        )
     if form.varying_units and data.path[-1] == 0:
         raise InputError(
             "one unit cannot give rate_variation. Add units, or leave out --varying-units"

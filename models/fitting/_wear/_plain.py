@@ -8,43 +8,18 @@ T = Σ t_i and X = Σ d_i, the maximum has β = α T / X and
 The left side falls from ∞ to 0, so the root is unique.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import digamma, gammaln, polygamma
+
+from renewal.models.fitting._estimate import Estimate
 
 # From here on, differences of ψ and log cancel, and their asymptotic series are exact.
 _LARGE_SHAPE = 1e3
 
 
-class Maximum(NamedTuple):
-    """The maximum of a likelihood, with the inverse of the observed information."""
-
-    shape: float
-    rate: float
-    covariance: np.ndarray
-    log_likelihood: float
-
-    @classmethod
-    def from_logs(
-        cls, shape: float, speed: float, covariance: np.ndarray, log_likelihood: float
-    ) -> "Maximum":
-        """From the covariance of log shape and log speed, where speed = shape / rate.
-
-        Those two are uncorrelated, whereas shape and rate can be too collinear to invert.
-        """
-        rate = shape / speed
-        jacobian = np.array([[shape, 0.0], [rate, -rate]])
-        covariance = jacobian @ covariance @ jacobian.T
-        return cls(
-            float(shape), float(rate), (covariance + covariance.T) / 2, float(log_likelihood)
-        )
-
-
-def maximize_exact(durations: np.ndarray, gains: np.ndarray) -> Maximum:
+def maximize_exact(durations: np.ndarray, gains: np.ndarray) -> Estimate:
     """The maximum for gains that are positive and not all proportional to their durations."""
-    from scipy.optimize import brentq
-
     speed = gains.sum() / durations.sum()
     ratios = gains / (speed * durations)
     scatter = durations @ (ratios - 1 - np.log(ratios))
@@ -59,8 +34,11 @@ def maximize_exact(durations: np.ndarray, gains: np.ndarray) -> Maximum:
 
     shapes = shape * lengths
     log_likelihood = counts @ _log_peak(shapes) - shape * scatter - np.log(gains).sum()
-    covariance = np.diag([1 / (counts @ _deviance_variance(shapes)), 1 / (shape * durations.sum())])
-    return Maximum.from_logs(shape, speed, covariance, log_likelihood)
+    # Log shape and log speed are uncorrelated, whereas shape and rate can be too collinear to invert.
+    errors = np.array([counts @ _deviance_variance(shapes), shape * durations.sum()]) ** -0.5
+    rate = shape / speed
+    spread = np.array([[shape, 0.0], [rate, -rate]]) * errors
+    return Estimate({"shape": shape, "rate": rate}, spread @ spread.T, log_likelihood, 2)
 
 
 def log_density(shapes: np.ndarray, x: np.ndarray) -> np.ndarray:
