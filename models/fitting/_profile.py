@@ -53,7 +53,9 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
                 end[at] = 0.0
             elif reached < root:
                 side = "upper" if sign > 0 else "lower"
-                notes.append(f"The data set no {side} limit to {coordinate.name}. {coordinate.advice}")
+                notes.append(
+                    f"The data set no {side} limit to {coordinate.name}. {coordinate.advice}"
+                )
                 far = flat(surface.values(end))
                 unlimited |= [_RUNS_AWAY * far < estimate.point, far > _RUNS_AWAY * estimate.point]
             ends.append(flat(surface.values(end)))

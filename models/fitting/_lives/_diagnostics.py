@@ -56,8 +56,8 @@ def diagnose_lives(lives: Lives, law: Law) -> list[str]:
     worst = int(np.argmax((seen - expected) ** 2 / expected))
     other = "--law lognormal" if law.name == "weibull" else "--law weibull"
     return [
-        f"The lives do not follow the {law.name} law: of {seen.size} bands of age, band {worst + 1} "
-        f"holds {seen[worst]:.0f} failures where it predicts {expected[worst]:.0f} "
+        f"The lives do not follow the {law.name} law: of {seen.size} bands of age, band "
+        f"{worst + 1} holds {seen[worst]:.0f} failures where it predicts {expected[worst]:.0f} "
         f"({'p < 1e-6' if chance < 1e-6 else f'p = {chance:.1g}'}). Try {other}; --compare ranks "
         "all the laws."
     ]

@@ -111,7 +111,7 @@ def _surface(lives: Lives, law: str, middle: float) -> Surface:
 def _completeness(lives: Lives) -> float:
     """How much of the small-sample bias of a complete sample these lives have, from 0 to 1.
 
-    The bias fades with the share that fail, unless a failure itself ended the watch on all the rest.
+    The bias fades with the share that fail, unless a failure ended the watch on all the rest.
     """
     if np.all(lives.time[~lives.failed] == lives.time[lives.failed].max()):
         return 1.0

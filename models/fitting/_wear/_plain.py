@@ -34,7 +34,7 @@ def maximize_exact(durations: np.ndarray, gains: np.ndarray) -> Estimate:
 
     shapes = shape * lengths
     log_likelihood = counts @ _log_peak(shapes) - shape * scatter - np.log(gains).sum()
-    # Log shape and log speed are uncorrelated, whereas shape and rate can be too collinear to invert.
+    # Log shape and log speed are uncorrelated, and shape and rate can be too collinear to invert.
     errors = np.array([counts @ _deviance_variance(shapes), shape * durations.sum()]) ** -0.5
     rate = shape / speed
     spread = np.array([[shape, 0.0], [rate, -rate]]) * errors

@@ -88,7 +88,10 @@ def joined(wear: Estimate, chain: Estimate) -> Estimate:
         wear.free + chain.free,
         ends,
         wear.notes + chain.notes,
-        np.c_[np.broadcast_to(wear.unlimited, (2, wear.point.size)), np.zeros((2, chain.point.size), bool)],
+        np.c_[
+            np.broadcast_to(wear.unlimited, (2, wear.point.size)),
+            np.zeros((2, chain.point.size), bool),
+        ],
     )
 
 
