@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from renewal import InputError
+from renewal.models.fitting._drops import large_drops
+from renewal.models.fitting._reading._options import Unclear
 
 # Covariances hold the squares of such scales, and their inverses.
 _LARGEST = 1e60
@@ -162,6 +164,7 @@ def to_paths(readings: Readings, rules: Rules, log: list[str]) -> Paths:
     _report(log, "marked replacements", readings, np.flatnonzero(readings.replaced))
     order, path = order[~missing[order]], path[~missing[order]]
     order, path = _order_replacements(readings, order, path)
+    path = _split_at_drops(readings, order, path, rules, log)
     _check_direction(readings, order, path, rules)
     if not rules.noise:
         order, path = _remedy_decreases(readings, order, path, rules, log)
@@ -208,15 +211,12 @@ def _check_direction(readings: Readings, order: np.ndarray, path: np.ndarray, ru
     # Noise makes many levels fall, and a replacement makes one fall far.
     on_the_whole = change[within].sum() < 0 and (rules.noise or not rises.any())
     if falls.sum() > 1 and (on_the_whole or falls.sum() > max(2, 2 * rises.sum())):
-        at = int(falls.argmax())
-        before, after = readings.level[order[at : at + 2]]
-        way, advice = "fall", "If they measure what is left, as a capacity does, add --falling"
+        way, advice = "fall", "If they measure what is left, add --falling, or give the loss"
         if rules.falling:
             way, advice = "rise", "Leave out --falling"
-        raise InputError(
-            f"{readings.describe(order[at + 1])}: the level goes from {before:.15g} to "
-            f"{after:.15g}, and the levels {way} on the whole ({falls.sum()} of {within.sum()} "
-            f"increments do). {advice}{', or give the loss instead' * (not rules.falling)}"
+        raise Unclear(
+            f"{_first_step(readings, order, falls)}, and the levels {way} on the whole. {advice}",
+            [(f"the levels {way} with wear", {"falling": not rules.falling})],
         )
 
 
@@ -266,6 +266,37 @@ def _order_replacements(
     return order, path
 
 
+def _split_at_drops(
+    readings: Readings, order: np.ndarray, path: np.ndarray, rules: Rules, log: list[str]
+) -> np.ndarray:
+    """A few large drops are replacements that were not marked, and never noise."""
+    if rules.decreases != "refuse" and not rules.noise:
+        return path
+    change, within = rules.sign * np.diff(readings.level[order]), np.diff(path) == 0
+    if not (drops := large_drops(change, within)).any():
+        return path
+    if rules.decreases == "replacement":
+        _report(log, "large drops taken as replacements", readings, order[1:][drops])
+        return path + np.append(0, np.cumsum(drops))
+    is_noisy = rules.noise or bool(np.any(within & ~drops & (change < 0)))
+    raise Unclear(
+        f"{_first_step(readings, order, drops)}. That is far more than an error of reading, and "
+        "looks like a replacement that is not marked. Mark each in a column and name it with "
+        "--replaced, or add --decreases replacement",
+        [("each large jump is a replacement", {"decreases": "replacement", "noise": is_noisy})],
+    )
+
+
+def _first_step(readings: Readings, order: np.ndarray, steps: np.ndarray) -> str:
+    """The first of some steps from one reading to the next, to open a message."""
+    at, count = int(steps.argmax()), int(steps.sum())
+    before, after = readings.level[order[at : at + 2]]
+    return (
+        f"{readings.describe(order[at + 1])}: the level {'de' if after < before else 'in'}creases "
+        f"from {before:.15g} to {after:.15g}{f' (the first of {count} such steps)' * (count > 1)}"
+    )
+
+
 def _remedy_decreases(
     readings: Readings, order: np.ndarray, path: np.ndarray, rules: Rules, log: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -285,18 +316,15 @@ def _remedy_decreases(
             kept[span] = _longest_rise(level[span].tolist())
         _report(log, "readings out of order with the others, left out", readings, order[~kept])
         return order[kept], path[kept]
-    at, count = int(falls.argmax()), int(falls.sum())
-    verb = "increases" if rules.falling else "decreases"
-    before, after = readings.level[order[at - 1 : at + 1]]
-    raise InputError(
-        f"{readings.describe(order[at])}: the level {verb} from {before:.15g} to "
-        f"{after:.15g}{f' (the first of {count} {verb})' * (count > 1)}, and wear is never "
-        "undone. If the readings have errors, add --noise. To mark a replacement, put 'yes' in a "
-        "column 'replaced' at the first reading after it, or give the new unit a new name. Or "
-        "choose a remedy: --decreases replacement takes every decrease as a replacement, and "
-        "--decreases skip leaves out the fewest readings that remove them"
-        + ". For a measure that declines, add --falling"
-        * (count > 2 and not rules.falling)
+    raise Unclear(
+        f"{_first_step(readings, order, falls[1:])}, and wear is never undone. If the readings "
+        "have errors, add --noise. To mark a replacement, put 'yes' in a column 'replaced' at the "
+        "first reading after it. Or choose a remedy with --decreases",
+        [
+            ("the readings have errors", {"noise": True}),
+            ("each such step is a replacement", {"decreases": "replacement"}),
+            ("a few readings are wrong, and may be left out", {"decreases": "skip"}),
+        ],
     )
 
 
