@@ -273,7 +273,8 @@ def _split_at_drops(
     if rules.decreases != "refuse" and not rules.noise:
         return path
     change, within = rules.sign * np.diff(readings.level[order]), np.diff(path) == 0
-    if not (drops := large_drops(change, within)).any():
+    is_reversed = np.sum(change[within] < 0) > 2 * np.sum(change[within] > 0)
+    if is_reversed or not (drops := large_drops(change, within)).any():
         return path
     if rules.decreases == "replacement":
         _report(log, "large drops taken as replacements", readings, order[1:][drops])
