@@ -1,4 +1,4 @@
-"""Write files whole or not at all."""
+"""Read files up to a size, and write them whole or not at all."""
 
 import errno
 import os
@@ -12,13 +12,27 @@ from pathlib import Path
 
 from renewal.errors import InputError
 
-__all__ = ["check_writable", "expanded", "written_whole"]
+__all__ = ["check_writable", "contents", "expanded", "written_whole"]
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
     """The path, with `~` as the home folder. A name such as `~draft.csv` stays as it is."""
     # Path.expanduser raises an error for a user who does not exist.
     return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def contents(path: str | os.PathLike[str], most: int) -> bytes:
+    """The bytes of a file or a pipe, which is refused if it has more than `most`."""
+    try:
+        with expanded(path).open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            # A pipe has no size to check beforehand.
+            content = b"" if size > most else file.read(most + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if max(size, len(content)) > most:
+        raise InputError(f"{path} is past the size limit of {most / 1e6:g} MB")
+    return content
 
 
 def check_writable(path: str | Path, *, inputs: Iterable[str | Path] = ()) -> None:

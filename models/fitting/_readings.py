@@ -22,7 +22,8 @@ class Readings(NamedTuple):
     `unit` indexes `names`, `replaced` marks the first reading after a replacement, and `place`
     says where an entry stands in the source. `profile` indexes `profile_names`, or is −1. The last
     `zeros` entries are those that `--from-zero` adds. Dates count from `origin`, the earliest of
-    them all. `time_unit` and `level_unit` are None where the data do not name them.
+    them all. `time_unit` and `level_unit` are None where the data do not name them. `ages` says
+    that the heading of the times makes them each unit's own.
     """
 
     names: Sequence[str]
@@ -34,6 +35,7 @@ class Readings(NamedTuple):
     origin: datetime.datetime | None = None
     time_unit: str | None = None
     level_unit: str | None = None
+    ages: bool = False
     profile: np.ndarray | None = None
     profile_names: Sequence[str] = ()
     zeros: int = 0
@@ -46,6 +48,19 @@ class Readings(NamedTuple):
     def added(self, entries: np.ndarray) -> np.ndarray:
         """Whether each entry is one of the zeros."""
         return entries >= self.time.size - self.zeros
+
+    def with_unread(self, entries: np.ndarray) -> "Readings":
+        """These readings, and a replacement with no reading just after each of some entries."""
+        kept, is_new = np.r_[: self.time.size, entries], np.ones(entries.size, bool)
+        place = self.place
+        return self._replace(
+            unit=self.unit[kept],
+            time=self.time[kept],
+            level=np.append(self.level, np.nan * is_new),
+            replaced=np.append(self.replaced, is_new),
+            place=lambda entry: place(kept[entry]),
+            profile=None if self.profile is None else self.profile[kept],
+        )
 
     def describe(self, entry: int) -> str:
         """The unit and the place of an entry, to open a message."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from renewal import InputError
-from renewal.files import expanded
+from renewal.files import contents, expanded
 
 _FOLDER = Path(__file__).parent / "examples"
 EXAMPLES = {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
@@ -41,14 +41,7 @@ def find_study(source: str) -> Path:
 
 def read_study(path: Path) -> dict[str, Any]:
     """The tables of a TOML file, with keys in lower case."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > _MOST_BYTES:
-        raise InputError(f"{path} is past the size limit for a study, {_MOST_BYTES // 10**6} MB")
-    text = re.sub(r"\r+\n|\r", "\n", _decode(data))
+    text = re.sub(r"\r+\n|\r", "\n", _decode(contents(path, _MOST_BYTES)))
     try:
         return _lower_keys(_parse(text))
     except tomllib.TOMLDecodeError as error:

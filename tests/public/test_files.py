@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from renewal.files import written_whole
+from renewal import InputError
+from renewal.files import check_writable, contents, written_whole
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="modes, pipes and descriptors")
 
@@ -51,3 +52,16 @@ def test_a_link_to_standard_output_writes_between_its_other_lines(tmp_path):
     with (tmp_path / "log").open("w") as log:
         subprocess.run([sys.executable, "-c", code], stdout=log, check=True)
     assert link.is_symlink() and (tmp_path / "log").read_text() == "before\ntable after\n"
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    for name in ("~/fit.json", "~draft.json"):
+        write(name)
+        assert contents(name, 3) == b"new"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.json", "~draft.json"]
+    with pytest.raises(InputError, match="it is an input"):
+        check_writable("fit.json", inputs=["~/fit.json"])
+    with pytest.raises(InputError, match="size limit"):
+        contents("~/fit.json", 2)

@@ -1,217 +1,210 @@
-"""What the headings and the values of a table's columns say about their roles."""
+"""The rule that gives columns their roles.
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from typing import Any
+A column gets a role from an option; or from a heading that is, as a whole, a usual name of the
+role, if no other heading suggests it; or because no other column is left. Otherwise we ask.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from renewal import InputError
-from renewal.models.fitting._reading._cells import (
-    decimal_mark,
-    is_date,
-    is_missing,
-    is_value,
-    read_dates,
-    read_numbers,
-    to_numbers,
-)
-from renewal.models.fitting._reading._headings import role_of, roles_of, share_a_word
-from renewal.models.fitting._reading._options import Options
-from renewal.models.fitting._reading._tables import Table, listed
+from renewal.models.fitting._reading._cells import Column, as_cells, is_value
+from renewal.models.fitting._reading._files import read_table
+from renewal.models.fitting._reading._options import Choice, Options, Unclear, check_decoded, listed
+from renewal.models.fitting._reading._tables import Table, numbers_rows
 
-_SAMPLE_CELLS = 30_000
+Found = TypeVar("Found")
+
+_MOST_ANSWERS = 6
+_WITHOUT = {
+    "unit": "the rows are all of one unit",
+    "status": "every unit failed",
+    "entry": "every unit was watched from new, and failed at exactly its time",
+    "count": "each row is one unit",
+    "replaced": "no unit was replaced or repaired",
+}
+
+
+def interpret(
+    data: Any,
+    options: Options,
+    log: list[str],
+    read: Callable[[Table, Options, list[str]], Found],
+    trial: Callable[[Table, Options, list[str]], Any] | None = None,
+) -> Found:
+    """What `read` makes of a file or a data frame. A question shows answers that pass `trial`."""
+    table = read_table(data, options, log)
+    dead_ends: list[str] = []
+
+    def answers(error: InputError, said: dict[str, Any]) -> Iterator[Choice]:
+        """The choices that work, each with answers to the questions that follow it."""
+        choices = [one for one in getattr(error, "choices", []) if not one[1].keys() <= said.keys()]
+        dead_ends.extend([] if choices else error.args)
+        for meaning, keywords in choices:
+            try:
+                (trial or read)(table, options.adding(said | keywords), [])
+                yield meaning, said | keywords
+            except InputError as further:
+                for rest, whole in islice(answers(further, said | keywords), 2):
+                    yield f"{meaning}, and {rest}", whole
+
+    try:
+        return read(table, options, log)
+    except InputError as error:
+        if working := list(islice(answers(error, {}), _MOST_ANSWERS)):
+            raise Unclear(error.args[0], working) from None
+        check_decoded(dead_ends[0])
+        raise InputError(dead_ends[0]) from None
+
+
+def array_columns(given: dict[str, Any], main: str) -> dict[str, Column]:
+    """Arrays as columns, with an entry for each of `main`. Levels may have a row for each unit."""
+    if not {"time", main} <= {*given} or any(isinstance(one, str) for one in given.values()):
+        raise InputError(f"fit needs a file or a data frame, or else arrays for time and {main}")
+    arrays = {role: _as_array(role, values) for role, values in given.items()}
+    shape = arrays[main].shape
+    if not 0 < len(shape) <= 1 + (main == "level") or 0 in shape:
+        raise InputError(f"{main} has shape {shape}. It needs an entry for each reading or life")
+    if len(shape) == 2 and arrays.setdefault("unit", np.arange(shape[0])).ndim == 1:
+        arrays["unit"] = arrays["unit"][:, None]
+
+    def place(entry: int) -> str:
+        return f"index {', '.join(map(str, np.unravel_index(entry, shape)))}"
+
+    for role, values in arrays.items():
+        try:
+            arrays[role] = np.broadcast_to(values, shape).ravel()
+        except ValueError:
+            cause = f"{role} has shape {np.shape(given[role])}, which does not match {main}'s"
+            raise InputError(f"{cause} {shape}") from None
+    return {role: Column(values, place) for role, values in arrays.items()}
+
+
+def _as_array(role: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"the rows of {role} differ in length. Pad them with NaN") from None
+    is_typed = array.dtype.kind in {"time": "iufM", "level": "iuf"}.get(role, "")
+    if is_typed and not np.ma.is_masked(values):
+        return array
+    cells = as_cells(pd.Series(array.ravel())).reshape(array.shape)
+    return np.where(np.ma.getmaskarray(values), "", cells) if np.ma.is_masked(values) else cells
 
 
 class Columns:
-    """The columns of a table, by position. `given` maps roles to the caller's choices.
+    """The columns of a table. `roles` has those that are settled, and None for a role declined."""
 
-    `counter` is the column that only numbers the rows, if there is one, and `useful` the others
-    that hold anything.
-    """
-
-    def __init__(self, header: list[str] | None, body: Table, given: Mapping[str, Any]) -> None:
-        self.header, self.body, self.given = header, body, given
-        self.count = body.cells.shape[1]
-        self.names = header or [""] * self.count
-        most = max(3, min(300, _SAMPLE_CELLS // max(self.count, 1)))
-        samples = [body.sample(at, most) for at in range(self.count)]
-        filled = [at for at, cells in enumerate(samples) if cells]
-        samples = [[cell for cell in cells if not is_missing(cell)] for cells in samples]
-        values = [sum(map(is_value, cells)) for cells in samples]
-        self.has_values = [count > 0 for count in values]
-        self.numeric = [2 * n >= len(cells) > 0 for n, cells in zip(values, samples, strict=True)]
-        self.dated = [bool(cells) and is_date(cells[-1]) for cells in samples]
-        if header and self.count > 2 and not header[-1] and all(header[:-1]) and self._counts(0):
-            # R writes no heading for its row names, so the others stand one place to the left.
-            self.names = ["", *header[:-1]] if role_of(header[0]) in (None, "unit") else header
-        self.roles = roles_of(self.names)
-        headed = [at for at, name in enumerate(self.names[:2]) if name.casefold() == "id"]
-        headed += [at for at, role in enumerate(self.roles) if role == "row number"][:2]
-        self.counter = next(filter(self._counts, headed), None)
-        self.useful = [at for at in filled if at != self.counter]
-        for role in ("unit", "level"):
-            if self._are_units(group := self.headed(role)):
-                for at in group:
-                    self.roles[at] = None
-
-    def title(self, at: int) -> str:
-        """A column as a message names it."""
-        number = f"column {self.body.columns[at]}"
-        return f"{number} '{self.names[at]}'" if self.names[at] else number
-
-    def headed(self, role: str) -> list[int]:
-        """The columns whose heading suggests a role, if their values allow it."""
-        found = [at for at, own in enumerate(self.roles) if own == role and at != self.counter]
-        found = [at for at in found if at in self.useful or role != "unit"]
-        if role in ("time", "level") and len(found) > 1:
-            found = [at for at in found if self.numeric[at]] or found
-        if role == "unit" and len(found) < 10:
-            # A column 'unit' that says 'mm' throughout gives way to one that tells units apart.
-            found = [at for at in found if self._distinct(at) > 1] or [
-                at for at in found if "level" not in self.roles[:at]
-            ]
-        return found
-
-    def choose(self, role: str) -> int | None:
-        """The column that an option or a heading gives a role, or None."""
-        taken = {other: self.find(other, key) for other, key in self.given.items()}
-        if len(set(taken.values())) < len(taken):
+    def __init__(self, table: Table, given: dict[str, Any]) -> None:
+        self.all = [table.column(at) for at in range(table.columns.size)]
+        self.counter = next(filter(numbers_rows, self.all[:2]), None)
+        self.roles: dict[str, Column | None] = {
+            role: None if key == "none" and role in _WITHOUT else self.find(role, key)
+            for role, key in given.items()
+            if key is not None
+        }
+        if len({*self.used.values()}) < len(self.used):
+            raise InputError(f"--{', --'.join(self.used)} must name different columns")
+        last = max((one.number for one in self.all if one.name), default=float("inf"))
+        for column in (one for one in self.free if one.number > last and one.numeric):
             raise InputError(
-                f"{', '.join(f'--{one}' for one in taken)} must name different columns"
+                f"{column.where([*map(is_value, column.distinct)].index(True))} has no heading. "
+                "Add one; or, if a decimal comma has split a number, save with semicolons"
             )
-        if role in taken:
-            return taken[role]
-        found = [at for at in self.headed(role) if at not in taken.values()]
-        found = [at for at in found if self.names[at].casefold() == role] or found
-        if len(found) > 1:
-            raise InputError(
-                f"the {role} may be in any of {listed([self.title(at) for at in found])}. "
-                f"Say which with --{role}"
-            )
-        return found[0] if found else None
 
-    def repeats(self, at: int) -> bool:
-        """Whether a column's entries recur, as the names of units do in long form."""
-        return self._distinct(at) <= 0.7 * self.body.rows.size
+    @property
+    def used(self) -> dict[str, Column]:
+        """The column of each role that has one."""
+        return {role: column for role, column in self.roles.items() if column}
 
-    def could_name_units(self, at: int) -> bool:
-        """Whether a column holds text or whole numbers that recur."""
-        if not self.numeric[at]:
-            return self._distinct(at) < self.body.rows.size
-        return not self.dated[at] and self._is_whole(at) and self.repeats(at)
+    @property
+    def free(self) -> list[Column]:
+        """The columns with no role yet, but for row numbers and empty ones that are not named."""
+        taken = {self.counter, *self.roles.values()}
+        return [one for one in self.all if one not in taken and (one.sample or one.heading.usual)]
 
-    def names_each_row(self) -> bool:
-        """Whether the table opens with a different name in each row, as when rows are units."""
-        return any(not (self.numeric[at] or self.could_name_units(at)) for at in self.useful[:1])
-
-    def is_planned(self, at: int) -> bool:
-        """Whether a column holds dates, whole numbers or equal steps, as times mostly do."""
-        return self.dated[at] or looks_planned(rough_numbers(self.body.cells[:1000, at]))
-
-    def is_schedule(self, at: int, beside: int) -> bool:
-        """Whether a column looks planned where another looks measured."""
-        return (self._is_whole(at) and not self._is_whole(beside)) or (
-            2 * self._distinct(at) <= self._distinct(beside)
-        )
-
-    def unnamed_time(self, insist: bool) -> int | None:
-        """In wide form, the column of times where no heading says so."""
-        numeric = [at for at in self.useful if self.numeric[at]]
-        if dated := [at for at in numeric if self.dated[at]]:
-            return dated[0]
-        if not numeric or (self.names_each_row() and not insist):
-            return None
-        first = numeric[0]
-        if self.is_planned(first) and (
-            self.counter is None or not all(map(self.is_planned, numeric[:20]))
-        ):
-            return first
-        if self.counter is not None:
-            # Times 0, 1, 2 before levels look just like row numbers before uneven times.
-            return None
-        return first if insist or not self.names[first] else None
-
-    def check_headed(self, columns: Iterable[int]) -> None:
-        """Refuse numbers past the end of the header: a comma has split a cell, or a row slid."""
-        last = max((at for at, name in enumerate(self.names) if name), default=-1)
-        for at in columns:
-            if self.header is not None and at > last and self.has_values[at]:
-                row = next(row for row, cell in enumerate(self.body.cells[:, at]) if is_value(cell))
-                raise InputError(
-                    f"{self.body.place(row, at)}: {self.body.cells[row, at]!r} has no heading. Add "
-                    "one; or, if a decimal comma has split a number, save with semicolons"
-                )
-
-    def unused(self, used: Iterable[int | None]) -> list[str]:
-        """A line that lists the columns left out, if there are any."""
-        taken = set(used)
-        left = [self.title(at) for at in self.useful if at not in taken]
-        if self.counter is not None and self.counter not in taken:
-            left.insert(0, f"{self.title(self.counter)} (row numbers)")
-        return [f"not used: {listed(left)}"] if left else []
-
-    def find(self, role: str, key: Any) -> int:
+    def find(self, role: str, key: Any) -> Column:
         """The column that a heading or a number from 1 names."""
         if not isinstance(key, str | int):
             raise InputError(f"with a file or a data frame, {role} must be the name of a column")
         wanted = str(key).strip()
-        for names in (self.names, [name.casefold() for name in self.names]):
-            for name in (wanted, wanted.casefold()):
-                if name in names:
-                    return names.index(name)
-        numbers = list(map(str, self.body.columns))
-        if wanted in numbers:
-            return numbers.index(wanted)
-        raise InputError.unknown(f"{role} column", key, filter(None, self.header or numbers))
+        if role == "replaced" and "=" in wanted and wanted not in [one.name for one in self.all]:
+            name, _, listed = wanted.partition("=")
+            column = self.find("", name)
+            column.listed = listed
+            return column
+        found = [one for one in self.all if one.name == wanted]
+        found += [one for one in self.all if one.name.casefold() == wanted.casefold()]
+        found += [one for one in self.all if str(one.number) == wanted]
+        if not found:
+            known = [one.name or str(one.number) for one in self.all]
+            raise InputError.unknown(f"{role} column", key, known)
+        return found[0]
 
-    def _are_units(self, group: list[int]) -> bool:
-        """Whether columns such as 'wear A' and 'wear B' are the units of a wide table."""
-        if len(group) < 2 or not share_a_word([self.names[at] for at in group]):
-            return False
-        members = set(group)
-        labels = (
-            at
-            for at in self.useful
-            if at not in members and (self.roles[at] in ("unit", "time") or not self.numeric[at])
-        )
-        return self.numeric[group[0]] and not any(
-            self.repeats(at) for at in labels if self._distinct(at) > 1
-        )
+    def key(self, column: Column) -> str | int:
+        """What names a column in an option."""
+        is_plain = re.fullmatch(r"[^,=\\]+", column.name) and self.find("", column.name) is column
+        return column.name if is_plain else int(column.number)
 
-    def _distinct(self, at: int) -> int:
-        return pd.unique(self.body.cells[:, at]).size
+    def rivals(self, role: str, fits: Callable[[Column], Any]) -> list[Column]:
+        """The columns whose heading suggests a role, and whose cells allow it."""
+        return [one for one in self.free if role in one.heading.hints and fits(one)]
 
-    def _is_whole(self, at: int) -> bool:
-        numbers = rough_numbers(np.array(self.body.sample(at, 300), object))
-        return not np.any(numbers[np.isfinite(numbers)] % 1)
+    def by_heading(self, role: str, fits: Callable[[Column], Any]) -> None:
+        """Give a role to the one column that suggests it, if its heading is a usual name."""
+        # Under a usual name, faulty cells are refused rather than passed over.
+        faulty = self.rivals(role, lambda one: role != "count" and not one.has_digits)
+        found = self.rivals(role, fits) or faulty
+        if len(found) == 1 and role in found[0].heading.names:
+            self.roles.setdefault(role, found[0])
 
-    def _counts(self, at: int) -> bool:
-        if not (self.numeric[at] and self.body.rows.size > 1 and self._is_whole(at)):
-            return False
-        numbers = np.sort(to_numbers(self.body.cells[:, at], "point")[0])
-        # Under a heading that says so, rows that were deleted may leave gaps.
-        if self.names[at]:
-            return bool(np.all(np.diff(numbers) >= 1))
-        return bool(numbers[0] <= 2 and np.all(np.diff(numbers) == 1))
+    def require(
+        self,
+        role: str,
+        able: list[Column],
+        advice: str,
+        more: Sequence[Choice] = (),
+        insist: bool = False,
+    ) -> None:
+        """Give a role to the only column that is left for it, or ask."""
+        if role not in self.roles and (len(able) != 1 or more or insist):
+            able = sorted(
+                able, key=lambda one: ("entry" in one.heading.hints, role not in one.heading.hints)
+            )
+            raise Unclear(
+                f"cannot tell which column holds the {role}, among {listed(able or self.all, 12)}. "
+                f"Say which with --{role}. {advice}",
+                [*more, *((f"{one} holds the {role}", {role: self.key(one)}) for one in able[:12])],
+            )
+        self.roles.setdefault(role, next(iter(able), None))
 
+    def ask(
+        self,
+        role: str,
+        suspects: list[Column],
+        advice: str = "",
+        more: Sequence[Choice] = (),
+        may_decline: bool = True,
+    ) -> None:
+        """Stop if a role is open, and columns that nothing uses could fill it."""
+        if suspects and role not in self.roles:
+            what = "events" if role == "replaced" else role
+            choices = [(f"{one} holds the {what}", {role: self.key(one)}) for one in suspects[:12]]
+            raise Unclear(
+                f"{listed(suspects)} could hold the {what}. Name the column with --{role}, or "
+                f"give --{role} none{advice}",
+                [*more, *choices, *[(_WITHOUT[role], {role: "none"})] * may_decline],
+            )
 
-def looks_planned(numbers: np.ndarray) -> bool:
-    """Whether numbers are whole or equally spaced."""
-    numbers = np.unique(numbers[np.isfinite(numbers)])
-    steps = np.diff(numbers)
-    return not np.any(numbers % 1) or (steps.size > 1 and np.allclose(steps, steps[0], atol=0))
-
-
-def rough_numbers(cells: np.ndarray) -> np.ndarray:
-    """Numbers or dates by the likeliest reading and NaN for the rest, to judge a layout by."""
-    if sum(map(is_date, cells[:20])) > len(cells[:20]) / 2:
-        dated = np.array([cell if is_date(cell) else "" for cell in cells], object)
-        for order in ("day-first", "month-first"):
-            with suppress(InputError):
-                return read_dates(dated, str, Options(dates=order), [])
-    mark = decimal_mark([(cells, str)], ";", guess=True)
-    with suppress(InputError):
-        return read_numbers(cells, str, mark, [])
-    return to_numbers(cells, mark)[0]
+    def describe(self, form: str, others: Sequence[Column] = ()) -> list[str]:
+        """The roles and the columns left out, for the log."""
+        used = {one: role for role, one in self.used.items()}
+        taken = {*used, *others}
+        left = [one for one in self.all if one not in taken and one.sample]
+        parts = ", ".join(f"{used[one]} in {one}" for one in self.all if one in used)
+        return [form + parts, *[f"not used: {listed(left)}"] * bool(left)]

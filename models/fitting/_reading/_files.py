@@ -1,254 +1,189 @@
-"""The cells of a text file or a workbook."""
+"""The cells of a text file, a workbook or a data frame."""
 
-import codecs
 import csv
-import datetime
 import io
-import itertools
-import math
+import json
+import os
 import re
 import warnings
 import zipfile
-from array import array
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from renewal import InputError
-from renewal.models.fitting._reading._cells import Duration, Uncomputed, is_value
-from renewal.models.fitting._reading._options import SECONDS, Options
-from renewal.models.fitting._reading._tables import Table, listed
+from renewal.files import contents
+from renewal.models.fitting._reading._cells import UNCOMPUTED, as_cells, is_value
+from renewal.models.fitting._reading._headings import heading_of
+from renewal.models.fitting._reading._options import Options, Unclear, listed
+from renewal.models.fitting._reading._tables import Table, with_header
 
-MOST_BYTES = 200_000_000
-_MOST_CELLS = 50_000_000
+_MOST_BYTES, _MOST_CELLS = 200_000_000, 50_000_000
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_BARE_FORMULA = re.compile(rb"(</(\w+:)?f>|<(\w+:)?f\b[^>]*/>)(?!\s*<(\w+:)?v>[^<])")
-_CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1258)), "cp932", "cp949", "cp950", "gbk"]
+# openpyxl reads such a formula as an empty cell. One that gave empty text has the type "str".
+_BARE_FORMULA = re.compile(rb'<c r="(\w+)"(?![^>]*"str")[^>]*><f[^<]*(?:</f>|/>)(?!<v>[^<])')
 
 
-def read_file(path: Path, options: Options, log: list[str]) -> tuple[Table, str]:
-    """The table in a file, and the separator of its cells if it is text."""
-    try:
-        _check_size(path, path.stat().st_size)
-        with path.open("rb") as file:
-            # A pipe has no size to check beforehand.
-            content = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    _check_size(path, len(content))
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an .xls or a locked workbook. Save it as plain .xlsx or CSV")
-    if content.startswith(b"PK\x03\x04"):
-        table, separator = _read_workbook(path, content, options, log), ""
-    elif options.sheet is not None:
-        raise InputError(f"sheet = {options.sheet!r} needs a workbook, and {path} is not one")
-    else:
-        text, encoding = _decode(path, content, options.encoding)
-        del content
-        table, separator = _read_text(text)
-        log.append(f"{path.name}: {encoding} text, cells separated by {_SEPARATORS[separator]}")
-    if not table.cells.size:
-        raise InputError(f"{path} is empty. It needs a row for each reading: unit, time, level")
-    return table, separator
-
-
-def to_cell(value: Any) -> Any:
-    """A typed value as a number or as trimmed text."""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, int | float):
-        return value if value == value else ""
-    if isinstance(value, datetime.timedelta):
-        return Duration(value.total_seconds() / SECONDS["days"])
-    return "" if value is None else str(value).strip()
-
-
-def _check_size(path: Path, size: int, state: str = "") -> None:
-    if size > MOST_BYTES:
+def read_table(data: Any, options: Options, log: list[str]) -> Table:
+    """The table in a file or a data frame."""
+    if isinstance(data, pd.DataFrame | Mapping):
+        return _frame_table(data, options, log)
+    if not isinstance(data, str | os.PathLike):
         raise InputError(
-            f"{path} is past the size limit of {MOST_BYTES // 10**6} MB{state}. Fit a part of it, "
-            "or pass arrays to renewal.models.fit"
+            f"data must be a path, a data frame or a dict, not {type(data).__name__}. Give arrays "
+            "by keyword: fit(unit=..., time=..., level=...)"
         )
+    content, name = contents(data, _MOST_BYTES), Path(data).name
+    is_workbook = content.startswith(b"PK\x03\x04")
+    if options.sheet is not None and not is_workbook:
+        raise InputError(f"sheet = {options.sheet!r} needs a workbook, and {name} is not one")
+    table = (_read_workbook if is_workbook else _read_text)(name, content, options, log)
+    if not table.cells.size:
+        raise InputError(f"{name} is empty. It needs a row for each reading or life")
+    return with_header(table, log)
 
 
-def _decode(path: Path, content: bytes, given: str | None) -> tuple[str, str]:
-    encoding = given or _marked_encoding(content)
+def _read_text(name: str, content: bytes, options: Options, log: list[str]) -> Table:
+    # JSON's detection suits any text that starts in ASCII. It knows Unicode alone.
+    encoding = options.encoding or json.detect_encoding(content)
     try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"unknown encoding {given!r}. Try utf-8, utf-16 or cp1252") from None
-    except UnicodeError as error:
-        if encoding:
-            raise InputError(f"{path} is not {encoding} text ({error}). See --encoding") from None
-        text, encoding = _decode_legacy(content)
-    start = text[:10_000]
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > len(start) / 100:
-        raise InputError(f"{path} is neither text nor an .xlsx workbook. Save it as CSV")
-    return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a"), encoding or "utf-8"
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    start = content[:1000]
-    even, odd = (start[at::2].count(0) > len(start) / 4 for at in (0, 1))
-    return None if even == odd else "utf-16-be" if even else "utf-16-le"
-
-
-def _decode_legacy(content: bytes) -> tuple[str, str]:
-    """All these code pages share digits and separators, so a wrong guess spoils only names."""
-    from charset_normalizer import from_bytes
-
-    text = content.decode("utf-8", "surrogateescape")
-    stray = re.compile("[\udc80-\udcff]")
-    if len(re.findall("[\x80-\ud7ff]", text)) > 3 * len(stray.findall(text)):
-        mended = stray.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-        return mended, "utf-8 (with stray cp1252)"
-    lines = (line for line in content.splitlines() if not line.isascii())
-    matches = from_bytes(b"\n".join(itertools.islice(lines, 500)), cp_isolation=_CODE_PAGES)
-    best = matches.best()
-    # A few accents in short names fit many code pages, of which the Western one is the commonest.
-    western = best is None or not re.search(rb"[\x80-\xff]{3}", content)
-    encoding = "cp1252" if western or best is None else best.encoding
-    return content.decode(encoding, "replace"), f"{encoding} (a guess; see --encoding)"
-
-
-def _read_text(text: str) -> tuple[Table, str]:
-    if hint := re.match(r"sep=([\t;|,])(?=[\r\n])", text):
-        separator, text = hint[1], text[hint.end() :]
-    else:
-        separator = _find_separator(text)
-    stream = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
-    records = csv.reader(stream, delimiter=separator, skipinitialspace=True)
-    flat: list[str] = []
-    ends, lines = array("q", [0]), array("q", [0])
+        # Other bytes stay apart as escapes, so that no guess at a code page can merge two names.
+        text = content.decode(encoding, "backslashreplace")
+    except (LookupError, UnicodeError):
+        raise InputError(f"unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252") from None
+    controls = re.findall(r"[\x01-\x08\x0e-\x19]", text[:10_000])
+    if content.startswith(b"\xd0\xcf\x11\xe0") or len(controls) > len(text[:10_000]) / 100:
+        raise InputError(f"{name} is neither text nor an unlocked .xlsx workbook. Save it as CSV")
+    text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+    separator = _separator(text, options)
+    escapes = ", and other bytes as \\x.. (see --encoding)" * ("\\x" in text)
+    log.append(f"{name}: {encoding} text{escapes}, cells separated by {_SEPARATORS[separator]}")
+    records = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     try:
-        for record in records:
-            flat += record
-            ends.append(len(flat))
-            lines.append(records.line_num)
+        table = _table(records, is_text=True)
     except csv.Error as error:
-        raise InputError(f"row {lines[-1] + 1}: {error}. Is a quote left open?") from None
-    stream.close()
-    for row in np.flatnonzero(np.diff(lines) > 1):
-        cells = flat[ends[row] : ends[row + 1]]
-        if any(re.search(rf"[\r\n].*{re.escape(separator)}[-+.\d]", cell) for cell in cells):
-            raise InputError(f"row {lines[row] + 1}: a quote is left open, and hides later rows")
-    grid = _padded(map(str.strip, flat), np.diff(ends))
-    return Table.of(grid, np.array(lines[:-1], int) + 1), separator
+        raise InputError(f"row {records.line_num}: {error}. Is a quote left open?") from None
+    if '"' in text and table.cells.size and records.line_num > table.rows[-1]:
+        hidden = re.compile(rf"[\r\n].*{re.escape(separator)}[-+.\d]")
+        for row, _ in np.argwhere(np.vectorize(hidden.search, [bool])(table.cells)):
+            raise InputError(f"row {table.rows[row]}: a quote is left open, and hides later rows")
+    return table._replace(separator=separator)
 
 
-def _find_separator(text: str) -> str:
+def _separator(text: str, options: Options) -> str:
     """The one that sets the most numbers free. Decimal commas and titles mislead `csv.Sniffer`."""
-
-    lines = itertools.islice(re.finditer(r"[^\r\n]+", text), 200)
-    # Long lines are cut, and a quote that the cut leaves open must not swallow the next.
-    sample = [line[0][:1000] for line in lines]
-    sample = [line for line in sample if not line.startswith("# ")] or sample
+    lines = [line[0][:1000] for line in islice(re.finditer(r"[^\r\n]*\S", text), 200)]
+    lines = [line for line in lines if not line.startswith("# ")]
+    first = next((at for at, line in enumerate(lines) if is_value(line)), 0)
+    is_headed = first and "," not in lines[first - 1] and heading_of(lines[first - 1]).hints
+    if (is_headed or options.decimal) and all(
+        one.count(",") < 2 and is_value(one) for one in lines[first : first + 4]
+    ):
+        return "\t"  # One column, whose commas and spaces belong to its numbers.
 
     def freed(separator: str) -> float:
-        rows = [
-            [is_value(cell.strip()) for cell in record if cell.strip() or separator != " "]
-            for line in sample
-            for record in csv.reader([line], delimiter=separator, skipinitialspace=True)
-        ]
-        rows = [row for row in rows if len(row) > 1]
+        records = (csv.reader([one], delimiter=separator, skipinitialspace=True) for one in lines)
+        rows = [[is_value(cell.strip()) for cell in next(record)] for record in records]
+        rows = [row for row in rows if len(row) > 1 and any(row)]
         # Between spaces an empty cell leaves no trace, so rows must be complete.
-        if separator == " " and len({len(row) for row in rows if sum(row) > 1}) > 1:
+        if separator == " " and (
+            2 * len(rows) < len(lines) or len({len(row) for row in rows if sum(row) > 1}) > 1
+        ):
             return -1
         # Decimal commas free numbers by accident, so tabs and semicolons get a head start.
-        return sum(map(sum, rows)) + len(rows) * (1 if separator in "\t;" else 1e-6)
+        return sum(map(sum, rows)) + len(rows) * (separator in "\t;")
 
     return max(_SEPARATORS, key=freed)
 
 
-def _padded(flat: Iterable[Any], lengths: np.ndarray) -> np.ndarray:
-    width = lengths.max(initial=0)
-    if lengths.size * width > _MOST_CELLS:
-        raise InputError(
-            f"the table has {lengths.size} rows of up to {width} cells, which is past the size "
-            f"limit of {_MOST_CELLS:,} cells"
-        )
-    cells = np.full((lengths.size, width), "", object)
-    cells[np.arange(width) < lengths[:, None]] = np.fromiter(flat, object, lengths.sum())
-    return cells
-
-
-def _read_workbook(path: Path, content: bytes, options: Options, log: list[str]) -> Table:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            _check_size(path, sum(part.file_size for part in archive.infolist()), " once unpacked")
-            sheets = (name for name in archive.namelist() if "worksheets/" in name)
-            may_lack_values = any(_BARE_FORMULA.search(archive.read(name)) for name in sheets)
-        with warnings.catch_warnings():
-            # They are about styles and extensions, which do not bear on the values.
-            warnings.simplefilter("ignore", UserWarning)
-            load = partial(openpyxl.load_workbook, io.BytesIO(content), read_only=True)
-            formulas = load() if may_lack_values else None
-            tables = {
-                sheet.title: _read_sheet(sheet, formulas and formulas[sheet.title])
-                for sheet in _sheets(load(data_only=True), options)
-            }
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook fails in the zip, XML or cell layer, variously.
-        raise InputError(f"{path} is not a readable .xlsx workbook ({error})") from None
-    with_data = [name for name, table in tables.items() if _has_data(table)] or list(tables)[:1]
-    if len(with_data) != 1:
-        raise InputError(f"{path} has data in the sheets {listed(with_data)}. Choose with --sheet")
-    log.append(f"{path.name}: workbook, sheet '{with_data[0]}'")
-    return tables[with_data[0]]
-
-
-def _sheets(book: Any, options: Options) -> list[Any]:
-    if options.sheet is None:
-        return [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    wanted = str(options.sheet).casefold()
-    if named := [sheet for sheet in book.worksheets if sheet.title.casefold() == wanted]:
-        return named
-    raise InputError.unknown("sheet", options.sheet, book.sheetnames)
-
-
-def _read_sheet(sheet: Any, formulas: Any) -> Table:
+def _table(rows: Iterable[list[Any]], is_text: bool = False) -> Table:
     flat: list[Any] = []
     lengths = []
-    for row in _rows(sheet, formulas):
-        flat += map(to_cell, row)
+    for row in rows:
+        flat += row
         lengths.append(len(row))
-        if len(flat) > _MOST_CELLS:
+        if not is_text and len(flat) > _MOST_CELLS:
             break
-    return Table.of(_padded(flat, np.array(lengths, int)), np.arange(len(lengths)) + 1)
+    if len(lengths) * (width := max(lengths, default=0)) > _MOST_CELLS:
+        raise InputError(f"the table is past the size limit of {_MOST_CELLS:,} cells")
+    cells = np.fromiter(map(str.strip, flat) if is_text else flat, object, len(flat))
+    grid = np.full((len(lengths), width), "", object)
+    grid[np.arange(width) < np.array(lengths, int)[:, None]] = cells if is_text else as_cells(cells)
+    return Table.of(grid, first_row=1)
 
 
-def _rows(sheet: Any, formulas: Any) -> Iterator[Sequence[Any]]:
-    """The stored values. The same sheet with its formulas tells which of them have none."""
-    # Some programs record a wrong size, which would cut the rows short.
-    sheet.reset_dimensions()
-    if formulas is None:
-        yield from sheet.iter_rows(values_only=True)
-        return
-    formulas.reset_dimensions()
-    for cells, written in zip(sheet.iter_rows(), formulas.iter_rows(), strict=True):
-        # A formula that gave empty text has the type of text.
-        yield [
-            Uncomputed(math.inf)
-            if source.data_type == "f" and cell.value is None and cell.data_type == "n"
-            else cell.value
-            for cell, source in zip(cells, written, strict=True)
-        ]
+def _read_workbook(name: str, content: bytes, options: Options, log: list[str]) -> Table:
+    from openpyxl import load_workbook
+
+    try:
+        archive = zipfile.ZipFile(file := io.BytesIO(content))
+        if sum(part.file_size for part in archive.infolist()) > _MOST_BYTES:
+            raise ValueError("it is past the size limit of 200 MB once unpacked")
+        parts = (archive.read(one) for one in archive.namelist() if "worksheets/" in one)
+        bare = {found.decode() for part in parts for found in _BARE_FORMULA.findall(part)}
+        # The warnings are about styles and extensions, which do not bear on the values.
+        with warnings.catch_warnings(action="ignore"):
+            book = load_workbook(file, read_only=True, data_only=True)
+            sheets = [one for one in book.worksheets if one.sheet_state == "visible"]
+            if (wanted := options.sheet) is not None:
+                sheets = [one for one in book if one.title.casefold() == str(wanted).casefold()]
+            tables = {one.title: _table(_rows(one, bare)) for one in sheets}
+    except Exception as error:  # A damaged workbook fails in the zip, XML or cell layer, variously.
+        raise InputError(f"{name} is not a readable .xlsx workbook: {error}") from None
+    if not tables:
+        raise InputError.unknown("sheet", wanted, book.sheetnames)
+    sizes = {key: sum(map(is_value, one.cells.flat[:10_000])) for key, one in tables.items()}
+    titles = [title for title in tables if sizes[title] > 3] or [max(sizes, key=sizes.__getitem__)]
+    if len(titles) > 1:
+        choices = [(f"they are in '{title}'", {"sheet": title}) for title in titles]
+        raise Unclear(f"{name} has data in the sheets {listed(titles)}. Give --sheet", choices)
+    log.append(f"{name}: workbook, sheet '{titles[0]}'")
+    return tables[titles[0]]
 
 
-def _has_data(table: Table) -> bool:
-    return sum(sum(map(is_value, row[:100])) >= 2 for row in table.cells[:200]) >= 2
+def _rows(sheet: Any, bare: set[str]) -> Iterator[list[Any]]:
+    sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the rows short.
+    return ([_shown(cell, bare) for cell in cells] for cells in sheet.iter_rows())
+
+
+def _shown(cell: Any, bare: set[str]) -> Any:
+    if cell.value is None:
+        return UNCOMPUTED if getattr(cell, "coordinate", "") in bare else None
+    # A per-cent cell holds a hundredth of what it shows. A % in quotes is only a label.
+    is_percent = type(cell.value) in (int, float) and cell.has_style and "%" in cell.number_format
+    if is_percent and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+        return float(f"{100 * cell.value:.15g}")
+    return str(cell.value) if type(cell.value) is bool else cell.value
+
+
+def _frame_table(data: Any, options: Options, log: list[str]) -> Table:
+    try:
+        frame = pd.DataFrame(data)
+    except ValueError as error:
+        raise InputError(f"data is not a table: {error}") from None
+    if frame.isna().all(axis=None):
+        raise InputError("the data frame is empty. It needs a row for each reading")
+    log.append("a data frame, with rows counted from 0 and columns from 1")
+    top, index = list(frame.columns.get_level_values(-1)), frame.index
+    if isinstance(frame.columns, pd.RangeIndex) and frame.columns.name is None:
+        top = [""] * len(top)
+    columns = [column for _, column in frame.items()]
+    # Bare whole numbers are what filtering and sorting leave, unless a wide table lacks times.
+    has_time = "time" in options.columns or any("time" in heading_of(str(one)).hints for one in top)
+    is_timed = has_time or len(top) == 1 or columns[0].nunique() <= len(frame) / 2
+    if (
+        index.name
+        or index.dtype.kind != "i"
+        or not (is_timed or index.equals(pd.RangeIndex(len(frame))))
+    ):
+        top = [*index.names, *top]
+        columns = [*map(index.get_level_values, range(index.nlevels)), *columns]
+    cells = np.column_stack(list(map(as_cells, columns)))
+    table = Table.of(np.vstack([as_cells(np.array(top, object)), cells]), first_row=-1)
+    if table.rows[0] == 0 or sum(map(is_value, table.cells[0])) > 1:
+        return table
+    return table.headed()

@@ -2,115 +2,123 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
-import numpy as np
-
-_WORDS = {
-    "time": "time times date dates datetime timestamp age seconds minute minutes hour hours "
-    "hrs day days week weeks month months year years cycle cycles kcycles kilocycles megacycles "
-    "mileage odometer zeit datum stunden temps heures jours tiempo fecha horas tempo tijd",
-    "level": "level levels wear degradation deterioration damage value reading measurement measure "
-    "length depth loss increase crack corrosion verschleiss wert messwert usure niveau valeur "
-    "desgaste nivel valor usura livello",
-    "unit": "unit units id item specimen sample device asset component machine equipment part path "
-    "serial name subject system einheit probe gerat unite unidad unita",
-}
-_VOCABULARY = {role: frozenset(words.split()) for role, words in _WORDS.items()}
-_WHOLE_HEADINGS = {
-    "time": "t|h|hr|km",
-    "row number": "|n|no|nr|num|number|row|row no|row number|line|index|idx|obs|unnamed",
-    "replaced": "(is |was |unit )?(replaced|replacement|renewed|new)( unit| flag)?",
-}
-_TIME_UNITS = {
-    "hours": "h hh hr hrs hour hours std stunden heures horas",
+_SPELLINGS = {
+    "seconds": "s sec secs second seconds sekunden",
     "minutes": "min mins minute minutes minuten",
-    "seconds": "sec secs second seconds sekunden",
-    "days": "d day days tage",
+    "hours": "h hh hr hrs hour hours std stunden betriebsstunden heures horas ore",
+    "days": "d day days tage jours dias",
     "weeks": "week weeks wochen",
+    "months": "month months monate",
     "years": "yr yrs year years jahre",
+    "cycles": "cycle cycles zyklen",
+    "km": "km kilometres kilometers",
+    "miles": "mi miles",
 }
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|minimum|maximum|sd|"
-    r"std|stdev|count):?",
+TIME_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+_SPANS = " ".join(word for word in TIME_UNITS if word not in ("s", "d"))
+_MEASURES = "mm cm um μm nm mils pct percent ppm"
+_FAILED = "failed failure failures fail event dead died death broken observed uncensored exact "
+_FAILED += "ausfall ausfalle ausgefallen"
+_RUNNING = "suspended suspension suspensions censored running working alive survived survivor "
+_RUNNING += "survivors operating unfailed active ok zensiert"
+NEUTRAL = "status state delta outcome condition result"
+MEANINGS = dict.fromkeys([*_FAILED.split(), "f"], True) | dict.fromkeys(_RUNNING.split(), False)
+MEANINGS |= dict.fromkeys(["s", "c", "right", "right censored", "right-censored"], False)
+MEANINGS |= dict.fromkeys(["in service", "not failed", "still running"], False)
+_IDS = "id no nr number name tag code"
+# For each role: the words that suggest it, and those that may join them in a usual name.
+_VOCABULARY = {
+    "entry": ("entry entered truncation truncated trunc tl", f"age time at left in s d {_SPANS}"),
+    "count": ("count counts quantity qty anzahl", "of unit units item items"),
+    "time": (
+        f"{_SPANS} t time times date dates datetime timestamp age kcycles kilocycles megacycles "
+        "mileage odometer life lives lifetime lifetimes duration survival runtime ttf tbf exit "
+        "zeit laufzeit lebensdauer datum temps tiempo fecha tempo tijd",
+        "s d to at in of on since between until new failure failures service operation operating "
+        "running run elapsed total cumulative test inspection reading measurement stamp meter",
+    ),
+    "level": (
+        "level levels wear degradation deterioration damage value reading measurement measure "
+        "length depth thickness loss increase crack corrosion vibration verschleiss wert messwert "
+        "usure niveau valeur desgaste nivel valor usura livello",
+        f"{_MEASURES} in of measured total cumulative wall tread flank size",
+    ),
+    "unit": (
+        "unit id name tag item specimen sample device asset component machine equipment part "
+        "path serial subject system pump engine motor vehicle truck einheit probe gerat unite "
+        "unidad unita",
+        _IDS,
+    ),
+    "status": (
+        f"{_FAILED} {_RUNNING} {NEUTRAL} censor censoring cens",
+        "is has not still flag type",
+    ),
+    "replaced": ("replaced replacement renewed event events action", "is was unit flag type"),
+}
+_USUAL = {role: ({*a.split()}, {*f"{a} {b}".split()}) for role, (a, b) in _VOCABULARY.items()}
+# Words that make a column a rival for a role, and never give it the role.
+_HINTS = {
+    "entry": "start begin from lower left last initial",
+    "count": "n no nr num number frequency freq weight weights units items",
+    "time": "period interval distance",
+    "level": "capacity resistance clearance gap current",
+    "replaced": "new repair repaired maintenance overhaul",
+}
+_SUGGESTING = {role: {*own, *_HINTS.get(role, "").split()} for role, (own, _) in _USUAL.items()}
+# These spare a question. A label describes a unit or its use, and a note may also tell its fate.
+_LABELS = "site location plant area region line model make manufacturer supplier vendor batch lot "
+_LABELS += "operator inspector technician temperature temp celsius load stress voltage speed cost"
+_NOTES = "remark remarks comment comments note notes description type mode cause reason"
+_ASIDES = dict.fromkeys(_LABELS.split(), "label") | dict.fromkeys(_NOTES.split(), "note")
+ROW_NUMBERS = re.compile(r"(?i)(#|no|nr|id|row( no| number)?|index|obs|unnamed: 0)\.?|n|number|")
+SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|minimum|maximum|"
+    r"sd|std|stdev|count):?",
     re.IGNORECASE,
 )
-_DIGITS = re.compile(r"\d+")
-_TIME_HEADING = re.compile(r"(\D*?)(\d(?:[\d.,]*\d)?)(\D*)")
 
 
-def role_of(heading: Any) -> str | None:
-    """One of "unit", "time", "level", "replaced" and "row number", or None."""
-    # Digits do not count, so the thousands of units of a wide table share one look-up.
-    return _role(_DIGITS.sub("0", str(heading)))
+class Heading:
+    """The roles that a heading `names` as a whole, and the `hints` that any word of it gives.
+
+    `usual` is the first of those it names, or else "label" or "note" if it is one.
+    """
+
+    def __init__(self, text: str) -> None:
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+        found = re.fullmatch(r"(?s)(.+?)[(\[]([^)\]]*).?(.*)", text)
+        text, self.bracket = (f"{found[1]} {found[3]}", found[2].strip()) if found else (text, "")
+        text = re.sub("(?<=[a-z]{3})(?=[A-Z])", " ", text).casefold()
+        text = re.sub(r"^(number|no\.?) (of units|of items|in state)$", "count", text)
+        self.words = words = re.findall(r"[^\W\d_]+|\d+", text)
+        hints = {role for role, known in _SUGGESTING.items() if known.intersection(words)}
+        usual = [
+            role for role, (own, all_) in _USUAL.items() if own & {*words} and all_ >= {*words}
+        ]
+        noun = next((word for word in words[::-1] if word not in _IDS.split()), "")
+        noun = "temp" if "°" in text else noun
+        self.usual = usual[0] if usual else _ASIDES.get(noun)
+        self.names = {*usual}
+        self.hints = self.names or (hints - {"unit"} if self.usual else hints)
+        self.measures = frozenset(_SUGGESTING["level"].intersection(words))
+        self.level_unit = self.bracket or next((w for w in words if w in _MEASURES.split()), None)
+        # Whether it speaks of failures, or of units that had not failed.
+        senses = {MEANINGS[word] for word in words if word in MEANINGS and len(word) > 1}
+        self.sense = (
+            senses.pop() != bool({"not", "no", "non"} & {*words}) if len(senses) == 1 else None
+        )
+        # As in "Hours" and "age (min)"; or else whatever the brackets hold, as in "time (1000 h)".
+        words = re.findall(r"\w+", self.bracket.casefold()) or words
+        is_scaled = re.search(r"\d|thousand|million|\bk\b", " ".join(words))
+        units = [TIME_UNITS[word] for word in words if word in TIME_UNITS and not is_scaled]
+        self.time_unit = units[0] if units else self.bracket.casefold() or None
 
 
-@lru_cache(maxsize=1024)
-def _role(heading: str) -> str | None:
-    words = words_of(heading)
-    if not words and heading not in ("", "#"):
-        return None
-    for role, pattern in _WHOLE_HEADINGS.items():
-        if re.fullmatch(pattern, " ".join(words)):
-            return role
-    if words[-1] in ("id", "no", "nr", "number", "name"):
-        counts = not _VOCABULARY["unit"].intersection(words) or words[0] in ("row", "reading")
-        return "row number" if counts else "unit"
-    return next((role for role, known in _VOCABULARY.items() if known.intersection(words)), None)
+_known = lru_cache(maxsize=1024)(Heading)
 
 
-def roles_of(header: Sequence[str]) -> list[str | None]:
-    """The role of each heading among the others: in a wide table, H, N, T and T1 may be units."""
-    cut = times_in(header)
-    roles = [role_of(heading) for heading in (header if cut is None else cut)]
-    times = [at for at, role in enumerate(roles) if role == "time"]
-    likeliest = max(times, key=lambda at: len(header[at]) > 1, default=None)
-    for at, heading in enumerate(header):
-        if len(heading) == 1 and heading.isalpha() and at not in (0, likeliest):
-            roles[at] = None
-    return roles
-
-
-def time_unit_in(heading: str) -> str | None:
-    """The unit of time that a heading names, as in "Hours" and "age (min)"."""
-    words = re.findall(r"[^\W\d_]+", heading.casefold())
-    return next((unit for unit, names in _TIME_UNITS.items() if {*names.split()} & {*words}), None)
-
-
-def unit_in(heading: str) -> str | None:
-    """The unit in a heading's brackets."""
-    return found[1].strip() if (found := re.search(r"[(\[](.+)[)\]]", heading)) else None
-
-
-def share_a_word(headings: Sequence[str]) -> bool:
-    """Whether one word stands in all of these headings."""
-    return bool(set.intersection(*(set(words_of(heading)) for heading in headings[:100])))
-
-
-def is_summary(heading: str) -> bool:
-    """Whether a row or a column under this name is computed from the others."""
-    return _SUMMARY.fullmatch(heading) is not None
-
-
-def times_in(header: Sequence[str]) -> np.ndarray | None:
-    """For headings such as t=0, t=250 or 0h, 250h: the header with those cut to their numbers."""
-    found = [_TIME_HEADING.fullmatch(heading.casefold()) for heading in header]
-    timed = [match for match in found if match and role_of(f"{match[1]} {match[3]}") == "time"]
-    if len(timed) < 2 or len({(match[1], match[3]) for match in timed}) > 1:
-        return None
-    cut = [
-        m[2] if m and m.group(1, 3) == timed[0].group(1, 3) else heading
-        for m, heading in zip(found, header, strict=True)
-    ]
-    return np.array(cut, object)
-
-
-def words_of(heading: str) -> list[str]:
-    """Lower-case words without accents, and without a unit of measure in brackets."""
-    plain = re.sub(r"(?<=\S)\s*[(\[].*", "", unicodedata.normalize("NFKD", heading))
-    plain = "".join(letter for letter in plain if not unicodedata.combining(letter))
-    if len(re.findall("[a-z][A-Z]", plain)) == 1 and re.search("[a-z]{3}[A-Z]", plain):
-        plain = re.sub("(?<=[a-z])(?=[A-Z])", " ", plain)
-    return re.findall(r"[^\W\d_]+", plain.casefold())
+def heading_of(text: str) -> Heading:
+    """The meaning of a heading. The numbered units of a wide table share one."""
+    return _known(re.sub(r"\d+$", "0", text))

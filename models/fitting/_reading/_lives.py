@@ -1,5 +1,7 @@
-"""Lives from a file, a data frame or arrays: which column is which, and what a status means."""
+"""Lives from a file, a data frame or arrays."""
 
+import dataclasses
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -7,173 +9,186 @@ import pandas as pd
 
 from renewal import InputError
 from renewal.models.fitting._lives._data import Lives, checked
-from renewal.models.fitting._reading._cells import (
-    Place,
-    decimal_mark,
-    holds_dates,
-    in_time_unit,
-    read_numbers,
-    refuse_uncomputed,
-)
-from renewal.models.fitting._reading._columns import Columns
-from renewal.models.fitting._reading._headings import role_of, time_unit_in, words_of
-from renewal.models.fitting._reading._options import Options
-from renewal.models.fitting._reading._sources import as_array, as_cells, read_table
-from renewal.models.fitting._reading._status import is_status, names_status, read_status
-from renewal.models.fitting._reading._tables import listed
+from renewal.models.fitting._reading._cells import Column, decimal_mark, read_numbers
+from renewal.models.fitting._reading._columns import Columns, array_columns, interpret
+from renewal.models.fitting._reading._headings import MEANINGS, TIME_UNITS
+from renewal.models.fitting._reading._options import SECONDS, Choice, Options, Unclear
+from renewal.models.fitting._reading._status import RUNNING, is_status, read_status
+from renewal.models.fitting._reading._tables import Table
+from renewal.models.fitting._reading._times import read_times
 
-_ROLES = ("time", "status", "entry", "count")
-_ENTRY = {"entry", "entered", "enter", "start", "truncation", "truncated", "trunc", "tl", "begin"}
-_COUNT = {"count", "counts", "quantity", "qty", "frequency", "freq", "anzahl"}
-_LIFE = {"life", "lives", "lifetime", "lifetimes", "duration", "ttf", "exit", "stop", "lebensdauer"}
-
-Column = tuple[np.ndarray, Place]
+_AGES = "A life is an age, not a date, and a failure between two ages cannot be fitted"
 
 
 def read_lives(data: Any, options: Options, log: list[str]) -> tuple[Lives, str | None]:
-    """The lives, and the unit of their times if the data name it."""
-    lives = gather_lives(data, options, log)
-    named = next((line for line in log if line.startswith("lives: ")), "")
-    return lives, options.time_unit or time_unit_in(named.split(", status")[0])
+    """The lives in `data`, or else in `options.columns`, and the unit of their times if known."""
+    if data is not None:
+        return interpret(data, options, log, _from_table)
+    roles = array_columns(options.columns, "time")
+    lives, unit = _read(roles, "", options, log)
+    return checked(lives, roles["time"].place, log), unit
 
 
-def gather_lives(data: Any, options: Options, log: list[str]) -> Lives:
-    """The lives in `data`, or else in `options.columns`. `log` gets how they were read."""
-    if data is None:
-        found = _from_arrays(options.columns)
-        return _read(found, dict.fromkeys(found, ""), "", found["time"][1], options, log)
-    header, body, separator = read_table(data, options, log, lambda cell: is_status([cell]))
-    columns = Columns(header, body, {})
-    roles = _roles(columns, options)
-    log.append(
-        "lives: " + ", ".join(f"{role} in {columns.title(at)}" for role, at in roles.items())
-    )
-    log += columns.unused(roles.values())
-
-    def down(at: int) -> Column:
-        return body.cells[:, at], lambda row: body.place(row, at)
-
-    found = {role: down(at) for role, at in roles.items()}
-    headings = {role: columns.names[at] for role, at in roles.items()}
-    return _read(found, headings, separator, lambda row: f"row {body.rows[row]}", options, log)
-
-
-def _from_arrays(given: dict[str, Any]) -> dict[str, Column]:
-    if "time" not in given or any(isinstance(one, str) for one in given.values()):
-        raise InputError("a fit of lives needs a file or a data frame, or else an array for time")
-    arrays = {role: as_array(role, values) for role, values in given.items()}
-    for role, values in arrays.items():
-        if values.ndim != 1 or values.shape != arrays["time"].shape or not values.size:
-            raise InputError(f"{role} has shape {values.shape}. It needs an entry for each life")
-    return {role: (as_cells(values), "index {}".format) for role, values in arrays.items()}
+def _from_table(table: Table, options: Options, log: list[str]) -> tuple[Lives, str | None]:
+    table, given = _stacked(table, options.columns, log)
+    columns = Columns(table, given)
+    columns.by_heading("entry", lambda one: one.has_digits and not _is_calendar(one))
+    columns.by_heading("time", _is_age)
+    columns.by_heading("count", _is_count)
+    able = [one for one in columns.free if _is_age(one) and one.heading.usual != "unit"]
+    able = able or [one for one in columns.all[:1] if one is columns.counter and not one.name]
+    hinted = columns.rivals("time", _is_age)
+    able = [one for one in able if not hinted or one.heading.usual != "label"]
+    # Beside dates, the only number may be anything.
+    insist = not hinted and any(one.dated for one in columns.free)
+    columns.require("time", able, _AGES, _two_lists(columns, able), insist)
+    _find_status(columns, options)
+    columns.ask("entry", columns.rivals("entry", _is_age), f". {_AGES}")
+    columns.ask("count", _could_count(columns))
+    log += columns.describe("lives: ")
+    lives, unit = _read(columns.used, table.separator, options, log)
+    for one in columns.free if "unit" not in given else ():
+        if one is columns.free[0] or not one.numeric or "unit" in one.heading.hints:
+            _check_independent(lives, one, is_named="unit" in one.heading.hints)
+    return checked(lives, lambda row: f"row {table.rows[row]}", log), unit
 
 
-def _role(heading: str) -> str | None:
-    words = words_of(heading)
-    if _ENTRY & {*words}:
-        return "entry"
-    if _COUNT & {*words} or words[:2] in (["number", "of"], ["number", "in"]):
-        return "count"
-    if _LIFE & {*words} or role_of(heading) == "time":
-        return "time"
-    return "status" if names_status(heading) else None
+def _is_calendar(one: Column) -> bool:
+    return one.dated or (one.whole and "year" in one.name.casefold() and one.rough.min() > 1800)
 
 
-def _roles(columns: Columns, options: Options) -> dict[str, int]:
-    """Options decide, then headings, and then values, where only one column could serve."""
-    roles = {role: columns.find(role, key) for role, key in options.columns.items()}
-    if len(set(roles.values())) < len(roles):
-        raise InputError(f"{', '.join(f'--{one}' for one in roles)} must name different columns")
-    columns.check_headed(at for at in range(columns.count) if at not in roles.values())
-
-    def free() -> list[int]:
-        return [at for at in columns.useful if at not in roles.values()]
-
-    def choose(role: str, found: list[int]) -> None:
-        found = [at for at in found if columns.names[at].casefold() == role] or found
-        if role not in roles and len(found) > 1:
-            titles = listed([columns.title(at) for at in found])
-            raise InputError(f"the {role} may be in any of {titles}. Say which with --{role}")
-        if role not in roles and found:
-            roles[role] = found[0]
-
-    for role in _ROLES:
-        found = [at for at in free() if _role(columns.names[at]) == role]
-        ages = [at for at in found if columns.numeric[at] and not columns.dated[at]]
-        marks = [at for at in found if is_status(columns.body.sample(at, 300))]
-        choose(role, marks if role == "status" else ages)
-        if role == "time" and role not in roles and any(columns.dated[at] for at in found):
-            raise _dates(columns.title(found[0]))
-    # A column that is headed as a status is one even if its values are odd or missing.
-    left = [at for at in range(columns.count) if at not in roles.values()]
-    choose("status", [at for at in left if _role(columns.names[at]) == "status"])
-    choose("status", [at for at in free() if is_status(columns.body.sample(at, 300))])
-    numbers = [
-        at
-        for at in free()
-        if columns.numeric[at] and not columns.dated[at] and columns.roles[at] != "unit"
-    ]
-    choose("time", numbers)
-    if "time" not in roles and columns.counter is not None and not columns.names[columns.counter]:
-        roles["time"] = columns.counter
-    if "time" not in roles:
-        titles = listed([columns.title(at) for at in range(columns.count)], 12)
-        raise InputError(f"cannot tell which column holds the time, among {titles}. Give --time")
-    if "status" not in roles and not options.columns:
-        _check_not_wear(columns, [at for at in numbers if at != roles["time"]])
-    return {role: roles[role] for role in _ROLES if role in roles}
+def _is_age(one: Column) -> bool:
+    return one.has_digits and not _is_calendar(one) and not is_status(one)
 
 
-def _check_not_wear(columns: Columns, others: list[int]) -> None:
-    """Times of inspections would pass for lives that all ended in failure."""
-    for at in (at for at in others if columns.roles[at] == "level"):
+def _is_count(one: Column) -> bool:
+    is_bare = one.heading.bracket.casefold() in ("", "n", "-", "#", "pcs", "units")
+    return one.has_digits and is_bare and not _is_calendar(one)
+
+
+def _find_status(columns: Columns, options: Options) -> None:
+    """A status has a heading that says so, or speaks for itself. Else many columns are suspects."""
+    free = [one for one in columns.free if one.heading.usual != "unit"]
+    flags = [one for one in free if is_status(one)]
+    found = [one for one in flags if "status" in one.heading.hints or not one.name]
+    found += [one for one in flags if {*one.words} <= {*MEANINGS} and one.distinct.size > 1]
+    found = [*dict.fromkeys(found)] or [one for one in free if one.heading.usual == "status"]
+    found = found or [one for one in flags if {*one.words} <= {*MEANINGS}]
+    tallies = {one.heading.sense: one for one in free if one.numeric and _is_age(one)}
+    if True in tallies and False in tallies and "status" not in columns.roles:
         raise InputError(
-            f"{columns.title(at)} looks like readings of wear, and --law fits lives. Leave out "
-            "--law, or name the column of lives with --time"
+            f"{tallies[True]} and {tallies[False]} may count failures and suspensions. Give each "
+            "kind its own rows, with a status and a count; or, for two lists of times, --time A,B"
         )
-
-
-def _dates(where: str) -> InputError:
-    return InputError(
-        f"{where}: a life is an age, and this is a date. Add a column that subtracts the date of "
-        "installation, and name it with --time"
+    suspects = found or [one for one in free if _could_tell(one)]
+    is_tally = len(suspects) == 1 and suspects[0] in (tallies.get(True), tallies.get(False))
+    if len(suspects) == 1 and (options.failed is not None or (found and not is_tally)):
+        columns.roles.setdefault("status", suspects[0])
+    is_wear = any(one.heading.measures for one in suspects)
+    lists = _two_lists(columns, [columns.used["time"], *filter(_is_age, suspects)])
+    may_decline = not any(one.heading.sense is False or one.mentions(RUNNING) for one in suspects)
+    columns.ask(
+        "status", suspects, ". For readings of wear, leave out --law" * is_wear, lists, may_decline
     )
+
+
+def _could_tell(one: Column) -> bool:
+    """Whether a column might set some lives apart as no failures, or show that they are none."""
+    if "status" in one.heading.hints or one.heading.usual == "level":
+        return True
+    varies = one.distinct.size > 1 and one.heading.usual != "label"
+    if one.numeric:
+        return varies and ("" in one.distinct or one.distinct.size <= 3) and not one.heading.bracket
+    is_name = one.number <= 2 and not one.recurs
+    return (varies and not is_name) or one.mentions(RUNNING)
+
+
+def _could_count(columns: Columns) -> list[Column]:
+    """Grouped lives name no unit and list no time twice, and the counts of failures are often 1."""
+    able = [one for one in columns.free if _is_count(one) and one.rough.max(initial=0) > 1]
+    unsaid = [one for one in able if one.whole and not (one.heading.usual or one.heading.hints)]
+    keys = {role: one.codes for role, one in columns.used.items() if unsaid}
+    if columns.rivals("unit", bool) or pd.DataFrame(keys).duplicated().any():
+        unsaid = [one for one in unsaid if 1 in one.rough]
+    return columns.rivals("count", able.__contains__) + unsaid
+
+
+def _two_lists(columns: Columns, able: list[Column]) -> list[Choice]:
+    """Two columns may list the failures and the suspensions, if they differ in length or say so."""
+    if len(able) != 2 or any("entry" in one.heading.hints for one in able):
+        return []
+    return [
+        (f"{a} lists failures and {b} suspensions", {"time": f"{columns.key(a)},{columns.key(b)}"})
+        for a, b in permutations(able)
+        if b.heading.sense is False
+        or ("" in {*a.distinct, *b.distinct} and a.heading.sense is not False)
+    ]
+
+
+def _stacked(table: Table, given: dict[str, Any], log: list[str]) -> tuple[Table, dict[str, Any]]:
+    """Lists of failures and of suspensions, as one of times with a status."""
+    columns, key = Columns(table, {}), given.get("time")
+    pair = sorted(filter(_is_age, columns.free), key=lambda one: not one.heading.sense)
+    if isinstance(key, str) and key.count(",") == 1 and key not in (table.header or []):
+        pair = [columns.find("time", part) for part in key.split(",")]
+    elif (
+        given
+        or [one.heading.sense for one in pair] != [True, False]
+        or pair[1].heading.usual == "time"
+    ):
+        return table, given
+    log.append(f"failures in {pair[0]} and suspensions in {pair[1]}")
+    times, header = np.append(pair[0].cells, pair[1].cells), [pair[0].name, "status"]
+    cells = np.c_[times, np.repeat(["failure", "suspension"], table.rows.size)]
+    both = Table(cells, np.tile(table.rows, 2), np.array([1, 2]), header, table.separator)
+    return both.take(times != ""), given | {"time": 1, "status": 2}
+
+
+def _check_independent(lives: Lives, column: Column, is_named: bool = True) -> None:
+    """Stop at names that recur as those of repaired systems do, with ages that run on."""
+    if column.distinct.size == column.cells.size or column.dated or column.words[0] in TIME_UNITS:
+        return
+    frame = pd.DataFrame({"unit": column.codes, "time": lives.time, "running": ~lives.failed})
+    frame = frame[(lives.entry == 0) & (column.cells != "")]
+    units = frame.groupby("unit")
+    steps = units["time"].diff().dropna()
+    in_order = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) >= 0.9
+    # In a file that is sorted by time, any kind of name has rising times.
+    is_sorted = len({*np.sign(np.diff(lives.time[lives.failed]))} - {0}) < 2
+    # In any order, a system's record has one suspension, at its end.
+    ends = frame["running"] == (frame["time"] == units["time"].transform("max"))
+    is_closed = ends.all() and (is_named or units.ngroups > 2) and steps.size > 1
+    if (in_order and (is_named or not (is_sorted or column.heading.usual))) or is_closed:
+        raise Unclear(
+            f"{column.where(frame['unit'][steps.index[0]])} recurs at rising times, which "
+            "may be the repairs of one system at its running age. Those are not lives. If each "
+            "repair made it as new, give the times between its failures, and --unit none",
+            [("each row is a life of its own, counted from new", {"unit": "none"})],
+        )
 
 
 def _read(
-    found: dict[str, Column],
-    headings: dict[str, str],
-    separator: str,
-    row: Place,
-    options: Options,
-    log: list[str],
-) -> Lives:
-    numeric = {role: column for role, column in found.items() if role != "status"}
-    if not separator:
-        counted_in = options.time_unit or time_unit_in(headings["time"]) or "days"
-        for cells, place in found.values():
-            refuse_uncomputed(cells, place)
-        for role, (cells, place) in numeric.items():
-            numeric[role] = in_time_unit(cells, counted_in, log if role == "time" else []), place
-    elif options.time_unit:
+    roles: dict[str, Column], separator: str, options: Options, log: list[str]
+) -> tuple[Lives, str | None]:
+    numeric = [roles[role] for role in ("time", "entry", "count") if role in roles]
+    for column in (one for one in numeric if one.dated):
         raise InputError(
-            f"--time-unit {options.time_unit} says what durations are counted in, and these times "
-            "are numbers. Leave it out: the law is in the unit of the times as they stand"
+            f"{column.place(0)}: a life is an age, and this is a date. Subtract the start"
         )
-    for cells, place in numeric.values():
-        if holds_dates(cells):
-            raise _dates(place(0))
-    mark = options.decimal or decimal_mark(list(numeric.values()), separator)
-    if mark == "comma" or separator == ";":
-        log.append(f"numbers have a decimal {mark}")
-    numbers = {role: read_numbers(*column, mark, log) for role, column in numeric.items()}
-    time = numbers["time"]
-    if "status" in found:
-        failed = read_status(*found["status"], headings["status"], options.failed, log)
+    mark = decimal_mark(numeric, separator, options, log)
+    time, unit, _ = read_times(roles["time"], mark, options, log)
+    failed, entry, count = np.ones(time.size, bool), np.zeros(time.size), np.ones(time.size)
+    if "entry" in roles:
+        alike = dataclasses.replace(options, time_unit=unit if unit in SECONDS else None)
+        entry = np.nan_to_num(read_times(roles["entry"], mark, alike, [])[0])
+    if "count" in roles:
+        count = read_numbers(roles["count"], mark)[0]
+    if "status" in roles:
+        failed = read_status(roles["status"], options.failed, log)
     elif options.failed is not None:
         raise InputError("--failed needs a column of the status. Name it with --status")
     else:
-        failed = np.ones(time.size, bool)
         log.append("no column of the status: every unit is taken to have failed (see --status)")
-    entry = pd.Series(numbers.get("entry", np.zeros(time.size))).fillna(0.0).to_numpy()
-    return checked(Lives(time, failed, entry, numbers.get("count", np.ones(time.size))), row, log)
+    if "unit" in roles:
+        _check_independent(Lives(time, failed, entry, count), roles["unit"])
+    return Lives(time, failed, entry, count), unit

@@ -1,19 +1,15 @@
-"""What a caller may say about the data, where they do not speak for themselves, and how we ask."""
+"""What a caller may say about the data, and how the reader asks for it."""
 
 import dataclasses
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from renewal import InputError
 
-SECONDS = {
-    "seconds": 1.0,
-    "minutes": 60.0,
-    "hours": 3600.0,
-    "days": 86400.0,
-    "weeks": 7 * 86400.0,
-    "years": 365.25 * 86400.0,
-}
+_DAY = 86400.0
+SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
+SECONDS |= {"days": _DAY, "weeks": 7 * _DAY, "years": 365.25 * _DAY}
 _CHOICES = {
     "decreases": ("refuse", "replacement", "skip"),
     "layout": ("long", "rows", "columns"),
@@ -24,19 +20,7 @@ _CHOICES = {
 _SPELLINGS = {".": "point", ",": "comma"}
 
 
-class Unclear(InputError):
-    """Data with several readings. Each choice is what it means, and the keywords that say so."""
-
-    def __init__(self, cause: str, choices: Iterable[tuple[str, dict[str, Any]]] = ()) -> None:
-        super().__init__(cause)
-        self.cause, self.choices = cause, list(choices)
-
-    def __str__(self) -> str:
-        lines = [self.cause]
-        for meaning, keywords in self.choices:
-            lines += [f"If {meaning}, add:", ", ".join(f"{k}={v!r}" for k, v in keywords.items())]
-            lines[-1] = f"    {lines[-1]}"
-        return "\n".join(lines)
+Choice = tuple[str, dict[str, Any]]
 
 
 @dataclasses.dataclass
@@ -57,7 +41,6 @@ class Options:
     failed: Any = None
 
     def __post_init__(self) -> None:
-        self.counted: tuple[Any, Any] = None, None
         self.columns = {role: given for role, given in self.columns.items() if given is not None}
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is not None or name == "decreases":
@@ -65,3 +48,37 @@ class Options:
                 if (word := _SPELLINGS.get(word, word)) not in choices:
                     raise InputError.unknown(name, given, choices)
                 setattr(self, name, word)
+
+    def adding(self, keywords: dict[str, Any]) -> "Options":
+        """These options with further keywords of `fit`."""
+        own = {name: value for name, value in keywords.items() if hasattr(self, name)}
+        roles = {name: value for name, value in keywords.items() if name not in own}
+        return dataclasses.replace(self, columns=self.columns | roles, **own)
+
+
+class Unclear(InputError):
+    """Data with several readings. Each choice is what it means, and the keywords that say so."""
+
+    def __init__(self, cause: str, choices: Iterable[Choice] = ()) -> None:
+        super().__init__(cause)
+        self.choices = list(choices)
+
+    def __str__(self) -> str:
+        return self.args[0] + "".join(
+            f"\nIf {meaning}, add:\n    " + ", ".join(f"{k}={v!r}" for k, v in keywords.items())
+            for meaning, keywords in self.choices
+        )
+
+
+def listed(items: Sequence[Any], most: int = 6) -> str:
+    """The first few of some items, for a message."""
+    more = f" and {len(items) - most} more" * (len(items) > most)
+    return ", ".join(map(str, items[:most])) + more
+
+
+def check_decoded(text: str) -> None:
+    """Ask for the code page of a file that is not Unicode, where text that matters shows it."""
+    if re.search(r"\\x[89a-f][0-9a-f]", text):
+        pages = {"Western": "cp1252", "Central European": "cp1250", "Cyrillic": "cp1251"}
+        choices = [(f"the letters are {kind}", {"encoding": page}) for kind, page in pages.items()]
+        raise Unclear(f"{text}. The file is not UTF-8: give its --encoding", choices)

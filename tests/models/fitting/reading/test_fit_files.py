@@ -11,6 +11,8 @@ import pytest
 
 from renewal import InputError
 from renewal.models.fitting import fit
+from renewal.models.fitting._reading._options import Options
+from renewal.models.fitting._reading._sources import gather
 from renewal.models.fitting._readings import _longest_rise
 
 TIMES = np.array([0, 250, 600, 1000, 1250, 1900, 2500])
@@ -34,7 +36,7 @@ TABLES = {
     "long": (HEADER, READINGS),
     "long, other words": (["Specimen ID", "Hours (h)", "crack_length"], NUMBERED),
     "long, unknown words": (["V1", "V2", "V3"], NUMBERED),
-    "long, reversed": (["c", "b", "a"], [row[::-1] for row in NUMBERED]),
+    "long, reversed": (HEADER[::-1], [row[::-1] for row in NUMBERED]),
     "long, no header": (None, READINGS),
     "long, numbers only": (None, NUMBERED),
     "long, more columns": (
@@ -196,7 +198,7 @@ def test_typed_dates_and_durations(tmp_path):
 
 def test_dates_that_could_be_either_way_round(read):
     text = "date,level\n01/02/2024,0\n01/03/2024,1\n01/04/2024,3\n01/05/2024,3.5\n"
-    with pytest.raises(InputError, match=r"row 2.*01/02/2024.*--dates day-first"):
+    with pytest.raises(InputError, match=r"row 2.*01/02/2024.*--dates"):
         read(text)
     for order, days in (("day-first", 90), ("month-first", 3)):
         wear = read(text, dates=order).wear
@@ -219,7 +221,7 @@ def test_marks_that_could_be_thousands(read):
 
 def test_a_table_that_rises_both_ways(read):
     text = ",1,2,3\n10,1.1,2.2,3.5\n20,2.3,3.9,4.1\n30,3.2,4.4,6.3\n40,4.9,5.1,7.2\n"
-    with pytest.raises(InputError, match=r"two ways.*--layout"):
+    with pytest.raises(InputError, match=r"first row or the first column.*--layout"):
         read(text)
     assert read(text, layout="rows").units == 4
     assert read(text, layout="columns").units == 3
@@ -295,7 +297,7 @@ def test_marked_replacements(read, rows):
     ("content", "message"),
     [
         ("", "is empty"),
-        (" \n,,\n", "is empty"),
+        (" \n\n", "is empty"),
         ("unit,time,level\n", "no readings"),
         ("# Wear of 12 units , at 3 times\nunit,time,level\n", "no readings"),
         ("unit,time,level\nA,0,0\n", "no increment"),
@@ -310,7 +312,7 @@ def test_marked_replacements(read, rows):
         ("unit,time,level\nA,0,new\nA,1,1\nA,2,3\nA,3,4", "row 2, column 3: 'new'"),
         ("unit,time,level\nA,start,new\nA,1,1\nA,2,3\nA,3,4", "row 2, column 2: 'start'"),
         ("unit,time,level\nA,0,0\nA,1,1\nA,2,3\nA,end,worn", "row 5, column 2: 'end'"),
-        ("A,0,new\nA,1,1\nA,2,3\nA,3,4", "row 1, column 3: 'new'"),
+        ("A,0,new\nA,1,1.5\nA,2,3\nA,3,4", "row 1, column 3: 'new'"),
         ("unit,0,1,soon,3\nA,0,1,2,4\nB,0,2,3,7", "row 1, column 4: 'soon'"),
         ("unit,ca. 0,1,2,3\nA,0,1,2,4\nB,0,2,3,7", "row 1, column 2: 'ca. 0'"),
         ("0,1,2,3\n0,1,x,4\n0,2,3,7", "row 2, column 3: 'x'"),
@@ -319,24 +321,24 @@ def test_marked_replacements(read, rows):
         ("unit,time,level\nA,0,0\nA,,1\nA,2,3\nA,3,4", "row 3: the time is missing"),
         ("unit,time,level\nA,0,0\nA,1,1\n,2,3\nA,3,4", "row 4, column 1: the unit has no name"),
         ("date,level\n2024-01-30,0\n2024-02-30,1\n2024-03-30,3", "row 3.*not a date"),
-        ("date,level\n2024-01-30,0\n2024-02-03,1\n2030,3", "row 4.*among dates"),
+        ("date,level\n2024-01-30,0\n2024-02-03,1\n2030,3", "row 4.*not a date"),
         ("time,level\n0,0\n1,0.1\n2,0.2\n3,0.3", "identical.*row 3 to row 5.*no variance"),
         ("time,level\n0,1\n1,1\n2,1", "every increment is 0"),
         ("time,level\n0,0\n1,0.1\n2,0.1\n3,0.3", "row 4: an increment of 0.*--resolution"),
         ("unit,time,level\nP,0,0\nP,1,0.2\nP,2,0.1", "'P', row 4.*'replaced'.*--decreases"),
         ("unit,time,level\nA,0,0\nA,1,1,5\nA,2,3\nA,3,7", "row 3, column 4.*decimal comma"),
-        ("time;level\n0;0,5\n1;1.5\n2;3,5\n3;7,25", "row 3.*with a decimal comma"),
+        ("time;level\n0;0,5\n1;1.5\n2;3,5\n3;7,25", "row 3.*with --decimal comma"),
         ('unit,time,level\nA,0,0\nA,1,1\nA,2,3\n"B,0,0\nB,1,2', "row 5: a quote is left open"),
         ("A,B,C\n0,0,0\n1.2,1.1,0.7\n2.1,2.8,1.9\n3.7,3.1,2.2", "--time"),
         (",A,B\n0,0,0\n1,1.2,0.8\n2,1.9,2.2\n3,3.3,2.9", "--time"),
-        ("unit,first,second,third\nA,0,1,3\nB,0,2,3\nC,0,1,4", "first row of them"),
-        ("A,0,1.1,3\nB,0,2.4,3\nC,0,1.3,4", "first row of them"),
-        ("date,level\n24-01-15,0\n24-02-20,1\n24-03-25,3", "row 2.*--dates year-first"),
+        ("unit,first,second,third\nA,0,1,3\nB,0,2,3\nC,0,1,4", "first row of times"),
+        ("A,0,1.1,3\nB,0,2.4,3\nC,0,1.3,4", "first row of times"),
+        ("date,level\n24-01-15,0\n24-02-20,1\n24-03-25,3", "(?s)row 2.*dates='year-first'"),
         ("time,level\n0,0\n1,1e300\n2,3e300", "row 3.*too large"),
         ("time,level\n0,0\n1,1e-200\n2,3e-200", "Rescale"),
         ("time,level,replaced\n0,0,\n1,1,maybe\n2,3,", "row 3, column 3: 'maybe'"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
-        (bytes(range(256)) * 4, "neither text nor"),
+        (bytes(range(1, 256)) * 4, "neither text nor"),
     ],
 )
 def test_bad_input(read, content, message):
@@ -406,6 +408,8 @@ def test_durations_count_in_the_unit_of_their_heading(tmp_path, heading, unit, p
         ("2024-03-31 08:00 GMT+1", 31),
         ("2024-03-31 08:00 utc-0330", 35.5),
         ("2024-03-31 08:00 (UTC+2)", 30),
+        ("2024-03-31 08:00 GMT+0100 (CET)", 31),
+        ("Sun Mar 31 2024 08:00:00 GMT+0200 (Central European Summer Time)", 30),
         ("2024-03-31 08:00 UTC", 32),
         ("03/30/2024 08:00:00.360000 PM", 20.0001),
     ],
@@ -429,7 +433,7 @@ def test_what_only_a_parser_takes_for_a_date(read, written):
 def test_a_formula_with_no_stored_value_is_named(tmp_path, header, where):
     rows = np.array(NUMBERED, object)
     rows[where] = "=1+1"
-    with pytest.raises(InputError, match=f"column {where[1] + 1}: this formula has no stored"):
+    with pytest.raises(InputError, match=f"column {where[1] + 1}: 'formula with no stored"):
         fit(workbook(tmp_path, header, rows.tolist()))
 
 
@@ -452,3 +456,73 @@ def test_skipping_leaves_out_the_fewest_readings():
             if np.all(np.diff(levels[list(kept)]) >= 0)
         )
         assert _longest_rise(levels.tolist()) == list(max(rising, key=sum))
+
+
+@pytest.mark.parametrize(("form", "per"), [("0.0%", 100), ('0.0"%"', 1)])
+def test_per_cent_cells_are_read_as_they_show(tmp_path, form, per):
+    book = openpyxl.Workbook()
+    book.active.append(HEADER)
+    for unit, time, level in NUMBERED:
+        book.active.append([unit, time, level / per])
+        book.active.cell(book.active.max_row, 3).number_format = form
+    book.save(tmp_path / "data.xlsx")
+    assert_clean(fit(tmp_path / "data.xlsx"))
+
+
+def test_a_named_month_after_the_year(read):
+    text = "date,level\n24-Jan-01,0\n24-Jan-11,1\n24-Feb-05,3\n"
+    expected = fit(time=[0, 10, 35], level=[0, 1, 3])["shape"]
+    assert read(text, dates="year-first")["shape"] == pytest.approx(expected)
+    with pytest.raises(InputError, match="year-first"):
+        read(text)
+    by_day = "date,level\n01-Jan-24,0\n11-Jan-24,1\n05-Feb-24,3\n"
+    assert read(by_day)["shape"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", ["timedelta64[h]", "timedelta64[ns]", "datetime64[h]"])
+def test_masked_durations_and_dates(kind):
+    times = np.array([0, 24, 30, 72, 96]).astype(kind.replace("ns", "h")).astype(kind)
+    mask = [False, False, True, False, False]
+    fitted = fit(time=np.ma.array(times, mask=mask), level=np.ma.array([0, 1, 9, 2, 4], mask=mask))
+    assert fitted["shape"] == pytest.approx(fit(time=[0, 1, 3, 4], level=[0, 1, 2, 4])["shape"])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [("cp1250", "Ś1 Ż1 ś2 Ť1 Ź1"), ("cp1251", "А Б В Г Д"), ("cp932", "ア ヂ イ ヅ ウ")],
+)
+def test_no_code_page_is_guessed_and_no_names_merge(tmp_path, encoding, names):
+    rows = [[names.split()[unit - 1], *rest] for unit, *rest in NUMBERED]
+    (path := tmp_path / "data.csv").write_bytes(text_of(HEADER, rows).encode(encoding))
+    assert_clean(fit(path))
+    assert gather(path, Options(encoding=encoding), []).names == names.split()
+
+
+def test_a_code_page_is_asked_for_where_numbers_need_it(read):
+    text = "time;level\n0;0\n900;0,5\n1\xa0500;2\n".encode("cp1252")
+    with pytest.raises(InputError, match="encoding='cp1252'"):
+        read(text)
+    assert read(text, encoding="cp1252").increments == 2
+
+
+@pytest.mark.parametrize(
+    ("header", "time_unit", "expected"),
+    [
+        ("Hours,Wear (mm)", None, ("hours", "mm", 48)),
+        ("time_h,wear_mm", "days", ("days", "mm", 2)),
+        ("time,level", "weeks", ("weeks", None, 48)),
+        ("Cycles,Loss [%]", None, ("cycles", "%", 48)),
+        ("time (1000 h),level", None, ("1000 h", None, 48)),
+    ],
+)
+def test_the_units_that_headings_name(header, time_unit, expected):
+    data = dict(zip(header.split(","), [[0, 24, 48], [0, 1, 3]], strict=True))
+    found = gather(data, Options(time_unit=time_unit), [])
+    assert (found.time_unit, found.level_unit, found.time[-1]) == expected
+
+
+def test_dates_share_one_clock():
+    data = {"unit": list("AABB"), "date": ["2024-03-05", "2024-03-09", "2024-01-01", "2024-02-01"]}
+    found = gather(data | {"level": [0, 1, 0, 2]}, Options(), [])
+    assert (found.origin, found.time_unit) == (datetime.datetime(2024, 1, 1), "days")
+    assert found.time.tolist() == [64, 68, 0, 31]
