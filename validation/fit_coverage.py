@@ -1,13 +1,15 @@
-"""How often the 95% intervals of each kind of fit hold the truth, on small simulated samples.
+"""How often the 95% intervals of each kind of fit miss the truth, on small simulated samples.
 
     python -m renewal.validation.fit_coverage [--sets N] [--no-optima] [CASE]...
 
 Each case counts its parameters; for wear, the mean remaining life of one fixed unit; and where a
 model takes the fit, its best key and the cost or unavailability of the policy that was found.
+Each figure is the percentage of sets with the truth below the interval, and then above it. Both
+should be 2.5: an interval that sits low can cover 95% and still mislead.
 """
 
 import argparse
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -24,16 +26,21 @@ from renewal.validation.simulators.field_data import draw_lives, draw_readings
 
 
 class Case(NamedTuple):
-    """True parameters, the options that fit them, and the units and readings, or the lives."""
+    """True parameters, the options that fit them, and the units and readings, or the lives.
+
+    `watch` is how lives are censored, as in `draw_lives`.
+    """
 
     truth: dict[str, Any]
     options: dict[str, Any]
     size: tuple[int, ...]
     optimised: bool = False
+    watch: str = "staggered"
 
 
 _GAMMA = {"shape": 2.0, "rate": 1.0}
 _CHAIN = [[0.8, 0.2], [0.3, 0.7]]
+_WEIBULL, _BY_WEIBULL = {"shape": 3.0, "scale": 10.0}, {"law": "weibull"}
 _VARYING = {"varying_units": True}
 CASES = {
     "gamma-12": Case(_GAMMA, {}, (3, 4), optimised=True),
@@ -50,7 +57,14 @@ CASES = {
     ),
     "noise": Case(_GAMMA | {"noise": 0.7}, {"noise": True}, (10, 8)),
     "profile": Case({"shape": [1.0, 3.0], "rate": 1.0, "transition": _CHAIN}, {}, (6, 10)),
-    "weibull": Case({"shape": 3.0, "scale": 10.0}, {"law": "weibull"}, (30,), optimised=True),
+    "weibull": Case(_WEIBULL, _BY_WEIBULL, (30,), optimised=True),
+    "mild-wear-out": Case(_WEIBULL | {"shape": 1.5}, _BY_WEIBULL, (20,), optimised=True),
+    "complete": Case(_WEIBULL, _BY_WEIBULL, (10,), watch="complete"),
+    "first-failures": Case(_WEIBULL, _BY_WEIBULL, (40,), watch="first-quarter"),
+    "young-fleet": Case(_WEIBULL, _BY_WEIBULL, (1500,), watch="young"),
+    "young-lognormal": Case(
+        {"mu": 2.2, "sigma": 0.7}, {"law": "lognormal"}, (1500,), watch="young"
+    ),
     "gamma-law": Case({"shape": 5.0, "rate": 0.5}, {"law": "gamma"}, (30,)),
     "lognormal": Case({"mu": 2.2, "sigma": 0.4}, {"law": "lognormal"}, (30,)),
     "exponential": Case({"rate": 0.1}, {"law": "exponential"}, (30,)),
@@ -58,9 +72,9 @@ CASES = {
 _UNIT = {"time": [0, 1, 2, 3], "level": [0, 2.5, 4.5, 8], "failure_level": 20}
 
 
-def coverage(case: Case, sets: int, optima: bool = True) -> tuple[dict[str, float], int]:
-    """The share of fits whose interval held each quantity, and how many sets were refused."""
-    rng, hits, refused = np.random.default_rng(0), Counter[str](), 0
+def coverage(case: Case, sets: int, optima: bool = True) -> tuple[dict[str, np.ndarray], int]:
+    """The shares of fits with each true quantity below and above its interval; and the refused."""
+    rng, misses, refused = np.random.default_rng(0), defaultdict(list), 0
     truth = known_fit(case.truth, case.options.get("law"))
     checks = [_parameters, *[_life] * (truth.law is None and "transition" not in truth)]
     prepared = [check(truth) for check in [*checks, *[_policy] * (optima and case.optimised)]]
@@ -71,9 +85,9 @@ def coverage(case: Case, sets: int, optima: bool = True) -> tuple[dict[str, floa
             refused += 1
             continue
         for check in prepared:
-            for name, held in check(fitted):
-                hits[name] += float(np.mean(held))  # type: ignore[assignment]
-    return {name: count / (sets - refused) for name, count in hits.items()}, refused
+            for name, missed in check(fitted):
+                misses[name].append(missed)
+    return {name: np.mean(missed, axis=0) for name, missed in misses.items()}, refused
 
 
 def known_fit(truth: dict[str, Any], law: str | None = None) -> Fit:
@@ -90,7 +104,7 @@ Check = Callable[[Fit], Iterator[tuple[str, Any]]]
 
 def _drawn(rng: np.random.Generator, case: Case) -> dict[str, Any]:
     if "law" in case.options:
-        return draw_lives(rng, case.options["law"], case.truth, *case.size)
+        return draw_lives(rng, case.options["law"], case.truth, case.size[0], case.watch)
     data = draw_readings(rng, case.truth, *case.size)
     if step := case.options.get("resolution"):
         data["level"] = np.round(data["level"] / step + rng.random((case.size[0], 1))) * step
@@ -99,19 +113,20 @@ def _drawn(rng: np.random.Generator, case: Case) -> dict[str, Any]:
     return data
 
 
-def _holds(found: Intervals, name: str, value: Any) -> Any:
+def _misses(found: Intervals, name: str, value: Any) -> Any:
     low, high = found.interval(name)
-    return (low <= value) & (value <= high)
+    # An end that is NaN misses too.
+    return np.mean(~(low <= value)), np.mean(~(value <= high))
 
 
 def _parameters(truth: Fit) -> Check:
-    return lambda fitted: ((name, _holds(fitted, name, one.value)) for name, one in truth.items())
+    return lambda fitted: ((name, _misses(fitted, name, one.value)) for name, one in truth.items())
 
 
 def _life(truth: Fit) -> Check:
     name = "mean_remaining_life"
     value = forecast(**_UNIT, fitted=truth)[name].value  # type: ignore[arg-type]
-    return lambda fitted: iter([(name, _holds(forecast(**_UNIT, fitted=fitted), name, value))])  # type: ignore[arg-type]
+    return lambda fitted: iter([(name, _misses(forecast(**_UNIT, fitted=fitted), name, value))])  # type: ignore[arg-type]
 
 
 def _best(fitted: Fit) -> Optimum:
@@ -137,9 +152,9 @@ def _policy(truth: Fit) -> Check:
         best = _best(fitted)
         found, name = fitted.intervals(best), best.objective
         for key, value in ideal.at.items():
-            yield key, _holds(found, key, value)
+            yield key, _misses(found, key, value)
         true = solve(ideal.model.replace(best.at), results=[name], strict=False)
-        yield name, _holds(found, name, true[name].value)
+        yield name, _misses(found, name, true[name].value)
 
     return check
 
@@ -148,7 +163,7 @@ def main() -> None:
     """Print a line for each case."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--sets", type=int, default=400)
+    parser.add_argument("--sets", type=int, default=1000)
     parser.add_argument("--no-optima", action="store_true", help="skip the models, which are slow")
     given = parser.parse_args()
     if unknown := [name for name in given.cases if name not in CASES]:
@@ -156,7 +171,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for name in given.cases or CASES:
         shares, refused = coverage(CASES[name], given.sets, not given.no_optima)
-        shown = ", ".join(f"{key} {100 * share:.1f}" for key, share in shares.items())
+        shown = ", ".join(
+            f"{key} {100 * below:.1f} / {100 * above:.1f}" for key, (below, above) in shares.items()
+        )
         print(f"{name}: {shown}; refused {refused} of {given.sets}", flush=True)
 
 

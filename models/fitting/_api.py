@@ -28,6 +28,7 @@ def fit(
     noise: bool = False,
     falling: bool = False,
     from_zero: bool = False,
+    new_level: float | None = None,
     profile: Any = None,
     law: str | None = None,
     status: Any = None,
@@ -53,7 +54,7 @@ def fit(
         The step of the gauge. Increments, among them those of 0, are then treated as censored.
     decreases
         "refuse" a level below the one before, take it as a "replacement", or "skip" the fewest
-        readings that remove all decreases.
+        readings that remove all decreases. With `noise`, only a large drop is a replacement.
     confidence
         The level of the intervals.
     layout
@@ -79,6 +80,8 @@ def fit(
         The measure declines with wear, as a capacity does.
     from_zero
         Every unit was new at time 0, at level 0. One reading of each is then enough.
+    new_level
+        What a new unit reads, in place of the level that the first readings suggest.
     profile
         A column or an array of the usage profile from each reading on. Fit a shape for each
         profile, and their `transition` matrix.

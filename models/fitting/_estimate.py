@@ -28,6 +28,8 @@ class Estimate(NamedTuple):
     ends
         For each of some uncorrelated axes, the parameters at its two confidence limits. None
         where the delta method serves.
+    widening
+        By axis, end and other axis: the logarithm of how much longer that other one is at this end.
     unlimited
         In two rows, whether the data leave each number without a lower and an upper limit.
     notes
@@ -41,6 +43,7 @@ class Estimate(NamedTuple):
     ends: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     unlimited: Any = False
+    widening: Any = 0.0
 
     @property
     def point(self) -> np.ndarray:
@@ -60,6 +63,14 @@ class Estimate(NamedTuple):
             part = numbers[..., start : (start := start + np.size(value))]
             parts[name] = part.reshape(numbers.shape[:-1] + np.shape(value))
         return parts
+
+    def widened(self, first: int, count: int) -> np.ndarray:
+        """`widening` among `count` axes, of which its own are those from `first` on."""
+        whole = np.zeros((count, 2, count))
+        if np.ndim(self.widening):
+            own = slice(first, first + len(self.widening))
+            whole[own, :, own] = self.widening
+        return whole
 
     def axes(self, own: float, confidence: float) -> np.ndarray:
         """The ends at `confidence`: those found at `own` stretched, or else the delta method's."""

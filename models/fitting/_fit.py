@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from renewal import InputError, Model, Optimum, Solution
-from renewal.display import Table, axes, format_value
+from renewal.display import Table, axes
 from renewal.files import check_writable, expanded
 from renewal.laws import Law, law_class
-from renewal.models.fitting._decision import Use, holds, intervals_of, key_of
+from renewal.models.fitting._decision import intervals_of
 from renewal.models.fitting._estimate import Estimate
-from renewal.models.fitting._intervals import Intervals, Linearised, delta_method
+from renewal.models.fitting._intervals import Intervals, Linearised, check_confidence, delta_method
+from renewal.models.fitting._joint import Use, holds, key_of
 from renewal.models.fitting._saved import read_fit, write_fit
 from renewal.models.wear import GammaWear, InverseGaussianWear
 
@@ -42,8 +43,13 @@ class Fit(Intervals):
         How many of each the fit rests on. Lives have no increments, and wear has no failures.
     resolution
         The step of the gauge, if one was given.
-    new_level
-        For a falling measure, the level from which wear is counted. Otherwise None.
+    time_unit, level_unit
+        The units of the data, such as "days" and "mm". None where they named none.
+    new_level, falling
+        What a new unit reads, or None if the readings do not show it; and whether readings fall
+        with wear. Models count wear from 0: see `as_wear` and `as_reading`.
+    levels
+        "wear" if a study's levels are wear unless it says otherwise, and None if it must say.
     profiles
         The names of the usage profiles, in the order of `shape` and `transition`.
     candidates
@@ -65,6 +71,10 @@ class Fit(Intervals):
     law: str | None = eqx.field(static=True, default=None)
     resolution: float | None = eqx.field(static=True, default=None)
     new_level: float | None = eqx.field(static=True, default=None)
+    falling: bool = eqx.field(static=True, default=False)
+    levels: str | None = eqx.field(static=True, default="wear")
+    time_unit: str | None = eqx.field(static=True, default=None)
+    level_unit: str | None = eqx.field(static=True, default=None)
     profiles: tuple[str, ...] = eqx.field(static=True, converter=tuple, default=())
     candidates: tuple[dict[str, Any], ...] = ()
     reading: tuple[str, ...] = eqx.field(static=True, converter=tuple)
@@ -91,6 +101,14 @@ class Fit(Intervals):
     def aic(self) -> float:
         """Akaike's criterion. Of two fits to the same data, the lower predicts better."""
         return 2 * self._estimate.free - 2 * self.log_likelihood
+
+    def as_wear(self, reading: Any) -> Any:
+        """The wear at a reading, for a model's `failure_level`, `threshold` or `start`."""
+        return self._sign * (np.asarray(reading, float) - self._zero) + 0.0
+
+    def as_reading(self, wear: Any) -> Any:
+        """The reading at a wear, such as a best threshold. If readings fall, the order reverses."""
+        return self._zero + self._sign * np.asarray(wear, float)
 
     def intervals(
         self, solution: Solution | Optimum, *, confidence: float | None = None
@@ -119,7 +137,7 @@ class Fit(Intervals):
     def propagate(
         self, function: Callable[[Any], Any], *, confidence: float | None = None
     ) -> Intervals:
-        """Standard errors and symmetric intervals for any function of the wear, or of the law.
+        """Standard errors and intervals for any function of the wear, or of the law.
 
         JAX differentiates `function`. It returns a dict of arrays, or one array, named "value".
         """
@@ -132,9 +150,20 @@ class Fit(Intervals):
 
         names: list[str] = []
         slopes, values = jax.jacfwd(named, has_aux=True)(self._estimate.point)
-        quantities = {name: Linearised(values[name], slopes[name]) for name in names}
         level = self.confidence if confidence is None else confidence
-        return delta_method(quantities, self.covariance, level)
+        check_confidence(level)
+        ends, quantities = self._estimate.axes(self.confidence, level), {}
+        # Without a profile, the intervals are those of the delta method.
+        moved = [] if self._estimate.ends is None else [named(end)[0] for end in np.vstack(ends)]
+        for name in dict.fromkeys(names):
+            quantities[name] = line = Linearised(values[name], slopes[name])
+            if moved:
+                at_ends = np.stack([one[name] for one in moved], -1)
+                scale = "log" if np.all(at_ends > 0) and np.all(line.value > 0) else "linear"
+                at_ends = at_ends.reshape(*np.shape(line.value), -1, 2)
+                quantities[name] = line._replace(scale=scale, at_ends=at_ends)
+        tangents = self._estimate.tangents(ends)
+        return delta_method(quantities, self.covariance, level, tangents, self._estimate.widening)
 
     def save(self, path: str | Path) -> None:
         """Write the fit, without its data, as JSON for `load_fit` and for study files."""
@@ -172,6 +201,19 @@ class Fit(Intervals):
             .rename_axis("result")
         )
 
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.falling else 1.0
+
+    @property
+    def _zero(self) -> float:
+        if self.new_level is None:
+            raise InputError(
+                "the fit does not know what a new unit reads, so it cannot turn readings into "
+                "wear. Fit the readings again, with --new-level"
+            )
+        return self.new_level
+
     def _built(self, values: Mapping[str, Any]) -> Any:
         kind = law_class(self.law) if self.law else _WEARS[str(self.process)]
         return kind(**{name: values[name] for name in values if name not in BESIDE_THE_WEAR})
@@ -204,13 +246,10 @@ class Fit(Intervals):
     def _table(self) -> Table:
         """With more digits than the standard errors support, as the values get copied."""
         header, rows = super()._table()
-        cells = []
-        for row, (*_, value, error), *ends in zip(
-            rows, self._entries(), *self._ends(), strict=True
-        ):
-            # A parameter at 0 has no standard error to set the digits of its interval.
-            low, high = (format_value(end, error or ends[1] / 10) for end in ends)
-            cells.append([row[0], f"{value:.7g}", f"{error:.3g}", f"{low} to {high}"])
+        cells = [
+            [row[0], f"{value:.7g}", f"{error:.3g}", row[-1]]
+            for row, (*_, value, error) in zip(rows, self._entries(), strict=True)
+        ]
         return Table(header, cells)
 
     def _remarks(self) -> list[str]:
@@ -231,10 +270,15 @@ class Fit(Intervals):
             remarks.append(
                 f"covariance of {' and '.join(self)} {mixed:.4g} (correlation {correlation:.4f})"
             )
-        if self.new_level is not None:
+        units_named = {"times": self.time_unit, "levels": self.level_unit}
+        if named := [f"{what} in {unit}" for what, unit in units_named.items() if unit]:
+            remarks.append(" and ".join(named))
+        if self.new_level:
+            new = f"{self.new_level:.6g}"
             remarks.append(
-                f"wear is the fall from {self.new_level:.6g}, the level of a new unit: in a study, "
-                f"a failure level or a threshold at the reading x is {self.new_level:.6g} − x"
+                f"a new unit reads {new}, and the wear at the reading x is "
+                f"{f'{new} − x' if self.falling else f'x − {new}'}. In a study, "
+                'levels = "readings" or "wear" says which its levels are'
             )
         remarks += [f"read: {line}" for line in self.reading]
         return remarks + [f"warning: {note}" for note in self.notes]
@@ -259,20 +303,27 @@ class Fit(Intervals):
 def make_fit(estimate: Estimate, confidence: float, **fields: Any) -> Fit:
     """A fit from its estimate. Each parameter's interval stays in its range."""
     picks = estimate.named(np.eye(estimate.point.size))
-    ends = None if estimate.ends is None else estimate.named(estimate.ends)
+    axes = estimate.axes(confidence, confidence)
+    ends = estimate.named(axes)
     quantities = {}
     for (name, value), scale in zip(
         estimate.values.items(), estimate.named(estimate.scales).values(), strict=True
     ):
-        at_ends = np.nan if ends is None else np.moveaxis(ends[name], (0, 1), (-2, -1))
+        at_ends = np.moveaxis(ends[name], (0, 1), (-2, -1))
         low, high = -np.inf if name == "mu" else 0.0, 1.0 if name == "transition" else np.inf
         slopes = np.moveaxis(picks[name], 0, -1)
         quantities[name] = Linearised(value, slopes, scale.flat[0], low, high, at_ends)
-    tangents = None if estimate.ends is None else estimate.tangents(estimate.ends)
-    found = delta_method(quantities, estimate.covariance, confidence, tangents)
+    found = delta_method(
+        quantities, estimate.covariance, confidence, estimate.tangents(axes), estimate.widening
+    )
+    limits = dict(found.limits)
+    if np.any(estimate.unlimited):
+        for name, (below, above) in estimate.named(estimate.unlimited).items():
+            low, high = limits[name]
+            limits[name] = np.where(below, 0.0, low)[()], np.where(above, np.inf, high)[()]
     return Fit(
         found.results,
-        found.limits,
+        limits,
         confidence,
         covariance=estimate.covariance,
         log_likelihood=float(estimate.log_likelihood),

@@ -1,8 +1,9 @@
 """Standard errors by the delta method, Var g(θ) ≈ g′ Cov(θ) g′ᵀ, and confidence intervals.
 
-Where a fit has axes, an interval reaches down by the root sum of squares of the falls of g at their
-ends, and up by that of its rises. For a quadratic likelihood and a linear g, that is the delta
-method's interval; otherwise it keeps the skew of both.
+An interval reaches down by the root sum of squares of the falls of g at the ends of the fit's axes,
+and up by that of its rises. For a quadratic likelihood and a linear g, that is the delta method's
+interval; otherwise it keeps the skew of both. Towards more scatter the other axes lengthen, so a
+limit that lies partly along the scatter's axis counts their moves for more.
 """
 
 from collections import OrderedDict
@@ -66,15 +67,22 @@ class Intervals(Results):
         return super().to_frame().assign(low=low, high=high)
 
     def _table(self) -> Table:
-        errors = (error for *_, error in self._entries())
         rows = [
-            [*row, f"{format_value(low, error)} to {format_value(high, error)}"]
-            for row, error, low, high in zip(
-                super()._table().rows, errors, *self._ends(), strict=True
-            )
+            [*row, self._interval_text(name, index)]
+            for row, (name, index, *_) in zip(super()._table().rows, self._entries(), strict=True)
         ]
         title = f"{100 * self.confidence:g}% interval"
         return Table(["result", "value", "standard error", title], rows)
+
+    def _interval_text(self, name: str, index: tuple[int, ...]) -> str:
+        """Each end with the digits that its uncertainty supports, and at least three."""
+        value, error, *ends = (np.asarray(one)[index] for one in (*self[name], *self.limits[name]))
+        return " to ".join(
+            format_value(
+                end, min(np.fmax(error, abs(float(end) - float(value)) / 4), abs(end) / 10)
+            )
+            for end in ends
+        )
 
     def _ends(self) -> np.ndarray:
         return np.hstack([np.reshape(self.limits[name], (2, -1)) for name in self])
@@ -86,6 +94,8 @@ class Linearised(NamedTuple):
     `scale` is where it is nearest to linear: "linear", "log", "logit" or "square". On the last
     three it stays in range, and follows the skew of a small probability or a long life. `at_ends`
     has two further axes, for its values at the ends of the fit's axes; NaN where it has none.
+    An `interval` that is known replaces those. A value that is `held` by a bound has no slopes to
+    give it a standard error.
     """
 
     value: Any
@@ -94,17 +104,27 @@ class Linearised(NamedTuple):
     low: Any = -np.inf
     high: Any = np.inf
     at_ends: Any = np.nan
+    interval: Any = None
+    held: bool = False
+
+    def along(self, tangents: np.ndarray) -> np.ndarray:
+        """Its values at the ends of the axes. Where it has none, its slopes give them."""
+        with np.errstate(all="ignore"):
+            shifts = np.einsum("...i,aei->...ae", self.slopes, tangents)
+            linear = _shifted(np.asarray(self.value)[..., None, None], shifts, self.scale)
+        return np.where(np.isnan(self.at_ends), linear, self.at_ends)
 
 
 def delta_method(
     quantities: Mapping[str, Linearised],
     covariance: np.ndarray,
     confidence: float,
-    tangents: np.ndarray | None = None,
+    tangents: np.ndarray,
+    widening: np.ndarray,
 ) -> Intervals:
     """The intervals of quantities that depend on estimates with this covariance.
 
-    With `tangents`, the moves of the estimates to the ends of their axes, they follow those.
+    `tangents` move the estimates to the ends of their axes. `Estimate` defines `widening`.
     """
     check_confidence(confidence)
     results, limits = {}, {}
@@ -116,38 +136,52 @@ def delta_method(
             units = slopes / np.where(size > 0, size, 1.0)[..., None]
             variance = np.einsum("...i,ij,...j", units, covariance, units)
             error = np.where(np.isinf(value), 0.0, size * np.sqrt(np.maximum(variance, 0.0)))
-            if tangents is None:
-                reach = -ndtri((1 - confidence) / 2) * error
-                ends = [_shifted(value, sign * reach, quantity.scale) for sign in (-1, 1)]
-            else:
-                shifts = np.einsum("...i,aei->...ae", slopes, tangents)
-                linear = _shifted(value[..., None, None], shifts, quantity.scale)
-                at_ends = np.where(np.isfinite(quantity.at_ends), quantity.at_ends, linear)
-                ends = between_ends(value, at_ends, quantity.scale)
+            ends = quantity.interval or between_ends(
+                value, quantity.along(tangents), quantity.scale, widening
+            )
             low, high = (np.clip(end, quantity.low, quantity.high)[()] for end in ends)
+            # On a bound the slopes vanish, and the error is the one that the interval implies.
+            reach = np.where(low == high, np.nan if quantity.held else 0.0, high - low)
+            error = np.where(error == 0, reach / -ndtri((1 - confidence) / 2), error)
         results[name], limits[name] = Result(value[()], error[()]), (low, high)
     return Intervals(OrderedDict(results), limits, confidence)
 
 
-def between_ends(value: np.ndarray, at_ends: np.ndarray, scale: str) -> list[np.ndarray]:
+def between_ends(
+    value: np.ndarray, at_ends: np.ndarray, scale: str, widening: np.ndarray
+) -> list[np.ndarray]:
     """The interval of a value, from what it is at both ends of each axis."""
     there, back = _SCALES[scale]
     with np.errstate(all="ignore"):
         moves = there(at_ends) - there(value)[..., None, None]
-        lowest, highest = (
-            np.linalg.norm(np.maximum(sign * moves, 0).max(-1), axis=-1) for sign in (-1, 1)
-        )
-        ends = [
+        lowest, highest = (_reach(np.maximum(sign * moves, 0), widening) for sign in (-1, 1))
+        ends = (
             np.minimum(back(there(value) - lowest), value),
             np.maximum(back(there(value) + highest), value),
-        ]
-    return [np.where(np.isfinite(value), end, value) for end in ends]
+        )
+    # An infinite value makes no moves, and may be finite at some ends.
+    plain = (np.fmin(value, at_ends.min((-2, -1))), np.fmax(value, at_ends.max((-2, -1))))
+    return [np.where(np.isfinite(value), *pair) for pair in zip(ends, plain, strict=True)]
 
 
 def check_confidence(confidence: float) -> None:
     """Refuse a confidence level that is not a probability."""
     if not (isinstance(confidence, Real) and 0 < confidence < 1):
         raise InputError(f"confidence = {confidence!r} must lie between 0 and 1, as 0.95 does")
+
+
+def _reach(moves: np.ndarray, widening: Any) -> np.ndarray:
+    """The length of moves in one direction, which are given by axis and end."""
+    farther = moves.max(axis=-1)
+    if np.any(widening):
+        # The share of the way to each end at which the limit lies.
+        shares = (
+            moves
+            * (moves == farther[..., None])
+            / np.linalg.norm(farther, axis=-1)[..., None, None]
+        )
+        farther = farther * np.exp(np.einsum("...ae,aeb->...b", np.nan_to_num(shares), widening))
+    return np.linalg.norm(farther, axis=-1)
 
 
 def _shifted(value: np.ndarray, shift: np.ndarray, scale: str) -> np.ndarray:

@@ -21,6 +21,8 @@ _FARTHEST = 6.0
 _RUNS_AWAY = 10.0
 # A root this near to its aim, as a share of it, is stretched the rest of the way in proportion.
 _CLOSE = 0.04
+# With standard errors below this, a profile bends too little to leave its straight line.
+_LARGE_SAMPLE = 0.25
 
 
 def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estimate:
@@ -37,6 +39,7 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
     # The Cholesky factor of the covariance, without squaring its condition number.
     factor = np.linalg.qr(peak.basis[free].T)[1].T
     columns[np.ix_(free, free)] = factor * np.sign(np.diag(factor))
+    widening = np.zeros((point.size, 2, point.size))
     ends, notes, unlimited = [], [], np.zeros((2, estimate.point.size), bool)
     for at, coordinate in enumerate(surface.coordinates):
         later = columns[:, free & ((np.arange(point.size) > at) | ~free[at])]
@@ -54,14 +57,16 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
             elif reached < root:
                 side = "upper" if sign > 0 else "lower"
                 notes.append(
-                    f"The data set no {side} limit to {coordinate.name}. {coordinate.advice}"
+                    f"The data give no {side} limit to {coordinate.name}. {coordinate.advice}"
                 )
                 far = flat(surface.values(end))
                 unlimited |= [_RUNS_AWAY * far < estimate.point, far > _RUNS_AWAY * estimate.point]
+            widening[at, int(sign > 0), at + 1 :] = coordinate.power * (end[at] - point[at])
             ends.append(flat(surface.values(end)))
     return estimate._replace(
         ends=np.reshape(ends, (point.size, 2, -1)),
-        unlimited=unlimited & (estimate.scales != "square"),
+        unlimited=unlimited & (estimate.scales == "log"),
+        widening=widening,
         notes=tuple(notes),
     )
 
@@ -90,14 +95,17 @@ def _end(
     surface: Surface, peak: Peak, column: np.ndarray, later: np.ndarray, root: float, most: float
 ) -> tuple[np.ndarray, float]:
     """The point of a profile at `root`, or at the distance `most`; and the root that it has."""
-    basis, share = np.c_[column, later], min(root / most, 1.0) if most else 0.0
+    basis = np.c_[column, later]
 
     def root_at(steps: np.ndarray) -> float:
         return np.sqrt(2 * max(peak.height - surface.at(peak.point + basis @ steps), 1e-12))
 
+    if most == 0:
+        return peak.point.copy(), 0.0
     steps = np.r_[min(root, 0.8 * most), np.zeros(later.shape[1])]
     # Large samples have a quadratic likelihood, which one value confirms.
-    if share and (share > 0.8 or abs((reached := root_at(steps)) / root - 1) > _CLOSE):
+    is_straight = steps[0] == root and (not later.size or np.abs(basis).max() < _LARGE_SAMPLE)
+    if not is_straight or abs((reached := root_at(steps)) / root - 1) > _CLOSE:
         # The farthest step along the column that stays within the root, on a logarithmic scale
         # because the likelihood may fall off a cliff.
         steps = minimize(
@@ -110,7 +118,7 @@ def _end(
             options={"ftol": _CLOSE, "eps": surface.stride**2, "maxiter": 25},
         ).x
         reached = root_at(steps)
-    if not share or steps[0] > 0.999 * most:
+    if steps[0] > 0.999 * most:
         point, height = highest(surface, peak.point + basis @ steps, later, 0.01)
         return point, min(root, np.sqrt(2 * max(peak.height - height, 0.0)))
     stretch = root / reached if abs(reached / root - 1) < 2 * _CLOSE else 1.0

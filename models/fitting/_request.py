@@ -32,11 +32,21 @@ from renewal.models.fitting._wear._diagnostics import diagnose
 from renewal.models.fitting._wear._fitted import FittedReadings
 from renewal.models.fitting._wear._increments import Form, Increments
 from renewal.models.fitting._wear._maximum import estimate_wear
+from renewal.models.fitting._wear._new_level import new_level
 from renewal.models.fitting._wear._usage import estimate_usage, joined
 
 _PROCESSES = ("gamma", "inverse-gaussian")
 _SWITCHES = ("trend", "varying_units", "noise", "falling", "from_zero")
-_OF_WEAR = ("process", *_SWITCHES, "profile", "level", "replaced", "resolution", "layout")
+_OF_WEAR = (
+    "process",
+    *_SWITCHES,
+    "profile",
+    "level",
+    "replaced",
+    "resolution",
+    "layout",
+    "new_level",
+)
 _OF_LIVES = ("status", "entry", "count", "failed")
 
 
@@ -64,6 +74,7 @@ class Request:
     noise: bool = False
     falling: bool = False
     from_zero: bool = False
+    new_level: float | None = None
     profile: Any = None
     law: str | None = None
     status: Any = None
@@ -85,6 +96,12 @@ class Request:
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} = {value!r} must be True or False")
             setattr(self, name, bool(value))
+        if self.new_level is not None:
+            if not (isinstance(self.new_level, Real) and math.isfinite(self.new_level)):
+                raise InputError(f"new_level = {self.new_level!r} must be a finite number")
+            if self.new_level:
+                self.refuse(["from_zero"], "says that a new unit reads 0. Leave out --new-level")
+            self.new_level = float(self.new_level)
         self.law = _word("law", self.law, tuple(FAMILIES))
         self.process = _word("process", self.process, _PROCESSES)
         self.decreases = Options(decreases=self.decreases).decreases
@@ -180,6 +197,8 @@ def fit_wear(request: Request, read: Read | None = None) -> Fit:
         return estimate(form, aged, None)
 
     best = estimate(form, data, confidence)
+    if (new := request.new_level) is None:
+        new = new_level(readings, every, data, best.values, rules, log)
     if form.resolution is not None and not form.noise:
         zeros = int((data.gain == 0).sum())
         log.append(f"increments censored at resolution {form.resolution:g}; {zeros} of them read 0")
@@ -191,7 +210,11 @@ def fit_wear(request: Request, read: Read | None = None) -> Fit:
         units=1 + int((paths.unit[1:] != paths.unit[:-1]).sum()),
         increments=data.gain.size,
         resolution=form.resolution,
-        new_level=_new_level(every, log) if request.falling else None,
+        new_level=new,
+        falling=request.falling,
+        levels="wear" if new == 0 else None,
+        time_unit=readings.time_unit,
+        level_unit=readings.level_unit,
         profiles=usage.names if usage else (),
         candidates=_ranked({one.flags: partial(candidate, one) for one in forms}),
         reading=log,
@@ -206,7 +229,7 @@ def fit_lives(request: Request) -> Fit:
     from renewal.models.fitting._reading._lives import read_lives
 
     log: list[str] = []
-    (lives, _), law = read_lives(request.data, request.options, log), str(request.law)
+    (lives, time_unit), law = read_lives(request.data, request.options, log), str(request.law)
     best = estimate_lives(lives, law, request.confidence)
     laws = FAMILIES if request.compare else ()
     return make_fit(
@@ -215,6 +238,7 @@ def fit_lives(request: Request) -> Fit:
         law=law,
         units=int(lives.count.sum()),
         failures=lives.failures,
+        time_unit=time_unit,
         candidates=_ranked(
             {f"--law {one}": partial(estimate_lives, lives, one, None) for one in laws}
         ),
@@ -265,16 +289,3 @@ def _ranked(fits: Mapping[str, Callable[[], Estimate]]) -> tuple[dict[str, Any],
         scores = {"parameters": found.free, "log_likelihood": height}
         candidates.append({"options": options, **scores, "aic": 2 * found.free - 2 * height})
     return tuple(sorted(candidates, key=lambda one: one.get("aic", math.inf)))
-
-
-def _new_level(paths: Paths, log: list[str]) -> float:
-    """The level of a new unit: the mean at time 0, or else that of the first readings."""
-    starts = paths.starts
-    at_zero = starts[paths.time[starts] == 0]
-    first = 0.0 - paths.level[at_zero if at_zero.size else starts]
-    log.append(
-        f"the measure falls; a new unit is taken to read {first.mean():.6g}, the mean of the "
-        f"{'readings at time 0' if at_zero.size else 'first readings'} "
-        f"({first.min():.6g} to {first.max():.6g})"
-    )
-    return float(first.mean())

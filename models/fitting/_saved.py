@@ -1,6 +1,7 @@
 """The file of a saved fit. Every version that was ever written must stay readable."""
 
 import json
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,20 +14,20 @@ from renewal.files import written_whole
 from renewal.models.fitting._estimate import Estimate
 
 _FORMAT = "renewal-fit"
-_VERSION = 2
+_VERSION = 3
+_OF_THE_AXES = ("ends", "unlimited", "widening")
 _MOST_BYTES = 1_000_000
 _HOW_TO_SAVE = "Write one with `renewal fit DATA --save FILE`"
 
 
 def write_fit(estimate: Estimate, fields: Callable[[str], Any], path: str | Path) -> None:
-    """Write the oldest version that holds the fit, from a function that gives its other fields."""
-    is_plain = list(estimate.values) == ["shape", "rate"] and estimate.ends is None
-    version = 1 if is_plain and fields("process") and fields("new_level") is None else 2
-    own = {"ends": estimate.ends, "parameters": estimate.free}
-    document: dict[str, Any] = {"format": _FORMAT, "version": version}
+    """Write an estimate, from a function that gives the other fields of its fit."""
+    own = {"parameters": estimate.free} | {key: getattr(estimate, key) for key in _OF_THE_AXES}
+    document: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
     document |= {name: np.asarray(value).tolist() for name, value in estimate.values.items()}
-    for key in _FIELDS | (_SINCE_2 if version > 1 else {}):
-        document[key] = np.asarray(own[key] if key in own else fields(key)).tolist()
+    document |= {
+        key: np.asarray(own[key] if key in own else fields(key)).tolist() for key in _FIELDS
+    }
     with written_whole(path) as draft:
         draft.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n", "utf-8")
 
@@ -45,16 +46,14 @@ def read_fit(path: Path) -> tuple[Estimate, dict[str, Any]]:
             )
         return document[key]
 
-    fields: dict[str, Any] = {"process": "gamma", "ends": None, "parameters": 2}
-    names = ["shape", "rate"]
-    if field("version", *_COUNT) > 1:
-        fields = {key: field(key, *rule) for key, rule in _SINCE_2.items()}
-        kind = (fields["process"], fields["law"])
-        field("process", lambda _: kind in _NAMES, "a process of wear, or else null beside a law")
-        needed, optional = _NAMES[kind]
-        names = [*needed, *(name for name in optional if name in document)]
-        names += ["transition"] * bool(fields["profiles"] and kind == ("gamma", None))
-    count = len(fields.get("profiles", ()))
+    document = _migrated(document, field("version", *_COUNT))
+    fields = {key: field(key, *rule) for key, rule in _FIELDS.items()}
+    kind = (fields["process"], fields["law"])
+    field("process", lambda _: kind in _NAMES, "a process of wear, or else null beside a law")
+    needed, optional = _NAMES[kind]
+    names = [*needed, *(name for name in optional if name in document)]
+    names += ["transition"] * bool(fields["profiles"] and kind == ("gamma", None))
+    count = len(fields["profiles"])
     shapes = {"shape": (count,), "transition": (count, count)} if "transition" in names else {}
     values = {}
     for name in names:
@@ -62,19 +61,43 @@ def read_fit(path: Path) -> tuple[Estimate, dict[str, Any]]:
         shape = shapes.get(name, ())
         wanted += f" for each of {count} profiles" * bool(shape)
         values[name] = np.array(field(name, partial(_is_array, shape, holds), wanted), float)[()]
-    fields |= {key: field(key, *rule) for key, rule in _FIELDS.items()}
     size = sum(map(np.size, values.values()))
     field("covariance", partial(_is_covariance, size), f"a {size} by {size} covariance matrix")
     covariance = np.array(fields.pop("covariance"), float)
     estimate = Estimate(values, covariance, fields.pop("log_likelihood"), fields.pop("parameters"))
     logs = estimate.scales == "log"
     field("covariance", lambda _: all(np.diag(covariance)[logs]), "above 0 on its diagonal")
-    if (ends := fields.pop("ends")) is not None:
+    ends, unlimited, widening = map(fields.pop, _OF_THE_AXES)
+    if ends is not None:
         wanted = f"null, or for each axis two rows of {size} parameters"
         field("ends", partial(_is_array, (len(ends), 2, size), _is_number), wanted)
         field("ends", lambda _: np.array(ends)[..., logs].min() > 0, wanted)
         estimate = estimate._replace(ends=np.array(ends, float))
+    if unlimited is not False:
+        field("unlimited", partial(_is_array, (2, size), _FLAG[0]), f"two rows of {size} flags")
+        estimate = estimate._replace(unlimited=np.array(unlimited))
+    if widening != 0:
+        axes = len(ends or ())
+        wanted = f"0, or for each axis two rows of {axes} numbers"
+        field("widening", partial(_is_array, (axes, 2, axes), _is_number), wanted)
+        estimate = estimate._replace(widening=np.array(widening, float))
     return estimate, fields
+
+
+def _migrated(document: dict[str, Any], version: int) -> dict[str, Any]:
+    """The document as the present version would hold it."""
+    if version == 1:
+        # Plain gamma wear, with the delta method's intervals.
+        document = document | {"process": "gamma", "law": None, "failures": 0, "parameters": 2}
+        document |= {"new_level": None, "profiles": [], "ends": None}
+    if version <= 2:
+        # Only a falling measure had a new level, and only a sentence told the unit of time.
+        lines = document["reading"] if _is_text(document.get("reading")) else []
+        units = (found[1] for line in lines if (found := re.match(r"times are in (\w+)", line)))
+        document = document | {"time_unit": next(units, None), "level_unit": None}
+        document |= {"unlimited": False, "widening": 0}
+        document |= {"falling": document.get("new_level") is not None, "levels": "wear"}
+    return document
 
 
 def _read_document(path: Path) -> dict[str, Any]:
@@ -144,6 +167,7 @@ _POSITIVE = (_is_positive, "a number above 0")
 _COUNT = (_is_count, "a whole number above 0")
 _WHOLE = (lambda value: type(value) is int and value >= 0, "a whole number")
 _DEVIATION = (lambda value: _is_number(value) and value >= 0, "a number, at least 0")
+_FLAG = (lambda value: type(value) is bool, "true or false")
 _TEXTS = (_is_text, "a list of texts")
 _NAME = (_or_null(lambda value: isinstance(value, str)), "a name or null")
 _FIELDS: dict[str, Rule] = {
@@ -155,15 +179,22 @@ _FIELDS: dict[str, Rule] = {
     "resolution": (_or_null(_is_positive), "null or above 0"),
     "reading": _TEXTS,
     "notes": _TEXTS,
-}
-_SINCE_2: dict[str, Rule] = {
     "process": _NAME,
     "law": _NAME,
     "failures": _WHOLE,
     "new_level": (_or_null(_is_number), "null or a number"),
+    "falling": _FLAG,
+    "levels": (lambda value: value in ("wear", None), '"wear" or null'),
+    "time_unit": _NAME,
+    "level_unit": _NAME,
     "profiles": _TEXTS,
     "parameters": _COUNT,
     "ends": (_or_null(lambda value: isinstance(value, list) and bool(value)), "null or a list"),
+    "unlimited": (lambda value: value is False or isinstance(value, list), "false or a list"),
+    "widening": (
+        lambda value: value == 0 or (isinstance(value, list) and bool(value)),
+        "0 or a list",
+    ),
 }
 _RANGES: dict[str, Rule] = {
     "mu": (_is_number, "a number"),

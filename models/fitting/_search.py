@@ -5,6 +5,7 @@ data, and parameters that are nearly collinear. Derivatives are differences, bec
 ones would take a hundred times as long as a small fit.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -38,6 +39,8 @@ class Coordinate(NamedTuple):
         How many observations tell of that scatter, and how many means are fitted to them.
     even
         Whether it is a deviation, which counts only through its square and may be best at 0.
+    power
+        The standard errors of the later coordinates go as this power of its exponential.
     hidden
         Whether noise or rounding may hide this scatter, so that `size` overstates what is known.
     """
@@ -49,9 +52,11 @@ class Coordinate(NamedTuple):
     means: int = 1
     even: bool = False
     hidden: bool = False
+    power: float = 0.0
 
 
-class Surface(NamedTuple):
+@dataclasses.dataclass
+class Surface:
     """A log-likelihood, and the parameters that a point stands for.
 
     `stride` is the step of differences in standard errors. It is larger for a likelihood that is
@@ -62,12 +67,16 @@ class Surface(NamedTuple):
     coordinates: Sequence[Coordinate]
     values: Callable[[np.ndarray], dict[str, Any]]
     stride: float = 0.01
+    # SciPy asks for the same point again and again.
+    _known: dict[bytes, float] = dataclasses.field(default_factory=dict)
 
     def at(self, point: np.ndarray) -> float:
         """The log-likelihood, also where parameters overflow or the data are impossible."""
-        with np.errstate(all="ignore"):
-            height = float(self.height(point))
-        return height if _IMPOSSIBLE < height < np.inf else _IMPOSSIBLE
+        if (key := point.tobytes()) not in self._known:
+            with np.errstate(all="ignore"):
+                height = float(self.height(point))
+            self._known[key] = height if _IMPOSSIBLE < height < np.inf else _IMPOSSIBLE
+        return self._known[key]
 
 
 class Peak(NamedTuple):

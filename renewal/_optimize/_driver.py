@@ -94,6 +94,7 @@ def _assemble(found: Conclusion) -> Optimum:
         at_error=space.by_key(np.where(answer.idle, 0.0, answer.errors)),
         leeway={key: (lows[key], highs[key]) for key in space.keys},
         others=tuple(LocalOptimum(space.by_key(p.x), goal.sign * p.loss) for p in answer.others),
+        on_bound={space.entries[at].name: ("lower", "upper")[side] for at, side in answer.bounds},
         binding=binding(answer),
         status=found.status,
         objective=goal.objective,

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
-from renewal.display import Table, format_value
+from renewal.display import Table
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -40,8 +40,6 @@ def results_json(results: "Results", spread: Any = None) -> dict[str, dict[str, 
 
 def results_table(results: "Results", *, spread: Any = None, error_title: str = "error") -> Table:
     """The table of results, with any intervals from a fit."""
-    import numpy as np
-
     from renewal._results import _results
 
     table = _results.results_table(results, error_title)
@@ -51,9 +49,7 @@ def results_table(results: "Results", *, spread: Any = None, error_title: str = 
     for row, (name, index, _, _) in zip(table.rows, results._entries(), strict=True):
         interval = ""
         if name in spread:
-            error = np.asarray(spread[name].error)[index]
-            ends = (format_value(np.asarray(end)[index], error) for end in spread.interval(name))
-            interval = " to ".join(ends)
+            interval = spread._interval_text(name, index)
         rows.append([*row, interval])
     return Table([*table.header, f"{spread.confidence:.0%} interval from the fit"], rows)
 

@@ -12,17 +12,24 @@ import renewal.models.wear  # noqa: F401  (it registers the names of the process
 from renewal import InputError, Model
 from renewal.cli.own_code import load_models
 from renewal.cli.study_fits import anchor_fits, clear_for_fit, fill_fits
+from renewal.cli.study_levels import Levels
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
 from renewal.parameters import Parameters, _table_class
 
 
 class Study(NamedTuple):
-    """A model, the saved fits that fill it if any, and the files that were read."""
+    """A model, the saved fits that fill it if any, the files read, and the scale of its levels."""
 
     model: Model
     fit: Any
     inputs: tuple[Path, ...]
+    levels: Levels
+
+    @property
+    def notes(self) -> list[str]:
+        """Those of the fits."""
+        return [] if self.fit is None else self.fit.notes
 
 
 def load_study(
@@ -45,7 +52,13 @@ def load_study(
     kind = _model_named(study.pop("model"), own)
     fits = fill_fits(kind, study, settings or ())
     inputs = (path, *(fits.paths if fits else ()), *(code or ()))
-    return Study(_build(kind, study, ""), fits, inputs)
+    # A user's model may have a key of that name.
+    is_taken = "levels" in (field.name for field in dataclasses.fields(kind))
+    word = "wear" if is_taken else study.pop("levels", None)
+    levels = fits.levels(word, study) if fits else Levels.of(word, {})
+    with levels.explaining():
+        model = _build(kind, {key: levels.to_wear(key, one) for key, one in study.items()}, "")
+    return Study(model, fits, inputs, levels)
 
 
 def _model_named(name: Any, own: dict[str, Any]) -> Any:

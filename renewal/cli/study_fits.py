@@ -11,6 +11,7 @@ import numpy as np
 from renewal import InputError, Model
 from renewal._programs import interpreting
 from renewal.blocks import Wear
+from renewal.cli.study_levels import LEVEL_KEYS, Levels
 from renewal.cli.study_text import set_key
 from renewal.laws import Law
 from renewal.parameters import _table_class
@@ -21,14 +22,17 @@ class StudyFits:
 
     Attributes
     ----------
+    gauges
+        The fits by which the study's levels, which are wear, differ from readings.
     notes
-        Their warnings, and what they did to the study. For a falling measure, `intervals` adds
-        what the model's levels are as readings.
+        Their warnings, and what they did to the study. Where levels are wear and a new unit does
+        not read 0, `intervals` adds what they are as readings.
     """
 
     def __init__(self) -> None:
         self._fits: dict[Path, tuple[Any, list[str]]] = {}
         self.notes: list[str] = []
+        self.gauges: list[Any] = []
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -42,10 +46,23 @@ class StudyFits:
 
         return block_diag(*(fit.covariance for fit, _ in self._fits.values()))
 
-    @property
-    def new_levels(self) -> list[float]:
-        """The level of a new unit, for each fit of a falling measure."""
-        return [fit.new_level for fit, _ in self._fits.values() if fit.new_level is not None]
+    def levels(self, word: Any, study: dict[str, Any]) -> Levels:
+        """The scale that the study's key `levels` names."""
+        wears = {path.name: fit for path, (fit, _) in self._fits.items() if fit.process}
+        levels = Levels.of(word, wears)
+        if levels.fit is None:
+            self.gauges = [fit for fit in wears.values() if fit.new_level]
+            return levels
+        if levels.fit.falling and levels.fit.new_level > 0 and study.get("start") == 0:
+            raise InputError(
+                'with levels = "readings", start = 0 is a reading of 0. For a new unit, leave '
+                "start out, as --set start=none does"
+            )
+        keys = ", ".join(key for key in LEVEL_KEYS if key in study)
+        self.notes.append(
+            f"a new unit reads {levels.fit.new_level:.6g}, and these are readings: {keys}"
+        )
+        return levels
 
     def intervals(self, solution: Any) -> Any:
         """The uncertainty that the fits together leave in a solution or an optimum."""
@@ -56,7 +73,7 @@ class StudyFits:
         # These few solves end the command, and would not repay compiling.
         with interpreting(math.inf):
             found = intervals_of(solution, uses, uses[0].confidence)
-        self.notes += [_as_readings(model, found, new) for new in self.new_levels]
+        self.notes += [_as_readings(model, found, fit) for fit in self.gauges]
         return found
 
     def fill(
@@ -65,7 +82,6 @@ class StudyFits:
         """Put the parameters of the fit at a key into the study, except those that are `kept`."""
         from renewal.models.fitting import load_fit
         from renewal.models.fitting._fit import BESIDE_THE_WEAR
-        from renewal.models.fitting._readings import counted_in
 
         table = dict(_references(study))[key]
         if not isinstance(name := table["fit"], str):
@@ -81,8 +97,7 @@ class StudyFits:
             except InputError as error:
                 raise InputError(f"{key}.fit: {error}") from None
             self.notes += self._fits[path][0].notes
-            if unit := counted_in(self._fits[path][0].reading):
-                self.notes.append(f"the study's times are in {unit}, as those of {path.name} are")
+            self._check_time_unit(path)
         fit, keys = self._fits[path]
         if wanted != ("law" if fit.law else "wear"):
             held, remedy = ("lives", "without") if fit.law else ("wear", "with")
@@ -107,6 +122,18 @@ class StudyFits:
                 study[one] = values[one]
         if fit.profiles:
             self.notes.append(f"the profiles, counted from 0, are {', '.join(fit.profiles)}")
+
+    def _check_time_unit(self, newest: Path) -> None:
+        units = {path: fit.time_unit for path, (fit, _) in self._fits.items() if fit.time_unit}
+        if len(set(units.values())) > 1:
+            both = " and ".join(f"{path.name} is in {unit}" for path, unit in units.items())
+            raise InputError(
+                f"a study has one unit of time, but {both}. Fit them again with one --time-unit"
+            )
+        if list(units) == [newest]:
+            self.notes.append(
+                f"the study's times are in {units[newest]}, as those of {newest.name} are"
+            )
 
 
 def anchor_fits(study: dict[str, Any], folder: Path) -> None:
@@ -167,21 +194,17 @@ def _refusal(name: str, value: Any, key: str, wear: dict[str, Any]) -> str:
     )
 
 
-def _as_readings(model: Model, found: Any, new: float) -> str:
+def _as_readings(model: Model, found: Any, fit: Any) -> str:
     parts = []
-    for key in (
-        key for key in list(model.keys()) if key in ("failure_level", "threshold", "start")
-    ):
-        wear = np.ravel(model.get(key))
-        part = f"{key} {_listed(wear)} is the reading {_listed(new - wear)}"
+    for key in (key for key in list(model.keys()) if key in LEVEL_KEYS):
+        wear = model.get(key)
+        part = f"{key} {_listed(wear)} is the reading {_listed(fit.as_reading(wear))}"
         if key in found:
-            low, high = (_listed(new - np.ravel(end)) for end in found.interval(key))
-            part += f" ({high} to {low})"
+            low, high = np.sort(fit.as_reading(found.interval(key)), axis=0)
+            part += f" ({_listed(low)} to {_listed(high)})"
         parts.append(part)
-    return (
-        f"the measure falls from {new:.6g} when new, and levels here are falls: {'; '.join(parts)}"
-    )
+    return f"levels here are wear, and a new unit reads {fit.new_level:.6g}: {'; '.join(parts)}"
 
 
 def _listed(numbers: np.ndarray) -> str:
-    return ", ".join(f"{number:.6g}" for number in numbers)
+    return ", ".join(f"{number:.6g}" for number in np.ravel(numbers))

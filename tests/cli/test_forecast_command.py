@@ -67,8 +67,12 @@ def test_dates_count_in_the_unit_of_a_saved_fit(run, tmp_path):
     found = run(f"{line} --falling --trend --time-unit years --save fit.json --json")
     assert run(f"{line} --fit fit.json --json")["units"] == found["units"]
     assert "Lives count in years" in run(f"{line} --fit fit.json")
-    assert "given fit, years" in run(f"{line} --fit fit.json --time-unit days", status=2)
+    years, days = (
+        one["units"][0]["results"]["median_remaining_life"]["value"]
+        for one in (found, run(f"{line} --fit fit.json --time-unit days --json"))
+    )
+    assert days == pytest.approx(365.25 * years)
     run("fit dated.csv --falling --time-unit years --save fit.json")
-    fits = load_study("inspection", [f"wear.fit={tmp_path / 'fit.json'}"]).fit
+    fits = load_study("inspection", [f"wear.fit={tmp_path / 'fit.json'}", "levels=wear"]).fit
     assert "times are in years" in fits.notes[-1]
-    assert fits.new_levels == [9.5]
+    assert fits.gauges[0].new_level == 9.5

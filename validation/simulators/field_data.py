@@ -41,11 +41,13 @@ def draw_profiles(rng: np.random.Generator, transition: Any, units: int, steps: 
 
 
 def draw_lives(
-    rng: np.random.Generator, law: str, truth: dict[str, Any], count: int
+    rng: np.random.Generator, law: str, truth: dict[str, Any], count: int, watch: str = "staggered"
 ) -> dict[str, np.ndarray]:
     """The arguments `time`, `status` and `entry` of a fit, for lives of about 10.
 
-    Half the units are first seen at an age up to 8, if they reach it. Each is watched for 2 to 16.
+    A "staggered" watch first sees half the units at an age up to 8, if they reach it, and follows
+    each for 2 to 16. The others begin at age 0. A "complete" one lasts until all have failed, and a
+    "first-quarter" one until a quarter have. A "young" fleet is of ages up to 2.5, so few have.
     """
     size = 5 * count + 50
     if law == "weibull":
@@ -54,6 +56,11 @@ def draw_lives(
         lives = rng.lognormal(truth["mu"], truth["sigma"], size)
     else:
         lives = rng.gamma(truth.get("shape", 1.0), 1 / truth["rate"], size)
+    if watch != "staggered":
+        lives = lives[:count]
+        ends = {"complete": np.inf, "first-quarter": np.sort(lives)[count // 4 - 1]}
+        last = rng.uniform(0, 2.5, count) if watch == "young" else ends[watch]
+        return {"time": np.minimum(lives, last), "status": lives <= last}
     entry = rng.uniform(-8, 8, size).clip(0)
     seen = np.flatnonzero(lives > entry)[:count]
     lives, entry = lives[seen], entry[seen]

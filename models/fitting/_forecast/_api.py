@@ -11,12 +11,13 @@ from scipy.special import ndtri
 
 from renewal import InputError, Result
 from renewal.models.fitting._fit import Fit
+from renewal.models.fitting._forecast._clock import common_time, in_time_unit, pace_of
 from renewal.models.fitting._forecast._futures import MOST_STEPS, sample_futures
 from renewal.models.fitting._forecast._remaining import Fans, Outlook
 from renewal.models.fitting._forecast._result import Forecast
 from renewal.models.fitting._forecast._state import Units, present_lives
 from renewal.models.fitting._intervals import between_ends
-from renewal.models.fitting._readings import counted_in
+from renewal.models.fitting._reading._options import SECONDS
 from renewal.models.fitting._request import Read, Request, fit_wear, read_wear
 
 
@@ -25,10 +26,11 @@ def forecast(
     *,
     failure_level: float,
     within: float | None = None,
+    now: Any = None,
     fitted: Fit | None = None,
     **options: Any,
 ) -> Forecast:
-    """The remaining life of each unit after its last reading, the most urgent first.
+    """The remaining life of each unit from now on, the most urgent first.
 
     With varying units, a unit's own readings tell its rate. With noise, they tell its true wear.
 
@@ -39,9 +41,12 @@ def forecast(
     failure_level
         The level at which a unit fails, on the scale of the readings, also if they fall.
     within
-        Also give `failure_probability`, the chance of a failure within this time.
+        Also give `failure_probability`, the chance to have failed by this time from now.
+    now
+        A date, or a time on a clock that all units share, or "last-reading" for each unit's own.
+        The default is the latest date, or "last-reading" if the times are numbers.
     fitted
-        A fit of wear to use, rather than fitting these readings.
+        A fit of wear to use, rather than fitting these readings. It is converted to their unit.
 
     Examples
     --------
@@ -56,22 +61,25 @@ def forecast(
         raise InputError(f"within = {within!r} must be a finite time above 0")
     request = _request(data, options, fitted)
     read = read_wear(request)
-    wanted = fitted and counted_in(fitted.reading)
-    if wanted and counted_in(read.log) not in (None, wanted):
-        request.refuse(["time_unit"], f"is not that of the given fit, {wanted}. Leave it out")
+    wanted = fitted.time_unit if fitted and read.readings.dated and not request.time_unit else None
+    if wanted in SECONDS and wanted != read.readings.time_unit:
         read = read_wear(dataclasses.replace(request, time_unit=wanted))
     fit = fitted or fit_wear(request, read)
     notes, sign = list(fit.notes), request.rules.sign
+    pace = pace_of(fit, read.readings, notes)
     shares = fit._data.increments.shares if fit.profiles else None
     units = present_lives(read.paths, shares, _still_there(read, notes))
     if fit.profiles:
         units = units._replace(profile=_present_profiles(read, units, fit))
 
+    now = common_time(now, read, units.last, request.trend or request.from_zero, notes)
+    unread = np.zeros(units.last.time.size) if now is None else now - units.last.time
     failure, estimate = sign * float(failure_level), fit._estimate
     steps = _steps_to_sample(estimate.values, units, failure, notes) if fit.profiles else 0
 
     def outlook(values: dict[str, Any]) -> Outlook:
-        return Outlook(units, values, sample_futures(values, steps) if steps else None)
+        futures = sample_futures(values, steps) if steps else None
+        return Outlook(units, in_time_unit(values, pace), futures, unread)
 
     best = outlook(estimate.values)
     values = best.results(failure, within)
@@ -87,15 +95,14 @@ def forecast(
         )
 
     chance = values.get("failure_probability", 0 * failed)
-    order = np.lexsort(
-        (-units.last.level, values["median_remaining_life"] * ~failed, -chance, ~failed)
-    )
+    lives = (values[f"{one}_remaining_life"] * ~failed for one in ("mean", "median"))
+    order = np.lexsort((-units.last.level, *lives, -chance, ~failed))
     results, limits = OrderedDict(), {}
     for name, value in values.items():
         at_ends = np.stack([one[name] for one in moved], axis=-1).reshape(value.size, -1, 2)
         is_chance = name == "failure_probability"
         value[failed], at_ends[failed] = is_chance, is_chance
-        error, low, high = _spread(value, at_ends, is_chance, request.confidence)
+        error, low, high = _spread(value, at_ends, is_chance, request.confidence, estimate.widening)
         results[name], limits[name] = Result(value[order], error[order]), (low[order], high[order])
     last = units.last
     return Forecast(
@@ -108,6 +115,9 @@ def forecast(
         failed=failed[order],
         failure_level=float(failure_level),
         within=None if within is None else float(within),
+        now=now,
+        origin=read.readings.origin,
+        time_unit=read.readings.time_unit or fit.time_unit,
         fit=fit,
         reading=read.log,
         notes=notes,
@@ -138,11 +148,13 @@ def _request(data: Any, options: dict[str, Any], fitted: Fit | None) -> Request:
         "trend": "exponent" in fitted,
         "varying_units": "rate_variation" in fitted,
         "noise": "noise" in fitted,
-        "falling": fitted.new_level is not None,
+        "falling": fitted.falling,
         "resolution": fitted.resolution,
     }
     others = [name for name in implied if getattr(request, name) != implied[name]]
-    request.refuse([*others, "profile", "compare"], "is not part of the given fit. Leave it out")
+    request.refuse(
+        [*others, "profile", "compare", "new_level"], "is not part of the given fit. Leave it out"
+    )
     return Request(
         data, **dict(options | implied, confidence=options.get("confidence", fitted.confidence))
     )
@@ -194,14 +206,14 @@ def _steps_to_sample(values: dict[str, Any], units: Units, failure: float, notes
 
 
 def _spread(
-    value: np.ndarray, at_ends: np.ndarray, is_chance: bool, confidence: float
+    value: np.ndarray, at_ends: np.ndarray, is_chance: bool, confidence: float, widening: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The standard error that the secants across the axes imply, and the interval."""
     error = np.linalg.norm(np.diff(at_ends)[..., 0], axis=-1) / (-2 * ndtri((1 - confidence) / 2))
-    curved = between_ends(value, at_ends, "logit" if is_chance else "log")
+    curved = between_ends(value, at_ends, "logit" if is_chance else "log", widening)
     # At the edge of its range, a value has no logarithm to go by.
     at_edge = (
         (np.minimum(value, 1 - value) < 1e-12) if is_chance else (value == 0) | ~at_ends.all((1, 2))
     )
-    low, high = np.where(at_edge, between_ends(value, at_ends, "linear"), curved)
+    low, high = np.where(at_edge, between_ends(value, at_ends, "linear", widening), curved)
     return error, np.maximum(low, 0.0), np.minimum(high, 1.0 if is_chance else np.inf)

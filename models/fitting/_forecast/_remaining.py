@@ -20,10 +20,15 @@ _UNITS_AT_ONCE = 200
 
 
 class Outlook:
-    """The wear to come of some units, if the parameters have some values."""
+    """The wear to come of some units, if the parameters have some values.
 
-    def __init__(self, units: Units, values: dict[str, Any], futures: Futures | None) -> None:
-        self.units, self.values, self.futures = units, values, futures
+    Each has been `unread` for some time, in which it may have failed. Its results count from then.
+    """
+
+    def __init__(
+        self, units: Units, values: dict[str, Any], futures: Futures | None, unread: np.ndarray
+    ) -> None:
+        self.units, self.values, self.futures, self.unread = units, values, futures, unread
         self.states = states = states_of(units, values)
         self.band = np.zeros(states.unit.size, int)
         if futures is not None:
@@ -84,19 +89,18 @@ class Outlook:
             lambda logs: 1 - below(failure, rough * np.exp(logs)) - _PANELS,
             *(np.full((rough.size, _PANELS.size), end) for end in (_SHORTEST, _LONGEST)),
         )
-        edges = rough * np.exp(logs)
-        widths = np.diff(edges, prepend=0.0)[..., None] / 2
+        unread = self.unread[part, None]
+        edges = np.maximum(rough * np.exp(logs), unread)
+        widths = np.diff(edges, prepend=unread)[..., None] / 2
         times = edges[..., None] + widths * (_NODES - 1)
         survival = below(failure, np.maximum(times.reshape(rough.size, -1), 1e-11 * rough))
         mean = np.sum(survival.reshape(times.shape) * widths * _WEIGHTS, axis=(1, 2))
         results = {"mean_remaining_life": mean}
         for name, chance in QUANTILES.items():
             at = _PANELS.tolist().index(chance)
-            results[name] = np.where(logs[:, at] > _SHORTEST, edges[:, at], 0.0)
+            results[name] = np.where(logs[:, at] > _SHORTEST, edges[:, at] - unread[:, 0], 0.0)
         if within is not None:
-            results["failure_probability"] = (1 - below(failure, within + 0 * rough)[:, 0]).clip(
-                0, 1
-            )
+            results["failure_probability"] = (1 - below(failure, within + unread)[:, 0]).clip(0, 1)
         return results
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import datetime
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +14,8 @@ from renewal import InputError
 from renewal.display import Table, axes, format_value
 from renewal.files import check_writable, written_whole
 from renewal.models.fitting._fit import Fit
+from renewal.models.fitting._forecast._clock import moment
 from renewal.models.fitting._intervals import Intervals
-from renewal.models.fitting._readings import counted_in
 
 if TYPE_CHECKING:
     import pandas
@@ -31,7 +32,7 @@ _PLAIN_NUMBER = re.compile(r"0|[1-9]\d{0,10}")
 
 
 class Forecast(Intervals):
-    """The time that each unit has left after its last reading, the most urgent unit first.
+    """The time that each unit has left from `now` on, the most urgent unit first.
 
     Each result has an entry for each unit. `remaining_life_p05` and `remaining_life_p95` are
     quantiles, which say how much the life itself may vary. The `error` and the `interval` of a
@@ -47,6 +48,10 @@ class Forecast(Intervals):
         Whether each is past the failure level. It then has no life left.
     failure_level, within
         As they were given.
+    now
+        The time that all results count from, or None if each unit's count from its last reading.
+    origin, time_unit
+        The date of time 0, and the unit of all times here. None where the data do not say.
     fit
         The fit that the forecast rests on.
     reading, notes
@@ -60,6 +65,9 @@ class Forecast(Intervals):
     failed: np.ndarray
     failure_level: float
     within: float | None
+    now: float | None
+    origin: datetime.datetime | None = eqx.field(static=True)
+    time_unit: str | None = eqx.field(static=True)
     fit: Fit
     reading: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     notes: tuple[str, ...] = eqx.field(static=True, converter=tuple)
@@ -91,10 +99,13 @@ class Forecast(Intervals):
         shown = np.argsort(self.failed, kind="stable")[:MOST_UNITS].tolist()
         shown = shown if result is None else [self.units.index(str(result))]
         ax = axes(ax)
-        ends = {at: float(self["remaining_life_p95"].value[at]) for at in shown}
+        lives = self["remaining_life_p95"].value + (0 if self.now is None else self.now - self.time)
+        ends = {at: float(lives[at] * ~self.failed[at]) for at in shown}
         plot_fans(self._fans, ends, self.failure_level, len(self.units), ax)
-        if unit := counted_in(self.reading):
-            ax.set_xlabel(f"time, in {unit}")
+        if self.now is not None and self.time.min() < self.now:
+            ax.axvline(self.now, color="0.5", linestyle=":", linewidth=1)
+        if self.time_unit:
+            ax.set_xlabel(f"time, in {self.time_unit}", parse_math=False)
         return ax
 
     def _columns(self) -> dict[str, list[Any]]:
@@ -123,10 +134,12 @@ class Forecast(Intervals):
             for name, (value, _) in self.fit.items()
             if name != "transition"
         )
-        unit = counted_in(self.reading)
+        unit, start = self.time_unit, "each unit's last reading"
+        if self.now is not None:
+            start = f"{moment(self.now, self.origin, unit)}, by when a unit may have failed unseen"
         return [
-            f"Lives count {f'in {unit} ' * bool(unit)}from each unit's last reading. '5% to 95%' "
-            "is the spread of its life, and an interval is the uncertainty of the fit.",
+            f"Lives count {f'in {unit} ' * bool(unit)}from {start}. '5% to 95%' "
+            "is the spread of a life, and an interval is the uncertainty of the fit.",
             f"{self.fit.process} wear: {values}",
             *(f"read: {line}" for line in self.reading),
             *(f"warning: {note}" for note in self.notes),

@@ -19,8 +19,6 @@ from renewal.models.fitting._search import Coordinate, Surface, maximize
 _SAMPLE = 20_000
 # So many ages at once fit the processor's cache, which halves the time of a large fit.
 _AGES_AT_ONCE = 8192
-# A typical life beyond e^this times the ages of the failures has a variance that overflows.
-_LONGEST = 200.0
 
 
 class Family(NamedTuple):
@@ -63,7 +61,14 @@ def estimate_lives(lives: Lives, law: str, confidence: float | None) -> Estimate
         if (thinned := lives.take(kept)).failed.sum() > 50:
             sample = _surface(thinned, law, middle)
     surface = _surface(lives, law, middle)
-    return estimate_at(surface, maximize(surface, [start], sample), confidence)
+    with np.errstate(all="ignore"):
+        estimate = estimate_at(surface, maximize(surface, [start], sample), confidence)
+    if not np.all((np.diag(estimate.covariance) > 0) & np.isfinite(estimate.covariance)):
+        raise InputError(
+            "the failures are so few and so early that the typical life comes out beyond the "
+            "range of numbers. Add failures, or try another --law"
+        )
+    return estimate
 
 
 def likelihood_of(lives: Lives) -> Callable[[Law], float]:
@@ -87,8 +92,7 @@ def _surface(lives: Lives, law: str, middle: float) -> Surface:
 
     def values(point: np.ndarray) -> dict[str, Any]:
         steep = np.exp(point[:-1].sum())
-        logs = point[-1] / family.slope(steep)
-        return family.values(steep, middle * np.exp(logs) if abs(logs) < _LONGEST else np.nan)
+        return family.values(steep, middle * np.exp(point[-1] / family.slope(steep)))
 
     # Built as JAX builds it, without the checks that would take most of the time of a small fit.
     example = law_class(law)(**family.values(1.0, 1.0))
@@ -99,7 +103,7 @@ def _surface(lives: Lives, law: str, middle: float) -> Surface:
 
     advice, size = "Add failures, or try another --law.", lives.failures / _completeness(lives) ** 2
     coordinates = [
-        Coordinate("sigma" if law == "lognormal" else "shape", advice, -1, size),
+        Coordinate("sigma" if law == "lognormal" else "shape", advice, -1, size, power=-1.0),
         Coordinate("the typical life", advice, 0, max(size, 3)),
     ]
     if law == "exponential":

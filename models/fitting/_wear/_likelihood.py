@@ -55,10 +55,14 @@ class Chart:
         )
         if form.noise:
             hidden = "Noise can explain all the scatter: add units, or leave out --noise."
+        # Other sources of scatter leave the means less to do with the shape.
+        power = 0.0 if hidden or form.varying_units else -0.5
         self.coordinates = [
             *[Coordinate("rate_variation", variation, 1, paths, even=True)] * form.varying_units,
             *[Coordinate("noise", "Leave out --noise.", 1, count, even=True)] * form.noise,
-            Coordinate("shape", hidden or _MORE, -1, count, means, hidden=bool(hidden)),
+            Coordinate(
+                "shape", hidden or _MORE, -1, count, means, hidden=bool(hidden), power=power
+            ),
             *[Coordinate("exponent", trend, 0, count, means)] * form.trend,
             *[Coordinate("the shape of each profile", _MORE, 0, count, means)]
             * (self.profiles - 1),

@@ -1,5 +1,7 @@
 """From increments to an estimate of the wear, in closed form or by a search."""
 
+import dataclasses
+
 import numpy as np
 
 from renewal import InputError
@@ -77,7 +79,7 @@ def _noisy_peak(data: Increments, chart: Chart, notes: list[str]) -> tuple[Surfa
         )
     if not values["noise"]:
         # Without noise the likelihood is exact, and can be climbed to the last digit.
-        peak = climb(surface._replace(stride=0.01), peak.point, peak.basis)
+        peak = climb(dataclasses.replace(surface, stride=0.01), peak.point, peak.basis)
     return surface, peak
 
 
@@ -90,7 +92,12 @@ def _plain(data: Increments, chart: Chart, confidence: float | None) -> Estimate
     # The two coordinates are uncorrelated, and the mean's variance is that of the total gain.
     errors = [np.sqrt(estimate.covariance[0, 0]) / shape, (shape * data.duration.sum()) ** -0.5]
     found = estimate_at(surface, Peak(point, surface.at(point), np.diag(errors), True), confidence)
-    return estimate._replace(ends=found.ends, notes=found.notes, unlimited=found.unlimited)
+    # The closed form keeps digits that large shapes lose in the general likelihood.
+    return found._replace(
+        values=estimate.values,
+        covariance=estimate.covariance,
+        log_likelihood=estimate.log_likelihood,
+    )
 
 
 def _check_design(data: Increments, chart: Chart) -> None:

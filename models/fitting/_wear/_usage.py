@@ -77,10 +77,13 @@ def estimate_usage(readings: Readings, paths: Paths, confidence: float, log: lis
 def joined(wear: Estimate, chain: Estimate) -> Estimate:
     """One estimate of the wear and the chain, which are independent."""
     ends = None
+    unlimited, widening = wear.unlimited, wear.widening
     if wear.ends is not None and chain.ends is not None:
         ends = np.tile(np.append(wear.point, chain.point), (len(wear.ends) + len(chain.ends), 2, 1))
         ends[: len(wear.ends), :, : wear.point.size] = wear.ends
         ends[len(wear.ends) :, :, wear.point.size :] = chain.ends
+        unlimited = np.pad(wear.unlimited, ((0, 0), (0, chain.point.size)))
+        widening = wear.widened(0, len(ends))
     return Estimate(
         wear.values | chain.values,
         block_diag(wear.covariance, chain.covariance),
@@ -88,10 +91,8 @@ def joined(wear: Estimate, chain: Estimate) -> Estimate:
         wear.free + chain.free,
         ends,
         wear.notes + chain.notes,
-        np.c_[
-            np.broadcast_to(wear.unlimited, (2, wear.point.size)),
-            np.zeros((2, chain.point.size), bool),
-        ],
+        unlimited,
+        widening,
     )
 
 

@@ -55,6 +55,8 @@ class Optimum(Results):
         "unconfirmed" if finer grids did not bear the answer out.
     objective
         The name of the result that was optimised.
+    goal
+        The objective and the requirements, as keywords of `optimize`.
     evaluations
         How often the search evaluated the model, each time with its gradient.
     model, grid, notes, sampled
@@ -73,6 +75,7 @@ class Optimum(Results):
     at_error: dict[str, Any]
     leeway: dict[str, tuple[Any, Any]]
     others: tuple[LocalOptimum, ...]
+    on_bound: dict[str, str] = eqx.field(static=True)
     binding: tuple[str, ...] = eqx.field(static=True)
     status: str = eqx.field(static=True)
     objective: str = eqx.field(static=True)
@@ -80,10 +83,10 @@ class Optimum(Results):
     _conclusion: Conclusion = eqx.field(static=True)
 
     @property
-    def on_bound(self) -> dict[str, str]:
-        answer = self._conclusion.answer
-        entries = answer.surface.space.entries
-        return {entries[index].name: ("lower", "upper")[side] for index, side in answer.bounds}
+    def goal(self) -> dict[str, Any]:
+        goal = self._conclusion.answer.surface.goal
+        direction = "minimize" if goal.sign > 0 else "maximize"
+        return {direction: goal.objective, "require": [str(need) for need in goal.requirements]}
 
     def gradient(self, keys: str | Sequence[str]) -> dict[str, dict[str, Any]]:
         """Derivatives of the optimal keys and of the results in other parameters.

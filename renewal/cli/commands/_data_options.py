@@ -108,5 +108,5 @@ def fit_json(fitted: "Fit") -> dict[str, Any]:
     for name, entry in results.items():
         entry["interval"] = np.stack(fitted.interval(name), axis=-1)
     keys = "confidence covariance log_likelihood aic process law units increments failures"
-    keys += " resolution new_level profiles candidates reading notes"
+    keys += " resolution new_level falling time_unit level_unit profiles candidates reading notes"
     return {"results": results} | {key: getattr(fitted, key) for key in keys.split()}

@@ -40,14 +40,13 @@ def command(
             if error.solution is None:
                 raise
             missed, found = error, error.solution
+    found = study.levels.shown(found)
     if plot is not None:
         found._save_plot(plot)
-    notes = [*found.notes, *(() if study.fit is None else study.fit.notes)]
-    for new in () if study.fit is None else study.fit.new_levels:
-        levels = ", ".join(f"{new - row['from']:.5g}" for row in found.rule)
-        notes.append(
-            f"the states are falls from {new:.6g}. As readings, the rows begin at {levels}"
-        )
+    notes = [*found.notes, *study.notes]
+    for fit in () if study.fit is None else study.fit.gauges:
+        levels = ", ".join(f"{fit.as_reading(row['from']):.5g}" for row in found.rule)
+        notes.append(f"the states are wear. As readings, the rows begin at {levels}")
     if as_json:
         document = {"results": output.results_json(found), "rule": found.rule}
         output.print_json(document | {"converged": found.converged, "notes": notes})

@@ -10,6 +10,10 @@ from renewal.cli.commands import _data_options as shared
 from renewal.cli.commands._data_options import hint, valued
 from renewal.display import picture
 
+NewLevel = Annotated[
+    float | None, valued("X", "What a new unit reads. Default: from the first readings.")
+]
+
 
 @shared.asks
 def command(
@@ -20,6 +24,7 @@ def command(
     noise: shared.Noise = False,
     falling: shared.Falling = False,
     from_zero: shared.FromZero = False,
+    new_level: NewLevel = None,
     profile: shared.Profile = None,
     law: Annotated[
         str | None, valued("NAME", "Fit lives: weibull, gamma, lognormal or exponential.")
@@ -60,6 +65,13 @@ def command(
         from renewal.models.fitting import fit
 
         fitted = fit(source, **{name: value for name, value in given.items() if name not in own})
+    # Files first: a reader that closes the pipe early, as `head` does, ends the command.
+    if save:
+        fitted.save(save)
+    if plot:
+        with picture(plot, size=(10, 4)) as figure:
+            for kind, ax in zip((None, "probability"), figure.subplots(1, 2), strict=True):
+                fitted.plot(kind, ax=ax)
     if as_json:
         output.print_json(shared.fit_json(fitted))
         output.print_notes(fitted.notes)
@@ -69,9 +81,3 @@ def command(
         if fitted.candidates:
             print()
             output.print_table(fitted._ranking())
-    if save:
-        fitted.save(save)
-    if plot:
-        with picture(plot, size=(10, 4)) as figure:
-            for kind, ax in zip((None, "probability"), figure.subplots(1, 2), strict=True):
-                fitted.plot(kind, ax=ax)

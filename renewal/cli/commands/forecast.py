@@ -19,6 +19,10 @@ def command(
     within: Annotated[
         float | None, valued("T", "Also give the chance of failing within this time.")
     ] = None,
+    now: Annotated[
+        str | None,
+        valued("WHEN", "Count from this date or time, or last-reading. Default: the latest date."),
+    ] = None,
     process: shared.Process = None,
     trend: shared.Trend = False,
     varying_units: shared.VaryingUnits = False,
@@ -58,12 +62,7 @@ def command(
         from renewal.models.fitting import forecast, load_fit
 
         found = forecast(source, fitted=load_fit(fit) if fit else None, **passed)
-    if as_json:
-        output.print_json(_document(found))
-        output.print_notes(found.notes)
-    else:
-        output.print_table(found._table())
-        output.print_text(*found._remarks())
+    # Files first: a reader that closes the pipe early, as `head` does, ends the command.
     if save:
         found.fit.save(save)
     if csv:
@@ -71,6 +70,12 @@ def command(
     if plot:
         with picture(plot, size=(8, 5)) as figure:
             found.plot(ax=figure.subplots())
+    if as_json:
+        output.print_json(_document(found))
+        output.print_notes(found.notes)
+    else:
+        output.print_table(found._table())
+        output.print_text(*found._remarks())
 
 
 def _document(found: "Forecast") -> dict[str, Any]:
@@ -93,6 +98,7 @@ def _document(found: "Forecast") -> dict[str, Any]:
         | {"results": results(at)}
         for at, name in enumerate(found.units)
     ]
-    keys = ("failure_level", "within", "confidence", "reading", "notes")
+    keys = ("failure_level", "within", "now", "time_unit", "confidence", "reading", "notes")
     fitted = {"results": shared.fit_json(found.fit)["results"], "process": found.fit.process}
-    return {"units": units} | {key: getattr(found, key) for key in keys} | {"fit": fitted}
+    rest = {"origin": found.origin and found.origin.isoformat(), "fit": fitted}
+    return {"units": units} | {key: getattr(found, key) for key in keys} | rest

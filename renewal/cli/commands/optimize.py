@@ -7,11 +7,12 @@ import typer
 
 from renewal import InputError, ToleranceError
 from renewal.cli import options, output
-from renewal.display import Table, format_value, picture
+from renewal.display import Table, picture
 
 if TYPE_CHECKING:
     from renewal import Optimum
     from renewal.cli.studies import Study
+    from renewal.cli.study_levels import Levels
 
 _MOST_PANELS = 6
 
@@ -70,7 +71,7 @@ def command(
         )
     options.check_outputs(study.inputs, csv=csv, plot=plot)
     problem: dict[str, Any] = {
-        "over": _parse_over(over),
+        "over": {key: study.levels.bounds(key, ends) for key, ends in _parse_over(over).items()},
         "require": [text.lower() for text in require or ()],
         "tol": tol,
         "rtol": rtol,
@@ -117,15 +118,18 @@ def _optimize(
     for key in keys:
         check_differentiable(study.model, key)
     check_other_keys(study.model, keys, list(problem["over"]))
-    with output.progress("optimising"):
+    levels = study.levels
+    with output.progress("optimising"), levels.explaining():
         best = optimize(study.model, **problem)
         is_feasible = best.status != "infeasible"
         slopes = best.gradient(keys) if keys and is_feasible else {}
         spread = study.fit.intervals(best) if study.fit is not None and is_feasible else None
         if plot is not None:
-            _save_profiles(best, plot)
+            _save_profiles(best, plot, levels)
 
-    notes = [*best.notes, *(() if study.fit is None else study.fit.notes)]
+    best, spread, notes = levels.shown(best), levels.shown(spread), [*best.notes, *study.notes]
+    for name, by_key in slopes.items():
+        by_key |= {key: levels.sign(name) * levels.sign(key) * one for key, one in by_key.items()}
     if as_json:
         output.print_json(_optimum_json(best, slopes, spread) | {"notes": notes})
     else:
@@ -178,12 +182,7 @@ def _with_intervals(table: Table, best: "Optimum", spread: Any) -> Table:
     import numpy as np
 
     cells = [
-        " to ".join(
-            format_value(*(float(np.asarray(part)[place]) for part in (end, spread[key].error)))
-            for end in spread.interval(key)
-        )
-        if key in spread
-        else ""
+        spread._interval_text(key, place) if key in spread else ""
         for key, value in best.at.items()
         for place in np.ndindex(np.shape(value))
     ]
@@ -201,7 +200,7 @@ def _slopes_table(slopes: dict[str, dict[str, Any]]) -> Table:
     return Table(["at the optimum", *(f"d/d {key}" for key in next(iter(slopes.values())))], rows)
 
 
-def _save_profiles(best: "Optimum", path: Path) -> None:
+def _save_profiles(best: "Optimum", path: Path, levels: "Levels") -> None:
     from renewal._optimize._display._numbers import by_number
 
     names = list(by_number(best.at))[:_MOST_PANELS]
@@ -209,7 +208,18 @@ def _save_profiles(best: "Optimum", path: Path) -> None:
     rows = -(-len(names) // columns)
     with picture(path, size=(5 * columns + 1, 3.5 * rows + 0.5)) as figure:
         for place, name in enumerate(names, 1):
-            best.plot(ax=figure.add_subplot(rows, columns, place), key=name)
+            ax = best.plot(ax=figure.add_subplot(rows, columns, place), key=name)
+            if levels.converts(name):
+                _label_as_readings(ax, by_number(best.at)[name], levels.fit)
+
+
+def _label_as_readings(ax: Any, optimum: float, fit: Any) -> None:
+    ax.xaxis.set_visible(False)
+    ax.secondary_xaxis("bottom", (fit.as_reading, fit.as_wear)).set_xlabel(ax.get_xlabel())
+    for text in ax.get_legend().get_texts():
+        text.set_text(
+            text.get_text().replace(f", {optimum:.5g}", f", {fit.as_reading(optimum):.5g}")
+        )
 
 
 def _trace(
@@ -217,14 +227,14 @@ def _trace(
 ) -> None:
     from renewal import trade_off
 
-    with output.progress("tracing the curve") as report:
-        curve = trade_off(study.model, **problem, progress=report)
+    with output.progress("tracing the curve") as report, study.levels.explaining():
+        curve = study.levels.shown(trade_off(study.model, **problem, progress=report))
     if csv is not None:
         curve.to_csv(csv)
     if plot is not None:
         with picture(plot) as figure:
             curve.plot(ax=figure.subplots())
-    notes = [*curve.notes, *(() if study.fit is None else study.fit.notes)]
+    notes = [*curve.notes, *study.notes]
     if as_json:
         points = [
             {

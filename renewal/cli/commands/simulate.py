@@ -23,19 +23,20 @@ def command(
     from renewal.cli.studies import load_study
     from renewal.validation import simulate
 
-    model = load_study(source, settings, load).model
+    study = load_study(source, settings, load)
     with dask_client(workers, scheduler) as client, output.progress("simulating") as report:
         found = simulate(
-            model,
+            study.model,
             paths=paths,
             seed=seed,
             results=options.distinct(names),
             client=client,
             progress=report,
         )
+    found, notes = study.levels.shown(found), [*found.notes, *study.notes]
     if as_json:
         results = output.results_json(found)
-        output.print_json({"results": results, "paths": paths, "seed": seed, "notes": found.notes})
+        output.print_json({"results": results, "paths": paths, "seed": seed, "notes": notes})
     else:
         output.print_table(output.results_table(found, error_title="standard error"))
-    output.print_notes(found.notes)
+    output.print_notes(notes)

@@ -43,24 +43,27 @@ def command(
             solution = solve(study.model, tol=tol, rtol=rtol, results=options.distinct(names))
         except ToleranceError as error:
             missed, solution = error, error.solution
-        slopes = differentiate(solution, keys)
+        slopes = {
+            key: {name: (study.levels.sign(key) * one.value, one.error) for name, one in by.items()}
+            for key, by in differentiate(solution, keys).items()
+        }
         spread = None if study.fit is None else study.fit.intervals(solution)
 
-    notes = [*solution.notes, *(() if study.fit is None else study.fit.notes)]
+    notes = [*solution.notes, *study.notes]
     if solution.sampled:
         notes.append(f"sampled, so the error is a standard error: {', '.join(solution.sampled)}")
     if as_json:
         results = output.results_json(solution, spread)
         for name in solution if keys else ():
-            results[name]["gradient"] = {key: slopes[key][name].value for key in keys}
-            results[name]["gradient_error"] = {key: slopes[key][name].error for key in keys}
+            results[name]["gradient"] = {key: slopes[key][name][0] for key in keys}
+            results[name]["gradient_error"] = {key: slopes[key][name][1] for key in keys}
         for mark in ("sampled", "rough"):
             for name in getattr(solution, mark):
                 results[name][mark] = True
         document = {"results": results, "converged": missed is None, "notes": notes}
         output.print_json(document | ({} if spread is None else {"confidence": spread.confidence}))
     else:
-        table = output.results_table(solution, spread=spread)
+        table = output.results_table(study.levels.shown(solution), spread=spread)
         table = _with_gradients(table, slopes, solution) if keys else table
         output.print_table(output.explained(table, solution))
     output.print_notes(notes)

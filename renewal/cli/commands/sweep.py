@@ -58,10 +58,14 @@ def command(
     if plot is not None:
         check_drawable(axes)
 
-    with dask_client(workers, scheduler) as client, output.progress("solving") as report:
+    with (
+        dask_client(workers, scheduler) as client,
+        output.progress("solving") as report,
+        study.levels.explaining(),
+    ):
         found = sweep(
             study.model,
-            axes,
+            {key: study.levels.to_wear(key, values) for key, values in axes.items()},
             tol=tol,
             rtol=rtol,
             results=options.distinct(names),
@@ -69,17 +73,18 @@ def command(
             resume=resume,
             progress=report,
         )
+    found = study.levels.shown(found)
     # Files first: a reader that closes the pipe early, as `head` does, ends the command.
     if csv is not None:
         found.to_csv(csv)
     if plot is not None and found.results:
         found._save_plot(plot)
     if as_json:
-        output.print_json({"points": _points_json(found), "notes": found.notes})
+        output.print_json({"points": _points_json(found), "notes": [*found.notes, *study.notes]})
     else:
         table = found._table()
         output.print_table(table, keys=len(axes) + (table.header[len(axes)] == "time"))
-    output.print_notes(remarks(found))
+    output.print_notes([*remarks(found), *study.notes])
     if found.failures:
         raise ToleranceError(f"{len(found.failures)} of {math.prod(found.shape)} points failed")
 

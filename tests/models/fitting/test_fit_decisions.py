@@ -18,6 +18,7 @@ from renewal.validation.fit_coverage import CASES, _drawn, coverage
 
 VERSION_1 = Path(__file__).with_name("fit-version-1.json")
 VERSION_2 = VERSION_1.with_name("fit-version-2.json")
+VERSION_3 = VERSION_1.with_name("fit-version-3.json")
 UNAVAILABILITY = "long_run_unavailability"
 
 
@@ -44,6 +45,7 @@ def test_version_1_opens():
     assert fitted.interval("rate") == pytest.approx(np.exp([-0.1959964, 0.1959964]))
     assert (fitted.wear.shape, fitted.wear.rate, fitted.covariance[0, 1]) == (2, 1, 0.018)
     assert fitted.notes == ("The wear speeds up.",)
+    assert (fitted.levels, fitted.new_level, fitted.falling) == ("wear", None, False)
 
 
 def test_a_saved_fit_comes_back_the_same(tmp_path):
@@ -54,7 +56,7 @@ def test_a_saved_fit_comes_back_the_same(tmp_path):
     assert loaded.to_frame().equals(fitted.to_frame())
     np.testing.assert_array_equal(loaded.covariance, fitted.covariance)
     saved = json.loads((tmp_path / "fit.json").read_text())
-    assert list(saved) == list(json.loads(VERSION_1.read_text()))
+    assert list(saved) == [key for key in json.loads(VERSION_3.read_text()) if key != "exponent"]
     with pytest.raises(InputError, match="no readings to plot"):
         loaded.plot()
 
@@ -64,7 +66,7 @@ def test_a_saved_fit_comes_back_the_same(tmp_path):
     [
         ("renewal-fit", "other", "not a saved fit"),
         ("]\n}", "", "not JSON"),
-        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
+        ('"version": 1', '"version": 4', "version 4.*Upgrade"),
         ('"version": 1', '"version": "1"', "version = '1'"),
         ('"rate": 1.0', '"rate": -1', "rate = -1 must be"),
         ('"shape": 2.0', '"shape": NaN', "shape = nan must be"),
@@ -110,10 +112,13 @@ def test_the_mean_speed_has_its_known_standard_error():
     """The fitted speed is the total wear over the total time, of variance shape / rate² / time."""
     gains = np.random.default_rng(0).gamma(2.0, size=40)
     fitted = fit(time=np.arange(41), level=np.append(0, gains.cumsum()))
-    speed = fitted.propagate(lambda wear: wear.shape / wear.rate, confidence=0.5)
+    speed = fitted.propagate(lambda wear: wear.shape / wear.rate)
     error = np.sqrt(fitted.wear.shape / 40) / fitted.wear.rate
     assert speed["value"] == pytest.approx((gains.mean(), error))
-    assert speed.interval("value") == pytest.approx(stats.norm.interval(0.5, gains.mean(), error))
+    # At each limit, the likelihood of the total wear has fallen by Student's critical value.
+    ratios = gains.mean() / np.array(speed.interval("value"))
+    roots = np.sqrt(2 * 40 * fitted.wear.shape * (ratios - 1 - np.log(ratios)))
+    assert roots == pytest.approx(stats.t.isf(0.025, 39) * np.sqrt(40 / 39), rel=2e-3)
 
 
 def test_intervals_agree_with_differences():
@@ -164,7 +169,7 @@ def test_small_samples_cover(name):
     """`renewal.validation.fit_coverage` measures every kind of fit, and optima, on more sets."""
     shares, refused = coverage(CASES[name], 60, optima=False)
     assert refused == 0
-    assert min(shares.values()) >= stats.binom.ppf(1e-3, 60, 0.95) / 60
+    assert np.max(list(shares.values())) <= stats.binom.isf(1e-3, 60, 0.025) / 60
 
 
 @pytest.mark.parametrize("confidence", [0.8, 0.99])
@@ -218,6 +223,31 @@ def test_version_2_opens():
     assert fitted.interval("rate_variation") == (0, pytest.approx(0.2))
     assert fitted.interval("noise") == pytest.approx((0.4, 0.625))
     assert fitted.aic == 2 * 5 + 2 * 150.5
+    assert (fitted.levels, fitted.falling, fitted.time_unit) == ("wear", True, None)
+
+
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2])
+def test_an_old_fit_is_migrated_whole(path, tmp_path):
+    old = json.loads(path.read_text())
+    old["reading"].append("times are in years since 2020-03-15")
+    (tmp_path / "old.json").write_text(json.dumps(old))
+    load_fit(tmp_path / "old.json").save(tmp_path / "new.json")
+    new = json.loads((tmp_path / "new.json").read_text())
+    assert {key: new[key] for key in old} == old | {"version": 3}
+    assert (new["time_unit"], new["levels"]) == ("years", "wear")
+    assert repr(load_fit(tmp_path / "new.json")) == repr(load_fit(tmp_path / "old.json"))
+
+
+def test_version_3_opens():
+    fitted = load_fit(VERSION_3)
+    assert (fitted.time_unit, fitted.level_unit, fitted.levels) == ("days", "mm/s", None)
+    assert (fitted.as_wear(11.5), fitted.as_reading(5), fitted.falling) == (9.5, 7, False)
+    assert fitted.interval("shape") == pytest.approx((1.6, 2.5))
+    assert fitted.interval("exponent") == pytest.approx((0.9, 1.1))
+    # At the lower end of the first axis the rate falls to 0.8, and the last axis is longer there.
+    first, last = np.log(1 / 0.8), np.log(1 / 0.9)
+    fall = np.hypot(first, last * np.exp(0.1 * first / np.hypot(first, last)))
+    assert fitted.interval("rate") == pytest.approx((np.exp(-fall), np.inf))
 
 
 @pytest.mark.parametrize("name", ["trend-varying", "inverse-gaussian", "profile", "lognormal"])
@@ -245,4 +275,20 @@ def test_every_kind_of_fit_comes_back_the_same(name, tmp_path):
 def test_bad_files_of_version_2(tmp_path, change, message):
     (tmp_path / "fit.json").write_text(json.dumps(json.loads(VERSION_2.read_text()) | change))
     with pytest.raises(InputError, match=message):
+        load_fit(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"levels": "readings"},
+        {"falling": 1},
+        {"time_unit": 24},
+        {"unlimited": [[1]]},
+        {"widening": [0]},
+    ],
+)
+def test_bad_files_of_version_3(tmp_path, change):
+    (tmp_path / "fit.json").write_text(json.dumps(json.loads(VERSION_3.read_text()) | change))
+    with pytest.raises(InputError, match=f"damaged: {next(iter(change))} = "):
         load_fit(tmp_path / "fit.json")

@@ -100,7 +100,7 @@ def test_the_most_urgent_come_first_and_only_present_lives_count(process):
     assert found.units == ("=A", "é", "12", "007")
     assert found.failed.tolist() == [True, False, False, False]
     assert list(values(found).values()) == [0, 0, 0, 0, 1]
-    assert "left out: 1 (gone)" in found.notes[-1]
+    assert "left out: 1 (gone)" in " ".join(found.notes)
     falling = FLEET | {"level": 50 - np.array(FLEET["level"])}
     mirrored = forecast(**falling, failure_level=40, within=1, falling=True, process=process)
     assert mirrored.level.tolist() == [40, 43, 47, 49.5]
