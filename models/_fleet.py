@@ -27,6 +27,8 @@ from renewal.parameters import number
 _GRADED = np.array([0.0, 0.004, 0.03, 0.15])
 # The table is read just after each jump too, which takes shorter steps than a life asks for.
 _STEPS_PER_PERIOD = 6
+# The mesh of ages spans at least this share of a life.
+_LEAST_SPAN = 0.1
 
 
 class InService(Process):
@@ -40,8 +42,10 @@ class InService(Process):
     def states(self) -> list[Any]:
         if not self.start.ndim:
             return [0.0, 0.0]
-        oldest = jax.lax.stop_gradient(jnp.max(self.start))
-        return [0.0, Interval(0.0, jnp.where(oldest > 0, oldest, 1e-9), panels=4)]
+        # The slope in the age needs a mesh of some width, even if all units are new.
+        life = jnp.minimum(self.lifetime.mean(), self.age)
+        oldest = jax.lax.stop_gradient(jnp.maximum(jnp.max(self.start), _LEAST_SPAN * life))
+        return [0.0, Interval(0.0, oldest, panels=4)]
 
     def beginning(self) -> tuple[Any, Any]:
         return self.start, np.ones((), int)

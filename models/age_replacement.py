@@ -29,8 +29,8 @@ class Costs(Parameters):
     """The cost of a replacement at failure, and of one at the age limit."""
 
     _: KW_ONLY
-    corrective: jax.Array = number(at_least=0, default=0.0)
-    preventive: jax.Array = number(at_least=0, default=0.0)
+    corrective: jax.Array = number(at_least=0, linear=True, default=0.0)
+    preventive: jax.Array = number(at_least=0, linear=True, default=0.0)
 
 
 class AgeReplacement(Model):

@@ -34,8 +34,8 @@ class Costs(Parameters):
     """The cost per unit of time in each state, and that of each jump."""
 
     _: KW_ONLY
-    state: jax.Array | None = number(ndim=1, default=None)
-    transition: jax.Array | None = number(ndim=2, default=None)
+    state: jax.Array | None = number(ndim=1, linear=True, default=None)
+    transition: jax.Array | None = number(ndim=2, linear=True, default=None)
 
 
 class SemiMarkov(Process):
@@ -136,6 +136,17 @@ class SemiMarkov(Process):
             *(one._replace(kind="number") for one in discounting.QUANTITIES),
             *deviations("cost", "discounted_cost", "present_cost", renewals="jumps"),
         )
+
+    def slope_sides(self) -> dict[str, Any]:
+        # The long run leaves out what cannot be reached, so a jump that opens a path is special.
+        jumps, works = self.transition > 0, (self.states()[:, None] == self.up[None, :]).any(axis=1)
+        starts = (self.states()[:, None] == self.start.reshape(1, -1)).any(axis=1)
+        paths = reachable(jumps)
+        met, alive = (starts @ one for one in (paths, reachable(jumps & works[None, :])))
+        is_closed = (paths.T | ~paths).all(axis=1)
+        opens = ~met[None, :] | (is_closed[:, None] & ~paths)
+        opens |= alive[:, None] & (works & ~alive)[None, :]
+        return {"transition": opens & ~jumps & met[:, None]}
 
     def rules(self) -> Iterator[Rule]:
         count = len(self.transition)

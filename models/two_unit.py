@@ -64,10 +64,10 @@ class Costs(Parameters):
     """
 
     _: KW_ONLY
-    setup: jax.Array = number(at_least=0, default=0.0)
-    preventive: jax.Array = number(at_least=0, ndim=(0, 1), default=0.0)
-    corrective: jax.Array = number(at_least=0, ndim=(0, 1), default=0.0)
-    by_action: jax.Array | None = number(at_least=0, ndim=2, default=None)
+    setup: jax.Array = number(at_least=0, linear=True, default=0.0)
+    preventive: jax.Array = number(at_least=0, ndim=(0, 1), linear=True, default=0.0)
+    corrective: jax.Array = number(at_least=0, ndim=(0, 1), linear=True, default=0.0)
+    by_action: jax.Array | None = number(at_least=0, ndim=2, linear=True, default=None)
 
     def rules(self) -> Iterator[Rule]:
         if self.by_action is None:

@@ -45,12 +45,14 @@ def number(
     at_most: float = math.inf,
     infinite: bool = False,
     whole: bool = False,
+    linear: bool = False,
     ndim: int | tuple[int, ...] = 0,
     default: Any = dataclasses.MISSING,
 ) -> Any:
     """Declare a numeric field: its range, and its number of dimensions (or those allowed).
 
-    `infinite` admits +∞. A default of None makes the field optional.
+    `infinite` admits +∞. A default of None makes the field optional. `linear` says that all mean
+    results are linear in it, as in a price, which spares a gradient the look inside from an end.
     """
     limits = Range(
         low=at_least if above is None else above,
@@ -60,7 +62,7 @@ def number(
         whole=whole,
     )
     ndims = ndim if isinstance(ndim, tuple) else (ndim,)
-    metadata = {"range": limits, "ndims": ndims}
+    metadata = {"range": limits, "ndims": ndims, "linear": linear}
     return eqx.field(default=default, converter=_as_numbers, metadata=metadata)
 
 
@@ -153,6 +155,15 @@ class Parameters(eqx.Module):
             raise InputError(f"{key} has no range: declare it with renewal.parameters.number")
         raise InputError(f"{key} is not a number. Numeric keys: {', '.join(self.keys())}")
 
+    def slope_sides(self) -> Mapping[str, Any]:
+        """For some keys, the side from which a slope is taken: 1 above, −1 below, 0 as JAX does.
+
+        Any other key is taken from inside wherever a rule bounds it. Name a key to mark a further
+        place where its slope is one-sided, or an end that needs no care. The sides may be arrays,
+        and are traced as the rules are.
+        """
+        return {}
+
     def __repr__(self) -> str:
         shown = (
             f"{field.name}={value.tolist() if isinstance(value, np.ndarray) else value!r}"
@@ -173,6 +184,17 @@ class Parameters(eqx.Module):
 
     def _known(self) -> list[str]:
         return list(dict.fromkeys([*(f.name for f in dataclasses.fields(self)), *self.keys()]))
+
+    def _plain_keys(self, only_means: bool) -> set[str]:
+        """The keys that have no slope, or the same slope at an end as inside."""
+        keys = set()
+        for field in dataclasses.fields(self):
+            if "range" not in field.metadata:
+                for prefix, part in _nested(field.name, getattr(self, field.name)):
+                    keys |= {f"{prefix}.{key}" for key in part._plain_keys(only_means)}
+            elif field.metadata["range"].whole or (only_means and field.metadata["linear"]):
+                keys.add(field.name)
+        return keys
 
     def _all_rules(self) -> Iterator[Rule]:
         for field in dataclasses.fields(self):

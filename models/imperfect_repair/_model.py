@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -36,10 +37,10 @@ class Costs(Parameters):
     """The cost of each action, and of downtime per unit of time."""
 
     _: KW_ONLY
-    corrective: jax.Array = number(at_least=0, default=0.0)
-    preventive: jax.Array = number(at_least=0, default=0.0)
-    repair: jax.Array = number(at_least=0, default=0.0)
-    downtime: jax.Array = number(at_least=0, default=0.0)
+    corrective: jax.Array = number(at_least=0, linear=True, default=0.0)
+    preventive: jax.Array = number(at_least=0, linear=True, default=0.0)
+    repair: jax.Array = number(at_least=0, linear=True, default=0.0)
+    downtime: jax.Array = number(at_least=0, linear=True, default=0.0)
 
 
 class ImperfectRepair(Model):
@@ -114,6 +115,16 @@ class ImperfectRepair(Model):
         if key == "failure_level":
             return Range(max(self.threshold, self.start))
         return super().range(key)
+
+    def slope_sides(self) -> dict[str, Any]:
+        # As the margin below the threshold vanishes, the time to the alarm falls like 1 / |log|.
+        level, is_alarmed = self.failure_level, self.start == self.threshold
+        falls = (self.start == level) | (is_alarmed & (self.start > 0))
+        rises = (is_alarmed | (self.threshold == 0)) & (self.threshold < level)
+        return {
+            "start": 1.0 * (is_alarmed & (self.start == 0)) - falls,
+            "threshold": 1.0 * rises - (self.threshold == level),
+        }
 
     def quantities(self) -> list[Quantity]:
         return declared(

@@ -48,7 +48,8 @@ class _OnePeriod(Process):
 
     def states(self) -> list[Any]:
         top = self.policy.states()[0].high
-        return [Interval(0.0, top, [self.policy.threshold], panels=self.panels), 0.0]
+        kink = self.policy._or_level(self.policy.threshold)
+        return [Interval(0.0, top, [kink], panels=self.panels), 0.0]
 
     def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
         level, period, noise = self.policy.failure_level, self.policy.period, self.policy.noise

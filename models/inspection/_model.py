@@ -23,16 +23,18 @@ from renewal.parameters import Parameters, Range, Rule, number
 
 # The blocks take a reading to be off by at most 8 standard deviations.
 _NOISE_REACH = 8.001
+# No mesh resolves the wear between this share of the failure level and the level itself.
+_NEAR_LEVEL = 1 - 2e-5
 
 
 class Costs(Parameters):
     """The cost of an inspection, of each action on top of it, and of downtime per unit of time."""
 
     _: KW_ONLY
-    inspection: jax.Array = number(at_least=0, default=0.0)
-    preventive: jax.Array = number(at_least=0, default=0.0)
-    corrective: jax.Array = number(at_least=0, default=0.0)
-    downtime: jax.Array = number(at_least=0, default=0.0)
+    inspection: jax.Array = number(at_least=0, linear=True, default=0.0)
+    preventive: jax.Array = number(at_least=0, linear=True, default=0.0)
+    corrective: jax.Array = number(at_least=0, linear=True, default=0.0)
+    downtime: jax.Array = number(at_least=0, linear=True, default=0.0)
 
 
 class Inspection(MayAge):
@@ -74,7 +76,11 @@ class Inspection(MayAge):
         reached = self.threshold + _NOISE_REACH * jax.lax.stop_gradient(self.noise)
         top = jnp.array([reached, (1 - self.efficiency) * level, jnp.max(self.start), level / 1e6])
         kinks = () if self.shortest_from is None else [self.shortest_from]
-        return [Interval(0.0, jnp.where(top.max() < level, top[top.argmax()], level), kinks)]
+        return [Interval(0.0, self._or_level(top[top.argmax()]), kinks)]
+
+    def _or_level(self, wear: jax.Array) -> jax.Array:
+        """Just below the failure level the values are singular, so an edge there moves with it."""
+        return jnp.where(wear < _NEAR_LEVEL * self.failure_level, wear, self.failure_level)
 
     def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
         costs, left = self.costs, 1 - self.efficiency
@@ -136,6 +142,15 @@ class Inspection(MayAge):
             yield Rule("shortest_period", holds, "must not exceed period")
             reason = "must be 0 with shortest_period: the inspector would not know the wear"
             yield Rule("noise", self.noise == 0, reason)
+
+    def slope_sides(self) -> dict[str, Any]:
+        # The defaults of these keys are ends at which nothing ties.
+        is_extreme = (self.threshold == 0) | (self.threshold == self.failure_level)
+        return {
+            "start": -1.0 * (self.start == self.failure_level),
+            "efficiency": 1.0 * (self.efficiency == 0),
+            "noise": 1.0 * ((self.noise == 0) & is_extreme),
+        }
 
     def range(self, key: str) -> Range:
         if key in ("threshold", "start"):

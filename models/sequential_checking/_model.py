@@ -24,7 +24,7 @@ from renewal.models.sequential_checking._system import System
 _TAIL_DIGITS = (16, 40, 100, 250)
 # A system is small while its blocks in the march hold at most this many doubles, 32 MB.
 _SMALL_BLOCKS = 4e6
-# Up to this many restarts, each has its own stop, so that one with probability 0 has a derivative.
+# Up to this many restarts, each has its own stop, so that one grid serves all their probabilities.
 _ALL_PAIRS = 48
 # From this many nodes the march takes most of the time, and refinement begins a level lower.
 _MANY_NODES = 64
@@ -237,13 +237,15 @@ class SequentialChecking(System, Model):
     def _stop_count(self) -> int:
         if len(self._maintenance_shape) < 2:
             return len(self.restart)
-        used = Grid.round_up(int(np.count_nonzero(self.restart)))
+        # The spare one serves the derivative in an entry of 0.
+        used = Grid.round_up(int(np.count_nonzero(self.restart)) + 1)
         return min(self.restart.size, max(used, _ALL_PAIRS))
 
     def _kernel(self, grid: Grid, *, long_run: bool) -> Checking:
         sizes = grid.named(_Sizes)
         restart = jnp.asarray(self.restart / self.restart.sum(axis=1, keepdims=True))
         if len(self._maintenance_shape) < 2:
+            restart = _opened(restart, self._harmless()) if long_run else restart
             stops = Stops.by_state(restart, self._maintenances)
         else:
             stops = Stops.by_pair(restart, self._maintenances, sizes.stops)
@@ -270,6 +272,17 @@ class SequentialChecking(System, Model):
         laws = self._maintenances
         tails = jax.vmap(lambda at: select(laws, at).tail_rate())(jnp.arange(len(laws)))
         return jnp.where(jnp.any(self._in_use()[1] & (self._per_pair(tails) <= rate)), jnp.nan, 1.0)
+
+
+@jax.custom_jvp
+def _opened(restart: jax.Array, targets: jax.Array) -> jax.Array:
+    """`restart`. A derivative in it also sees links to the targets, too faint to carry a value."""
+    return restart
+
+
+@_opened.defjvp
+def _opened_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    return primals[0] + 1e-200 * primals[1][None, :], tangents[0]
 
 
 def _past(horizon: Any) -> Any:

@@ -81,6 +81,22 @@ class System(Parameters):
             return super().range(key)._replace(open_low=True, open_high=False)
         return super().range(key)
 
+    def slope_sides(self) -> dict[str, Any]:
+        # The long run leaves out what cannot be reached, so an entry that opens a path is special.
+        met = self._in_use()[0] @ reachable(self.generator > 0)
+        rises = met & (failure_rates(self.generator) > 0)
+        return {
+            "generator": rises[:, None] & ~met[None, :],
+            "restart": (self.restart == 0) & ~self._harmless()[None, :],
+        }
+
+    def _harmless(self) -> Any:
+        """The states in which a restart would bring no further state or stop into use."""
+        live, used = self._in_use()
+        links, finds = self._links()
+        is_known = ~((links @ ~live) | (finds @ ~used.any(axis=1)) | self._never) | live
+        return is_known & (len(self._maintenance_shape) < 2)
+
     def _check_sizes(self) -> None:
         states, columns = self.generator.shape
         if states != columns:

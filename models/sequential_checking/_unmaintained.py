@@ -12,6 +12,7 @@ from renewal.kernels import Atom, Flow, Kernel, LongRun, reachable
 from renewal.models.sequential_checking._chain import failure_rates
 
 _SQUARINGS = 40
+_BESIDE = 1e-9
 
 
 class _Jumps(Kernel):
@@ -44,7 +45,13 @@ def decay_rate(generator: jax.Array, start: jax.Array, grid: Grid) -> jax.Array:
     clock = _clock(generator)
     jumps = _Jumps(jnp.eye(len(generator)) + within / clock, leaving / clock)
     slowest = _slowest(jax.lax.stop_gradient(within), paths[start])
-    return -clock * jnp.expm1(-LongRun.of(jumps, grid, slowest).decay().rate)
+    rate = -clock * jnp.expm1(-LongRun.of(jumps, grid, slowest).decay().rate)
+    # A rate of 0 that would close a circle through that class has a slope too. Just beside the
+    # root, the resolvent is the product of the two eigenvectors, which gives it.
+    still, shift = jax.lax.stop_gradient((generator, rate * (1 - _BESIDE)))
+    resolvent = jnp.linalg.inv(still * paths[start][:, None] + shift * jnp.eye(len(still)))
+    slopes = jnp.nan_to_num(-resolvent.T / jnp.trace(resolvent))
+    return rate + jnp.sum(jnp.where(paths.T & ~paths, slopes, 0.0) * (generator - still))
 
 
 def _clock(generator: jax.Array) -> jax.Array:

@@ -97,14 +97,16 @@ class Inspections(Kernel):
             panels=sizes.shape_panels,
             degree=shape_degree(grid),
         )
-        wear = WearMesh.of(thresholds, sizes.wear_panels, wear_degree(grid))
+        # Values are singular at the failure level, so a mesh that ends there moves with it.
+        edges = jnp.where(thresholds < failure_level, thresholds, failure_level)
+        wear = WearMesh.of(edges, sizes.wear_panels, wear_degree(grid))
         cuts = schedule.outcomes[0] % len(thresholds)
         law, on_the_way = total.laws(schedule)
-        below, above = wear.tails(total.nodes, jnp.append(thresholds, failure_level))
-        failed = above[..., -1]
-        stays, replaced, worn = (
+        below, above = wear.tails(total.nodes, jnp.hstack([thresholds, edges, failure_level]))
+        failed, at_edges = above[..., -1], below[..., len(thresholds) :]
+        stays, on_mesh, replaced, worn = (
             jnp.einsum("djk,knj->djn", law, tail[..., cuts])
-            for tail in (below, above, above - failed[..., None])
+            for tail in (below, at_edges, above, above - failed[..., None])
         )
         by_step = total.downtime(on_the_way, failed, jnp.ones(1))
         by_end = jnp.cumsum(by_step, axis=0)
@@ -115,7 +117,7 @@ class Inspections(Kernel):
             "health_inspections": jnp.ones(stays.shape[::2]),
         }
         downtimes = by_end - by_step + total.downtime(on_the_way, failed, total.unit.nodes)
-        moves = wear.moves(total.nodes, law, cuts, stays, grid.level)
+        moves = wear.moves(total.nodes, law, cuts, on_mesh, stays - on_mesh, grid.level)
         return cls(schedule, moves, replaced, rewards, total.unit, downtimes)
 
     def with_knots(self) -> "Inspections":

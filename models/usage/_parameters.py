@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import InputError
+from renewal.kernels import reachable
 from renewal.models.usage._ages import Prices, optimal_ages
 from renewal.models.wear import GammaWear
 from renewal.parameters import Parameters, Range, Rule, choice, number
@@ -21,11 +22,11 @@ class Costs(Parameters):
     """The cost of each replacement and inspection, and of downtime per unit of time."""
 
     _: KW_ONLY
-    corrective: jax.Array = number(at_least=0, default=0.0)
-    preventive: jax.Array = number(at_least=0, default=0.0)
-    downtime: jax.Array = number(at_least=0, default=0.0)
-    health_inspection: jax.Array = number(at_least=0, default=0.0)
-    usage_inspection: jax.Array = number(at_least=0, default=0.0)
+    corrective: jax.Array = number(at_least=0, linear=True, default=0.0)
+    preventive: jax.Array = number(at_least=0, linear=True, default=0.0)
+    downtime: jax.Array = number(at_least=0, linear=True, default=0.0)
+    health_inspection: jax.Array = number(at_least=0, linear=True, default=0.0)
+    usage_inspection: jax.Array = number(at_least=0, linear=True, default=0.0)
 
 
 class Setup(Parameters):
@@ -91,6 +92,16 @@ class Setup(Parameters):
         if name == "start_profile":
             return Range(0.0, len(self.transition) - 1.0, open_high=False, whole=True)
         return limits
+
+    def slope_sides(self) -> dict[str, Any]:
+        # The long run leaves out what cannot be reached, so an entry that opens a path is special.
+        # For "hubm2" any may: to a new pair of the profile and the one last seen.
+        opens = ~reachable(self.transition > 0) | (self.policy == "hubm2")
+        return {
+            "transition": (self.transition == 0) & opens & (self.policy != "ubm"),
+            "threshold": self.threshold == 0,
+            "failure_level": 0,
+        }
 
     def _check_lists(self) -> None:
         profiles, columns = self.transition.shape

@@ -71,7 +71,13 @@ class WearMesh(eqx.Module):
         return jnp.where(gaps > 0, below, 0.0), jnp.where(gaps > 0, above, 1.0)
 
     def moves(
-        self, shapes: jax.Array, law: jax.Array, cuts: np.ndarray, stays: jax.Array, level: int
+        self,
+        shapes: jax.Array,
+        law: jax.Array,
+        cuts: np.ndarray,
+        stays: jax.Array,
+        beyond: jax.Array,
+        level: int,
     ) -> jax.Array:
         """Weights on the next wear, where it is below a threshold: (state, outcome, node, node).
 
@@ -84,6 +90,8 @@ class WearMesh(eqx.Module):
         stays
             The exact sums of the rows. What quadrature misses goes to the node itself, which
             is to subtract the value there from the singular integrand.
+        beyond
+            What stays between the mesh's edge and the threshold. It is 0, but for its derivative.
         level
             Of the grid.
         """
@@ -105,6 +113,7 @@ class WearMesh(eqx.Module):
             excess = whole[:, np.arange(len(cuts)), size + cuts]
             below = whole[..., :size] * kept[None] - excess[..., None] * on_edge[None]
             missed = stays[:, :, node] - jnp.sum(below, axis=2)
+            below += beyond[:, :, node, None] * on_edge[None]
             return below + missed[..., None] * (jnp.arange(size) == node)[None, None, :]
 
         return jnp.moveaxis(jax.lax.map(row, jnp.arange(size)), 0, 2)

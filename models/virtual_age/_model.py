@@ -55,8 +55,8 @@ class Costs(Parameters):
     """The cost of a repair, and of a periodic replacement."""
 
     _: KW_ONLY
-    repair: jax.Array = number(at_least=0, default=0.0)
-    preventive: jax.Array = number(at_least=0, default=0.0)
+    repair: jax.Array = number(at_least=0, linear=True, default=0.0)
+    preventive: jax.Array = number(at_least=0, linear=True, default=0.0)
 
 
 class _Sizes(NamedTuple):
@@ -114,13 +114,17 @@ class VirtualAge(Model):
         yield Rule("lifetime", renews | (self.lifetime.support()[1] == math.inf), reason)
 
     def undefined(self) -> dict[str, str]:
-        if self.period < math.inf or self.efficiency == 1 or isinstance(self.lifetime, Exponential):
-            return {}
-        if self.repair == "whole-age" and self.efficiency > 0:
+        if self.period < math.inf or self._settles:
             return {}
         reason = "without replacements the virtual age grows for ever. Give a period"
         discounted = ("present_cost", "equivalent_cost_rate") * bool(self.discount_rate == 0)
         return dict.fromkeys(("cost_rate", *discounted), reason)
+
+    @property
+    def _settles(self) -> Any:
+        """Whether the failures have a long-run rate, with no replacements."""
+        forgets = (self.efficiency > 0) & (self.repair == "whole-age")
+        return (self.efficiency == 1) | forgets | isinstance(self.lifetime, Exponential)
 
     def notes(self) -> list[str]:
         if self.discount_rate is None:
@@ -166,6 +170,9 @@ class VirtualAge(Model):
                 results[name] = found[recipe.endless] * (
                     1.0 if recipe.is_count else self.costs.repair
                 )
+                if not is_timed:
+                    exists = self._settles | (recipe.is_discounted and self.discount_rate > 0)
+                    results[name] += jnp.where(exists, 0.0, jnp.nan)
         return results
 
     def _periodic(self, grid: Grid, wanted: list[Quantity]) -> dict[str, jax.Array]:

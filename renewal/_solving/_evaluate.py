@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from renewal._programs import differentiating, is_traced, program
+from renewal._programs import differentiating, interpreting, is_traced, program
 from renewal._solving._declared import Level
+from renewal._solving._ends import Ends, find_ends
 from renewal._solving._model import Model
 from renewal.errors import UnknownResultError
 from renewal.kernels._grid import Grid
@@ -26,28 +29,35 @@ _DISCOUNTED = ("discounted_cost", "present_cost", "equivalent_cost_rate")
 
 def evaluate(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> dict[str, Any]:
     """The values on one grid, without errors. NaN if a parameter is bad."""
-    return evaluate_level(model, grid, names).values
+    return plain_level(model, grid, names).values
 
 
 def evaluate_level(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> Level:
-    """The same, with the errors that the model itself reports."""
-    return Level(*_evaluate(model, grid, names=names))
+    """The same, with the errors that the model reports, and slopes from inside at the ends."""
+    return (_traced_level if is_traced(model) else plain_level)(model, grid, names)
+
+
+def plain_level(model: Model, grid: Grid, names: tuple[str, ...] | None) -> Level:
+    """The same, with the slopes that JAX finds by itself."""
+    return Level(*_evaluate(model, grid, np.False_, names=names))
 
 
 def prepare_level(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> None:
     """Make the program that `evaluate_level` runs."""
-    _evaluate.prepare(model, grid, names=names)
+    _evaluate.prepare(model, grid, np.False_, names=names)
 
 
 @program
-def _evaluate(model: Model, grid: Grid, *, names: tuple[str, ...] | None) -> tuple[dict, ...]:
+def _evaluate(
+    model: Model, grid: Grid, unchecked: Any, *, names: tuple[str, ...] | None
+) -> tuple[dict, ...]:
     selects = names is not None and "names" in inspect.signature(model.evaluate).parameters
     level = Level.of(model.evaluate(grid, **({"names": names} if selects else {})))
     for name in names or ():
         if name not in level.values:
             raise _unknown(model, name, Level.of(model.evaluate(grid)) if selects else level)
     # A factor rather than a selection, so that gradients are NaN too.
-    valid = jax.lax.optimization_barrier(jnp.where(model.is_valid(), 1.0, jnp.nan))
+    valid = jax.lax.optimization_barrier(jnp.where(model.is_valid() | unchecked, 1.0, jnp.nan))
     wanted = level.values if names is None else names
     return tuple(OrderedDict((n, valid * part[n]) for n in wanted if n in part) for part in level)
 
@@ -85,21 +95,93 @@ def differentiable(model: Model, grid: Grid, values: Mapping[str, Any]) -> dict[
 
     @partial(known.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        at = _replaced(model, traced, primals)
-        moving = {
-            i: t for i, t in zip(traced, tangents, strict=True) if type(t) is not SymbolicZero
-        }
+        at, moving = _replaced(model, traced, primals), _moving(traced, tangents)
         if not moving:
             return known(*primals), zero_from_primal(known(*primals))
+        shapes = tuple(np.shape(values[name]) for name in names)
+        with jax.core.eval_context():
+            plain = jax.tree.map(_as_array, at)
+            ends = ends_of(plain, grid, names, tuple(moving), sum(map(math.prod, shapes)))
+        vectors = ends.sound(moving)
         if is_traced(primals):
             # A higher derivative has to see how the first depends on the parameters.
             found = _values(at, grid, names, tuple(moving))
-            return jax.jvp(found, (_picked(at, tuple(moving)),), (list(moving.values()),))
-        shapes = tuple(np.shape(values[name]) for name in names)
-        jacobian = _Jacobian(at, grid, tuple(zip(names, shapes, strict=True)), tuple(moving))
-        return known(*primals), _product.bind(*moving.values(), jacobian=jacobian)
+            primal, tangent = jax.jvp(found, (_picked(at, tuple(moving)),), (vectors,))
+        else:
+            jacobian = _Jacobian(at, grid, tuple(zip(names, shapes, strict=True)), tuple(moving))
+            primal, tangent = known(*primals), _product.bind(*vectors, jacobian=jacobian)
+        return primal, ends.corrected(moving, tangent)
 
     return dict(zip(names, known(*_picked(model, traced)), strict=True))
+
+
+def _traced_level(model: Model, grid: Grid, names: tuple[str, ...] | None) -> Level:
+    leaves, structure = jax.tree.flatten(model)
+
+    @jax.custom_jvp
+    def level(*numbers: jax.Array) -> Level:
+        return plain_level(structure.unflatten(numbers), grid, names)
+
+    @partial(level.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        at, moving = structure.unflatten(primals), _moving(range(len(primals)), tangents)
+        frozen = jax.lax.stop_gradient(at)
+        shapes = jax.eval_shape(partial(evaluate, grid=grid, names=names), frozen)
+        size = sum(one.size for one in shapes.values())
+        ends = _traced_ends(frozen, grid, tuple(shapes), tuple(moving), size, jnp)
+
+        def moved(numbers: list[jax.Array]) -> Level:
+            return plain_level(_replaced(at, tuple(moving), numbers), grid, names)
+
+        primal, tangent = jax.jvp(moved, (_picked(at, tuple(moving)),), (ends.sound(moving),))
+        slopes = ends.corrected(moving, list(tangent.values.values()))
+        return primal, tangent._replace(values=OrderedDict(zip(shapes, slopes, strict=True)))
+
+    return level(*leaves)
+
+
+def _moving(leaves: Sequence[int], tangents: tuple) -> dict[int, jax.Array]:
+    return {i: t for i, t in zip(leaves, tangents, strict=True) if type(t) is not SymbolicZero}
+
+
+def ends_of(
+    model: Model,
+    grid: Grid,
+    names: tuple[str, ...],
+    leaves: tuple[int, ...],
+    size: int,
+    xp: Any = np,
+    wanted: Any = True,
+) -> Ends:
+    """`find_ends` on a grid."""
+    # These calls are no sign of a loop.
+    with interpreting(math.inf):
+        probe = partial(_probe, model, grid, names=names)
+        return find_ends(probe, model, names, leaves, size, xp, wanted)
+
+
+_traced_ends = jax.jit(ends_of, static_argnums=(2, 3, 4, 5))
+
+
+@program
+def _probe(
+    model: Model,
+    grid: Grid,
+    direction: jax.Array,
+    shift: jax.Array,
+    *,
+    names: tuple[str, ...],
+    leaves: tuple[int, ...],
+) -> jax.Array:
+    """All values in one row and their slopes in a second, after a shift in one direction."""
+    numbers, restored = ravel_pytree(_picked(model, leaves))
+
+    def values(numbers: jax.Array) -> jax.Array:
+        # Unchecked, since one entry of a row that must sum to 1 has a slope too.
+        moved = _replaced(model, leaves, restored(numbers))
+        return ravel_pytree(_evaluate(moved, grid, np.True_, names=names)[0])[0]
+
+    return jnp.stack(jax.jvp(values, (numbers + shift * direction,), (direction,)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -208,3 +290,7 @@ def _replaced(model: Model, leaves: Sequence[int], numbers: Sequence[Any]) -> Mo
     every, structure = jax.tree.flatten(model)
     new = dict(zip(leaves, numbers, strict=True))
     return jax.tree.unflatten(structure, [new.get(at, leaf) for at, leaf in enumerate(every)])
+
+
+def _as_array(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf)

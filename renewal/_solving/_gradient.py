@@ -15,7 +15,7 @@ from renewal._programs._parallel import side_by_side
 from renewal._results._results import Result, Results
 from renewal._solving._declared import Level
 from renewal._solving._estimate import estimate_errors, ladder
-from renewal._solving._evaluate import evaluate_level
+from renewal._solving._evaluate import ends_of, plain_level
 from renewal._solving._model import Model
 from renewal._solving._solve import Solution, concrete, require_x64
 from renewal.errors import InputError
@@ -32,6 +32,7 @@ def gradient(solution: Solution, keys: str | Sequence[str]) -> dict[str, Results
 
     They are those that `jax.grad` gives, on the solution's grid. For smaller errors, solve to a
     smaller tolerance first. The error is infinite for a result that is `sampled` or `rough`.
+    At an end of a key's range the slope is that from inside, and may be infinite.
     Where a key moves a jump that falls on `time`, there is no derivative, and the error reaches
     to the slopes on both sides.
 
@@ -78,16 +79,41 @@ def slopes(
 ) -> dict[str, Level]:
     """The derivatives on one grid by key. Each is truncated by the same share as its value."""
     jacobian, (values, truncations) = _jacobian(model, grid, names=names, keys=keys)
+    levels = {}
     with np.errstate(all="ignore"):
         shares = {n: np.where(cut == 0, 0.0, cut / values[n]) for n, cut in truncations.items()}
-        return {
-            key: Level(
-                {name: jacobian[name][at] for name in names},
-                {name: abs(jacobian[name][at].T * share.T).T for name, share in shares.items()},
-                {},
-            )
-            for at, key in enumerate(keys)
+        for at, key in enumerate(keys):
+            plain = {name: jacobian[name][at] for name in names}
+            found, errors = _from_inside(model, grid, key, plain)
+            for name, share in shares.items():
+                cut = np.where(share.T == 0, 0.0, abs(found[name].T * share.T)).T
+                errors[name] = errors.get(name, 0.0) + cut
+            levels[key] = Level(found, errors, {})
+    return levels
+
+
+def _from_inside(model: Model, grid: Grid, key: str, plain: dict[str, Any]) -> tuple[dict, dict]:
+    """The slopes in a key, with those of its entries at an end replaced, and the errors of that."""
+    leaf, whole = next((i, k) for i, k in enumerate(model.keys()) if f"{key}.".startswith(f"{k}."))
+    places = np.arange(np.size(model.get(whole))).reshape(np.shape(model.get(whole)))
+    places = np.ravel(places[tuple(map(int, key.removeprefix(whole).split(".")[1:]))])
+    table = np.vstack([np.reshape(one, (-1, len(places))) for one in plain.values()])
+    wanted = np.isin(np.arange(np.size(model.get(whole))), places)
+    ends = ends_of(model, grid, tuple(plain), (leaf,), len(table), np, wanted)
+    if ends.rows is None:
+        return plain, {}
+    errors = np.zeros(table.shape)
+    rows, columns = np.nonzero(ends.entries[:, None] == places[None, :])
+    table[:, columns], errors[:, columns] = ends.rows.slope[rows].T, ends.rows.error[rows].T
+    cuts = np.cumsum([np.size(one) for one in plain.values()])
+    found, errors = (
+        {
+            name: part.reshape(np.shape(plain[name]))
+            for name, part in zip(plain, np.split(one.ravel(), cuts[:-1]), strict=True)
         }
+        for one in (table, errors)
+    )
+    return found, errors
 
 
 def _beside(model: Model, solution: Solution, keys: tuple[str, ...], key: str) -> list[Level]:
@@ -112,7 +138,9 @@ def _judged(levels: list[Level], beside: list[Level], solution: Solution, key: s
             smooth = _DRIFT * (terms + abs(slope)) + 4 * abs(coarse - slope)
             gaps = (abs(side.values[name] - slope) for side in beside)
             error = error + _ROUNDING * terms
-            error += sum(np.where(gap > smooth, gap + smooth, 0.0) for gap in gaps)
+            error += sum(
+                np.where((gap > smooth) & np.isfinite(slope), gap + smooth, 0.0) for gap in gaps
+            )
             error += math.inf if name in solution.sampled + solution.rough else 0.0
             results[name] = Result(slope[()], error)
     return Results(results)
@@ -125,7 +153,7 @@ def _jacobian(model: Model, grid: Grid, *, names: tuple[str, ...], keys: tuple[s
         moved = model
         for key, shift in zip(keys, shifts, strict=True):
             moved = moved.replace({key: moved.get(key) + shift})
-        level = evaluate_level(moved, grid, names)
+        level = plain_level(moved, grid, names)
         return level.values, level[:2]
 
     return jax.jacfwd(shifted, has_aux=True)([np.zeros(np.shape(model.get(key))) for key in keys])
