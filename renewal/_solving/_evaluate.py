@@ -181,7 +181,8 @@ def _probe(
         moved = _replaced(model, leaves, restored(numbers))
         return ravel_pytree(_evaluate(moved, grid, np.True_, names=names)[0])[0]
 
-    return jnp.stack(jax.jvp(values, (numbers + shift * direction,), (direction,)))
+    at = jnp.where(direction > 0, numbers + shift, numbers)
+    return jnp.stack(jax.jvp(values, (at,), (direction,)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
