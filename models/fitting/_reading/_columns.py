@@ -43,7 +43,9 @@ def interpret(
 
     def answers(error: InputError, said: dict[str, Any]) -> Iterator[Choice]:
         """The choices that work, each with answers to the questions that follow it."""
-        choices = [one for one in getattr(error, "choices", []) if not one[1].keys() <= said.keys()]
+        # No option is asked for twice, except that the events may be listed after their column.
+        settled = {name for name in said if name != "replaced" or "=" in str(said[name])}
+        choices = [one for one in getattr(error, "choices", []) if not one[1].keys() <= settled]
         dead_ends.extend([] if choices else error.args)
         for meaning, keywords in choices:
             try:
@@ -57,9 +59,9 @@ def interpret(
         return read(table, options, log)
     except InputError as error:
         if working := list(islice(answers(error, {}), _MOST_ANSWERS)):
-            raise Unclear(error.args[0], working) from None
-        check_decoded(dead_ends[0])
-        raise InputError(dead_ends[0]) from None
+            raise Unclear(error.args[0], {str(one[1]): one for one in working}.values()) from None
+        check_decoded(message := ". Besides, ".join(dict.fromkeys([*error.args, *dead_ends[:1]])))
+        raise InputError(message) from None
 
 
 def array_columns(given: dict[str, Any], main: str) -> dict[str, Column]:
@@ -160,6 +162,8 @@ class Columns:
         # Under a usual name, faulty cells are refused rather than passed over.
         faulty = self.rivals(role, lambda one: role != "count" and not one.has_digits)
         found = self.rivals(role, fits) or faulty
+        if len(found) == 1 and found[0].heading.is_vague:
+            found += [one for one in self.free if not one.heading.usual and fits(one)]
         if len(found) == 1 and role in found[0].heading.names:
             self.roles.setdefault(role, found[0])
 
@@ -173,9 +177,7 @@ class Columns:
     ) -> None:
         """Give a role to the only column that is left for it, or ask."""
         if role not in self.roles and (len(able) != 1 or more or insist):
-            able = sorted(
-                able, key=lambda one: ("entry" in one.heading.hints, role not in one.heading.hints)
-            )
+            able = sorted(able, key=lambda one: role not in one.heading.hints)
             raise Unclear(
                 f"cannot tell which column holds the {role}, among {listed(able or self.all, 12)}. "
                 f"Say which with --{role}. {advice}",

@@ -58,10 +58,23 @@ _VOCABULARY = {
     "replaced": ("replaced replacement renewed event events action", "is was unit flag type"),
 }
 _USUAL = {role: ({*a.split()}, {*f"{a} {b}".split()}) for role, (a, b) in _VOCABULARY.items()}
+# These name their role only where no other column holds numbers of an unknown kind.
+_VAGUE = {"age", "duration", "day", "week", "month", "year", "value", "reading", "measurement"}
+_VAGUE |= {
+    "measure",
+    "length",
+    "depth",
+    "thickness",
+    "vibration",
+    "increase",
+    "wert",
+    "valeur",
+    "valor",
+}
 # Words that make a column a rival for a role, and never give it the role.
 _HINTS = {
-    "entry": "start begin from lower left last initial",
-    "count": "n no nr num number frequency freq weight weights units items",
+    "entry": "start begin from lower left last previous initial",
+    "count": "n no nr num number frequency freq weight weights units items amount",
     "time": "period interval distance",
     "level": "capacity resistance clearance gap current",
     "replaced": "new repair repaired maintenance overhaul",
@@ -98,17 +111,17 @@ class Heading:
             role for role, (own, all_) in _USUAL.items() if own & {*words} and all_ >= {*words}
         ]
         noun = next((word for word in words[::-1] if word not in _IDS.split()), "")
-        noun = "temp" if "°" in text else noun
-        self.usual = usual[0] if usual else _ASIDES.get(noun)
+        self.usual = usual[0] if usual else _ASIDES.get("temp" if "°" in text else noun)
         self.names = {*usual}
         self.hints = self.names or (hints - {"unit"} if self.usual else hints)
+        self.hints -= {"level"} if noun not in words[-1:] else set()
+        self.is_vague = {*words} <= _VAGUE
         self.measures = frozenset(_SUGGESTING["level"].intersection(words))
         self.level_unit = self.bracket or next((w for w in words if w in _MEASURES.split()), None)
         # Whether it speaks of failures, or of units that had not failed.
         senses = {MEANINGS[word] for word in words if word in MEANINGS and len(word) > 1}
-        self.sense = (
-            senses.pop() != bool({"not", "no", "non"} & {*words}) if len(senses) == 1 else None
-        )
+        is_plain = len(senses) == 1 and "no" not in words
+        self.sense = senses.pop() != bool({"not", "non"} & {*words}) if is_plain else None
         # As in "Hours" and "age (min)"; or else whatever the brackets hold, as in "time (1000 h)".
         words = re.findall(r"\w+", self.bracket.casefold()) or words
         is_scaled = re.search(r"\d|thousand|million|\bk\b", " ".join(words))

@@ -75,9 +75,8 @@ def _form(table: Table, given: set[str]) -> str:
     top, side = Column(table.cells[0, 1:]), table.take(slice(1, None)).column(0)
     corner = heading_of(str(table.cells[0, 0])).usual if table.cells[0, 0] != "" else "blank"
     if corner == "unit" or not side.numeric:
-        return (
-            "rows" if corner == "unit" or (not side.recurs and (corner or top.planned)) else "long"
-        )
+        is_corner = corner and table.cells[0, 0] not in side.cells
+        return "rows" if is_corner or (top.planned and not side.recurs) else "long"
     across = top.planned and not top.recurs and "time" not in given
     down = side.planned and not side.recurs and "unit" not in given
     if not (across and down):
@@ -111,7 +110,9 @@ def _long(table: Table, options: Options, log: list[str]) -> dict[str, Column]:
     columns = Columns(table, options.columns)
     find_events(columns)
     columns.by_heading("time", lambda one: one.has_digits)
-    columns.by_heading("level", lambda one: one.has_digits and not one.dated)
+    columns.by_heading(
+        "level", lambda one: one.has_digits and not one.dated and one.distinct.size > 1
+    )
     _find_unit(columns)
     able = [one for one in columns.free if one.has_digits and one.heading.usual != "unit"]
     lacking = {"time", "level"} - {*columns.roles}
@@ -149,7 +150,8 @@ def _find_unit(columns: Columns) -> None:
     names = [one for one in varied if one.recurs and (is_spare or not one.numeric)]
     likely = columns.rivals("unit", varied.__contains__) + [one for one in names if one in first]
     others = [one for one in names if not (one.numeric or one.heading.usual)]
-    found = [*dict.fromkeys(likely + others)] or names * is_needed
+    # An asset's number and its name part the rows alike.
+    found = [*{one.codes.tobytes(): one for one in likely + others}.values()] or names * is_needed
     if len(found) == 1 and (is_needed or likely):
         columns.roles.setdefault("unit", found[0])
     columns.ask("unit", found)
@@ -166,7 +168,7 @@ def _in_columns(table: Table, options: Options, log: list[str]) -> dict[str, Col
     planned = [one for one in numeric[is_counted:][:1] if one.planned]
     likely = planned if planned and not (is_counted and numeric[-1].planned) else numeric[:2]
     able = [*filter(_is_timed, columns.free)] or likely
-    columns.require("time", able, _ADVICE, [_LONG] * (len(able) > 1 and not options.layout))
+    columns.require("time", able, _ADVICE, [_LONG] * (able is likely and len(able) > 1))
     if not (series := _series(columns)):
         raise InputError(f"there are no levels beside the times. {_ADVICE}")
     names, places = [one.name or str(one) for one in series], [one.place for one in series]
@@ -191,7 +193,8 @@ def _in_rows(table: Table, options: Options, log: list[str]) -> dict[str, Column
     labels = below.take(columns=~span)._replace(header=list(map(as_name, top[~span])))
     columns = Columns(labels, {"unit": options.columns.get("unit")})
     columns.by_heading("unit", lambda one: one.sample)
-    first = min(columns.free, key=lambda one: one.numeric, default=columns.counter)
+    free = sorted(columns.free, key=lambda one: (one.numeric, one.recurs))
+    first = next(iter(free), columns.counter)
     unit = columns.roles.setdefault("unit", first)
     where = "the header" if rows[0] < 0 else f"row {rows[0]}"
     log += columns.describe(f"wide form: times in {where}, a row for each {'' if unit else 'unit'}")

@@ -1,6 +1,7 @@
 """Lives from a file, a data frame or arrays."""
 
 import dataclasses
+import re
 from itertools import permutations
 from typing import Any
 
@@ -17,6 +18,7 @@ from renewal.models.fitting._reading._status import RUNNING, is_status, read_sta
 from renewal.models.fitting._reading._tables import Table
 from renewal.models.fitting._reading._times import read_times
 
+_LIST = re.compile(r"(?i)suspen|\bcensored|zensier|not failed|unfailed")
 _AGES = "A life is an age, not a date, and a failure between two ages cannot be fitted"
 
 
@@ -32,16 +34,18 @@ def read_lives(data: Any, options: Options, log: list[str]) -> tuple[Lives, str 
 def _from_table(table: Table, options: Options, log: list[str]) -> tuple[Lives, str | None]:
     table, given = _stacked(table, options.columns, log)
     columns = Columns(table, given)
-    columns.by_heading("entry", lambda one: one.has_digits and not _is_calendar(one))
+    columns.by_heading("entry", _is_entry)
     columns.by_heading("time", _is_age)
     columns.by_heading("count", _is_count)
     able = [one for one in columns.free if _is_age(one) and one.heading.usual != "unit"]
     able = able or [one for one in columns.all[:1] if one is columns.counter and not one.name]
-    hinted = columns.rivals("time", _is_age)
-    able = [one for one in able if not hinted or one.heading.usual != "label"]
-    # Beside dates, the only number may be anything.
-    insist = not hinted and any(one.dated for one in columns.free)
-    columns.require("time", able, _AGES, _two_lists(columns, able), insist)
+    hinted, lists = columns.rivals("time", _is_age), _two_lists(columns, able)
+    # Beside dates or the start of an interval, the only other number may be anything.
+    starts = [one for one in able if "entry" in one.heading.hints and len(able) > 1]
+    is_unsure = bool(starts) or (not hinted and any(one.dated for one in columns.free))
+    labels = [one for one in able if one.heading.usual == "label" and (hinted or is_unsure)]
+    able = [one for one in able if one not in starts + labels]
+    columns.require("time", able, _AGES, lists, insist=is_unsure)
     _find_status(columns, options)
     columns.ask("entry", columns.rivals("entry", _is_age), f". {_AGES}")
     columns.ask("count", _could_count(columns))
@@ -49,12 +53,20 @@ def _from_table(table: Table, options: Options, log: list[str]) -> tuple[Lives, 
     lives, unit = _read(columns.used, table.separator, options, log)
     for one in columns.free if "unit" not in given else ():
         if one is columns.free[0] or not one.numeric or "unit" in one.heading.hints:
-            _check_independent(lives, one, is_named="unit" in one.heading.hints)
+            leads = not one.heading.usual and one.number < columns.used["time"].number
+            _check_independent(lives, one, is_named=leads or "unit" in one.heading.hints)
     return checked(lives, lambda row: f"row {table.rows[row]}", log), unit
 
 
 def _is_calendar(one: Column) -> bool:
-    return one.dated or (one.whole and "year" in one.name.casefold() and one.rough.min() > 1800)
+    is_year = re.search("(?i)year|jahr|ann[eé]", one.name) and one.whole and min(one.rough) > 1800
+    return one.dated or bool(is_year)
+
+
+def _is_entry(one: Column) -> bool:
+    """'Entry' may also head calendar years, or the numbers of the rows."""
+    is_other = one.whole and (np.all(abs(one.rough - 2000) < 100) or {*np.diff(one.rough)} == {1})
+    return one.has_digits and not (one.dated or is_other)
 
 
 def _is_age(one: Column) -> bool:
@@ -80,26 +92,28 @@ def _find_status(columns: Columns, options: Options) -> None:
             f"{tallies[True]} and {tallies[False]} may count failures and suspensions. Give each "
             "kind its own rows, with a status and a count; or, for two lists of times, --time A,B"
         )
-    suspects = found or [one for one in free if _could_tell(one)]
+    time = columns.used["time"]
+    suspects = found or [one for one in free if _could_tell(one, time)]
     is_tally = len(suspects) == 1 and suspects[0] in (tallies.get(True), tallies.get(False))
     if len(suspects) == 1 and (options.failed is not None or (found and not is_tally)):
         columns.roles.setdefault("status", suspects[0])
     is_wear = any(one.heading.measures for one in suspects)
-    lists = _two_lists(columns, [columns.used["time"], *filter(_is_age, suspects)])
+    lists = _two_lists(columns, [time, *filter(_is_age, suspects)])
     may_decline = not any(one.heading.sense is False or one.mentions(RUNNING) for one in suspects)
     columns.ask(
         "status", suspects, ". For readings of wear, leave out --law" * is_wear, lists, may_decline
     )
 
 
-def _could_tell(one: Column) -> bool:
+def _could_tell(one: Column, time: Column) -> bool:
     """Whether a column might set some lives apart as no failures, or show that they are none."""
     if "status" in one.heading.hints or one.heading.usual == "level":
         return True
     varies = one.distinct.size > 1 and one.heading.usual != "label"
     if one.numeric:
-        return varies and ("" in one.distinct or one.distinct.size <= 3) and not one.heading.bracket
-    is_name = one.number <= 2 and not one.recurs
+        is_bare = not (one.heading.bracket or "count" in one.heading.hints)
+        return varies and ("" in one.distinct or one.distinct.size <= 3) and is_bare
+    is_name = one.number < time.number and not one.recurs
     return (varies and not is_name) or one.mentions(RUNNING)
 
 
@@ -131,11 +145,7 @@ def _stacked(table: Table, given: dict[str, Any], log: list[str]) -> tuple[Table
     pair = sorted(filter(_is_age, columns.free), key=lambda one: not one.heading.sense)
     if isinstance(key, str) and key.count(",") == 1 and key not in (table.header or []):
         pair = [columns.find("time", part) for part in key.split(",")]
-    elif (
-        given
-        or [one.heading.sense for one in pair] != [True, False]
-        or pair[1].heading.usual == "time"
-    ):
+    elif given or len(pair) != 2 or not (pair[0].heading.sense and _LIST.search(pair[1].name)):
         return table, given
     log.append(f"failures in {pair[0]} and suspensions in {pair[1]}")
     times, header = np.append(pair[0].cells, pair[1].cells), [pair[0].name, "status"]

@@ -29,7 +29,11 @@ def read_status(column: Column, given: Any, log: list[str]) -> np.ndarray:
             f"{column.where(words.index(word))} marks a failure whose age is not known, and only "
             "lives that are censored on the right can be fitted. Give the age of each failure"
         )
-    if column.numeric and (len(words) > 4 or not column.whole) and given is None:
+    if (
+        column.numeric
+        and (len(words) > 4 or not column.whole or max(column.rough) > 99)
+        and given is None
+    ):
         raise InputError(f"{column} holds numbers, not a status. If they are counts, see --count")
     meanings: dict[str, Any] = {word: MEANINGS.get(word) for word in words}
     if given is not None:

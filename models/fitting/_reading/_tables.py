@@ -54,7 +54,8 @@ def numbers_rows(column: Column) -> bool:
     if not (named and column.whole and column.distinct.size == column.cells.size > 1):
         return False
     numbers = pd.to_numeric(pd.Series(column.cells), errors="coerce")
-    return bool(named[1]) or numbers.max() < numbers.min() + numbers.size <= numbers.size + 2
+    is_named = bool(named[1]) and column.number == 1 and numbers.is_monotonic_increasing
+    return is_named or numbers.max() < numbers.min() + numbers.size <= numbers.size + 2
 
 
 def with_header(table: Table, log: list[str]) -> Table:

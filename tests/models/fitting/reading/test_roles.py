@@ -95,6 +95,9 @@ def test_lives_that_need_no_option(run, header, columns):
         ("Pump,MTBF,Repair time,Status", [NAMES, HOURS, SMALL, STATUS], "--time", RATE),
         ("Belt age,Survival,Status", [SMALL, HOURS, STATUS], "--time", RATE),
         ("Betrieb,Dicke,Status", [[f"ca. {one}" for one in SMALL], HOURS, STATUS], "--time", RATE),
+        ("Pump,Uptime,Duration,Status", [NAMES, HOURS, SMALL, STATUS], "--time", RATE),
+        ("Entry,Hours,Status", [range(1, 8), HOURS, STATUS], "--entry", RATE),
+        ("Hours,Status,No.", [HOURS, STATUS, COUNTS], "--count", GROUPED),
         ("Hours,Start,Status", [HOURS, SMALL, STATUS], "--entry", RATE),
         ("from,to,status", [SMALL, HOURS, STATUS], "between two ages", RATE),
         ("Defekt,Intakt", LISTS, "--time Defekt,Intakt", RATE),
@@ -120,6 +123,7 @@ def test_lives_that_are_asked_about(run, header, columns, option, rate):
         ("years,event", [HOURS, told("Left", "Right")], "age is not known"),
         ("years,Type", [HOURS, told("Interval censored", "Right censored")], "age is not known"),
         ("Hours,Failures,Suspensions", [HOURS, COUNTS, SMALL], "may count failures"),
+        ("Installed,Removed,Celsius", [DATES, DATES, SMALL], "not a date"),
         ("Hours,Event,Celsius", [["soon"] * 7, STATUS, SMALL], "'soon' is not a number"),
         ("Hours", [[*HOURS, "5000+"]], "'5000+' is not a number"),
     ],
@@ -184,6 +188,7 @@ def test_readings_that_need_no_option(run, header, columns):
     [
         ("Unit,Hours,Vibration,Oil level", [PUMPS, TIMES, WEAR, RISING], "--level"),
         ("Unit,Hours,Spiel,Coolant reading", [PUMPS, TIMES, WEAR, RISING], "--level"),
+        ("Unit,Hours,Spiel,Value", [PUMPS, TIMES, WEAR, RISING], "--level"),
         ("Unit,Betrieb,Repair time,Wear", [PUMPS, TIMES, RISING, WEAR], "--time"),
         ("c,b,a", [WEAR, TIMES, np.repeat([7, 8, 9], 4)], "--time"),
         (
