@@ -99,7 +99,8 @@ class Column:
     @property
     def whole(self) -> bool:
         """Whether the column holds whole numbers."""
-        return self.numeric and not self.dated and self.rough.size > 0 and not any(self.rough % 1)
+        is_number = self.numeric and not self.dated and self.rough.size > 0
+        return is_number and all(self.rough == self.rough.round())
 
     @property
     def planned(self) -> bool:

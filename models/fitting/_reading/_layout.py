@@ -83,7 +83,7 @@ def _form(table: Table, given: set[str]) -> str:
         is_long = side.recurs and table.columns.size == 3
         return "columns" if down else "rows" if across and not is_long else "long"
     # Both edges could be times, but the levels may move steadily along one alone.
-    levels = pd.DataFrame(table.cells[1:60, 1:60]).replace(",", ".", regex=True)
+    levels = pd.DataFrame(np.char.replace(table.cells[1:60, 1:60].astype(str), ",", "."))
     levels = levels.apply(pd.to_numeric, errors="coerce")
     down, across = (abs(np.sign(levels.diff(axis=axis)).stack().mean()) for axis in (0, 1))
     if abs(down - across) > _CLEAR_LEAD or corner == "time":

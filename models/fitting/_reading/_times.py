@@ -78,10 +78,12 @@ def _days(column: Column, written: list[str], given: str | None, log: list[str])
 
     def parsed(forms: list[str], known: pd.Series) -> pd.Series:
         for form in (form for form in forms if known.hasnans):
-            known = known.fillna(pd.to_datetime(plain, format=form, errors="coerce"))
+            known = known.fillna(
+                pd.to_datetime(plain, format=form, errors="coerce").dt.as_unit("s")
+            )
         return known
 
-    best = parsed(_ANY_ORDER, pd.Series(pd.NaT, plain.index))
+    best = parsed(_ANY_ORDER, pd.Series(pd.NaT, plain.index, "datetime64[s]"))
     if doubts := list(days[best.isna() & (days != "")]):
         read = {order: parsed(_ORDERS[order], best) for order in ([given] if given else _ORDERS)}
         most = max(one.count() for one in read.values())

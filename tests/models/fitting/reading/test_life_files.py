@@ -1,11 +1,15 @@
 """Lives as people write them give the same fit, or a message that names the cause."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from renewal import InputError
 from renewal.models import fit
+from renewal.models.fitting._reading._lives import read_lives
+from renewal.models.fitting._reading._options import Options
 from tests.models.fitting.test_fit_wear_forms import numbers
 
 TIME, FAILED = [3.5, 5.25, 8.0, 9.5, 12.0, 12.0], [True, False, True, True, False, False]
@@ -106,3 +110,24 @@ def test_faulty_lives_are_named(tmp_path, text, message):
     (tmp_path / "lives.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         fit(tmp_path / "lives.csv", law="weibull")
+
+
+def test_damaged_files_never_crash(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "lives.csv"
+    scraps = ["", "x", ",", "\n", '"', "\t", "#", "1e999", "-", "1/2/03", "n", "0", "1.210", "F"]
+    texts = [
+        "unit,entry,time,status,count\nA,0,3.5,F,1\nB,1,5,S,2\nA,0,8,F,1",
+        "Failures,Suspensions\n3,5\n4,\n7,",
+        "3.5,1\n5,0\n8,1",
+    ]
+    refused = 0
+    for trial in range(300):
+        parts = re.split("([,\n])", texts[trial % 3])
+        for at in rng.integers(len(parts), size=rng.integers(4)):
+            parts[at] = scraps[rng.integers(len(scraps))]
+        path.write_text("".join(parts))
+        try:
+            assert read_lives(path, Options(), [])[0].failures > 0
+        except InputError:
+            refused += 1
+    assert 30 < refused < 270
