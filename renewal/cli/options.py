@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from renewal import InputError
 from renewal.display import check_picture
-from renewal.files import check_writable
+from renewal.files import check_writable, expanded
 
 Study = Annotated[
     str, Argument(metavar="STUDY", help="A TOML file, or a name from `renewal example`.")
@@ -56,7 +56,7 @@ def distinct(names: list[str] | None) -> list[str] | None:
 
 def check_outputs(inputs: Sequence[Path], **outputs: Path | None) -> None:
     """Refuse, before the work, output files that cannot all be written. Keywords name the flags."""
-    given = {flag: path for flag, path in outputs.items() if path is not None}
+    given = {flag: expanded(path) for flag, path in outputs.items() if path is not None}
     for flag, path in given.items():
         (check_picture if flag == "plot" else check_writable)(path, inputs=inputs)
     for one, other in combinations(given, 2):

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from renewal.cli import options, output
+from renewal.files import expanded
 
 _GROUPS = "peers, solvers, policies, simulation, commands, growth or optima"
 
@@ -28,7 +29,7 @@ def command(
 
     with output.progress("measuring") as progress:
         groups = options.distinct(only)
-        report = benchmark(groups, thorough=thorough, folder=folder, progress=progress)
+        report = benchmark(groups, thorough=thorough, folder=expanded(folder), progress=progress)
     if as_json:
         output.print_json(
             {

@@ -14,7 +14,7 @@ from renewal.cli import options, output
 from renewal.cli.background import background
 from renewal.cli.cluster import dask_client
 from renewal.display import Table
-from renewal.files import check_writable
+from renewal.files import check_writable, expanded
 
 _SIMULATOR = "renewal.validation.simulators.imperfect_repair"
 
@@ -48,7 +48,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Recompute Castro & Mercier's eight figures, and check them against simulation."""
-    started = time.perf_counter()
+    started, folder = time.perf_counter(), expanded(folder)
     with (
         dask_client(workers, scheduler) as client,
         nullcontext(client) if client or maps else background(_SIMULATOR) as simulating,

@@ -238,3 +238,13 @@ def test_events_that_are_not_known_are_asked_about(run):
 def test_a_unit_that_failed_at_its_last_reading_gets_no_forecast():
     data = {"unit": PUMPS, "time": TIMES, "level": WEAR, "event": ["", "", "", "Failed"] + [""] * 8}
     assert sorted(forecast(data, failure_level=5).units) == ["B", "C"]
+
+
+def test_a_tilde_in_the_paths_of_a_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "lives.csv").write_text("hours\n3\n5\n8\n")
+    line = ["fit", "~/lives.csv", "--law", "exponential", "--save"]
+    assert main([*line, "~/fit.json"]) == 0 and (tmp_path / "fit.json").exists()
+    assert main([*line, "~/lives.csv"]) == 2
+    assert main([*line, "~/a.png", "--plot", str(tmp_path / "a.png")]) == 2
+    assert "two names" in capsys.readouterr().err
