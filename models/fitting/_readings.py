@@ -120,11 +120,6 @@ class Paths(NamedTuple):
         return taken._replace(path=np.cumsum(np.diff(taken.path, prepend=-1) != 0) - 1)
 
 
-def counted_in(log: Sequence[str]) -> str | None:
-    """The unit that dates or durations were counted in. A saved fit has it only in this log."""
-    return next((line.split()[3] for line in log if line.startswith("times are in ")), None)
-
-
 def with_zeros(readings: Readings, rules: Rules, log: list[str]) -> Readings:
     """The readings, and after them one of level 0 at time 0 for each unit."""
     read = ~np.isnan(readings.level)

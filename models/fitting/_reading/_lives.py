@@ -53,7 +53,8 @@ def _from_table(table: Table, options: Options, log: list[str]) -> tuple[Lives, 
     lives, unit = _read(columns.used, table.separator, options, log)
     for one in columns.free if "unit" not in given else ():
         if one is columns.free[0] or not one.numeric or "unit" in one.heading.hints:
-            leads = not one.heading.usual and one.number < columns.used["time"].number
+            is_unknown = not (one.heading.usual or one.heading.hints)
+            leads = is_unknown and one.number < columns.used["time"].number
             _check_independent(lives, one, is_named=leads or "unit" in one.heading.hints)
     return checked(lives, lambda row: f"row {table.rows[row]}", log), unit
 

@@ -60,7 +60,7 @@ def read_status(column: Column, given: Any, log: list[str]) -> np.ndarray:
         )
     log.append(
         f"status{f' {column.name!r}' * bool(column.name)}: {listed(list(map(repr, failed)))} as a "
-        f"failure, and {listed(list(map(repr, running))) or 'nothing'} as none (see --failed)"
+        f"failure, and {listed(list(map(repr, running))) or 'no value'} as running (see --failed)"
     )
     return np.isin(words, failed)[column.codes]
 
