@@ -12,7 +12,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from renewal._deciding._iteration import Piece, Solved, best_rule
+from renewal._deciding._envelope import Piece
+from renewal._deciding._iteration import Solved, best_rule
 from renewal._deciding._rule import Ruled
 from renewal._process._form import outline
 from renewal._process._process import Process

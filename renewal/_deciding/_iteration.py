@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
-from scipy.optimize import brentq
 
+from renewal._deciding._envelope import SETTLED, Piece, pieces_of
 from renewal._deciding._rule import picked
 from renewal._process._kernel import ProcessKernel, meshes_of
 from renewal._programs import program
@@ -28,20 +27,8 @@ from renewal.kernels._methods._sampling import survey
 
 _MOST_IMPROVEMENTS = 100
 _MOST_MESHES = 12
-# A switch that is this share of its interval off changes the cost by about its square.
-_SETTLED = 1e-6
 # Alternatives within this share of the size of h are equally good, and the earlier one is taken.
 _TIE = 1e-10
-_POINTS_PER_PANEL = 24
-
-
-class Piece(NamedTuple):
-    """The states of one part from `low` to `high`, and the alternative that is best there."""
-
-    part: int
-    low: float
-    high: float
-    choice: int
 
 
 class Solved(NamedTuple):
@@ -74,13 +61,12 @@ def best_rule(alternatives: Sequence[Any], grid: Grid, rate: float, switches: np
         moves, lengths, costs, values, meshes = _tabulated(
             tuple(alternatives), grid, rate, np.array(kinks)
         )
-        gain, qualities = _iterated(moves, lengths, costs, rate)
-        found = Solved(
-            gain, list(_pieces(qualities, values, meshes)), int(qualities[:, -1].argmin()), False
-        )
+        gain, qualities, tie = _iterated(moves, lengths, costs, rate)
+        pieces = list(pieces_of(qualities, tie * len(qualities), values, meshes))
+        found = Solved(gain, pieces, int(qualities[:, -1].argmin()), False)
         before, switches = switches, found.switches
         scale = max((high - low for low, high in spans), default=1.0)
-        if len(before) == len(switches) and np.all(abs(before - switches) <= _SETTLED * scale):
+        if len(before) == len(switches) and np.all(abs(before - switches) <= SETTLED * scale):
             return found._replace(is_settled=True)
     return found
 
@@ -102,8 +88,8 @@ def _tabulated(alternatives: tuple, grid: Grid, rate: Any, kinks: jax.Array) -> 
 
 def _iterated(
     moves: np.ndarray, lengths: np.ndarray, costs: np.ndarray, rate: float
-) -> tuple[float, np.ndarray]:
-    """g, and Q by alternative and node. The last node is the start, where h is 0."""
+) -> tuple[float, np.ndarray, float]:
+    """g, Q by alternative and node, and the size of a tie. h is 0 at the last node, the start."""
     nodes = np.arange(moves.shape[1])
     if (
         not np.all(np.isfinite(costs + lengths))
@@ -128,31 +114,6 @@ def _iterated(
         tie = _TIE * (abs(relative).max() + abs(gain) * length.max())
         better = qualities.min(axis=0) < qualities[choices, nodes] - tie
         if not better.any():
-            return float(gain), qualities + tie * np.arange(len(moves))[:, None]
+            return float(gain), qualities + tie * np.arange(len(moves))[:, None], tie
         choices = np.where(better, qualities.argmin(axis=0), choices)
     raise ToleranceError(f"policy iteration did not end within {_MOST_IMPROVEMENTS} improvements")
-
-
-def _pieces(qualities: np.ndarray, values: np.ndarray, meshes: tuple) -> Any:
-    """The lower envelope of the Q_a, which are polynomials on each panel."""
-    first = 0
-    for part, (edges, size) in enumerate(zip(*meshes, strict=True)):
-        own, states = qualities[:, first : first + size], values[first : (first := first + size)]
-        low, choice = float(states[0]), int(own[:, 0].argmin())
-        degree = (size - 1) // max(len(edges) - 1, 1)
-        for start in range(0, size - 1, max(degree, 1)):
-            x = states[start : start + degree + 1]
-            if x[-1] - x[0] <= 1e-12 * (states[-1] - states[0]):
-                continue
-            curves = BarycentricInterpolator(x, own[:, start : start + degree + 1].T, rng=0)
-            for left, right in itertools.pairwise(np.linspace(x[0], x[-1], _POINTS_PER_PANEL)):
-                if (following := int(curves(right).argmin())) == choice:
-                    continue
-
-                def gap(at: float, pair: Any = (choice, following), curves: Any = curves) -> float:
-                    return float(np.subtract(*curves(at)[list(pair)]))
-
-                switch = brentq(gap, left, right) if gap(left) < 0 < gap(right) else left
-                yield Piece(part, low, switch, choice)
-                low, choice = switch, following
-        yield Piece(part, low, float(states[-1]), choice)

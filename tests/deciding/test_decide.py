@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import renewal
+from renewal._deciding._envelope import pieces_of
 from renewal._programs import interpreting
 from renewal.blocks import ended, life
 from renewal.cli import main
@@ -89,6 +90,27 @@ def test_the_best_rule_for_inspection_and_its_simulation():
     with interpreting(2):
         mean, spread = simulate(best.policy, paths=40_000, results="cost_rate")["cost_rate"]
     assert abs(mean - value) < 4.5 * spread < best["gap"].value / 4
+
+
+@pytest.mark.parametrize(
+    ("changes", "actions"),
+    [
+        ({"costs.preventive": 109}, {"wait"}),
+        ({"costs.preventive": 0, "efficiency": 0.5}, {"preventive"}),
+    ],
+)
+def test_no_row_is_made_of_a_tie(changes, actions):
+    """They lay at the failure level, and at no wear."""
+    rule = renewal.decide(load_study("inspection").model.replace(changes), periods=[0.5, 2]).rule
+    assert {row["action"] for row in rule} == actions
+
+
+def test_a_narrow_range_with_a_clear_gain_is_found():
+    states = np.linspace(0, 1, 5)
+    costs = np.array([0 * states, (states - 0.3) ** 2 - 1e-8])
+    pieces = list(pieces_of(costs, 1e-12, states, ([np.array([0.0, 1.0])], [5])))
+    assert [one.choice for one in pieces] == [0, 1, 0]
+    assert pieces[1][1:3] == pytest.approx((0.2999, 0.3001), abs=1e-9)
 
 
 @pytest.mark.parametrize(
