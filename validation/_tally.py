@@ -11,6 +11,9 @@ from renewal.validation.simulators import Derived, Omitted
 
 # With fewer nonzero divisors, a ratio is too skewed for its standard error to describe it.
 FEWEST_EVENTS = 25
+# The standard error allows for this many unseen samples. So 4.5 errors reach to 9 of them, and all
+# of those are missed once in 8,000 runs.
+_UNSEEN = 2.0
 _COMPLEX_STEP = 1e-20
 
 
@@ -22,6 +25,7 @@ class Tally(NamedTuple):
     scatter: np.ndarray
     events: int
     function: Callable[..., Any] | None
+    unseen: np.ndarray
 
 
 Summary = Tally | Moments | Ranks | Omitted
@@ -41,7 +45,7 @@ def summarise(samples: np.ndarray | Derived | Omitted) -> Tally | Omitted:
     """The tally of one batch."""
     if isinstance(samples, Omitted):
         return samples
-    function, arrays = samples if isinstance(samples, Derived) else (None, (samples,))
+    function, arrays, rare = samples if isinstance(samples, Derived) else (None, (samples,), ())
     columns = np.array(np.broadcast_arrays(*arrays), dtype=float)
     events = int(np.min(np.count_nonzero(columns[-1], axis=0))) if function else 0
     # Measured from the first sample, a constant has its own value as mean and no scatter.
@@ -50,7 +54,10 @@ def summarise(samples: np.ndarray | Derived | Omitted) -> Tally | Omitted:
     shift = columns.mean(axis=1)
     columns -= shift[:, None]
     scatter = np.einsum("in...,jn...->ij...", columns, columns)
-    return Tally(columns.shape[1], origin + shift, scatter, events, function)
+    unseen = (
+        np.array([np.broadcast_to(one, shift.shape[1:]) for one in rare]) if rare else 0 * shift
+    )
+    return Tally(columns.shape[1], origin + shift, scatter, events, function, unseen)
 
 
 def merge(one: Summary, other: Any) -> Summary:
@@ -70,6 +77,7 @@ def merge(one: Summary, other: Any) -> Summary:
         one.scatter + other.scatter + between,
         one.events + other.events,
         one.function,
+        np.maximum(one.unseen, other.unseen),
     )
 
 
@@ -80,6 +88,7 @@ def estimate(tally: Summary) -> Result | Omitted:
     if not isinstance(tally, Tally):
         return tally.estimate()
     covariance = tally.scatter / (tally.size * (tally.size - 1.0))
+    covariance += tally.unseen[:, None] * tally.unseen[None, :] * (_UNSEEN / tally.size) ** 2
     if tally.function is None:
         return Result(tally.means[0][()], np.sqrt(covariance[0, 0])[()])
     if tally.events < min(FEWEST_EVENTS, tally.size):

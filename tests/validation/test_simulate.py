@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from renewal import InputError, Model, Result
+from renewal import InputError, Model, Result, solve
+from renewal.cli.studies import load_study
 from renewal.models import ContinuousMonitoring, GammaWear, ImperfectRepair
 from renewal.validation import simulate
 from renewal.validation._tally import estimate, merge, summarise
@@ -122,3 +123,15 @@ def test_only_untraced_models_with_a_simulator_are_taken():
         simulate("imperfect-repair")
     with pytest.raises(InputError, match="under jit"):
         jax.jit(simulate)(CYCLES)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_the_error_of_a_mean_life_allows_for_survivors_that_were_not_drawn():
+    changes = {"generator.3": [0.01, 0, 0, -100], "start": 3, "time": None}
+    model = load_study("sequential-checking").model.replace(changes)
+    mean, error = simulate(model, paths=2_000, results="mttf")["mttf"]
+    assert 1.2 * mean < solve(model, results="mttf")["mttf"].value < mean + 4 * error
+
+    new, worn = (simulate(PATHS.replace(start=x), paths=2_000, results="mttf") for x in (0, 10))
+    assert worn["mttf"].value < 1e-12
+    assert worn["mttf"].error == pytest.approx(2 * new["mttf"].value / 2_000, rel=0.3)

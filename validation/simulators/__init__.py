@@ -23,13 +23,18 @@ class Derived(NamedTuple):
     ----------
     function
         Takes the means. It must accept complex numbers, which is how it is differentiated.
+        None stands for the mean of one column.
     columns
         Arrays with one row per sample. The last is the divisor: if too few of its rows are
         nonzero to trust the estimate, the result is left out, with a note.
+    unseen
+        What a rare sample would add to each column, as one that outlives a start near failure
+        does. The error then allows for a few of them that were never drawn.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Any] | None
     columns: tuple[np.ndarray, ...]
+    unseen: tuple[Any, ...] = ()
 
 
 class Omitted(NamedTuple):

@@ -234,7 +234,8 @@ def _sample_cycles(policy: _Policy, rng: np.random.Generator, count: int) -> Sam
     if first is new or (policy.efficiency == 1 and policy.first_margin > 0):
         mttf = ratio(first.uptime, first.failed)
     else:
-        mttf = Derived(_mttf_of_used, (first.uptime, first.failed, new.uptime, new.failed))
+        columns = (first.uptime, first.failed, new.uptime, new.failed)
+        mttf = Derived(_mttf_of_used, columns, unseen=(0, 1, 0, 0))
     return {
         "long_run_availability": ratio(new.uptime, new.length),
         "cost_rate": ratio(new.cost, new.length),

@@ -8,7 +8,7 @@ import numpy as np
 
 from renewal.laws import Fixed, Law
 from renewal.models.sequential_checking import SequentialChecking
-from renewal.validation.simulators import Experiment, Omitted, Samples, ratio
+from renewal.validation.simulators import Derived, Experiment, Omitted, Samples, ratio
 from renewal.validation.simulators.durations import SLACK, draw_each, events_until
 
 _AT_TIME = ("reliability", "failure_probability", "failure_rate", "unmaintained_reliability")
@@ -33,7 +33,7 @@ class _System(NamedTuple):
     restarts: np.ndarray
     inspection: tuple[Law, ...]
     maintenance: tuple[Law, ...]
-    start: int
+    start: Any
 
 
 class _Lives(NamedTuple):
@@ -44,6 +44,7 @@ class _Lives(NamedTuple):
     maintenances: np.ndarray
     hazard: np.ndarray
     events: float
+    followed: np.ndarray  # to its failure, or for as long as it was
 
 
 def experiments(model: SequentialChecking) -> Iterator[Experiment]:
@@ -107,7 +108,7 @@ def _live(
     """Follow lives to failure or past the horizon, noting the failure rate at `times`."""
     states = len(system.leaving)
     failure, hazard = np.full(count, np.inf), np.zeros((count, times.size))
-    inspections, maintenances = np.zeros((2, count))
+    inspections, maintenances, followed = np.zeros((3, count))
     paths, state, clock = np.arange(count), np.full(count, system.start), np.zeros(count)
     due = draw_each(system.inspection, state, rng)
     rounds = events = 0
@@ -130,10 +131,10 @@ def _live(
         maintenances[paths] += stopped
 
         failed = state == states
-        failure[paths[failed]] = clock[failed]
+        failure[paths[failed]], followed[paths] = clock[failed], clock
         going = ~failed & (clock <= horizon)
         paths, state, clock, due = paths[going], state[going], clock[going], due[going]
-    return _Lives(failure, inspections, maintenances, hazard, events / count)
+    return _Lives(failure, inspections, maintenances, hazard, events / count, followed)
 
 
 def _sample_paths(
@@ -157,17 +158,33 @@ def _whole_lives(names: tuple[str, ...], system: _System) -> Experiment:
     if np.isinf(pilot.failure).any():
         return Experiment(names, partial(_too_long, names))
     share = min(1.0, _EVENTS_PER_PATH / pilot.events)
-    return Experiment(names, partial(_sample_lives, names, system), pilot.events, share=share)
+    sample = partial(_sample_lives, names, system, _longest_life(system))
+    return Experiment(names, sample, pilot.events, share=share)
+
+
+def _longest_life(system: _System) -> tuple[float, ...]:
+    """The time, the inspections and the stops of a life from the best state, if it is not 0."""
+    if system.start == 0:
+        return 0.0, 0.0, 0.0
+    starts = np.repeat(np.arange(len(system.leaving)), _PILOT_LIVES)
+    rng, every = np.random.default_rng(0), system._replace(start=starts)
+    lives = _live(every, rng, len(starts), np.inf, _MOST_PILOT_EVENTS)
+    amounts = np.array([lives.followed, lives.inspections, lives.maintenances])
+    means = amounts.reshape(3, -1, _PILOT_LIVES).mean(axis=2)
+    return tuple(means[:, means[0].argmax()])
 
 
 def _sample_lives(
-    names: tuple[str, ...], system: _System, rng: np.random.Generator, count: int
+    names: tuple[str, ...], system: _System, rare: tuple, rng: np.random.Generator, count: int
 ) -> Samples:
     lives = _live(system, rng, count, np.inf, _MOST_EVENTS)
     if np.isinf(lives.failure).any():
         return _too_long(names, rng, count)
-    rates = [ratio(counts, lives.failure) for counts in (lives.inspections, lives.maintenances)]
-    return dict(zip(names, [lives.failure, *rates], strict=False))
+    rates = [
+        ratio(counts, lives.failure)._replace(unseen=(unseen, rare[0]))
+        for counts, unseen in zip((lives.inspections, lives.maintenances), rare[1:], strict=True)
+    ]
+    return dict(zip(names, [Derived(None, (lives.failure,), rare[:1]), *rates], strict=False))
 
 
 def _too_long(names: tuple[str, ...], rng: np.random.Generator, count: int) -> Samples:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from renewal.validation.simulators import Experiment, Omitted, Samples, ratio
+from renewal.validation.simulators import Derived, Experiment, Omitted, Samples, ratio
 from renewal.validation.simulators.durations import SLACK
 
 # Before the name of a source, this names an event that stands for its integral over a step.
@@ -26,6 +26,8 @@ _LONG_PATH = 2_000
 _PARTS, _MOST_DRIFT, _MOST_RUNS = 8, 4, 4
 # A cycle or a life of more steps than this is given up, and one of this many counts as a path.
 _MOST_STEPS, _STEPS_PER_PATH = 200_000, 30
+# A start is near failure if most lives from it are this many times shorter than later ones.
+_FRAGILE = 8
 
 
 class Step(NamedTuple):
@@ -106,17 +108,26 @@ def experiments(policy: Policy) -> Iterator[Experiment]:
         yield Experiment(tuple(policy.long_run), sample, events=steps, share=share)
     if policy.can_fail:
         steps = _PILOT_PATHS * _PILOT_STEPS / max(pilot.failures, 0.5)
-        sample = partial(_lives, policy, pilot.failures > 0)
-        yield Experiment(("mttf",), sample, steps, share=min(1.0, _STEPS_PER_PATH / steps / starts))
+        # Near failure, the few paths that survive hold much of the mean life. The others are short,
+        # so a sample takes many tries for the work of one long life. In a list, any may be near.
+        short = pilot.first_life if starts == 1 else 1.0
+        tries = int(steps / short / 4) if steps >= _FRAGILE * short else 1
+        sample = partial(_lives, policy, pilot.failures > 0, tries, steps, steps * pilot.duration)
+        share = min(1.0, _STEPS_PER_PATH / steps / starts)
+        yield Experiment(("mttf",), sample, steps, width=tries * starts, share=share)
 
 
 class _Pilot(NamedTuple):
-    """A short run: the mean step, the failures, and a state that all paths return to, if any."""
+    """A short run: the mean step, the failures, and a state that all paths return to, if any.
+
+    `first_life` is the median of the steps from the start to a failure.
+    """
 
     duration: float
     failures: float
     home: Any
     cycle: float
+    first_life: float = np.inf
 
     @classmethod
     def of(cls, policy: Policy) -> "_Pilot":
@@ -126,22 +137,28 @@ class _Pilot(NamedTuple):
         durations, failures = [], []
         while len(states) < _PILOT_STEPS and len(state):
             step = policy.step(rng, state)
-            failures.append(int(np.sum(np.broadcast_to(step.failure, len(state)) < np.inf)))
+            failures.append(np.broadcast_to(step.failure, len(state)) < np.inf)
             durations.append(step.duration[step.duration < np.inf])
             state = step.state[~np.isnan(step.state[:, 0])]
             states.append(state)
         duration = float(np.mean(np.concatenate([*durations, [0.0]])))
         if len(state) < _PILOT_PATHS:
-            return cls(duration, sum(failures), None, np.inf)
+            return cls(duration, sum(map(np.sum, failures)), None, np.inf, _median_life(failures))
         late = np.array(states[_PILOT_STEPS // 3 :])
         seen, counts = np.unique(late.reshape(-1, late.shape[2]), axis=0, return_counts=True)
         home = seen[counts.argmax()]
         returns = np.all(late == home[None, None, :], axis=2)
         is_home = returns.any(axis=0).all()
-        # Early failures may be those of a worn start. The few paths that outlast it then make up
-        # most of the mean life, and a sample would miss them with a small standard error.
-        lasting = np.mean(failures[_PILOT_STEPS // 3 :]) * _PILOT_STEPS
-        return cls(duration, float(lasting), home if is_home else None, 1 / returns.mean())
+        # Early failures may be those of a worn start, and say nothing of a later life.
+        lasting = np.mean(failures[_PILOT_STEPS // 3 :]) * _PILOT_PATHS * _PILOT_STEPS
+        first = np.median(np.where(np.any(failures, 0), np.argmax(failures, 0) + 1, np.inf))
+        return cls(duration, float(lasting), home if is_home else None, 1 / returns.mean(), first)
+
+
+def _median_life(failures: list[np.ndarray]) -> float:
+    """In steps, where a failure ends a path."""
+    is_past = np.cumsum([one.sum() for one in failures]) >= _PILOT_PATHS / 2
+    return np.argmax(is_past) + 1.0 if is_past.any() else np.inf
 
 
 def _column(value: Any, count: int) -> np.ndarray:
@@ -268,16 +285,35 @@ def _has_settled(first: np.ndarray, late_rates: np.ndarray, count: int, steps: i
     return bool(np.all(abs(excess.mean(axis=0)) <= allowed))
 
 
-def _lives(policy: Policy, is_seen: bool, rng: np.random.Generator, count: int) -> Samples:
+def _lives(
+    policy: Policy,
+    is_seen: bool,
+    tries: int,
+    steps: float,
+    length: float,
+    rng: np.random.Generator,
+    count: int,
+) -> Samples:
+    """Each sample is the mean of some tries. A life that outlasts its start has such `steps`."""
     starts = np.size(policy.model.start)
-    state = policy.begin(rng, np.arange(count * starts) % starts)
-    rows, lives = np.arange(len(state)), np.zeros(len(state))
+    rows = np.arange(tries * count * starts) % (count * starts)
+    state, lives = policy.begin(rng, rows % starts), np.zeros(count * starts)
+    weights, work = np.full(starts, 1 / tries), np.zeros(starts)
     for _ in range(_MOST_STEPS // 10 * is_seen):
         step = policy.step(rng, state)
-        lives[rows] += np.minimum(step.failure, step.duration)
+        lived = np.minimum(step.failure, step.duration) * weights[rows % starts]
+        lives += np.bincount(rows, lived, len(lives))
         going = np.broadcast_to(step.failure, len(rows)) == np.inf
+        if tries > 1:
+            # Once the work is spent, survivors are drawn by lot and stand for the others.
+            work += (alive := np.bincount(rows % starts, going, starts))
+            kept = np.where((work > count * steps) & (alive > 2 * count), count / (alive + 0.5), 1)
+            going &= rng.random(len(rows)) < kept[rows % starts]
+            weights /= kept
         if not (rows := rows[going]).size:
-            return {"mttf": lives.reshape(count, *np.shape(policy.model.start))}
+            shape = np.shape(policy.model.start)
+            unseen = (length * weights.reshape(shape),) * (tries > 1)
+            return {"mttf": Derived(None, (lives.reshape(count, *shape),), unseen)}
         if np.isnan(state := step.state[going]).any():
             break
     return {"mttf": Omitted("failures are too rare to follow each path to its first")}
