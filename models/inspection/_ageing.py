@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Process, discounting
+from renewal import Grid, InputError, Process, discounting, with_errors
 from renewal.blocks import Block, below, failed, inspection, working
 from renewal.kernels import Interval, Landing, Mesh, fits_in_time, plan_time
 from renewal.laws import Law
@@ -27,8 +27,9 @@ from renewal.special import gamma_tails
 _MOST_INSPECTIONS = 512
 # Products in the recursion of one level: about half a minute.
 _MOST_WORK = 3e7
-# Rates and lives that are less likely than e to minus this power are left out.
-_FOLDS = 22.0
+# Rates and lives that are less likely than e to minus this power are left out. For the rates it
+# grows with the level, so that the error estimate sees the cut.
+_FOLDS, _FOLDS_PER_LEVEL = 22.0, 1.5
 # A smaller variation is taken as this one, which moves a result by about its square.
 _LEAST_VARIATION = 1e-6
 
@@ -82,7 +83,9 @@ class _Chain(Process):
         return range(len(self.passing))
 
     def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
+        # Quadrature can leave a chance just outside its range.
         costs, passes = self.policy.costs, jnp.asarray(self.passing)[to.origin]
+        passes = jnp.where(passes < 0, 0.0, jnp.where(passes > 1, 1.0, passes))
         law = _Tabulated(self.times, jnp.asarray(self.failing)[to.origin])
         return inspection(law, 0.0, after=self.policy.period).outcomes(
             working(part=to.origin + 1, chance=passes),
@@ -99,7 +102,7 @@ class MayAge(Process):
     def plan(self: Any) -> Grid:
         if not self._ages:
             return super().plan()
-        wear, (low, high) = self.wear, _log_rates(self.wear, np)
+        wear, (low, high) = self.wear, _log_rates(self, _FOLDS, np)
         level = float(wear.inverse_scale * self.failure_level)
         reached = float(
             wear.inverse_scale * min(self.threshold + 8 * self.noise, self.failure_level)
@@ -142,7 +145,9 @@ class MayAge(Process):
         names = names or [one.name for one in self.quantities() if not one.on_request]
         chain, left = self._chain(grid)
         found = chain.evaluate(dataclasses.replace(grid, sizes=()), names)
-        return {name: value * jnp.where(left < 1e-8, 1.0, jnp.nan) for name, value in found.items()}
+        found = {name: one * jnp.where(left < 1e-6, 1.0, jnp.nan) for name, one in found.items()}
+        cut = {name: jnp.where(jnp.isinf(one), 0.0, left * abs(one)) for name, one in found.items()}
+        return with_errors(found, truncations=cut)
 
     def notes(self: Any) -> list[str]:
         return discounting.notes(self.discount_rate, self.period) if self._ages else super().notes()
@@ -169,7 +174,7 @@ class MayAge(Process):
         )
 
     def _chain(self: Any, grid: Grid) -> tuple[_Chain, jax.Array]:
-        """The chain, and the chance that a life outlasts its states."""
+        """The chain, and the share of a result that lives beyond its states may hold."""
         wear, sizes, plain = self.wear, grid.named(_Sizes), dataclasses.replace(grid, sizes=())
         shares = np.append([0.0, 0.003, 0.05], np.linspace(0, 1, sizes.panels + 1)[1:] * 0.8 + 0.2)
         times = Mesh(self.period * shares, grid.order + 1)
@@ -199,8 +204,9 @@ class MayAge(Process):
             ages = self.period * np.arange(sizes.inspections + 1)
             return jax.lax.scan(advance, jnp.eye(len(first[0]))[-1], ages)[1]
 
-        rates, weights = _rates(wear, 1 if sizes.rates == 1 else sizes.rates * grid.order // 4)
+        rates, weights = _rates(self, sizes.rates * grid.order // 4, grid.level)
         alive, failing = (jnp.tensordot(weights, part, 1) for part in jax.lax.map(life, rates))
+        left = abs(alive[-1]) + abs(failing[-1, -1]) / (failing[:, -1].sum() + 1e-300)
         # Far down the chain both are only rounding.
         is_seen = alive[:-1] > 1e-100
         failing = failing[:-1] * (is_seen / jnp.where(is_seen, alive[:-1], 1.0))[:, None]
@@ -209,7 +215,7 @@ class MayAge(Process):
         passing = jnp.where(works > 1e-100, alive[1:], 0.0) / jnp.where(works > 1e-100, works, 1.0)
         passing = jnp.where(abs(passing - 0.5) < 0.6, passing, 0.0).at[-1].set(0.0)
         fields = {"time": self.time, "discount_rate": self.discount_rate}
-        return _Chain(self, times, failing, passing, **fields), abs(alive[-1])
+        return _Chain(self, times, failing, passing, **fields), jax.lax.stop_gradient(left)
 
 
 def _exponent(wear: GammaWear) -> Any:
@@ -220,16 +226,21 @@ def _variation(wear: GammaWear, xp: Any) -> Any:
     return xp.maximum(0.0 if wear.rate_variation is None else wear.rate_variation, _LEAST_VARIATION)
 
 
-def _log_rates(wear: GammaWear, xp: Any) -> tuple[Any, Any]:
-    """The least and the greatest logarithm of a unit's rate over the mean, by Chernoff's bound."""
-    depth = _FOLDS * _variation(wear, xp) ** 2
-    return -depth - xp.sqrt(2 * depth), xp.log1p(depth + xp.sqrt(2 * depth))
+def _log_rates(policy: Any, folds: float, xp: Any) -> tuple[Any, Any]:
+    """The least and the greatest logarithm of a unit's rate over the mean, by Chernoff's bound.
+
+    A failure is as rare as exp(−rate · level), so the units that fail have lower rates than most.
+    """
+    variance, level = _variation(policy.wear, xp) ** 2, policy.failure_level
+    depth, failing = folds * variance, xp.log1p(variance * policy.wear.inverse_scale * level)
+    return -depth - xp.sqrt(2 * depth) - failing, xp.log1p(depth + xp.sqrt(2 * depth))
 
 
-def _rates(wear: GammaWear, count: int) -> tuple[jax.Array, jax.Array]:
+def _rates(policy: Any, count: int, level: int) -> tuple[jax.Array, jax.Array]:
     """The trapezoidal rule in the logarithm, for the gamma law of the rates."""
+    wear, folds = policy.wear, _FOLDS + _FOLDS_PER_LEVEL * (level - 2)
     if wear.rate_variation is None:
         return jnp.asarray(wear.inverse_scale)[None], jnp.ones(1)
-    logs = jnp.linspace(*jax.lax.stop_gradient(_log_rates(wear, jnp)), count)
+    logs = jnp.linspace(*jax.lax.stop_gradient(_log_rates(policy, folds, jnp)), count)
     weights = jax.nn.softmax((logs - jnp.expm1(logs)) / _variation(wear, jnp) ** 2)
     return wear.inverse_scale * jnp.exp(logs), weights

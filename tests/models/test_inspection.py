@@ -165,3 +165,13 @@ def test_the_mean_life_counts_the_few_that_survive_a_start_near_failure():
     )
     # The first period by quadrature, 16.506, and 40,000 simulated lives for its survivors.
     assert abs(solve(model, results="mttf")["mttf"].value - 20.404) <= 4 * 0.019
+    for paths, most in ((1_000, 8), (30_000, 1.5)):
+        mean, error = simulate(model, paths=paths, results="mttf")["mttf"]
+        assert abs(mean - 20.404) <= 4 * error < 4 * most
+
+
+def test_rare_failures_come_from_the_lowest_rates():
+    wear = GammaWear(shape=20, rate=16, rate_variation=0.1)
+    model = STUDY.replace(threshold=5, period=1, wear=wear, time=None)
+    value, error = solve(model, results="mttf")["mttf"]
+    assert abs(value - 1.61659864e12) <= error + 5e3
