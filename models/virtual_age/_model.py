@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from renewal import Grid, InputError, Model, Quantity, discounting
 from renewal.laws import Exponential, Law
@@ -23,6 +24,9 @@ from renewal.models._lives import lasts
 from renewal.models._quantities import declared, deviations
 from renewal.models.virtual_age._repairs import repairs
 from renewal.parameters import Parameters, Rule, choice, number
+
+# Past this cumulative hazard, the law of the next run has lost six digits to rounding.
+_MOST_HAZARD = 1e10
 
 
 class _Recipe(NamedTuple):
@@ -136,8 +140,21 @@ class VirtualAge(Model):
         if not is_finite and self.time is None and self.discount_rate is None and self.undefined():
             raise InputError("time is missing: without a period, this model has no long run")
         time = self._times(self.period) if is_finite else self.time
-        grid = Grid(level=2) if time is None else repairs(self, time, self.start.max()).plan()
+        grid = Grid(level=2) if time is None else self._plan_until(time)
         return dataclasses.replace(grid, sizes=_Sizes(int(is_finite), int(not is_finite)))
+
+    def _plan_until(self, time: Any) -> Grid:
+        process = repairs(self, time, self.start.max())
+        try:
+            return process.plan()
+        except InputError:
+            if -self.lifetime.log_survival(np.asarray(process.oldest)) < _MOST_HAZARD:
+                raise
+        key = "period" if self.period < math.inf else "time"
+        raise InputError(
+            f"{key} = {np.max(self.get(key)):g} is past the size limit: from start = "
+            f"{self.start.max():g}, the unit gets so old that its failures come too fast to follow"
+        )
 
     def fits(self, grid: Grid) -> bool:
         return repairs(self, None, self.start.max()).fits(dataclasses.replace(grid, sizes=()))

@@ -85,3 +85,9 @@ def test_what_does_not_exist_is_said():
         renewal.solve(STUDY.replace(time=None))
     with pytest.raises(renewal.InputError, match="lifetime must have no upper end"):
         STUDY.replace(lifetime=Uniform(1, 2))
+
+
+@pytest.mark.parametrize("key", ["time", "period"])
+def test_a_very_long_run_names_the_size_limit(key):
+    with pytest.raises(renewal.InputError, match=rf"{key} = 1e\+06 is past the size limit"):
+        renewal.solve(STUDY.replace({key: 1e6}))
