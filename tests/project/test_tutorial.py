@@ -25,4 +25,6 @@ def test_the_policy_of_blocks(pytestconfig):
 
 def test_the_kernel_by_hand(pytestconfig):
     names = run(pytestconfig.rootpath / "docs/kernels.md")
-    assert list(names["solution"]) == ["cost", "cost_rate", "mttf", "asymptotic_failure_rate"]
+    assert list(names["solution"]) == ["cost", "cost_rate"]
+    blocks = run(pytestconfig.rootpath / "docs/own-kernel.md", 1)["solution"]
+    assert names["lives"]["mttf"].value == pytest.approx(blocks["mttf"].value, rel=2e-6)
