@@ -155,6 +155,15 @@ class Parameters(eqx.Module):
             raise InputError(f"{key} has no range: declare it with renewal.parameters.number")
         raise InputError(f"{key} is not a number. Numeric keys: {', '.join(self.keys())}")
 
+    def unused_keys(self) -> Mapping[str, str]:
+        """The keys that play no part under the choices made, each with the reason."""
+        return {}
+
+    def check_used(self, key: str) -> None:
+        """Refuse a key that a caller sets or varies, if that would change nothing."""
+        if reason := self.unused_keys().get(key.partition(".")[0]):
+            raise InputError(f"{key} would change nothing: {reason}")
+
     def slope_sides(self) -> Mapping[str, Any]:
         """For some keys, the side from which a slope is taken: 1 above, −1 below, 0 as JAX does.
 

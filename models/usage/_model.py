@@ -28,8 +28,8 @@ class Usage(Setup, Model):
     """Gamma wear whose speed follows a Markov usage profile, under one of four policies.
 
     The profile moves once per unit of time, and a step's wear has the shape of the profile at
-    its start. A failure stays hidden until the next health inspection or replacement. Keys that
-    a policy does not use are ignored.
+    its start. A failure stays hidden until the next health inspection or replacement. A model may
+    hold the keys of other policies, so that `policy` can be changed. A note names them.
 
     Parameters
     ----------
@@ -110,9 +110,13 @@ class Usage(Setup, Model):
         return with_errors(self._with_present(values), standard_errors=errors)
 
     def notes(self) -> list[str]:
+        given = {"threshold": self.threshold, "age": self.age}
+        given["usage_period"] = None if self.usage_period == 1 else self.usage_period
+        notes = [reason for key, reason in self.unused_keys().items() if given[key] is not None]
+        notes = self._policy_notes() + notes
         if self.discount_rate is None:
-            return self._policy_notes()
-        return self._policy_notes() + discounting.notes(self.discount_rate, self._shortest_life())
+            return notes
+        return notes + discounting.notes(self.discount_rate, self._shortest_life())
 
     def _shortest_life(self) -> float:
         """Roughly, in the harshest profile."""

@@ -16,6 +16,7 @@ from renewal.models.wear import GammaWear
 from renewal.parameters import Parameters, Range, Rule, choice, number
 
 _ROW_SUM_TOLERANCE = 1e-8
+_POLICIES_OF = {"threshold": ("hbm", "hubm1", "hubm2"), "usage_period": ("hubm2",), "age": ("ubm",)}
 
 
 class Costs(Parameters):
@@ -92,6 +93,13 @@ class Setup(Parameters):
         if name == "start_profile":
             return Range(0.0, len(self.transition) - 1.0, open_high=False, whole=True)
         return limits
+
+    def unused_keys(self) -> dict[str, str]:
+        return {
+            key: f'policy "{self.policy}" does not use {key}, which is for {", ".join(policies)}'
+            for key, policies in _POLICIES_OF.items()
+            if self.policy not in policies
+        }
 
     def slope_sides(self) -> dict[str, Any]:
         # The long run leaves out what cannot be reached, so an entry that opens a path is special.

@@ -97,6 +97,7 @@ def _parse(model: Model, over: Over) -> tuple[list[str], Bounds]:
         if len(entries[0].key) > len(key):
             entries = [entry for entry in entries if not range_of(model, entry).whole] or entries
         keys += list(dict.fromkeys(max(key, entry.key, key=len) for entry in entries))
+        model.check_used(key)
         bounds = over[key] if isinstance(over, Mapping) else None
         for entry, pair in zip(entries, _parse_bounds(key, bounds, len(entries)), strict=True):
             if entry in given:

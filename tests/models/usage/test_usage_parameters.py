@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from renewal import InputError, solve
+from renewal import InputError, optimize, solve
 from renewal.models.usage import heuristic_gap, tune_by_profile
 from renewal.validation.usage_figures import PAPER
 
@@ -56,3 +56,15 @@ def test_the_heuristic_names_what_it_cannot_tune():
         heuristic_gap(PAPER)
     with pytest.raises(InputError, match="longest_period = 0"):
         tune_by_profile(PAPER.replace(policy="hubm1"), longest_period=0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "key"),
+    [({"policy": "ubm"}, "threshold"), ({"age": 5}, "age"), ({"usage_period": 2}, "usage_period")],
+)
+def test_a_key_of_another_policy_is_named_and_cannot_be_varied(changes, key):
+    assert not PAPER.notes()
+    model = PAPER.replace({"age": 5} | changes if key == "threshold" else changes)
+    assert f"does not use {key}," in model.notes()[-1]
+    with pytest.raises(InputError, match=f"{key} would change nothing"):
+        optimize(model, over=key, minimize="cost_rate")
