@@ -13,7 +13,7 @@ from dataclasses import KW_ONLY
 import jax
 import jax.numpy as jnp
 
-from renewal import Grid, InputError, Model, Quantity
+from renewal import Grid, InputError, Model, Quantity, with_errors
 from renewal.models._occupation import (
     Cycle,
     cycle_without_alarm,
@@ -123,12 +123,15 @@ class ContinuousMonitoring(Model):
         wear_found = (cycle.uptime + cycle.downtime) / rate
         maintenance = self.repair_time + self.repair_time_per_wear * wear_found
         up, down = cycle.uptime / shape, cycle.downtime / shape + maintenance
-        return {
+        results = {
             "long_run_unavailability": down / (up + down),
             "long_run_availability": up / (up + down),
             "mean_cycle_length": up + down,
             "failure_probability_per_cycle": cycle.failure_probability,
         }
+        # The logarithm of a gamma density of shape a is a difference of terms of the size a log a.
+        rounding = 4e-16 * shape * self.delay * jnp.log1p(shape * self.delay)
+        return with_errors(results, truncations={n: rounding * one for n, one in results.items()})
 
 
 def _first_order(threshold: jax.Array, clearance: jax.Array, delay: jax.Array, order: int) -> Cycle:

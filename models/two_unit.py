@@ -195,6 +195,10 @@ class TwoUnit(Model):
             prices = sum(jnp.sum(price) for price in jax.tree.leaves(self.costs))
             cut["equivalent_cost_rate"] = lost = rates.unseen * len(means) * prices
             cut["present_cost"] = lost / jnp.where(rate > 0, rate, 1.0)
+        # A Poisson term of mean m is known to about √m roundings.
+        rounding = 2e-15 * jnp.sqrt(jnp.min(means) + 1) * joint
+        for name, value in results.items():
+            cut[name] = cut.get(name, 0.0) + rounding * jnp.where(jnp.isinf(value), 0.0, value)
         return with_errors(results, truncations=cut)
 
     def _priced(self, rates: _Rates, clearance: jax.Array) -> tuple[dict, dict]:

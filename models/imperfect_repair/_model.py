@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model, Quantity, discounting
+from renewal import Grid, InputError, Model, Quantity, discounting, with_errors
 from renewal.kernels import LongRun, transient
 from renewal.models._quantities import declared
 from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel
@@ -17,6 +17,7 @@ from renewal.models.imperfect_repair._plan import fits, plan
 from renewal.models.imperfect_repair._rules import Standard
 from renewal.models.wear import GammaWear
 from renewal.parameters import Parameters, Range, Rule, choice, number
+from renewal.special import gamma_tails
 
 # The keys of `Costs` that each amount is charged at.
 _PRICES = {
@@ -174,7 +175,16 @@ class ImperfectRepair(Model):
             results |= self._discounted(kernel, self.discount_rate, wanted)
         # An alarm at time 0 makes an atom, for which this grid must have been planned.
         fit = jnp.where((self.start < self.threshold) | (grid.ticks > 0), 1.0, jnp.nan)
-        return {name: fit * value for name, value in results.items()}
+        cut = {}
+        if self.time is not None and "reliability" in results:
+            # The kernel leaves out the latest alarms, and with them the wear that stays below the
+            # failure level untouched. With no room above the threshold, that is all that survives.
+            time, (_, room, margin, *_) = self.time * self.wear.shape, kernel.given
+            untouched = jnp.where(time > kernel.latest, gamma_tails(time, margin + room)[0], 0.0)
+            is_all = (room == 0) & (time > kernel.latest)
+            results["reliability"] = jnp.where(is_all, untouched, results["reliability"])
+            cut["reliability"] = jnp.where(is_all, 0.0, 2 * untouched)
+        return with_errors({name: fit * value for name, value in results.items()}, truncations=cut)
 
     def _at_time(
         self, kernel: RepairKernel, time: jax.Array, wanted: set[str]

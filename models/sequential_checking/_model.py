@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model, Quantity, solve
+from renewal import Grid, InputError, Model, Quantity, solve, with_errors
 from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time, transient
 from renewal.laws import Fixed, select, timing
 from renewal.models._quantities import declared
@@ -59,6 +59,7 @@ class _Sizes(NamedTuple):
     doublings: int
     tail_digits: int
     never: int = 0  # 1 if some interval is infinite
+    cut: int = 0  # 1 if the durations that are left out may hold much of R(t)
 
 
 class SequentialChecking(System, Model):
@@ -125,6 +126,11 @@ class SequentialChecking(System, Model):
                 **({"failure_rate": values["density"] / reliability} if needs_density else {}),
                 "unmaintained_reliability": alone(self.time),
             }
+            if (sizes := grid.named(_Sizes)).cut:
+                lost = jnp.full(reliability.shape, 10.0 ** -(sizes.tail_digits + grid.level - 1))
+                rate = results.get("failure_rate", 0.0) * lost / reliability
+                cut = {"reliability": lost} | ({"failure_rate": rate} if needs_density else {})
+                results = with_errors(results, truncations=cut)
         if names and set(names) <= set(results):
             return results
         long_run = LongRun.of(self.kernel(grid), grid, start)
@@ -209,7 +215,10 @@ class SequentialChecking(System, Model):
             laws = timing([*intervals, *self._maintenances], tail=10.0**-digits)
             if laws.resolution is not None:
                 laws = laws._replace(resolution=min(laws.resolution, fastest or math.inf))
-            sizes = sizes._replace(tail_digits=digits)
+            fall = failure_rates(self.generator).max() * min(laws.reach, horizon)
+            is_enough = fall <= (digits - 12) * math.log(10)
+            is_cut = not is_enough and laws.resolution is not None and laws.reach < horizon
+            sizes = sizes._replace(tail_digits=digits, cut=int(is_cut))
             try:
                 grid = plan_time(self.time, nodes=nodes, level=level, sizes=sizes, **laws._asdict())
             except InputError:
@@ -219,8 +228,7 @@ class SequentialChecking(System, Model):
             if grids and grid.lags * (nodes * grid.order) ** 2 > _SMALL_BLOCKS:
                 break
             grids.append(grid)
-            fall = failure_rates(self.generator).max() * min(laws.reach, horizon)
-            if fall <= (digits - 12) * math.log(10):
+            if is_enough:
                 break
         # With many nodes, a further polynomial in time is far cheaper than a further level.
         boosted = dataclasses.replace(grids[-1], boost=int(nodes > _MANY_NODES))

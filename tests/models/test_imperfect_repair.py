@@ -377,3 +377,12 @@ def test_gradients_match_differences(repair):
 def test_bad_input(changes, message):
     with pytest.raises(renewal.InputError, match=message):
         renewal.solve(PAPER.replace(changes))
+
+
+def test_a_vanishing_reliability_with_no_room_above_the_threshold():
+    wear = GammaWear(shape=1.5, rate=3)
+    model = ImperfectRepair(
+        failure_level=10, threshold=10, delay=10, efficiency=0.5, wear=wear, time=120
+    )
+    value = renewal.solve(model, results="reliability")["reliability"].value
+    assert value == pytest.approx(special.gammainc(180, 30), rel=1e-9, abs=0)
