@@ -86,7 +86,8 @@ def slopes(
             plain = {name: jacobian[name][at] for name in names}
             found, errors = _from_inside(model, grid, key, plain)
             for name, share in shares.items():
-                cut = np.where(share.T == 0, 0.0, abs(found[name].T * share.T)).T
+                size = np.where(np.isinf(found[name]), 0.0, found[name])
+                cut = abs(size.T * share.T).T
                 errors[name] = errors.get(name, 0.0) + cut
             levels[key] = Level(found, errors, {})
     return levels
