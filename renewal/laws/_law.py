@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from renewal._names import Names
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws import _numeric, _scipy
+from renewal.laws._names import Names
 from renewal.parameters import Parameters, Rule, number
 
 FlowAt = Callable[[jax.Array], Flow]
