@@ -1,0 +1,38 @@
+"""Dense solves against JAX's own, under every transformation."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from renewal.kernels._methods._linear import solve
+
+RNG = np.random.default_rng(0)
+MATRICES, COLUMNS = RNG.normal(size=(3, 4, 4)), RNG.normal(size=(2, 4, 2))
+
+
+def transformed(solve):
+    def total(matrix, given):
+        return jnp.sum(jnp.sin(solve(matrix, given[:, 0]))) + jnp.sum(solve(matrix, given) ** 2)
+
+    def function(matrices, columns):
+        slopes = jax.vmap(jax.grad(total, (0, 1)), (None, 0))
+        curvatures = jax.vmap(jax.hessian(total), (0, None))
+        return jax.vmap(slopes, (0, None))(matrices, columns), curvatures(matrices, columns[0])
+
+    return jax.jit(function)
+
+
+def test_derivatives_of_batches_and_no_batched_call_of_lapack():
+    lowered = transformed(solve).lower(MATRICES, COLUMNS)
+    found, expected = (
+        lowered.compile()(MATRICES, COLUMNS),
+        transformed(jnp.linalg.solve)(MATRICES, COLUMNS),
+    )
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert np.asarray(ours) == pytest.approx(np.asarray(theirs), rel=1e-8)
+    # Two batched calls at once can wait for each other's threads.
+    matrices = re.findall(r"@lapack_.* : \(tensor<(\w+)xf64>", lowered.as_text())
+    assert set(matrices) == {"4x4"}
