@@ -2,28 +2,47 @@
 
 import functools
 import hashlib
-import io
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.mlir.passmanager import PassManager
-from jaxlib import lapack
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.core import Literal
 
-from renewal._programs import _store, _xla
-from renewal._programs._process_state import compiling
-from renewal._programs._storing import storing
+from renewal._programs import _store
+from renewal._programs._operations import Unsuited
+from renewal._programs._rewriting import rewritten
+from renewal._programs._steps import Steps, inner_traces
 
 # From the leaves of the arguments to the results, as NumPy arrays.
 Code = Callable[[list[np.ndarray]], Any]
 
+# With these the CPU compiler takes under half the time, and the code is no slower.
+_WANTED_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min((os.cpu_count() or 1) // 2, 4) or 1,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_llvm_enable_alias_scope_metadata": False,
+    # The first pass would take out the barriers of `_rewriting` before they have any effect. The
+    # others split sums and loops into parts, which costs more than it saves on arrays like ours.
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter,"
+    "cpu-parallel-task-assigner",
+}
+# Ctrl-C reaches the main thread only. There it would free what the compiler is still reading.
+# A compilation takes some hundred megabytes, and itself uses several cores.
+_THREADS = ThreadPoolExecutor(max(2, (os.cpu_count() or 1) // 2), "renewal-compiler")
+
 
 class Lowered(NamedTuple):
-    """A function of packed leaves in the compiler's language, and the structure of its results."""
+    """A function of packed leaves, as traced and in the compiler's language, and its results."""
 
+    traced: Any
     lowering: Any
     outputs: Any
 
@@ -38,52 +57,74 @@ def lowered(function: Any, leaves: list[np.ndarray], title: str = "program") -> 
             return jax.tree.leaves(function(*(next(parts[_is_number(leaf)]) for leaf in leaves)))
 
         of_packed.__name__ = title
-        lowering = _xla.lower(jax.jit(of_packed, keep_unused=True).trace(*_packed(leaves)))
-        return Lowered(lowering, jax.tree.structure(traced.out_info))
+        packed = jax.jit(of_packed, keep_unused=True).trace(*_packed(leaves))
+        return Lowered(packed, packed.lower(), jax.tree.structure(traced.out_info))
 
-    if _xla.default_device().platform == "cpu":
-        # A user's code may hold operations that cannot be rewritten, which fails in several ways.
-        with suppress(Exception):
-            return lower(storing(traced))
+    if _device().platform == "cpu":
+        with suppress(Unsuited):
+            return lower(rewritten(Steps.of(traced)))
     return lower(function)
 
 
-def compiled(lowered: Lowered, name: str | None) -> Code:
+def compiling(lowered: Lowered, name: str | None) -> Future[Code]:
     """Machine code for a trace. Without a name, it is kept under what it lowers to."""
-    (lowering, outputs), device = lowered, _xla.default_device()
-    content = _without_places(module := lowering.compiler_ir())
-    # Only JAX can link code that calls back into Python. What it links is not kept.
-    if b"callback" in content or not _xla.is_usable():
-        return _code(lowering.compile(_xla.options()), outputs)
-    key = name or hashlib.sha256(content).hexdigest()
-    if name is None and (found := kept(key, outputs)) is not None:
-        return found
-    with compiling():
-        executable = _xla.Executable.built(module, device, _xla.options())
-    # Keeping is a saving only. A user's results may hold classes that cannot be pickled.
-    with suppress(Exception):
-        _store.save(_on_device(key), (executable.saved(), name and outputs))
-    return _code(executable, outputs)
+    settings = jax.enable_x64.value, _device()
+
+    def compiled() -> Code:
+        with jax.enable_x64(settings[0]), jax.default_device(settings[1]):
+            return _compiled(lowered, name)
+
+    return _THREADS.submit(compiled)
 
 
 def kept(name: str, outputs: Any = None) -> Code | None:
     """The machine code that was kept under a name, or None. `outputs` is known from a trace."""
-    if (parts := _store.load(_on_device(name))) is not None:
-        with suppress(Exception):
-            linking = _link_lapack()
-            executable = _xla.Executable.loaded(parts[0], _xla.default_device())
-            linking.result()
-            return _code(executable, parts[1] if outputs is None else outputs)
-    return None
+    if (parts := _store.load(_on_device(name))) is None:
+        return None
+    linking, device = _link_lapack(), _device()
+    executable = deserialize_and_load(*parts[0], device.client, [device])
+    linking.result()
+    return _code(executable, parts[1] if outputs is None else outputs)
 
 
-def _without_places(module: Any) -> bytes:
-    """Take out each instruction's line of source, which every pass would carry along."""
-    stripping = PassManager.parse("builtin.module(strip-debuginfo)", module.context)
-    stripping.enable_verifier(False)
-    stripping.run(module.operation)
-    module.operation.write_bytecode(content := io.BytesIO())
-    return content.getvalue()
+def _compiled(lowered: Lowered, name: str | None) -> Code:
+    traced, lowering, outputs = lowered
+    text = lowering.as_text()
+    key = name or hashlib.sha256(b"".join([text.encode(), *_constants(traced.jaxpr)])).hexdigest()
+    if name is None and (found := kept(key, outputs)) is not None:
+        return found
+    executable = lowering.compile(options())
+    # A call back into Python holds an address in this process.
+    if "callback" not in text:
+        # How JAX says that it cannot save a program.
+        with suppress(ValueError, NotImplementedError):
+            _store.save(_on_device(key), (serialize(executable), name and outputs))
+    return _code(executable, outputs)
+
+
+@functools.cache
+def options() -> dict[str, Any]:
+    """The wanted options that this compiler knows, unless the user has chosen otherwise."""
+    flags, known = os.environ.get("XLA_FLAGS", ""), {}
+    trivial = jax.jit(jax.lax.optimization_barrier).lower(np.float32(0))
+    for name, value in _WANTED_OPTIONS.items():
+        if name not in flags:
+            with suppress(jax.errors.JaxRuntimeError):
+                trivial.compile({name: value})
+                known[name] = value
+    return known
+
+
+def _constants(traced: Any) -> Iterator[bytes]:
+    """JAX may leave large ones out of the text, and save them beside the machine code."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    for value in (*getattr(traced, "consts", ()), *(a.val for a in atoms if type(a) is Literal)):
+        is_key = jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+    for equation in jaxpr.eqns:
+        for inner in inner_traces(tuple(equation.params.values())):
+            yield from _constants(inner)
 
 
 def _code(run: Callable[..., list[jax.Array]], outputs: Any) -> Code:
@@ -100,9 +141,14 @@ def _is_number(leaf: np.ndarray) -> bool:
     return not leaf.ndim and leaf.dtype == np.float64
 
 
+def _device() -> Any:
+    """Where JAX would run a function of NumPy arrays."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def _on_device(name: str) -> str:
-    device = _xla.default_device()
-    return f"{name} compiled for {device!r} {device.device_kind}"
+    return f"{name} compiled for {_device()!r} {_device().device_kind}"
 
 
 @functools.cache
@@ -111,4 +157,4 @@ def _link_lapack() -> Future:
 
     That imports SciPy, for as long as a program takes to load, so it runs meanwhile.
     """
-    return ThreadPoolExecutor(1).submit(lapack.prepare_lapack_call, "getrf_ffi", np.float64)
+    return ThreadPoolExecutor(1).submit(jax.jit(jax.lax.linalg.lu).lower, np.eye(2, dtype="f"))

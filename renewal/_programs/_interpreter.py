@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from renewal._programs._operations import operation
-from renewal._programs._steps import Step, Steps, Unsuited, is_plain, largest
+from renewal._programs._jumps import doubtful_jumps, unless_tied
+from renewal._programs._operations import REFUSALS, Unsuited, operation
+from renewal._programs._steps import Step, Steps, flag_products, largest, scan_counts, where_flag
 
 # The model of cost, in seconds, fitted to the built-in models on one core. It chooses between two
 # ways to the same numbers, and is used in place of a clock so that the choice can be repeated.
@@ -41,11 +42,13 @@ class Routine:
         self._slots, self._outputs = steps.known, steps.outputs
         self._steps, self._cost, self.size = [], _PER_STEP, 0
         later = set(steps.outputs)
+        flagged, doubtful = flag_products(steps.needed), doubtful_jumps(steps.needed)
         for step in reversed(steps.needed):
-            try:
-                function, size = _function(step)
-            except Exception as error:
-                raise Unsuited from error
+            function, size = _function(step)
+            if step.found[0] in flagged:
+                function = partial(where_flag, np.where, flagged[step.found[0]])
+            elif step.found[0] in doubtful:
+                function = partial(unless_tied, step.name, function)
             found = step.found if step.equation.primitive.multiple_results else step.found[0]
             self._steps.append((function, step.given, found, set(step.given) - later))
             later.update(step.given)
@@ -57,12 +60,17 @@ class Routine:
         """Roughly the seconds that compiling it would take."""
         return _COMPILING_AT_LEAST + _COMPILING_PER_STEP * self.size
 
-    def run(self, arguments: Sequence[Any]) -> tuple[list[np.ndarray], float]:
+    def run(
+        self, arguments: Sequence[Any], is_limited: bool = True
+    ) -> tuple[list[np.ndarray], float]:
         """The outputs and their cost in seconds. It raises `Unsuited` if that grows too large."""
-        meter = [0.0, _MOST_OF_A_COMPILATION * self.compiling]
+        meter = [0.0, _MOST_OF_A_COMPILATION * self.compiling if is_limited else math.inf]
         _spent.set(meter)
-        with np.errstate(all="ignore"):
-            return [np.array(output) for output in self(*arguments)], meter[0]
+        try:
+            with np.errstate(all="ignore"):
+                return [np.array(output) for output in self(*arguments)], meter[0]
+        except REFUSALS as error:
+            raise Unsuited from error
 
     def __call__(self, *arguments: Any) -> list[Any]:
         meter = _spent.get()
@@ -83,16 +91,9 @@ class Routine:
         return [slots[slot] for slot in self._outputs]
 
 
-def routine_of(traced: Any) -> Routine:
-    """For what `jax.jit(f).trace` gives."""
-    return Routine(Steps.of(traced))
-
-
 def _function(step: Step) -> tuple[Callable, int]:
     """The NumPy function of a step, and the number of steps that it stands for."""
     kinds, outs = step.kinds
-    if not all(map(is_plain, kinds + outs)):
-        raise Unsuited
     if step.name in ("scan", "while", "cond"):
         return _control(step.name, step.equation.params, outs)
     if largest(kinds + outs) > _LARGEST_ARRAY:
@@ -116,25 +117,15 @@ def _control(name: str, params: dict[str, Any], outs: list[Any]) -> tuple[Callab
         function = partial(_branch, parts)
     elif name == "while":
         parts = [Routine(Steps(params[key])) for key in ("cond_jaxpr", "body_jaxpr")]
-        if params["cond_jaxpr"].out_avals[0].shape:
-            raise Unsuited
         function = partial(
             _repeat, parts[0], parts[1], params["cond_nconsts"], params["body_nconsts"]
         )
     else:
-        parts, (fixed, carried) = [Routine(Steps(params["jaxpr"]))], _scan_counts(params)
+        parts, (fixed, carried) = [Routine(Steps(params["jaxpr"]))], scan_counts(params)
         turns = range(params["length"])[:: -1 if params["reverse"] else 1]
         stacks = [(out.shape, out.dtype) for out in outs[carried:]]
         function = partial(_scan, parts[0], turns, fixed, carried, stacks)
     return function, sum(part.size for part in parts)
-
-
-def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
-    """How many arguments are constant and carried, as JAX gives that from 0.12 on, or before."""
-    if "ft_in" in params:
-        fixed, carried, _ = params["ft_in"].unpack()
-        return len(fixed), len(carried)
-    return params["num_consts"], params["num_carry"]
 
 
 def _branch(branches: list[Routine], index: Any, *arguments: Any) -> list[Any]:

@@ -1,12 +1,14 @@
 """JAX's primitive operations in NumPy, with XLA's meaning at the edges.
 
 `operation` turns one equation of a traced function into a plain function of arrays that can be
-pickled. It raises `KeyError` for a primitive that is not here, and the program is then compiled.
+pickled. It raises `Unsuited` for a primitive or a parameter that it does not know, and the
+program is then compiled.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import accumulate
 from operator import itemgetter, methodcaller
 from typing import Any
 
@@ -22,9 +24,9 @@ _ELEMENTWISE: dict[str, Any] = {
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asinh", "acosh", "atanh")},
     **{name: getattr(np, f"bitwise_{name}") for name in ("and", "or", "xor", "not")},
     **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply},
-    **{"neg": np.negative, "max": np.maximum, "min": np.minimum, "rem": np.fmod, "pow": np.power},
+    **{"div": np.divide, "max": np.maximum, "min": np.minimum, "rem": np.fmod, "pow": np.power},
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
-    **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
+    **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite, "neg": np.negative},
 }
 _SPECIAL = {"lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc"}
 _SPECIAL |= {"bessel_i0e": "i0e", "bessel_i1e": "i1e"}
@@ -34,16 +36,57 @@ _COMBINED: dict[str, Any] = {
     **{"and": np.bitwise_and, "or": np.bitwise_or},
 }
 _SCATTERS = {"scatter": None, "scatter-add": np.add, "scatter-mul": np.multiply}
+# Parameters that the type of the result repeats, or that are only hints to the compiler.
+_IMPLIED = {"shape", "dtype", "new_dtype", "new_sizes", "index_dtype", "preferred_element_type"}
+_IMPLIED |= {"weak_type", "sharding", "out_sharding", "indices_are_sorted", "unique_indices"}
+_IMPLIED |= {"is_stable", "conjugate_a", "permutation_size"}
+
+# Up to here, a first answer loses less on NumPy's slower solves than on importing SciPy's.
+_MOST_ROWS_IN_NUMPY = 128
+
+# How NumPy and SciPy refuse some empty or non-finite arrays, which XLA takes.
+REFUSALS = (ValueError, IndexError)
+
+
+class Unsuited(Exception):
+    """The trace has to be compiled as it is: it has effects, say, or NumPy would be too slow."""
+
+
+class _Unread(dict):
+    """The parameters of an equation. Those that are set stay `unread` until they are looked up."""
+
+    def __init__(self, params: dict[str, Any]) -> None:
+        super().__init__(params)
+        self.unread = {key for key, value in params.items() if value is not None} - _IMPLIED
+
+    def __getitem__(self, key: str) -> Any:
+        self.unread.discard(key)
+        return super().__getitem__(key)
 
 
 def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -> Callable:
     """The function for a primitive, from its parameters and the types of its arrays."""
+    try:
+        function = _chosen(name, params := _Unread(params), given, out)
+    except KeyError:
+        raise Unsuited(name) from None
+    if params.unread:
+        raise Unsuited(name, params.unread)
+    return function
+
+
+def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -> Callable:
     shape, dtype = out.shape, out.dtype
-    if name in _ELEMENTWISE and params.get("out_dtype") is None:
+    if name in ("div", "rem") and dtype.kind != "f":
+        return partial(_divide_whole, name == "rem")
+    if name in _ELEMENTWISE:
         return partial(np.power, dtype=dtype) if name == "pow" else _ELEMENTWISE[name]
     if name in _SPECIAL:
         return partial(_special, _SPECIAL[name])
-    if name in _SCATTERS:
+    # `at[].apply` is a plain scatter with a function of its own.
+    if name in _SCATTERS and (params["update_jaxpr"] is None) == (name == "scatter"):
+        if params["update_consts"]:
+            raise Unsuited
         numbers, clip = params["dimension_numbers"], _mode(params) == "CLIP"
         sizes = [given[2].shape[axis] for axis in numbers.update_window_dims]
         for axis in sorted((*numbers.inserted_window_dims, *numbers.operand_batching_dims)):
@@ -56,10 +99,8 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
         case ["cumsum" | "cumprod" | "cummax" | "cummin"]:
             return partial(_accumulate, _COMBINED[name[3:]], params["axis"], params["reverse"])
     match name:
-        case "reduce_sum" | "reduce_or" | "reduce_prod" | "reduce_and":
-            return partial(_full, shape, dtype.type(name in ("reduce_prod", "reduce_and")))
-        case "div":
-            return np.divide if dtype.kind == "f" else _whole_quotient
+        case "reduce_sum" | "reduce_or" | "reduce_prod" if params["axes"] is not None:
+            return partial(_full, shape, dtype.type(name == "reduce_prod"))
         case "integer_pow":
             return partial(_power, params["y"])
         case "polynomial":
@@ -67,7 +108,7 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
         case "bitcast_convert_type" if given[0].shape == shape:
             return methodcaller("view", dtype)
         case "rsqrt":
-            return partial(_power, -0.5)
+            return _inverse_root
         case "round" if params["rounding_method"].name == "TO_NEAREST_EVEN":
             return np.rint
         case "optimization_barrier":
@@ -83,11 +124,11 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
             return partial(_position, getattr(np, name), params["axes"][0], dtype)
         case "iota":
             return partial(_iota, shape, params["dimension"], dtype)
-        case "broadcast_in_dim":
-            kept = dict(zip(params["broadcast_dimensions"], given[0].shape, strict=True))
+        case "broadcast_in_dim" if [*(axes := params["broadcast_dimensions"])] == sorted(axes):
+            kept = dict(zip(axes, given[0].shape, strict=True))
             padded = tuple(kept.get(axis, 1) for axis in range(len(shape)))
             return partial(_reshape, shape) if padded == shape else partial(_spread, padded, shape)
-        case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
+        case "reshape" | "squeeze" if params["dimensions"] is None or name == "squeeze":
             return partial(_reshape, shape)
         case "transpose":
             return partial(np.transpose, axes=params["permutation"])
@@ -112,7 +153,7 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
         case "pad":
             return partial(_pad, np.array(params["padding_config"], int).tolist())
         case "dynamic_slice":
-            return partial(_dynamic_slice, shape)
+            return partial(_dynamic_slice, params["slice_sizes"])
         case "dynamic_update_slice":
             return _dynamic_update_slice
         case "gather" if (axis := _taken_axis(params, given[0].shape, shape)) is not None:
@@ -125,13 +166,15 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
                 params["slice_sizes"],
                 *params["dimension_numbers"],
             )
-            fill = dtype.type(params["fill_value"]) if _mode(params) == "FILL_OR_DROP" else None
+            fill = params["fill_value"]
+            fill = dtype.type(fill) if _mode(params) == "FILL_OR_DROP" else None
             return partial(_gather, windows, fill)
         case "sort":
             return partial(_sort, params["dimension"], params["num_keys"])
         case "lt_to" | "le_to":
             return partial(_sorts_before, name == "le_to")
-        case "dot_general":
+        # A precision may also name an algorithm in a shorter type.
+        case "dot_general" if isinstance(params["precision"], tuple | None):
             return _Product(given[0].shape, given[1].shape, out, params["dimension_numbers"])
         case "lu" if dtype == np.float64:
             return partial(_each_matrix, _lu)
@@ -147,9 +190,9 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
 
 def _mode(params: dict[str, Any]) -> str:
     """What happens to an index that is out of bounds."""
-    return {name: name for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")}[
-        params["mode"].name
-    ]
+    if (name := params["mode"].name) not in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS"):
+        raise Unsuited
+    return name
 
 
 def _special(name: str, *given: Any) -> Any:
@@ -166,13 +209,22 @@ def _full(shape: Shape, value: Any, _: Any) -> Any:
     return np.full(shape, value)
 
 
-def _whole_quotient(x: Any, y: Any) -> Any:
-    """Rounded towards 0, where NumPy rounds down."""
-    return (x - np.fmod(x, y)) // y
+def _divide_whole(is_rest: bool, x: Any, y: Any) -> Any:
+    """Rounded towards 0, where NumPy rounds down. Division by 0 sets all bits, and leaves x."""
+    rest = np.fmod(x, y)
+    return np.where(y == 0, x, rest) if is_rest else np.where(y == 0, ~y, (x - rest) // y)
 
 
-def _power(exponent: float, x: Any) -> Any:
-    return x**exponent
+def _power(exponent: int, x: Any) -> Any:
+    """By squaring, in JAX's order."""
+    if exponent < 1:
+        return 1 / _power(-exponent, x) if exponent else np.ones_like(x)
+    squares = accumulate(range(exponent.bit_length() - 1), lambda y, _: y * y, initial=x)
+    return reduce(np.multiply, (y for bit, y in enumerate(squares) if exponent >> bit & 1))
+
+
+def _inverse_root(x: Any) -> Any:
+    return 1 / np.sqrt(x)
 
 
 def _clamp(low: Any, x: Any, high: Any) -> Any:
@@ -286,7 +338,8 @@ class _Windows:
 def _taken_axis(params: dict[str, Any], operand: Shape, out: Shape) -> int | None:
     """The axis, if a gather takes whole slices along one. NumPy does that five times quicker."""
     window_axes, collapsed, indexed, batched, _ = params["dimension_numbers"]
-    if batched or len(indexed) != 1 or collapsed != indexed or _mode(params) == "FILL_OR_DROP":
+    fills = _mode(params) == "FILL_OR_DROP" or params.get("fill_value") is not None
+    if batched or len(indexed) != 1 or collapsed != indexed or fills:
         return None
     (axis,) = indexed
     after = range(len(out) - len(operand) + axis + 1, len(out))
@@ -370,9 +423,18 @@ def _singular(full: bool, matrices: Any) -> tuple[Any, Any, Any]:
 
 
 def _lu(matrix: Any) -> tuple[Any, Any, Any]:
-    from scipy.linalg.lapack import dgetrf
+    if len(matrix) > _MOST_ROWS_IN_NUMPY:
+        from scipy.linalg.lapack import dgetrf
 
-    factors, pivots, _ = dgetrf(matrix)
+        factors, pivots, _ = dgetrf(matrix)
+    else:
+        factors, pivots = np.array(matrix), np.zeros(min(matrix.shape), int)
+        for k in range(len(pivots)):
+            pivots[k] = row = k + abs(factors[k:, k]).argmax()
+            if row != k:
+                factors[[k, row]] = factors[[row, k]]
+            factors[k + 1 :, k] /= factors[k, k] or 1.0
+            factors[k + 1 :, k + 1 :] -= factors[k + 1 :, k, None] * factors[k, k + 1 :]
     return factors, pivots.astype(np.int32), _permutation(len(matrix), pivots)
 
 
@@ -384,6 +446,12 @@ def _permutation(size: int, pivots: Any) -> Any:
 
 
 def _substitute(left: bool, lower: bool, transposed: bool, unit: bool, a: Any, b: Any) -> Any:
+    if left and len(a) <= _MOST_ROWS_IN_NUMPY and np.isfinite(a).all() and a.diagonal().all():
+        # An upper triangle needs no pivoting, so a general solve is plain substitution.
+        order = slice(None, None, -1 if lower != transposed else 1)
+        upper = np.triu((a.T if transposed else a)[order, order])
+        np.fill_diagonal(upper, 1.0 if unit else upper.diagonal())
+        return np.linalg.solve(upper, b[order])[order]
     from scipy.linalg.blas import dtrsm
 
     return dtrsm(1.0, a, b, side=not left, lower=lower, trans_a=transposed, diag=unit)

@@ -47,13 +47,13 @@ def map_tasks(
         # A task that waited for tasks of its own could leave no thread to run them.
         yield from map(function, tasks)
         return
-    submit, threads, lost = (_submit, _cores(), ()) if client is None else _cluster(client)
+    submit, threads, lost = _place(client, function)
     remaining = iter(tasks)
     running: deque[tuple[Task, Any]] = deque()
     try:
         while True:
             for task in islice(remaining, _TASKS_AHEAD_PER_THREAD * threads - len(running)):
-                running.append((task, submit(partial(_with_x64, function, task))))
+                running.append((task, submit(task)))
             if not running:
                 return
             task, future = running[0]
@@ -63,7 +63,7 @@ def map_tasks(
                 # Dask blames every task on a dead worker. Run alone, an innocent one passes.
                 for _, other in running:
                     other.exception()
-                alone = submit(partial(_with_x64, function, task))
+                alone = submit(task)
                 is_lost = isinstance(alone.exception(), lost)
                 outcome = if_lost(task) if is_lost and if_lost else alone.result()
             running.popleft()
@@ -121,6 +121,11 @@ def _pool(threads: int, role: str) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, f"{_THREAD_NAME}-{role}")
 
 
+if hasattr(os, "register_at_fork"):
+    # A copy of this process has the pools, but not their threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def _submit(call: Callable[[], Outcome], role: str = "tasks") -> Future[Outcome]:
     # Tasks wait for Python's global lock at times, and a further thread then keeps the cores busy.
     threads = _cores() + (role == "tasks" and _cores() > 1)
@@ -141,16 +146,25 @@ def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
         return function(task)
 
 
-def _cluster(client: Any) -> tuple[Callable, int, tuple]:
+def _place(client: Any, function: Callable) -> tuple[Callable, int, tuple]:
+    """How to submit a task, the number of threads, and the errors of a lost worker."""
+    if client is None:
+        return lambda task: _submit(partial(_with_x64, function, task)), _cores(), ()
     if isinstance(client, Executor):
-        return client.submit, _cores(), ()
+        return partial(client.submit, _with_x64, function), _cores(), ()
     if not hasattr(client, "nthreads"):
         raise InputError(f"client = {client!r} must be a dask.distributed.Client")
     from distributed import KilledWorker
 
+    from renewal._programs._sending import packed, run_packed
+
     _check_installed(client)
-    threads = max(sum(client.nthreads().values()), 2)
-    return partial(client.submit, pure=False), threads, (KilledWorker,)
+    threads, run = max(sum(client.nthreads().values()), 2), partial(run_packed, packed(function))
+    return (
+        lambda task: client.submit(partial(run, packed(task)), pure=False),
+        threads,
+        (KilledWorker,),
+    )
 
 
 def _check_installed(client: Any) -> None:

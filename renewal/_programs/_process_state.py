@@ -1,66 +1,40 @@
 """What programs need of the whole process. Settings that they change are put back."""
 
-import ctypes
-import gc
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-Traced = TypeVar("Traced")
-
-_TRACING = threading.RLock()
-# A compilation takes some hundred megabytes, and itself uses several cores.
-_COMPILING = threading.Semaphore(max(2, (os.cpu_count() or 1) // 2))
-
-
-def tracing(trace: Callable[..., Traced], *given: Any) -> Traced:
-    """Trace without Python's collector of cycles, which would take a quarter of the time.
-
-    Tracing holds Python's global lock, so threads gain nothing by doing it at once. In turn, they
-    share the traces of inner functions.
-    """
-    with _TRACING:
-        was_enabled = gc.isenabled()
-        gc.disable()
-        try:
-            return trace(*given)
-        finally:
-            if was_enabled:
-                gc.enable()
-
-
-# Python keeps its frames in small blocks, and frees each as soon as it is left. A deep recursion
-# across the edge of one spends up to a third of its time on that. A large frame gets a large block.
-tracing.__code__ = tracing.__code__.replace(co_stacksize=1 << 16)
-
-
-@contextmanager
-def compiling() -> Iterator[None]:
-    """Compile few programs at a time, after giving back the memory that earlier ones have freed.
-
-    Afterwards would be too soon: the next run would wait for new pages.
-    """
-    with _COMPILING:
-        # Only glibc has this, and only glibc would keep the memory for one thread's later use.
-        with suppress(OSError, AttributeError, TypeError):
-            ctypes.CDLL(None).malloc_trim(0)
-        yield
+# Whether this process is a copy of one that had run programs. It lacks XLA's threads, so machine
+# code would wait for them for ever.
+is_forked = False
 
 
 @cache
-def reuse_memory() -> None:
-    """Have large arrays reuse freed memory, since new pages cost more than the work on them.
-
-    glibc hands blocks back to the system unless it has seen a larger one freed, up to 32 MB. This
-    block is never touched, so it takes no memory.
-    """
+def begin() -> None:
+    """Once, before the first program."""
+    # glibc hands large blocks back to the system unless it has seen a larger one freed, up to
+    # 32 MB, and new pages cost more than the work on them. Never touched, this takes no memory.
     np.empty(31 << 20, np.uint8)
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_after_fork)
+
+
+def require_compiler() -> None:
+    """Refuse where the compiler would hang."""
+    if is_forked:
+        raise RuntimeError(
+            "this model needs JAX's compiler, which does not survive a fork. Start processes "
+            'with multiprocessing.get_context("spawn")'
+        )
+
+
+def _after_fork() -> None:
+    global is_forked, one_blas_thread
+    is_forked, one_blas_thread = True, _OneBlasThread()
 
 
 class _OneBlasThread:

@@ -4,24 +4,21 @@ Calls are inlined, small constants are folded, and repeated or unused steps are 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from renewal._programs._operations import operation
+from renewal._programs._operations import REFUSALS, Unsuited, operation
 
 _LARGEST_CONSTANT = 4096
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CALLS |= {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CALLS |= {"custom_vmap_call": "call"}
 _UNCHANGED = ("stop_gradient", "copy", "name")
-
-
-class Unsuited(Exception):
-    """The trace has to be compiled as it is: it has effects, say, or NumPy would be too slow."""
 
 
 class Step(NamedTuple):
@@ -85,7 +82,7 @@ class Steps:
         return list(map(read, jaxpr.outvars))
 
     def _constant(self, value: Any, kind: Any) -> int:
-        if not is_plain(kind):
+        if not _is_plain(kind):
             raise Unsuited
         array = np.asarray(value, kind.dtype)
         key = (array.shape, array.dtype, array.tobytes())
@@ -103,10 +100,14 @@ class Steps:
             arguments = given[first : first + lengths.solve] + given[end:]
             return self._inline(params["jaxprs"].solve, arguments)
         kinds, outs = _kinds(equation)
+        if not outs or not all(map(_is_plain, kinds + outs)):
+            raise Unsuited
         if name in _UNCHANGED or (
             name == "convert_element_type" and kinds[0].dtype == outs[0].dtype
         ):
             return given
+        if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
+            raise Unsuited
         if name == "platform_index":
             fitting = (not names or "cpu" in names for names in params["platforms"])
             return [self._constant(list(fitting).index(True), outs[0])]
@@ -123,7 +124,7 @@ class Steps:
         if any(value is None for value in values) or largest(kinds + outs) > _LARGEST_CONSTANT:
             return ()
         # What NumPy cannot do stays a step.
-        with suppress(Exception), np.errstate(all="ignore"):
+        with suppress(Unsuited, *REFUSALS), np.errstate(all="ignore"):
             found = operation(equation.primitive.name, equation.params, kinds, outs[0])(*values)
             parts = found if equation.primitive.multiple_results else [found]
             return [*map(self._constant, parts, outs)]
@@ -139,7 +140,44 @@ def largest(kinds: Sequence[Any]) -> int:
     return max((math.prod(getattr(kind, "shape", ())) for kind in kinds), default=0)
 
 
-def is_plain(kind: Any) -> bool:
+def inner_traces(value: Any) -> Iterator[Any]:
+    """The traces among the parameters of an equation."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        yield value
+    elif isinstance(value, tuple):
+        for part in value:
+            yield from inner_traces(part)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many arguments are constant and carried, as JAX gives that from 0.12 on, or before."""
+    if "ft_in" in params:
+        fixed, carried, _ = params["ft_in"].unpack()
+        return len(fixed), len(carried)
+    return params["num_consts"], params["num_carry"]
+
+
+def flag_products(steps: list[Step]) -> dict[int, int]:
+    """For the result of each product with a truth value, which factor that is.
+
+    It is 0 where the value is false, whatever the other factor, as under `jax.jit`.
+    """
+    flags, found = set(), {}
+    for step in steps:
+        is_flag = [slot in flags for slot in step.given]
+        if step.name in ("convert_element_type", "broadcast_in_dim", "reshape"):
+            flags.update(step.found if is_flag[0] or step.kinds[0][0].dtype == bool else ())
+        elif step.name == "mul" and any(is_flag) and step.equation.params.get("out_dtype") is None:
+            found[step.found[0]] = is_flag.index(True)
+    return found
+
+
+def where_flag(where: Callable, which: int, *factors: Any) -> Any:
+    """Such a product, by the `where` of NumPy or of JAX."""
+    return where(factors[which] != 0, factors[1 - which], factors[0].dtype.type(0))
+
+
+def _is_plain(kind: Any) -> bool:
     """Whether an array holds truth values, whole numbers or real ones."""
     dtype = getattr(kind, "dtype", None)
     return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")

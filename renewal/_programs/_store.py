@@ -13,7 +13,6 @@ import stat
 import sys
 from contextlib import suppress
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 import equinox
@@ -24,12 +23,13 @@ import platformdirs
 import scipy
 
 import renewal
+from renewal.files import expanded
 
 _MAX_BYTES_KEPT = 1 << 30
 _OFF = ("off", "0", "no", "false")
 _PACKAGE = Path(renewal.__file__).parent
 # In a checkout, the last two lie beside the package.
-_SOURCES = (
+SOURCES = (
     _PACKAGE,
     *(Path(top, name) for top in renewal.__path__[1:] for name in ("models", "validation")),
 )
@@ -41,7 +41,8 @@ def folder() -> Path | None:
         return None
     with suppress(OSError, RuntimeError):
         chosen = os.environ.get("RENEWAL_CACHE_DIR")
-        path = Path(chosen or platformdirs.user_cache_path("renewal", appauthor=False), "programs")
+        usual = platformdirs.user_cache_path("renewal", appauthor=False)
+        path = expanded(chosen or usual) / "programs"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = path.stat()
         is_shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -54,8 +55,7 @@ def load(name: str) -> Any:
     """What was saved under a name, or None."""
     if (path := _path(name)) is None:
         return None
-    # Whatever goes wrong here costs only the work of making the program again.
-    with suppress(Exception):
+    with suppress(OSError):
         content = path.read_bytes()
         if content[:32] == _checksum(path, content[32:]):
             with suppress(OSError):
@@ -66,7 +66,8 @@ def load(name: str) -> Any:
 
 def save(name: str, value: Any) -> None:
     """Keep a value if that is possible, and drop the files that were used longest ago."""
-    if (path := _path(name)) is None:
+    # After an edit, a module that was imported since may be newer than the source in the name.
+    if (path := _path(name)) is None or _source() != _SOURCE:
         return
     content = pickle.dumps(value)
     with suppress(OSError):
@@ -78,35 +79,6 @@ def save(name: str, value: Any) -> None:
             kept += status.st_size
             if kept > _MAX_BYTES_KEPT:
                 one.unlink()
-
-
-def is_built_in(function: Any, structure: Any) -> bool:
-    """Whether this package's source alone decides what a function of such a pytree traces to."""
-    return _is_ours(function) and _holds_only_ours(structure)
-
-
-def _holds_only_ours(structure: Any) -> bool:
-    if (node := structure.node_data()) is None:
-        return True
-    kind = node[0]
-    if kind.__module__ not in ("builtins", "collections"):
-        # A subclass has code of its own, and so has a class of ours with a method put in its place.
-        bases = [base for base in kind.__mro__ if _is_ours(base)]
-        members = (getattr(one, "fget", one) for base in bases for one in vars(base).values())
-        functions = (one for one in members if isinstance(one, FunctionType))
-        if kind not in bases or not all(_is_ours(one) or _is_generated(one) for one in functions):
-            return False
-    # Static fields are known by their text, which says nothing of code or of a default `repr`.
-    return " at 0x" not in repr(node[1]) and all(map(_holds_only_ours, structure.children()))
-
-
-def _is_ours(code: Any) -> bool:
-    file = getattr(sys.modules.get(code.__module__), "__file__", None)
-    return file is not None and any(Path(file).is_relative_to(source) for source in _SOURCES)
-
-
-def _is_generated(function: FunctionType) -> bool:
-    return str(function.__module__).partition(".")[0] in ("dataclasses", "equinox", "collections")
 
 
 def _path(name: str) -> Path | None:
@@ -123,13 +95,13 @@ def _checksum(path: Path, content: bytes) -> bytes:
 @functools.cache
 def _fingerprint() -> bytes:
     """The source, the libraries and the processor."""
-    digest = hashlib.sha256()
-    for source in _SOURCES:
-        for file in sorted(source.rglob("*.py")):
-            digest.update(file.read_bytes())
     versions = [library.__version__ for library in (jax, jaxlib, np, scipy, equinox)]
-    digest.update(repr((versions, sys.version, os.environ.get("XLA_FLAGS"), processor())).encode())
-    return digest.digest()
+    return repr((_SOURCE, versions, sys.version, os.environ.get("XLA_FLAGS"), processor())).encode()
+
+
+def _source() -> bytes:
+    files = (file for source in SOURCES for file in sorted(source.rglob("*.py")))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file())).digest()
 
 
 def processor() -> tuple[Any, ...]:
@@ -140,3 +112,7 @@ def processor() -> tuple[Any, ...]:
         features.update(next(listed, "").split())
     features.update(np.show_config("dicts")["SIMD Extensions"].get("found", ()))
     return sys.platform, platform.machine(), *sorted(features)
+
+
+# Taken at once, since the files may be edited while this process runs the code that it loaded.
+_SOURCE = _source()

@@ -11,10 +11,11 @@ import numpy as np
 from renewal import __version__
 from renewal._results._results import Result
 from renewal.errors import InputError
-from renewal.files import check_writable, written_whole
+from renewal.files import check_writable, expanded, written_whole
 
 _FORMAT = "renewal-sweep"
-_VERSION = 1
+# Version 1 lacks the digest of the user's code.
+_VERSION = 2
 _LONGEST_HEADER = 1000
 
 
@@ -28,14 +29,18 @@ class Outcome(NamedTuple):
 
 
 class Journal:
-    """The resume file of the sweep that `study` describes. It is made with the first point."""
+    """The resume file of the sweep that `study` describes, with the digest of a user's `code`.
 
-    def __init__(self, path: str | Path, study: str) -> None:
-        self._path = Path(path)
+    It is made with the first point.
+    """
+
+    def __init__(self, path: str | Path, study: str, code: str | None) -> None:
+        self._path = expanded(path)
         self._header = {
             "format": _FORMAT,
             "version": _VERSION,
             "study": hashlib.sha256(study.encode()).hexdigest(),
+            "code": code,
         }
         check_writable(path)
 
@@ -69,6 +74,16 @@ class Journal:
         except OSError as error:
             raise InputError(f"cannot write {self._path}: {error.strerror}") from None
 
+    def confirm(self, stored: Outcome, again: Outcome) -> None:
+        """Refuse the file if a point that was solved again differs by more than both errors."""
+        for name, (value, error) in stored.results.items():
+            now = again.results.get(name) if again.results else Result(np.nan, 0.0)
+            if now is not None and not (
+                np.shape(now.value) == value.shape
+                and np.allclose(now.value, value, 1e-9, _finite(error + now.error), equal_nan=True)
+            ):
+                raise self._refusal(f"your model no longer gives the {name} that it holds")
+
     def _is_new(self) -> bool:
         return not self._path.exists() or self._path.stat().st_size == 0
 
@@ -77,15 +92,24 @@ class Journal:
             header = json.loads(line)
         except ValueError:
             header = None
-        if header == self._header:
-            return
         if not isinstance(header, dict) or header.get("format") != _FORMAT:
             reason = "it is not a sweep's resume file"
-        elif header.get("version") != _VERSION:
-            reason = f"its format version is {header.get('version')}, and {_VERSION} is read here"
-        else:
+        elif (version := header.get("version")) not in (1, _VERSION):
+            reason = f"its format version is {version}, and up to {_VERSION} is read here"
+        elif header.get("study") != self._header["study"]:
             reason = "it belongs to another study, or to other points, results or tolerances"
-        raise InputError(f"cannot resume from {self._path}: {reason}. Choose another file")
+        elif version > 1 and header.get("code") != self._header["code"]:
+            reason = "your model's code, a value that it reads, or Python's version has changed"
+        else:
+            return
+        raise self._refusal(reason)
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"cannot resume from {self._path}: {reason}. Choose another file")
+
+
+def _finite(error: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(error, nan=np.finfo(float).max)
 
 
 def _parse(line: bytes) -> tuple[int, Outcome] | None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from renewal._programs import interpreting
+from renewal._programs import interpreting, users_code
 from renewal._programs._parallel import map_tasks
 from renewal._results._results import Result
 from renewal._solving._estimate import ladder
@@ -29,6 +29,8 @@ MOST_POINTS = 200_000
 # Where digits may depend on the order of the points: a grid is compiled at once for this many
 # points, and any other program once interpreting it has cost as much.
 _POINTS_TO_COMPILE = 30
+# Stored points of a user's model that are solved again before the others are believed.
+_POINTS_CONFIRMED = 5
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 # The changed keys, the grid if there is one, and whether its first levels are compiled at once.
@@ -84,8 +86,15 @@ def sweep(
 
     # Stored files hold a hash of this text, so it must stay the same in later releases.
     study = repr((type(known).__module__.partition(".")[0], known, lists, options))
-    journal = None if resume is None else Journal(resume, study)
+    code = None if resume is None else users_code(known)
+    journal = None if resume is None else Journal(resume, study, code)
     finished = journal.read() if journal else {}
+    if journal and code:
+        # No digest covers a file that the code reads, and the first format had none at all.
+        some = _spread_out(finished)[:_POINTS_CONFIRMED]
+        with closing(solve_points(known, points, options, client, only=some)) as outcomes:
+            for index, outcome in outcomes:
+                journal.confirm(finished[index], outcome)
     waiting = [index for index in range(len(points)) if index not in finished]
     report = progress or (lambda done, total: None)
     report(len(points) - len(waiting), len(points))
@@ -215,8 +224,8 @@ def _spread_out(indices: Iterable[int]) -> list[int]:
 
 def _prepare(names: tuple[str, ...] | None, level: tuple[Model, Grid, bool]) -> None:
     point, grid, compiles = level
-    # The points meet any error again, and record it.
-    with suppress(Exception), interpreting(0 if compiles else math.inf):
+    # The points meet a refusal again, and record it. A fault in the code stops the sweep here.
+    with suppress(InputError), interpreting(0 if compiles else math.inf):
         prepare_level(point, grid, names)
 
 

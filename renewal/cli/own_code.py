@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from renewal import InputError
+from renewal.files import expanded
 
 # The files that this command has run.
 _files: list[Path] = []
@@ -25,7 +26,7 @@ def load_models(paths: Sequence[Path]) -> dict[str, Any]:
 
     models = {}
     for path in paths:
-        for name, kind in vars(_run(path)).items():
+        for name, kind in vars(_run(expanded(path))).items():
             if not inspect.isclass(kind) or kind.__module__.partition(".")[0] == "renewal":
                 continue
             if issubclass(kind, Model):
@@ -58,6 +59,8 @@ def _run(path: Path) -> types.ModuleType:
         text = path.read_bytes()
     except OSError as error:
         raise InputError(f"--load {path}: {error.strerror}") from None
+    if b"\0" in text:
+        raise InputError(f"--load {path}: it is UTF-16, or no text at all. Save it as UTF-8")
     _files.append(path)
     module = types.ModuleType(_module_name(path))
     module.__file__, sys.modules[module.__name__] = str(path), module
@@ -65,20 +68,6 @@ def _run(path: Path) -> types.ModuleType:
     sys.path.insert(0, str(path.resolve().parent))
     try:
         exec(compile(text, str(path), "exec"), vars(module))
-    except ValueError as error:
-        if where(error):
-            raise
-        raise InputError(f"--load {path}: it is not Python text in UTF-8 ({error})") from None
     finally:
         del sys.path[0]
-    _send_by_value(module)
     return module
-
-
-def _send_by_value(module: types.ModuleType) -> None:
-    """Dask's workers cannot import the file, so its classes have to travel whole."""
-    try:
-        import cloudpickle
-    except ImportError:
-        return
-    cloudpickle.register_pickle_by_value(module)

@@ -114,3 +114,49 @@ def test_without_dask_the_install_command_is_named(capsys, monkeypatch):
 def test_bad_cluster_options(flags, capsys):
     assert main([*SIMULATE, *flags]) == 2
     assert "--workers" in capsys.readouterr().err
+
+
+OWN = """
+import functools, jax.numpy as jnp, renewal, own_prices
+from renewal.blocks import failed, life
+from renewal.laws import Law
+from renewal.parameters import choice, number
+
+class Steady(Law):
+    mean_life: float = number(above=0, default=1.0)
+    def survival(self, time):
+        return jnp.exp(-time / self.mean_life)
+    def sample(self, rng, count):
+        return rng.exponential(self.mean_life, count)
+
+@functools.cache
+def times(word):
+    return {"once": 1, "twice": 2}[word]
+
+class Lives(renewal.Process):
+    law: Law
+    paid: str = choice("once", "twice", default="once")
+    price: float = number(default=1.0)
+    def transitions(self, x, to):
+        cost = times(self.paid) * self.price * own_prices.RATES[0]
+        return life(self.law).outcomes(failed(cost=cost))
+"""
+
+
+def test_a_users_files_reach_the_workers_as_they_are_here(client, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "own_prices.py").write_text("import jax.numpy as jnp\nRATES = jnp.array([0.1])")
+    (tmp_path / "own.py").write_text(OWN)
+    study = 'model = "Lives"\npaid = "twice"\nlaw = { law = "Steady", mean_life = 4 }'
+    (tmp_path / "own.toml").write_text(study)
+    common = ["own.toml", "--load", "own.py", "--result", "cost_rate", "--json"]
+    common += ["--scheduler", client.scheduler.address]
+    for rate in (0.1, 0.3):
+        assert main(["sweep", *common, "--over", "price=3,5"]) == 0
+        points = json.loads(capsys.readouterr().out)["points"]
+        found = [point["results"]["cost_rate"]["value"] for point in points]
+        assert found == pytest.approx([1.5 * rate, 2.5 * rate], rel=1e-9)
+        sys.modules["own_prices"].RATES = np.array([0.3])
+    assert main(["simulate", *common, "--paths", "30000"]) == 0
+    found = json.loads(capsys.readouterr().out)["results"]["cost_rate"]
+    assert abs(found["value"] - 0.15) < 4 * found["error"] < 0.01

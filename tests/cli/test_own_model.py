@@ -100,3 +100,16 @@ def test_validate_checks_a_coarser_grid_if_no_finer_one_fits(monkeypatch):
     checks = list(_refined(Decay()))
     assert checks
     assert all(check.passed and "no finer grid fits" in check.note for check in checks)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "status"), [("utf-8-sig", 0), ("utf-16", 2), ("utf-16-le", 2), ("cp1252", 2)]
+)
+def test_a_file_in_the_home_folder_is_read_as_python_reads_it(
+    encoding, status, files, capsys, monkeypatch
+):
+    monkeypatch.setenv("HOME", str(files))
+    (files / "lives.py").write_text(OWN + 'UNIT = "€"\n', encoding, newline="\r\n")
+    (files / "lives.toml").write_text('model = "lives"\nlaw = { law = "Rayleigh", mode = 2 }\n')
+    assert main(["solve", "lives.toml", "--load=~/lives.py", "--result", "cost_rate"]) == status
+    assert not status or "utf-8" in capsys.readouterr().err.lower()

@@ -242,8 +242,8 @@ def test_a_third_search_compiles_what_the_first_two_interpret(monkeypatch):
             counts[-1] += 1
         return true(lowered, name)
 
-    counts, true = [], _compiler.compiled
-    monkeypatch.setattr(_compiler, "compiled", compile_and_count)
+    counts, true = [], _compiler.compiling
+    monkeypatch.setattr(_compiler, "compiling", compile_and_count)
     for _ in range(3):
         counts.append(0)
         assert optimize(Repeated(), "size", minimize="cost_rate").at["size"] == close(2)

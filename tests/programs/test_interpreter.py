@@ -11,9 +11,9 @@ from jax import lax
 from jax.scipy import linalg, special
 
 from renewal._programs import _compiler
-from renewal._programs._interpreter import routine_of
-from renewal._programs._operations import _ELEMENTWISE, _SPECIAL
-from renewal._programs._steps import Unsuited
+from renewal._programs._interpreter import Routine
+from renewal._programs._operations import _ELEMENTWISE, _SPECIAL, Unsuited, operation
+from renewal._programs._steps import Steps
 from renewal.cli.studies import load_study
 from renewal.models import MODEL_NAMES
 
@@ -21,6 +21,14 @@ RNG = np.random.default_rng(0)
 EDGES = np.array([0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.5, 1e-30, 1e30, np.inf, -np.inf, np.nan])
 CUBE, SQUARES = RNG.normal(size=(3, 4, 5)), RNG.normal(size=(2, 5, 5))
 INDICES = np.array([2, -1, 0, 7, 2, -9])
+
+
+def routine_of(traced):
+    return Routine(Steps.of(traced))
+
+
+def compiled(function, given):
+    return _compiler.compiling(_compiler.lowered(function, given), None).result()
 
 
 def assert_agrees(function, *arguments, rtol=1e-12):
@@ -57,6 +65,8 @@ def scatters(x, at):
 
 CASES = {
     "whole numbers": lambda x, at: (at // 2, lax.div(at, -2), at % 4, at**3, jnp.clip(at, 0, 2)),
+    "division by 0": lambda x, at: (lax.div(at, at[::-1]), lax.rem(at, at[::-1])),
+    "roots": lambda x, at: lax.rsqrt(abs(x[0, 0, 0]) * EDGES),
     "conversions": lambda x, at: [
         (x[0, 0, 0] * EDGES).astype(kind) for kind in (int, np.int32, bool, np.float32)
     ],
@@ -119,7 +129,7 @@ def test_operations_on_arrays(name):
 @pytest.mark.parametrize("name", CASES)
 def test_rewriting_for_the_compiler_changes_no_value(name):
     function = jax.jit(CASES[name])
-    rewritten = _compiler.compiled(_compiler.lowered(function, [CUBE, INDICES]), None)
+    rewritten = compiled(function, [CUBE, INDICES])
     same = partial(np.testing.assert_allclose, rtol=1e-12, strict=True)
     jax.tree.map(same, *jax.device_get((rewritten([CUBE, INDICES]), function(CUBE, INDICES))))
 
@@ -129,7 +139,7 @@ def test_a_short_running_sum_ignores_later_entries_even_if_they_are_infinite(rev
     order = slice(None, None, -1 if reverse else 1)
     given = [np.array([1.0, 2.0, np.inf, np.nan])[order]]
     function = jax.jit(partial(jax.lax.cumsum, reverse=reverse))
-    found = _compiler.compiled(_compiler.lowered(function, given), None)(given)
+    found = compiled(function, given)(given)
     np.testing.assert_array_equal(found[order], [1, 3, np.inf, np.nan])
 
 
@@ -137,15 +147,14 @@ def test_a_short_running_sum_ignores_later_entries_even_if_they_are_infinite(rev
 def test_a_result_is_stored_if_it_would_be_computed_many_times(readers, barriers):
     function = jax.jit(lambda x, y: special.gammaln(x)[:, None] * y[None, :])
     lowered = _compiler.lowered(function, [np.ones(100), np.ones(readers)])
-    assert lowered.lowering.as_text().count("stablehlo.optimization_barrier") == barriers
+    # One more hides the zero.
+    assert lowered.lowering.as_text().count("stablehlo.optimization_barrier") == barriers + 1
 
 
 def test_what_cannot_be_rewritten_is_compiled_as_it_is():
     seen = []
     function = jax.jit(lambda x: (jax.debug.callback(seen.append, x), abs(1j * x))[1])
-    assert (
-        _compiler.compiled(_compiler.lowered(function, [np.float64(2)]), None)([np.float64(2)]) == 2
-    )
+    assert compiled(function, [np.float64(2)])([np.float64(2)]) == 2
     jax.effects_barrier()
     assert seen == [2]
 
@@ -163,6 +172,10 @@ def test_linear_algebra():
         return triangular, by_factors, jnp.linalg.inv(a), lax.linalg.lu(a), singular
 
     assert_agrees(solves, SQUARES, rtol=1e-9)
+    assert_agrees(
+        lambda a: jnp.linalg.solve(a + 130 * jnp.eye(130), a[0]), RNG.random((130, 130)), rtol=1e-9
+    )
+    assert_agrees(lambda a: (lax.linalg.lu(a), lax.linalg.lu(a[:2])), np.tri(3, k=-1))
 
 
 def test_an_unknown_operation_matters_only_if_it_is_used():
@@ -171,9 +184,23 @@ def test_an_unknown_operation_matters_only_if_it_is_used():
         lambda x: lax.igamma(x, x),
         lambda x: jax.debug.print("{}", x),
         lambda x: 1j * x,
+        lambda x: jnp.full(2, x).at[0].apply(jnp.exp),
+        lambda x: jnp.full(2, x).at[0].max(3.0),
+        lambda x: lax.reshape(x * SQUARES, (50,), dimensions=(2, 1, 0)),
     ):
         with pytest.raises(Unsuited):
             routine_of(jax.jit(function).trace(2.0))
+
+
+def test_a_parameter_that_is_not_known_is_never_ignored():
+    square = jax.core.ShapedArray((2, 2), float)
+    assert operation("exp", {"accuracy": None}, [square], square) is np.exp
+    for name, params in (
+        ("exp", {"base": 2}),
+        ("broadcast_in_dim", {"shape": (2, 2), "broadcast_dimensions": (1, 0)}),
+    ):
+        with pytest.raises(Unsuited):
+            operation(name, params, [square], square)
 
 
 @pytest.mark.parametrize("name", MODEL_NAMES)

@@ -3,9 +3,11 @@
 import gc
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import textwrap
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +16,11 @@ import pytest
 import threadpoolctl
 
 import renewal
-from renewal._programs import _compiler, _store, _xla, interpreting, program
+from renewal._programs import _compiler, _store, interpreting, program
+from renewal._programs._steps import Steps
 from renewal._solving._evaluate import _evaluate
-from renewal.laws import Weibull
-from renewal.models import GammaWear, RenewalProcess
+from renewal.kernels._methods import _linear
+from renewal.models import GammaWear
 from tests.toy_model import Decay
 
 WEAR = GammaWear(shape=1, rate=4)
@@ -33,21 +36,21 @@ def kept(tmp_path, monkeypatch):
 
 @pytest.fixture
 def compilations(monkeypatch):
-    count, options = [], _xla.options()
-    monkeypatch.setattr(_xla, "options", lambda: count.append(1) or options)
+    count, options = [], _compiler.options()
+    monkeypatch.setattr(_compiler, "options", lambda: count.append(1) or options)
     return count
 
 
 @pytest.fixture
+def traces(monkeypatch):
+    count, of = [], Steps.of
+    monkeypatch.setattr(Steps, "of", lambda traced: count.append(1) or of(traced))
+    return count
+
+
 def built_in():
-    """A function that passes for one of the package, and counts its traces."""
-
-    def function(wear):
-        function.traces += 1
-        return jnp.linalg.inv(wear.rate * jnp.eye(2))[0, 0]
-
-    function.traces, function.__module__ = 0, "renewal._programs"
-    return function
+    """A program of the package's own code, as a new process would have it."""
+    return program(_linear.solve)(4 * np.eye(2), np.ones(2))[0]
 
 
 def test_a_program_is_compiled_at_its_third_call(compilations):
@@ -92,34 +95,21 @@ def test_what_numpy_lacks_or_would_be_slow_at_is_compiled_at_once(compilations):
 
 
 @pytest.mark.parametrize("calls", [0, 2], ids=["compiled", "interpreted"])
-def test_programs_on_disk_are_reused_and_damage_is_survived(kept, built_in, calls):
+def test_programs_on_disk_are_reused_and_damage_is_survived(kept, traces, calls):
     def run_as_new_process():
         with interpreting(calls):
-            return program(built_in)(WEAR)
+            return built_in()
 
-    assert [run_as_new_process(), run_as_new_process(), built_in.traces] == [0.25, 0.25, 1]
+    assert [run_as_new_process(), run_as_new_process(), len(traces)] == [0.25, 0.25, 1]
     (file,) = kept()
     whole, rng = file.read_bytes(), np.random.default_rng(0)
     flipped = [
         whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
         for at in rng.integers(len(whole), size=3)
     ]
-    for traces, damaged in enumerate([b"damaged", b"", whole[:-1], *flipped], 2):
+    for count, damaged in enumerate([b"damaged", b"", whole[:-1], *flipped], 2):
         file.write_bytes(damaged)
-        assert [run_as_new_process(), built_in.traces] == [0.25, traces]
-
-
-def test_a_loaded_model_has_the_digits_of_the_compiled_one_and_no_source_of_its_loops(kept):
-    model = RenewalProcess(lifetime=Weibull(2, scale=1), time=[0.5, 30])
-    leaves, structure = jax.tree.flatten(model)
-    function = jax.jit(lambda *given: structure.unflatten(given).evaluate(model.plan()))
-    fresh = _compiler.compiled(_compiler.lowered(function, leaves), "model")(leaves)
-    np.testing.assert_equal(_compiler.kept("model")(leaves), fresh)
-    assert fresh["renewal_rate"] == pytest.approx(2 / np.sqrt(np.pi))
-    # The plan may keep a small program too.
-    content = max((file.read_bytes() for file in kept()), key=len)
-    # Loops that update in place keep theirs.
-    assert 0 < 5 * content.count(b"kLoop") < content.count(b"custom-call")
+        assert [run_as_new_process(), len(traces)] == [0.25, count]
 
 
 def test_code_that_calls_back_into_python_runs_and_is_not_kept(kept):
@@ -127,15 +117,7 @@ def test_code_that_calls_back_into_python_runs_and_is_not_kept(kept):
         root = jax.pure_callback(np.sqrt, jax.ShapeDtypeStruct((), float), wear.rate)
         return jnp.max(root * np.linspace(0, 1, 1000))
 
-    function.__module__ = "renewal._programs"
     assert [program(function)(WEAR), program(function)(WEAR), kept()] == [2, 2, []]
-
-
-def test_programs_run_through_jax_if_the_interface_of_xla_is_gone(kept, built_in, monkeypatch):
-    monkeypatch.setattr(_xla, "xla_client", None)
-    monkeypatch.setattr(_xla, "is_usable", _xla.is_usable.__wrapped__)
-    with interpreting(0):
-        assert (program(built_in)(WEAR), kept()) == (0.25, [])
 
 
 def test_numbers_and_arrays_of_any_type_reach_machine_code_in_their_places():
@@ -179,7 +161,6 @@ def test_a_users_code_is_found_by_what_it_traces_to(kept, compilations):
             table = np.where(np.arange(10_000) == 5000, factor, 0.0)
             return jnp.sum(table * wear.inverse_scale)
 
-        function.__module__ = "renewal._programs"
         with interpreting(0):
             return program(function)(Mine(shape=1, rate=4))
 
@@ -198,25 +179,34 @@ def test_an_edit_of_a_large_table_alone_is_seen(kept, unit):
     assert len(kept()) == 2
 
 
-def test_only_the_packages_own_code_is_found_without_tracing(built_in, monkeypatch):
-    def is_built_in(tree):
-        return _store.is_built_in(built_in, jax.tree.structure(tree))
-
-    life = Weibull(2, scale=1)
-    assert is_built_in((life, renewal.Grid()))
-    assert not is_built_in((life, Decay()))
-    assert not _store.is_built_in(lambda law: law, jax.tree.structure(life))
-    monkeypatch.setattr(Weibull, "mean", lambda self: 1.0)
-    assert not is_built_in(life)
+def test_a_patched_function_neither_meets_nor_leaves_a_kept_program(kept, monkeypatch):
+    assert built_in() == 0.25
+    before = kept()
+    with monkeypatch.context() as patch:
+        patch.setattr(_linear, "_permuted", lambda given, rows: 2 * given)
+        assert built_in() == 0.5
+    assert (built_in(), kept()) == (0.25, before)
 
 
-def test_nothing_is_kept_if_turned_off_or_where_others_can_write(kept, built_in, monkeypatch):
+def test_a_patched_constant_has_programs_of_its_own(kept, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(_linear._upper.keywords, "unit_diagonal", True)
+        assert built_in() == 1
+    assert (built_in(), len(kept())) == (0.25, 2)
+
+
+def test_nothing_is_kept_once_the_source_has_been_edited(kept, monkeypatch):
+    monkeypatch.setattr(_store, "_source", lambda: b"edited")
+    assert (built_in(), kept()) == (0.25, [])
+
+
+def test_nothing_is_kept_if_turned_off_or_where_others_can_write(kept, monkeypatch):
     folder = _store.folder()
     folder.chmod(0o777)
-    assert (program(built_in)(WEAR), kept()) == (0.25, [])
+    assert (built_in(), kept()) == (0.25, [])
     folder.chmod(0o700)
     monkeypatch.setenv("RENEWAL_CACHE", "off")
-    assert (program(built_in)(WEAR), kept()) == (0.25, [])
+    assert (built_in(), kept()) == (0.25, [])
 
 
 def test_the_key_follows_the_processor_and_not_the_host(monkeypatch):
@@ -245,8 +235,8 @@ def test_a_second_process_with_two_devices_loads_the_machine_code(kept):
         from renewal.laws import Exponential
         from renewal.models import RenewalProcess
         jax.config.update("jax_enable_x64", True)
-        compiled, count = _compiler.compiled, []
-        _compiler.compiled = lambda *given: count.append(1) or compiled(*given)
+        compiling, count = _compiler.compiling, []
+        _compiler.compiling = lambda *given: count.append(1) or compiling(*given)
         with interpreting(0):
             found = renewal.solve(RenewalProcess(lifetime=Exponential(rate=2), time=3))
         print(len(jax.devices()), round(found["renewal_function"].value, 6), bool(count))
@@ -257,3 +247,47 @@ def test_a_second_process_with_two_devices_loads_the_machine_code(kept):
         for _ in range(2)
     ]
     assert [line.split() for line in printed] == [[b"2", b"6.0", b"True"], [b"2", b"6.0", b"False"]]
+
+
+def test_ctrl_c_leaves_the_compiler_working_for_the_next_call(compilations, monkeypatch):
+    options, threads = _compiler.options, []
+
+    def interrupted():
+        threads.append(threading.current_thread())
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return options()
+
+    monkeypatch.setattr(_compiler, "options", interrupted)
+    function = program(lambda x: jax.lax.igamma(1.0, x))
+    with pytest.raises(KeyboardInterrupt):
+        function(2.0)
+    assert function(2.0) == pytest.approx(1 - np.exp(-2))
+    assert len(threads) == 1
+    assert threads[0] is not threading.main_thread()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_forked_process_solves_and_simulates_or_says_why_not():
+    code = """
+        import multiprocessing, jax, renewal
+        from renewal.validation import simulate
+        from renewal._programs import program
+        from renewal.laws import Exponential
+        from renewal.models import RenewalProcess
+        jax.config.update("jax_enable_x64", True)
+        model = RenewalProcess(lifetime=Exponential(rate=2), time=3)
+        def work(call):
+            found = call(model, results=["renewal_function"])
+            return round(float(found["renewal_function"].value), 1)
+        def compiling():
+            try:
+                program(lambda x: jax.lax.igamma(x, x))(1.0)
+            except RuntimeError as error:
+                return "spawn" in str(error)
+        calls = [simulate, *[renewal.solve] * 4]
+        print(*map(work, calls))
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(*pool.map_async(work, calls).get(60), pool.apply_async(compiling).get(60))
+    """
+    printed = subprocess.check_output([sys.executable, "-Wignore", "-c", textwrap.dedent(code)])
+    assert printed.split() == [b"6.0"] * 10 + [b"True"]

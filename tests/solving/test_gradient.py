@@ -57,9 +57,9 @@ def test_every_transformation_gives_the_exact_derivatives(name):
 def test_a_gradient_at_new_values_traces_nothing():
     slope = jax.grad(lambda model: renewal.solve(model)["mttf"].value)
     assert slope(Decay(rate=0.5)).rate == pytest.approx(-4)
-    TRACED.clear()
+    before = len(TRACED)
     assert slope(Decay(rate=0.25)).rate == pytest.approx(-16)
-    assert TRACED == []
+    assert len(TRACED) == before
 
 
 @pytest.mark.usefixtures("interpreted")

@@ -84,10 +84,10 @@ def test_relative_tolerance():
 
 def test_new_values_do_not_recompile():
     grid = renewal.solve(Series(2.0, 0.01)).grid
-    TRACES.clear()
+    before = len(TRACES)
     renewal.solve(Series(3, 0.011))
     renewal.solve(Series(np.float32(4), jnp.asarray(0.01)), grid=grid)
-    assert TRACES == []
+    assert len(TRACES) == before
 
 
 def test_grad_can_choose_its_own_grid_but_jit_cannot():

@@ -5,9 +5,9 @@ import jax
 import numpy as np
 import pytest
 
-from renewal import Grid, InputError, sweep
-from renewal._sweeps import _sweep
+from renewal import Grid, InputError, Model, sweep
 from renewal._sweeps._grids import shared_grids
+from renewal.parameters import number
 from tests.toy_model import TRACED, Decay
 
 MODEL = Decay(time=2)
@@ -143,7 +143,7 @@ def interrupt_at(count):
     return progress
 
 
-def test_resuming_solves_only_the_rest_and_changes_no_digit(tmp_path, monkeypatch):
+def test_resuming_solves_only_the_rest_and_changes_no_digit(tmp_path):
     path, over = tmp_path / "resume", {"rate": np.linspace(0, 7, 10)}
     whole = sweep(MODEL, over)
     with pytest.raises(KeyboardInterrupt):
@@ -153,7 +153,6 @@ def test_resuming_solves_only_the_rest_and_changes_no_digit(tmp_path, monkeypatc
     reports = []
     resumed = sweep(MODEL, over, resume=path, progress=lambda done, total: reports.append(done))
     assert reports == [5, 6, 7, 8, 9, 10]
-    monkeypatch.setattr(_sweep, "map_tasks", None)
     for found in (resumed, sweep(MODEL, over, resume=path)):
         np.testing.assert_equal(found.to_arrays(), whole.to_arrays())
         assert found.notes == whole.notes
@@ -183,7 +182,7 @@ def test_another_studys_file_is_refused_and_untouched(tmp_path, change):
     [
         (b"rate,cost\n1,2", "not a sweep's resume file"),
         (b"\x89PNG\xff", "not a sweep's resume file"),
-        (json.dumps({"format": "renewal-sweep", "version": 2}).encode(), "format version is 2"),
+        (json.dumps({"format": "renewal-sweep", "version": 3}).encode(), "format version is 3"),
     ],
 )
 def test_a_foreign_file_is_refused_and_untouched(tmp_path, content, message):
@@ -191,3 +190,41 @@ def test_a_foreign_file_is_refused_and_untouched(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         sweep(MODEL, {"rate": [1]}, resume=path)
     assert path.read_bytes() == content
+
+
+def priced(price):
+    class Priced(Model):
+        rate: float = number(default=1.0)
+
+        def evaluate(self, grid):
+            return {"cost": self.rate * price(self.rate)}
+
+    return Priced()
+
+
+def test_an_edit_that_only_a_later_point_would_show_is_refused(tmp_path):
+    call = {"over": {"rate": np.arange(8)}, "resume": tmp_path / "resume"}
+    with pytest.raises(KeyboardInterrupt):
+        sweep(priced(lambda rate: 2 + (rate > 9)), **call, progress=interrupt_at(2))
+    before = call["resume"].read_bytes()
+    with pytest.raises(InputError, match="your model's code"):
+        sweep(priced(lambda rate: 2 + (rate > 6)), **call)
+    assert call["resume"].read_bytes() == before
+    assert sweep(priced(lambda rate: 2 + (rate > 9)), **call)["cost"].value[-1] == 14
+
+
+def test_a_file_of_the_first_format_opens_unless_the_model_now_gives_other_numbers(tmp_path):
+    call = {"over": {"rate": [1, 2]}, "resume": (path := tmp_path / "resume")}
+    sweep(priced(lambda rate: 2), **call)
+    header, *points = path.read_text().splitlines()
+    first = {"format": "renewal-sweep", "version": 1, "study": json.loads(header)["study"]}
+    path.write_text("\n".join([json.dumps(first), points[0], ""]))
+    with pytest.raises(InputError, match="no longer gives the cost"):
+        sweep(priced(lambda rate: 3), **call)
+    assert sweep(priced(lambda rate: 1 + rate**0), **call)["cost"].value.tolist() == [2, 4]
+
+
+def test_a_resume_file_in_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    sweep(MODEL, {"rate": [1, 2]}, resume="~/resume")
+    assert len((tmp_path / "resume").read_text().splitlines()) == 3
