@@ -81,10 +81,11 @@ def kept(name: str, outputs: Any = None) -> Code | None:
     """The machine code that was kept under a name, or None. `outputs` is known from a trace."""
     if (parts := _store.load(_on_device(name))) is None:
         return None
+    (content, given, found), kept_outputs = parts
     linking, device = _link_lapack(), _device()
-    executable = deserialize_and_load(*parts[0], device.client, [device])
+    executable = deserialize_and_load(content, given, found, device.client, [device])
     linking.result()
-    return _code(executable, parts[1] if outputs is None else outputs)
+    return _code(executable, kept_outputs if outputs is None else outputs)
 
 
 def _compiled(lowered: Lowered, name: str | None) -> Code:

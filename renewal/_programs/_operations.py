@@ -39,7 +39,7 @@ _SCATTERS = {"scatter": None, "scatter-add": np.add, "scatter-mul": np.multiply}
 # Parameters that the type of the result repeats, or that are only hints to the compiler.
 _IMPLIED = {"shape", "dtype", "new_dtype", "new_sizes", "index_dtype", "preferred_element_type"}
 _IMPLIED |= {"weak_type", "sharding", "out_sharding", "indices_are_sorted", "unique_indices"}
-_IMPLIED |= {"is_stable", "conjugate_a", "permutation_size"}
+_IMPLIED |= {"is_stable", "conjugate_a", "permutation_size", "accuracy"}
 
 # Up to here, a first answer loses less on NumPy's slower solves than on importing SciPy's.
 _MOST_ROWS_IN_NUMPY = 128
@@ -430,7 +430,7 @@ def _lu(matrix: Any) -> tuple[Any, Any, Any]:
     else:
         factors, pivots = np.array(matrix), np.zeros(min(matrix.shape), int)
         for k in range(len(pivots)):
-            pivots[k] = row = k + abs(factors[k:, k]).argmax()
+            pivots[k] = row = k + int(abs(factors[k:, k]).argmax())
             if row != k:
                 factors[[k, row]] = factors[[row, k]]
             factors[k + 1 :, k] /= factors[k, k] or 1.0

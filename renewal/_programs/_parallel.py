@@ -151,7 +151,7 @@ def _place(client: Any, function: Callable) -> tuple[Callable, int, tuple]:
     if client is None:
         return lambda task: _submit(partial(_with_x64, function, task)), _cores(), ()
     if isinstance(client, Executor):
-        return partial(client.submit, _with_x64, function), _cores(), ()
+        return lambda task: client.submit(partial(_with_x64, function, task)), _cores(), ()
     if not hasattr(client, "nthreads"):
         raise InputError(f"client = {client!r} must be a dask.distributed.Client")
     from distributed import KilledWorker

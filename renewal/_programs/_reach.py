@@ -136,7 +136,10 @@ class Reach:
         """Of a module that is not the user's, only what the code names can matter."""
         for module in modules:
             owner, space = self._owner(module.__name__), vars(module)
-            for name in [name for name in names if name in space and owner is not Owner.USER]:
+            # A user's is followed whole. The process's streams decide no trace.
+            if owner is Owner.USER or module in (sys, os):
+                continue
+            for name in [name for name in names if name in space]:
                 value = space[name]
                 if is_module := type(value) is ModuleType:
                     modules += [value] * (value not in modules)

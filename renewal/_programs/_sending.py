@@ -72,7 +72,8 @@ class _Pickler(cloudpickle.Pickler):
 def _with_fields(is_static: dict[str, bool], name: str, bases: tuple, space: dict) -> type:
     space |= {key: eqx.field(static=static, kw_only=True) for key, static in is_static.items()}
     space["__annotations__"] = dict.fromkeys(is_static, Any)
-    _copies.add(kind := type(eqx.Module)(name, bases, space))
+    make: Any = type(eqx.Module)
+    _copies.add(kind := make(name, bases, space))
     return kind
 
 

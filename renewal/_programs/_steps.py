@@ -162,7 +162,8 @@ def flag_products(steps: list[Step]) -> dict[int, int]:
 
     It is 0 where the value is false, whatever the other factor, as under `jax.jit`.
     """
-    flags, found = set(), {}
+    flags: set[int] = set()
+    found = {}
     for step in steps:
         is_flag = [slot in flags for slot in step.given]
         if step.name in ("convert_element_type", "broadcast_in_dim", "reshape"):
