@@ -188,7 +188,8 @@ class VirtualAge(Model):
                     1.0 if recipe.is_count else self.costs.repair
                 )
                 if not is_timed:
-                    exists = self._settles | (recipe.is_discounted and self.discount_rate > 0)
+                    rate: Any = self.discount_rate if recipe.is_discounted else 0.0
+                    exists = self._settles | (rate > 0)
                     results[name] += jnp.where(exists, 0.0, jnp.nan)
         return results
 

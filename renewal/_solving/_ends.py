@@ -111,7 +111,8 @@ def _sides(model: Model, leaves: Sequence[int], names: Sequence[str], xp: Module
         for at, push in zip(ruled, pushes, strict=True):
             size = xp.where(xp.isinf(moved[at]), 0.0, _TOUCH * abs(moved[at]) + 1e-200)
             moved[at] = xp.asarray(moved[at] + push * size)
-        return [xp.logical_not(rule.holds) for rule in structure.unflatten(moved)._all_rules()]
+        rules = jax.tree.unflatten(structure, moved)._all_rules()
+        return [xp.logical_not(rule.holds) for rule in rules]
 
     # Pushes of unlike size also part two keys that are tied to each other.
     together, alone = 1.0 + np.arange(len(ruled)), np.eye(len(ruled))

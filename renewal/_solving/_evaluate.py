@@ -120,11 +120,11 @@ def _traced_level(model: Model, grid: Grid, names: tuple[str, ...] | None) -> Le
 
     @jax.custom_jvp
     def level(*numbers: jax.Array) -> Level:
-        return plain_level(structure.unflatten(numbers), grid, names)
+        return plain_level(jax.tree.unflatten(structure, numbers), grid, names)
 
     @partial(level.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        at, moving = structure.unflatten(primals), _moving(range(len(primals)), tangents)
+        at, moving = jax.tree.unflatten(structure, primals), _moving(range(len(primals)), tangents)
         frozen = jax.lax.stop_gradient(at)
         shapes = jax.eval_shape(partial(evaluate, grid=grid, names=names), frozen)
         size = sum(one.size for one in shapes.values())

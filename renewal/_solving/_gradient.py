@@ -107,14 +107,12 @@ def _from_inside(model: Model, grid: Grid, key: str, plain: dict[str, Any]) -> t
     rows, columns = np.nonzero(ends.entries[:, None] == places[None, :])
     table[:, columns], errors[:, columns] = ends.rows.slope[rows].T, ends.rows.error[rows].T
     cuts = np.cumsum([np.size(one) for one in plain.values()])
-    found, errors = (
-        {
-            name: part.reshape(np.shape(plain[name]))
-            for name, part in zip(plain, np.split(one.ravel(), cuts[:-1]), strict=True)
-        }
-        for one in (table, errors)
-    )
-    return found, errors
+
+    def by_name(rows: np.ndarray) -> dict[str, np.ndarray]:
+        parts = zip(plain, np.split(rows.ravel(), cuts[:-1]), strict=True)
+        return {name: part.reshape(np.shape(plain[name])) for name, part in parts}
+
+    return by_name(table), by_name(errors)
 
 
 def _beside(model: Model, solution: Solution, keys: tuple[str, ...], key: str) -> list[Level]:

@@ -1,5 +1,7 @@
 """Slopes at the ends of a key's range are those from inside, and infinite where they should be."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +10,13 @@ from scipy import stats
 
 import renewal
 from renewal._solving import _evaluate
+from renewal._solving._ends import _sides
 from renewal.blocks import below, failed, inspection, working
 from renewal.cli.studies import load_study
 from renewal.kernels import Interval
 from renewal.laws import Exponential
 from renewal.models import GammaWear
+from renewal.models.sequential_checking._unmaintained import decay_rate
 from renewal.parameters import Rule, number
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -95,6 +99,16 @@ def test_defaults_and_keys_inside_their_range_cost_no_further_evaluation(monkeyp
         model = study(name)
         every = tuple(range(len(model.keys())))
         assert _evaluate.ends_of(model, renewal.Grid(), ("cost",), every, 1).rows is None
+
+
+@pytest.mark.parametrize("name", renewal.models.MODEL_NAMES)
+def test_the_same_ends_are_found_under_jit(name):
+    model = study(name)
+    sides = partial(_sides, leaves=range(len(model.keys())), names=["cost_deviation"])
+    plain, traced = sides(model, xp=np), jax.jit(partial(sides, xp=jnp))(model)
+    for leaf, side in traced.items():
+        np.testing.assert_array_equal(side, plain.pop(leaf, 0))
+    assert not plain
 
 
 class Inspected(renewal.Process):
@@ -181,8 +195,6 @@ def test_a_restart_in_a_state_that_is_not_in_use():
 
 
 def test_a_rate_that_closes_a_circle():
-    from renewal.models.sequential_checking._unmaintained import decay_rate
-
     generator = study("sequential-checking").generator
     slopes = jax.jit(jax.grad(lambda rates: decay_rate(rates, 0, renewal.Grid())))(generator)
     assert slopes[3] == pytest.approx([-10, -6, -3, -1], rel=1e-6)
