@@ -116,7 +116,7 @@ def decide(
     tolerance = Tolerance.of(tol, None)
     known: Any = concrete(model) if isinstance(model, Process) else None
     labels, alternatives = _alternatives(known or model, periods)
-    rate = known._discount()
+    rate = known.discount_rate
     name = "present_cost" if rate else "cost_rate"
     grid = alternatives[0].plan()
     grid = grid.join(*(other.plan() for other in alternatives[1:]))

@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._kernel import ProcessKernel, masses
-from renewal._process._process import MASS_TOLERANCE
+from renewal._flaws import FlawError, examine, named
+from renewal._process._planning import faults as faults_of_process
+from renewal._process._process import Process
+from renewal._process._soundness import checked_masses, mass_flaws
 from renewal._programs import program
 from renewal._solving._evaluate import evaluate
 from renewal._solving._model import Model
@@ -17,7 +18,8 @@ from renewal._solving._solve import concrete, require_x64
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import sample_kernel
 
-_NEGATIVE = -1e-8
+# What quadrature may lose on the middle level.
+_LOST_MASS = 1e-5
 _LEVELS = (1, 3, 5)
 # A smooth problem gains far more than this over two levels, until it is accurate anyway.
 _SLOW_GAIN = 12.0
@@ -36,9 +38,14 @@ def check_kernel(model: Model) -> list[str]:
     if known is None:
         raise TypeError("check_kernel cannot run under jit or vmap")
     known.check()
-    planned = known.plan()
+    try:
+        examine(known)
+        planned = known.plan()
+    except FlawError as error:
+        return [str(error)]
     grids = [dataclasses.replace(planned, level=level) for level in _LEVELS]
-    faults = _faults_of_mass(known, grids[1])
+    is_process = isinstance(known, Process) and type(known).plan is Process.plan
+    faults = faults_of_process(known) if is_process else _faults_of_mass(known, grids[1])
     if any("not finite" in fault for fault in faults):
         return faults
     skipped = known.undefined()
@@ -66,35 +73,11 @@ def check_kernel(model: Model) -> list[str]:
 
 
 def _faults_of_mass(model: Model, grid: Grid) -> list[str]:
-    found = jax.tree.map(np.asarray, _inspect(model, grid))
-    if not found:
+    if not (found := _masses(model, grid)):
         return []
-
-    def place(node: Any) -> str:
-        return f"the state {found['state'][node]:.6g}" if "state" in found else f"node {node}"
-
-    if not np.all(found["finite"]):
-        return [f"the transitions from {place(np.argmin(found['finite']))} are not finite"]
-    faults = []
     # A model on fixed nodes may have some that it never enters.
-    mass = found["mass"] if "state" in found else np.where(found["mass"] == 0, 1.0, found["mass"])
-    if mass.min() < 1 - MASS_TOLERANCE:
-        faults.append(
-            f"missing mass: the transitions from {place(mass.argmin())} sum to {mass.min():.7g}. "
-            "Look for a forgotten outcome or Flow.failure, a length that is too short, or a "
-            "landing outside its interval"
-        )
-    if mass.max() > 1 + MASS_TOLERANCE:
-        faults.append(
-            f"excess mass: the transitions from {place(mass.argmax())} sum to {mass.max():.7g}. "
-            "Look for an outcome counted twice or a missing Jacobian"
-        )
-    if found["negative"].min() < _NEGATIVE:
-        faults.append(
-            f"negative values: the transitions from {place(found['negative'].argmin())} have a "
-            f"negative part of {found['negative'].min():.3g}"
-        )
-    return faults
+    mass = np.where(found[0] == 0, 1.0, found[0])
+    return named(mass_flaws(mass, found[1], _LOST_MASS), np.arange(len(mass)))
 
 
 def _faults_of_order(values: list[list[np.ndarray]], names: tuple[str, ...]) -> list[str]:
@@ -117,28 +100,11 @@ def _faults_of_order(values: list[list[np.ndarray]], names: tuple[str, ...]) -> 
 
 
 @program
-def _inspect(model: Model, grid: Grid) -> dict[str, jax.Array]:
+def _masses(model: Model, grid: Grid) -> tuple[jax.Array, ...]:
     if (kernel := model.kernel(grid)) is None:
-        return {}
-    # Single interpolation weights may be negative; their sum over a mesh may not.
-    groups = np.append(kernel.groups(), kernel.groups().max() + 1)
-    member = (groups[:, None] == np.arange(groups.max() + 1)[None, :]).astype(float)
-    negative, finite = jnp.zeros(kernel.size), jnp.ones(kernel.size, bool)
+        return ()
     samples = sample_kernel(kernel, grid)
-    for sample in samples:
-        for part in jax.tree.leaves(sample):
-            finite &= jnp.all(jnp.isfinite(part).reshape(kernel.size, -1), axis=1)
-        if sample.move is not None:
-            negative += jnp.sum(
-                jnp.minimum(sample.on_nodes(sample.move) @ member, 0.0), axis=(1, 2)
-            )
-    found = {"mass": masses(samples, kernel.size), "negative": negative, "finite": finite}
-    if isinstance(kernel, ProcessKernel):
-        unsigned = dataclasses.replace(kernel, view=jnp.abs)
-        signless = masses(sample_kernel(unsigned, grid), kernel.size)
-        found["negative"] = jnp.minimum(negative, -abs(signless - found["mass"]) / 2)
-        found["state"] = kernel.values()
-    return found
+    return checked_masses(kernel, samples)
 
 
 @program

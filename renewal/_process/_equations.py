@@ -13,9 +13,10 @@ import numpy as np
 from renewal import discounting
 from renewal._process._cut_tails import decay_truncation
 from renewal._process._form import outline
-from renewal._process._kernel import ProcessKernel, masses, sizes_of
+from renewal._process._kernel import ProcessKernel, sizes_of
 from renewal._process._planning import breaks
 from renewal._process._shifted import Shifted
+from renewal._process._soundness import masses
 from renewal._solving._declared import Quantity, with_errors
 from renewal.blocks._account import DOWN, DOWNTIME, TRANSITIONS, UP
 from renewal.errors import InputError
@@ -99,7 +100,7 @@ def _offers(process: Any) -> Iterator[Offer]:
         meaning = "the probability of no failure up to `time`"
         own.insert(0, offer("reliability", meaning, "stopped", UP, timed=True, **chance))
     yield from (one for one in own if one.quantity.timed and one.quantity.name not in form.names)
-    discounts = process._discount() is not None and "cost" in form.rewarded
+    discounts = process.discount_rate is not None and "cost" in form.rewarded
     if discounts:
         yield Offer(discounting.QUANTITIES[0]._replace(kind="number"), "discounted", "cost")
     for name in form.names if form.goes_on else ():
@@ -175,7 +176,7 @@ class Equations:
 
     def __init__(self, process: Any, grid: Grid, wanted: tuple[Offer, ...]) -> None:
         self._process, self._grid, self._wanted = process, grid, wanted
-        self._form, self._rate = outline(process), process._discount()
+        self._form, self._rate = outline(process), process.discount_rate
         self._kernel: ProcessKernel = process.kernel(grid)
         last = self._kernel.start
         self._start: Any = np.arange(last) if np.ndim(process.start) else last

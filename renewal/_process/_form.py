@@ -2,8 +2,8 @@
 
 import json
 import weakref
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -51,26 +51,43 @@ def outline(process: Any) -> Outline:
     return _outlines[id(process)]
 
 
-def probed(process: Any, x: Any, origin: Any) -> list[Any]:
-    """The terms and blocks from a state, with every landing and integral left at 0."""
-    return checked_terms(process.transitions(x, _Probe.of(process, origin)))
+def transitions_of(process: Any, x: Any, to: Landing) -> list[Any]:
+    """The terms and blocks from a state, checked."""
+    parts = checked_terms(process.transitions(x, to))
+    return [one._among(process.states()) if isinstance(one, Block) else one for one in parts]
 
 
-class _Probe(Landing):
+def probed(process: Any, x: Any, origin: Any, breaks: Any = ()) -> list[Any]:
+    """The same, with a stand-in for every landing and integral."""
+    return transitions_of(process, x, Probe.of(process, origin, breaks))
+
+
+class Probe(Landing):
+    """Integrates nothing, but leaves the switches of what it is given in the trace."""
+
     @classmethod
-    def of(cls, process: Any, origin: Any) -> "_Probe":
+    def of(cls, process: Any, origin: Any, breaks: Any = (), grid: Grid | None = None) -> Self:
         unit = Mesh(jnp.arange(2.0), 1)
         meshes = [unit if isinstance(part, Interval) else None for part in process.states()]
-        return cls(meshes, Grid(), jnp.asarray(origin))
+        return cls(meshes, grid or Grid(), jnp.asarray(origin), _breaks=breaks)
 
     def point(self, value: Any, part: int = 0) -> jax.Array:
-        return jnp.zeros(self._size)
+        first, second = np.eye(self._size)[:2]
+        return first + second * self._watched(jnp.asarray(value, float))
 
-    def density(self, *_: Any, **__: Any) -> jax.Array:
-        return jnp.zeros(self._size)
+    def density(self, density: Callable, low: Any, high: Any, **options: Any) -> jax.Array:
+        at = options.get("at") or jnp.positive
+        return self.integral(density, low, high, **options | {"at": at}) * np.eye(self._size)[0]
 
-    def integral(self, *_: Any, **__: Any) -> jax.Array:
-        return jnp.zeros(())
+    def integral(self, function: Callable, low: Any, high: Any, **options: Any) -> jax.Array:
+        settings = options.get("knots", ()), options.get("singular", False)
+        self._read(function, options.get("at"), low, high, *settings)
+        return jnp.full((), 0.5)
+
+    def _read(self, function: Callable, at: Any, low: Any, high: Any, *_: Any) -> None:
+        # No comparison with NaN ever flips, which leaves those that hold for the whole range.
+        for one in filter(None, (function, at)):
+            one(jnp.full((), jnp.nan))
 
 
 @program
@@ -104,7 +121,7 @@ def _outline(process: Any) -> dict[str, int]:
         has_source=bool(source),
         can_fail=ends or any(block._of_kind("failed") for block in blocks),
         can_be_down=any(isinstance(b, Inspection) or b.running.down is not False for b in blocks),
-        goes_on=not ends or process.restart(_Probe.of(process, 0)) is not None,
+        goes_on=not ends or process.restart(Probe.of(process, 0)) is not None,
         can_shift=[type(one) for one in (*parts, *states)] == [WearInspection, Interval]
         and not source,
     )

@@ -1,7 +1,6 @@
 """The kernel of a `Process`: its terms from the nodes of its states, and from its start."""
 
-import math
-from collections.abc import Callable, Sequence
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,13 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._process._following import StateBreaks, followed, joined, state_breaks
 from renewal._process._form import checked_terms, outline, probed
+from renewal._process._soundness import chance_flaws
+from renewal._programs import is_traced
 from renewal.blocks._account import Account
 from renewal.blocks._block import Block, Features
-from renewal.kernels import Atom, Density, Flow, Interval, Kernel, Landing, Mesh
+from renewal.kernels import Atom, Density, Interval, Kernel, Landing, Mesh
 from renewal.kernels._grid import Grid
-from renewal.kernels._methods._sampling import Samples, is_endless
+from renewal.kernels._methods._sampling import is_endless
+from renewal.kernels._quadrature import snapped
 from renewal.kernels._states import even_knots
+
+# An audit samples each density this near to its ends too, where a landing strays first.
+_NEAR_ENDS = np.array([1e-5, 1 - 1e-3, 1 - 1e-6])
 
 
 class Sizes(NamedTuple):
@@ -29,23 +35,26 @@ class Sizes(NamedTuple):
 class ProcessKernel(Kernel):
     """A `Process` on the nodes of its parts, and one more for the start.
 
-    `stopped`, `squared`, `future` and `centre` are as in `Account`. `kinks` are further edges.
+    `stopped`, `squared`, `future` and `centre` are as in `Account`. One that `audits` moves to
+    the node of the start whatever lands nowhere.
     """
 
     process: Any
     grid: Grid
-    # Applied to every density in state; the conformance check looks at negative parts with it.
-    view: Callable[[jax.Array], jax.Array] = eqx.field(static=True, default=jnp.positive)
+    audits: bool = eqx.field(static=True, default=False)
     stopped: bool = eqx.field(static=True, default=False)
     squared: str | None = eqx.field(static=True, default=None)
     rate: Any = 0.0
     future: jax.Array | None = None
     centre: Any = 0.0
     meshes: list[Mesh | None] = eqx.field(default=None)
+    breaks: list[StateBreaks] = eqx.field(default=None)
 
     def __post_init__(self) -> None:
+        if self.breaks is None:
+            self.breaks = _breaks_of(self.process, self.grid)
         if self.meshes is None:
-            self.meshes = meshes_of(self.process, self.grid)
+            self.meshes = meshes_of(self.process, self.grid, breaks=self.breaks)
 
     @property
     def size(self) -> int:
@@ -81,9 +90,10 @@ class ProcessKernel(Kernel):
 
     def landing(self, origin: Any) -> Landing:
         """Where transitions from a part can lead."""
-        return Landing(
-            self.meshes, self.grid, origin, self.view, sizes_of(self.process, self.grid).panels
-        )
+        panels = sizes_of(self.process, self.grid).panels
+        breaks = joined([places for one in self.breaks for places in one[:2]])
+        settings = {"_panels": panels, "_breaks": breaks, "_audits": self.audits}
+        return Landing(self.meshes, self.grid, origin, **settings)
 
     def account(self, node: jax.Array) -> Account:
         """How the blocks from a node are to be booked."""
@@ -93,21 +103,19 @@ class ProcessKernel(Kernel):
 
     def parts(self, x: jax.Array, to: Landing) -> list[Any]:
         """What the process says of a state."""
-        found = checked_terms(self.process.transitions(x, to))
-        return found if self.squared is None else [one._paying(self.squared) for one in found]
+        found = followed(self.process, x, to)
+        if outline(self.process).has_blocks and not self.audits:
+            found = _nan_if_flawed(found)
+        if self.squared is None:
+            return found
+        return [one._paying(self.squared) for one in found if isinstance(one, Block)]
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         x, account = self.values()[node % (self.start + 1)], self.account(node)
         terms: list[Atom | Density] = []
         for part in self.parts(x, account.to):
             terms += checked_terms(part._terms(account)) if isinstance(part, Block) else [part]
-        terms = list(map(self._with_knots, terms))
-        if outline(self.process).has_source and self.squared is None:
-            endless = Density(
-                lambda t: Flow(source=self.process.source(x, t)), math.inf, singular=True
-            )
-            terms.append(endless)
-        return terms
+        return list(map(self._with_knots, terms))
 
     def _own_groups(self) -> np.ndarray:
         sizes = [1 if mesh is None else mesh.size for mesh in self.meshes]
@@ -117,9 +125,30 @@ class ProcessKernel(Kernel):
         if isinstance(term, Atom) or is_endless(term):
             return term
         own = jnp.asarray(term.knots, float).ravel()
+        if self.audits:
+            own = jnp.append(own, term.length * _NEAR_ENDS)
         if outline(self.process).only_blocks and self.grid.level < 5:
             return term._replace(knots=own)
         return term._replace(knots=jnp.append(own, even_knots(term.length, self.grid)))
+
+
+def _nan_if_flawed(parts: list[Any]) -> list[Any]:
+    """No plan looks at the chances on a fixed grid, where a bad value gives NaN."""
+    applies = [one[0] for one in chance_flaws(parts).values()]
+    if not is_traced(applies) and not any(applies):
+        return parts
+    factor = jnp.where(jnp.any(jnp.array(applies)), jnp.nan, 1.0)
+    return [
+        dataclasses.replace(one, weight=one.weight * factor) if isinstance(one, Block) else one
+        for one in parts
+    ]
+
+
+def _breaks_of(process: Any, grid: Grid) -> list[StateBreaks]:
+    return [
+        state_breaks(process, index, grid.breaks) if isinstance(part, Interval) else StateBreaks()
+        for index, part in enumerate(process.states())
+    ]
 
 
 def sizes_of(process: Any, grid: Grid) -> Sizes:
@@ -127,11 +156,13 @@ def sizes_of(process: Any, grid: Grid) -> Sizes:
     return grid.named(Sizes) if outline(process).has_blocks else Sizes()
 
 
-def meshes_of(process: Any, grid: Grid, kinks: Any = ()) -> list[Mesh | None]:
-    """A mesh on each interval of the states, which follows what the blocks from there need."""
-    sizes = sizes_of(process, grid)
+def meshes_of(
+    process: Any, grid: Grid, kinks: Any = (), breaks: list[StateBreaks] | None = None
+) -> list[Mesh | None]:
+    """A mesh on each interval of the states, which follows the rules and what the blocks need."""
+    sizes, breaks = sizes_of(process, grid), breaks or _breaks_of(process, grid)
     meshes: list[Mesh | None] = []
-    for index, part in enumerate(process.states()):
+    for index, (part, found) in enumerate(zip(process.states(), breaks, strict=True)):
         if not isinstance(part, Interval):
             meshes.append(None)
             continue
@@ -142,11 +173,14 @@ def meshes_of(process: Any, grid: Grid, kinks: Any = ()) -> list[Mesh | None]:
             rough_high=part.rough_high or bool(needs.rough_below),
             panels=max(part.panels, sizes.panels) if needs.rough_below else part.panels,
         )
-        if needs.rough_below and sizes.rough_levels:
+        if needs.rough_below and (sizes.rough_levels or len(found.jumps)):
             levels = jnp.sort(jnp.array(needs.rough_below, float))[: sizes.rough_levels]
             widths = (part.high - part.low) / part.panels * 0.2 ** np.arange(1.0, grid.level + 3)
-            edges.append((levels[:, None] - jnp.append(widths, 0.0)[None, :]).ravel())
-        meshes.append(part._replace(kinks=jnp.concatenate(edges)).mesh(grid))
+            edges += [levels, (jnp.append(levels, found.jumps)[:, None] - widths[None, :]).ravel()]
+        if any(map(len, found)):
+            edges.append(found.edges(part))
+        mesh = part._replace(kinks=jnp.concatenate(edges)).mesh(grid)
+        meshes.append(Mesh(snapped(mesh.edges, joined(list(found[:2]))), mesh.degree))
     return meshes
 
 
@@ -161,9 +195,3 @@ def features(process: Any, index: int) -> Features:
         any(one.rough_at_zero for one in found),
         jnp.max(jnp.array([one.grains for one in found], float)),
     )
-
-
-def masses(samples: Sequence[Samples], nodes: int) -> jax.Array:
-    """The probability that a transition from each node ends, in a move or in failure."""
-    ends = (sample.ending() for sample in samples if sample.move is not None)
-    return sum((jnp.sum(ending, axis=1) for ending in ends), jnp.zeros(nodes))

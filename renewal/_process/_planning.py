@@ -2,14 +2,25 @@
 
 import dataclasses
 import math
+import weakref
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._form import outline
-from renewal._process._kernel import ProcessKernel, Sizes, features, masses
+from renewal._flaws import Flaws, named, refuse
+from renewal._process._following import plan_breaks
+from renewal._process._form import outline, probed
+from renewal._process._kernel import ProcessKernel, Sizes, features, meshes_of
+from renewal._process._soundness import (
+    MISSING_MASS,
+    block_flaws,
+    checked_masses,
+    landing_flaws,
+    mass_flaws,
+    total_moves,
+)
 from renewal._programs import program
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Interval, Kernel, fits_in_time, plan_time
@@ -18,8 +29,11 @@ from renewal.kernels._methods._sampling import sample_kernel, survey
 
 # Doubles in the samples of a kernel: 400 MB.
 _MAX_SAMPLES = 5e7
-# More than quadrature loses on the coarse grid of a plan.
-_LOST_MASS = 2e-3
+# More than the quadrature of blocks loses on the coarse grid of a plan. Their mass is 1 by
+# construction, if their parts have no flaw.
+_LOST_BY_BLOCKS = 2e-3
+# Hand-written terms may lose this much, which no result at the default tolerance shows.
+_LOST_MASS = 1e-7
 _MOST_PANELS = 64
 # Blocks integrate their own peaks, so steps need not follow the states that hold less than this
 # share of the first few visits.
@@ -31,11 +45,11 @@ def plan(process: Any) -> Grid:
     found, form = profile(process), outline(process)
     if np.isnan(found["atoms"]).any() or np.isnan(found["starts"]).any():
         raise InputError("transitions gives an Atom's time or a Density's start below 0, or NaN")
+    check(process)
     spread = np.min(found["spreads"])
     reach, atoms, starts = float(found["reach"]), found["atoms"], found["starts"]
     sizes: Any = ()
     if form.has_blocks:
-        _check_mass(found, form.only_blocks)
         order = np.argsort(found["spreads"])
         visited = np.cumsum(found["visits"][order]) >= _RARE_SHARE * found["visits"].sum()
         spread = found["spreads"][order][np.argmax(visited)]
@@ -59,9 +73,12 @@ def plan(process: Any) -> Grid:
         reach=reach,
         starts=starts,
         atoms=atoms,
-        nodes=int(_node_count(process, Grid(sizes=sizes))) if sizes else len(found["mass"]),
+        nodes=int(_node_count(process, Grid(sizes=sizes, breaks=found["room"])))
+        if sizes
+        else len(found["mass"]),
         sizes=sizes,
     )
+    grid = dataclasses.replace(grid, breaks=found["room"])
     if sizes and sizes.shifted:
         # The waits that were listed only size the lattice. Most of them enter as a density.
         grid = dataclasses.replace(grid, kinked=False)
@@ -78,9 +95,55 @@ def fits(process: Any, grid: Grid) -> bool:
     return fits_in_time(grid, nodes) and nodes * pieces * grid.order * depth <= _MAX_SAMPLES
 
 
+# The profile of each process that is alive, by its identity.
+_profiles: dict[int, dict[str, Any]] = {}
+
+
 def profile(process: Any) -> dict[str, Any]:
-    """What planning needs to know of a kernel: its masses, its breaks and its time scales."""
-    return _profile(process, Grid(level=1 if outline(process).only_blocks else 3))
+    """What planning needs to know of a kernel: its flaws, its breaks and its time scales."""
+    if id(process) not in _profiles:
+        room = plan_breaks(process)
+        grid = Grid(level=1 if outline(process).only_blocks else 3, breaks=room)
+        found = _profile(process, grid) | {"room": room}
+        found["flaws"] |= _mass_flaws(process, grid, found["mass"], found["negative"])
+        _profiles[id(process)] = found
+        weakref.finalize(process, _profiles.pop, id(process), None)
+    return _profiles[id(process)]
+
+
+def check(process: Any) -> None:
+    """Refuse a process whose transitions are no law.
+
+    Hand-written terms without any failure may lack mass: that is a defective renewal equation.
+    """
+    found, form = profile(process), outline(process)
+    flaws = found["flaws"].copy()
+    if not (form.has_blocks or form.can_fail):
+        del flaws[MISSING_MASS]
+    refuse(flaws, found["states"])
+
+
+def faults(process: Any) -> list[str]:
+    """A sentence on each flaw of its transitions, missing mass included."""
+    return named(profile(process)["flaws"], profile(process)["states"])
+
+
+def _mass_flaws(process: Any, grid: Grid, mass: np.ndarray, negative: np.ndarray) -> Flaws:
+    if outline(process).only_blocks:
+        return mass_flaws(mass, negative, _LOST_BY_BLOCKS)
+    flaws = mass_flaws(mass, negative, _LOST_MASS)
+    if not named(flaws):
+        return flaws
+    # An error of quadrature changes with the rule, and a flaw does not.
+    finer = _finer_masses(process, grid)
+    return mass_flaws(*finer, _LOST_MASS + 10 * (abs(finer[0] - mass) + abs(finer[1] - negative)))
+
+
+@program
+def _finer_masses(process: Any, grid: Grid) -> tuple[jax.Array, jax.Array]:
+    kernel = ProcessKernel(process, grid.refined(2), audits=True, meshes=meshes_of(process, grid))
+    samples = sample_kernel(kernel, kernel.grid)
+    return checked_masses(kernel, samples)
 
 
 def breaks(kernel: Kernel) -> tuple[jax.Array, jax.Array]:
@@ -96,17 +159,6 @@ def breaks(kernel: Kernel) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(row)(jnp.arange(kernel.size))
 
 
-def _check_mass(found: dict[str, Any], only_blocks: bool) -> None:
-    worst = np.argmax(np.nan_to_num(abs(found["mass"] - 1), nan=np.inf))
-    if only_blocks and not abs(found["mass"][worst] - 1) <= _LOST_MASS:
-        raise InputError(
-            f"the outcomes from the state {found['states'][worst]:.6g} have the probability "
-            f"{found['mass'][worst]:.6g}, not 1. Each `then` must lie inside its Interval (widen "
-            "it, or use jnp.minimum), the chances and the weights must sum to 1, and so must "
-            "the density of your own wear with its no_gain"
-        )
-
-
 @program
 def _node_count(process: Any, grid: Grid) -> int:
     return process.kernel(grid).size
@@ -114,7 +166,7 @@ def _node_count(process: Any, grid: Grid) -> int:
 
 @program
 def _profile(process: Any, grid: Grid) -> dict[str, Any]:
-    kernel = process.kernel(grid)
+    kernel = dataclasses.replace(process.kernel(grid), audits=True)
     starts, atoms = breaks(kernel)
     reach, spreads = jnp.zeros(()), jnp.full(kernel.size, jnp.inf)
     samples = sample_kernel(kernel, grid)
@@ -134,13 +186,19 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
             spreads = jnp.minimum(spreads, jnp.where(total[:, 0] > 1e-9, deviation, jnp.inf))
     moving = [sample for sample in samples if sample.move is not None]
     found: dict[str, Any] = {"starts": starts, "atoms": atoms, "reach": reach, "spreads": spreads}
-    found |= {"mass": masses(samples, kernel.size), "has_densities": survey(kernel).has_densities}
+    found["mass"], found["negative"] = checked_masses(kernel, samples)
     found["first_wait"] = sum(sample.time[-1] @ sample.ending()[-1] for sample in moving)
-    return found | (_of_blocks(kernel, moving) if outline(process).has_blocks else {})
+    move = total_moves(samples, kernel.size)[:, :-1]
+    found |= {"has_densities": survey(kernel).has_densities, "states": kernel.values()}
+    found["flaws"] = landing_flaws(move[:, -1])
+    if not outline(process).has_blocks:
+        return found
+    flaws = jax.vmap(lambda *state: block_flaws(probed(process, *state)))
+    found["flaws"] = flaws(kernel.values(), kernel.origins()) | found["flaws"]
+    return found | _of_blocks(kernel, move)
 
 
-def _of_blocks(kernel: ProcessKernel, moving: list[Any]) -> dict[str, Any]:
-    move = sum(one.on_nodes(one.move.sum(axis=1, keepdims=True))[:, 0, :-1] for one in moving)
+def _of_blocks(kernel: ProcessKernel, move: jax.Array) -> dict[str, Any]:
     visits = [np.eye(kernel.size)[kernel.start]]
     for _ in range(_FIRST_VISITS):
         visits.append(visits[-1] @ move)
@@ -150,5 +208,4 @@ def _of_blocks(kernel: ProcessKernel, moving: list[Any]) -> dict[str, Any]:
             needs = features(kernel.process, index)
             below_top = jnp.array(needs.rough_below, float) < part.high * (1 - 1e-12)
             grains, inside = jnp.maximum(grains, needs.grains), jnp.maximum(inside, below_top.sum())
-    found = {"visits": abs(sum(visits)), "states": kernel.values()}
-    return found | {"grains": grains, "rough_levels": inside}
+    return {"visits": abs(sum(visits)), "grains": grains, "rough_levels": inside}

@@ -14,15 +14,18 @@ from renewal import discounting
 from renewal._process import _equations, _planning
 from renewal._process._form import check_states, outline
 from renewal._process._kernel import ProcessKernel
+from renewal._programs import is_traced
 from renewal._solving._declared import Quantity
 from renewal._solving._model import Model
 from renewal.blocks import Block
 from renewal.kernels import Atom, Density, Interval, Landing
 from renewal.kernels._grid import Grid
+from renewal.kernels._states import part_holding, points_of
 from renewal.parameters import Rule, number
 
-# The long-run solvers take the mass of a transition to be 1. This much may be quadrature error.
-MASS_TOLERANCE = 1e-5
+# Not 0, but equal to it: so that a start of 0 can be told from none.
+_NO_START = -0.0
+_INHERITED = ("start", "start_part", "time")
 
 
 class Process(Model):
@@ -39,8 +42,9 @@ class Process(Model):
     Parameters
     ----------
     start, start_part
-        The state at time 0, and the position in `states` of the part that holds it. A list
-        of starts is one solve, and comes first among the axes of each result.
+        The state at time 0, and the position in `states` of the part that holds it. Where the
+        first part is a single point, `start` alone will do. A list of starts is one solve, and
+        comes first among the axes of each result.
     time
         One time or a list. Without it, only long-run results are given.
     discount_rate
@@ -53,7 +57,7 @@ class Process(Model):
     """
 
     _: KW_ONLY
-    start: jax.Array = number(ndim=(0, 1), default=0.0)
+    start: jax.Array = number(ndim=(0, 1), default=_NO_START)
     start_part: jax.Array = number(at_least=0, whole=True, default=0.0)
     time: jax.Array | None = number(at_least=0, ndim=(0, 1), default=None)
     discount_rate: jax.Array | None = number(at_least=0, default=None)
@@ -62,13 +66,24 @@ class Process(Model):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if any("discount_rate" in inspect.get_annotations(kind) for kind in cls.__mro__):
-            return
-        if not hasattr(cls, "discount_rate"):
-            field = number(at_least=0, default=None)
-            field.kw_only, field.metadata = True, {**field.metadata, "discounts": True}
-            cls.__annotations__ = inspect.get_annotations(cls) | {"discount_rate": jax.Array | None}
-            cls.discount_rate = field
+        declared = list(inspect.get_annotations(cls).items())
+        # Declared again, an inherited key would come first among the positional arguments.
+        again = [at for at, (name, _) in enumerate(declared) if name in _INHERITED]
+        if again and KW_ONLY not in dict(declared).values():
+            declared.insert(again[0], ("_", KW_ONLY))
+        if not hasattr(cls, "discount_rate") and "discount_rate" not in dict(declared):
+            cls.discount_rate = number(at_least=0, default=None)
+            cls.discount_rate.kw_only = True  # type: ignore[attr-defined]
+            declared.append(("discount_rate", jax.Array | None))
+        cls.__annotations__ = dict(declared)
+
+    def check(self) -> None:
+        super().check()
+        if not is_traced(self.start) and np.ndim(self.start) == 0 and np.signbit(self.start):
+            first = self.states()[0] if self._is_placed else 0
+            if isinstance(first, Interval) or (not is_traced(first) and first == 0):
+                # Here no start is a start of 0, and is shown so.
+                object.__setattr__(self, "start", np.array(float(self.start) + 0.0))
 
     def states(self) -> Sequence[Interval | Any]:
         """The parts of the state space: `Interval`s, and numbers for single points.
@@ -92,10 +107,12 @@ class Process(Model):
     def beginning(self) -> tuple[Any, Any]:
         """The state at time 0 and its part. Override it to take them from other keys."""
         parts = self.states()
-        points = jnp.array([0.0 if isinstance(part, Interval) else part for part in parts], float)
         origin = jnp.asarray(self.start_part).astype(int)
-        in_interval = jnp.array([isinstance(part, Interval) for part in parts])[origin]
-        return jnp.where(in_interval, self.start, points[origin]), origin
+        if not isinstance(parts[0], Interval):
+            is_given = (self.start != 0) | ~jnp.signbit(self.start)
+            origin = jnp.where((origin == 0) & is_given, part_holding(parts, self.start), origin)
+        point = points_of(parts)[origin]
+        return jnp.where(jnp.isnan(point), self.start, point), origin
 
     def quantities(self) -> Sequence[Quantity]:
         return _equations.declared(self)
@@ -113,23 +130,15 @@ class Process(Model):
         return _equations.evaluate(self, grid, names)
 
     def notes(self) -> list[str]:
-        rate = self._discount()
+        rate = self.discount_rate
         return (
             [] if rate is None else discounting.notes(rate, _planning.profile(self)["first_wait"])
         )
 
     def undefined(self) -> dict[str, str]:
-        if outline(self).only_blocks:
+        if outline(self).only_blocks or not (faults := _planning.faults(self)):
             return {}
-        mass = np.asarray(_planning.profile(self)["mass"])
-        worst = mass[np.argmax(abs(mass - 1))]
-        if abs(worst - 1) <= MASS_TOLERANCE:
-            return {}
-        reason = (
-            f"the transitions from some state have mass {worst:.6g}, not 1. Give what is missing "
-            "as Flow.failure, or see renewal.check_kernel"
-        )
-        return {one.name: reason for one in _equations.declared(self) if not one.timed}
+        return {one.name: faults[0] for one in _equations.declared(self) if not one.timed}
 
     def optional(self) -> dict[str, str]:
         reason = (
@@ -138,10 +147,10 @@ class Process(Model):
         )
         return {_equations.DECAY_RATE: reason}
 
-    def _discount(self) -> Any:
-        """The discount rate, unless a subclass has given that key a meaning of its own."""
-        field = self.__dataclass_fields__.get("discount_rate")
-        return self.discount_rate if field and "discounts" in field.metadata else None
+    @property
+    def _is_placed(self) -> bool:
+        """Whether `start` and `start_part` say where it begins."""
+        return type(self).beginning is Process.beginning
 
     def _all_rules(self) -> Iterator[Rule]:
         # Here rather than in `rules`, which a subclass overrides.
@@ -154,6 +163,21 @@ class Process(Model):
                 inside = (part.low <= self.start) & (self.start <= part.high)
                 demand = f"must lie in part {index} of the states, the one that start_part names"
                 yield Rule("start", inside | (self.start_part != index), demand)
+        if self._is_placed and not all(isinstance(part, Interval) for part in parts):
+            yield self._start_rule(parts)
+
+    def _start_rule(self, parts: Sequence[Any]) -> Rule:
+        xp: Any = jnp if is_traced((parts, self.start, self.start_part)) else np
+        point = points_of(parts, xp)[
+            xp.asarray(self.start_part).astype(int).clip(max=len(parts) - 1)
+        ]
+        is_none = (self.start == 0) & (xp.signbit(self.start) | (self.start_part > 0))
+        holder = part_holding(parts, self.start, xp)
+        agrees = xp.where(
+            self.start_part == 0, holder >= 0, xp.isclose(self.start, point, 1e-12, 0)
+        )
+        demand = "must be one of the states, and the one that start_part names if that is given"
+        return Rule("start", xp.isnan(point) | is_none | agrees, demand)
 
 
 # Inherited, this key would change the order of the arguments of a class that declares its own. So

@@ -18,12 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
+from renewal._process._form import probed
 from renewal._process._kernel import ProcessKernel
 from renewal.blocks._account import Account
 from renewal.blocks._inspection import Band, WearInspection
 from renewal.blocks._outcomes import at
 from renewal.blocks._wear import gain_knots
 from renewal.kernels import Atom, Density, Flow, Kernel, Mesh
+from renewal.kernels._quadrature import snapped
 
 # G is extended to twice the longest wait, and faded out with this many smooth derivatives.
 _SMOOTHNESS = 7
@@ -100,7 +102,7 @@ class Shifted(Kernel):
         return self.inner.parts(x, self.inner.account(node).to)[0]
 
     def _wait_at(self, y: jax.Array) -> jax.Array:
-        return jnp.asarray(self.inner.parts(y, self.inner.landing(0))[0].after, float)
+        return jnp.asarray(probed(self.inner.process, y, 0)[0].after, float)
 
     def _onward(
         self, block: WearInspection, account: Account, weight: jax.Array
@@ -117,7 +119,7 @@ class Shifted(Kernel):
             tallies = (account.tally(outcome, jnp.zeros(1), block.weight * m[None]) for m in masses)
             yield Atom(self._wait_at(jnp.asarray(outcome.then, float)), moved(*tallies))
         (states,) = self.inner.process.states()
-        kinks = jnp.ravel(jnp.asarray(states.kinks, float))
+        kinks = jnp.hstack([jnp.ravel(jnp.asarray(states.kinks, float)), *self.inner.breaks[0][:2]])
         for band in block._bands():
             low, high = block._span(band)
             low = jnp.where(low > 0, low, 0.0)
@@ -126,6 +128,9 @@ class Shifted(Kernel):
             shares = jnp.sort((kinks - bottom) / jnp.where(top == bottom, 1.0, top - bottom))
             shares = jnp.where(shares <= 0, 0.0, jnp.where(shares >= 1, 1.0, shares))
             edges = jnp.hstack([low, low + (high - low) * shares, high])
+            if len(breaks := band.outcome.breaks[: self.inner.grid.breaks.cuts]):
+                cuts = (breaks - block.x).clip(low, high)
+                edges = jnp.sort(jnp.append(snapped(edges, cuts, block.x), cuts))
             for piece in range(len(edges) - 1):
                 yield from self._piece(block, account, band, edges[piece], edges[piece + 1], moved)
 

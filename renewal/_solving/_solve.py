@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._flaws import examine
 from renewal._programs import differentiating, is_traced
 from renewal._results._results import Result, Results
 from renewal._solving._estimate import LEVELS, estimate_errors, ladder
@@ -136,6 +137,7 @@ def solve(
     known = concrete(model)
     if known is not None:
         known.check()
+        examine(known)
     if grid is not None and grid.level < LEVELS - 1:
         raise InputError(f"grid.level = {grid.level} must be at least 2 to estimate an error")
     if grid is not None and tol is None and rtol is None:

@@ -85,9 +85,10 @@ class Account(NamedTuple):
         def land(shares: jax.Array) -> jax.Array:
             if self.stopped and outcome.kind == "failed":
                 return jnp.zeros(self.to._size)
-            if callable(outcome.then):
-                return self.to._spread(at(outcome.then, found), shares.sum(1), outcome.part)
-            return self.to._either(outcome.then, outcome.part, shares.sum(0))
+            # The next state may differ by finding, or else by choice.
+            mass = shares.sum(1 if callable(outcome.then) else 0)
+            part = at(outcome.part, found) if callable(outcome.part) else outcome.part
+            return self.to._land(at(outcome.then, found), part, mass)
 
         paid = {name: times(amount, shares) for name, amount in outcome.amounts.items()}
         failure = shares.sum() * (self.stopped and outcome.kind == "failed")

@@ -2,13 +2,17 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
 
 from renewal.blocks._account import TRANSITIONS, Account, Running
 from renewal.blocks._outcomes import Outcome, parted
 from renewal.errors import InputError
-from renewal.kernels import Atom, Density
+from renewal.kernels import Atom, Density, Landing
 
 
 class Features(NamedTuple):
@@ -71,6 +75,11 @@ class Block(abc.ABC):
                 given = outcome.kind if isinstance(outcome, Outcome) else repr(outcome)
                 takes = ", ".join(f"{kind}(...)" for kind in self._kinds)
                 raise InputError(f"the outcomes of this block are {takes}, not {given}")
+            if callable(outcome.chance) or callable(outcome.part):
+                raise InputError(
+                    "chance and part must be numbers, not functions of what was found. Use "
+                    "below(...) for each range of the wear, or a function for `then`"
+                )
             paid, running = parted(outcome.amounts)
             if running and outcome.kind != "failed":
                 raise InputError(
@@ -103,6 +112,39 @@ class Block(abc.ABC):
     def _of_kind(self, *kinds: str) -> list[Outcome]:
         return [outcome for outcome in self.endings if outcome.kind in kinds]
 
+    def _among(self, states: Sequence[Any]) -> "Block":
+        """The same block, with each outcome's place among the states."""
+        return dataclasses.replace(self, endings=tuple(one.among(states) for one in self.endings))
+
+    def _following(self, to: Landing) -> "Block":
+        """The same block, with the breaks of the functions of each case."""
+        breaks: dict[int, jax.Array] = {}
+        for case in self._cases():
+            if any(one.functions() for one in case) and (findings := self._findings(case[0])):
+                found = to._followed(partial(_effects, to, case), findings[0], weight=findings[1])
+                breaks |= dict.fromkeys(map(id, case), found)
+        endings = (one._replace(breaks=breaks.get(id(one), ())) for one in self.endings)
+        return dataclasses.replace(self, endings=tuple(endings))
+
+    def _numbers(self) -> list[Any]:
+        """All that it is made of, for finding where a rule breaks in the state."""
+        found = [self._effects_nearby(one) for one in self.endings if one.functions()]
+        leaves = jax.tree.leaves([vars(self), found])
+        return [leaf for leaf in leaves if not (callable(leaf) or isinstance(leaf, str))]
+
+    def _effects_nearby(self, outcome: Outcome) -> list[Any]:
+        # No comparison with NaN ever flips, which leaves those that read the state alone.
+        return [one(jnp.full((), jnp.nan)) for one in outcome.functions()]
+
+    def _cases(self) -> list[list[Outcome]]:
+        """The outcomes in groups, within each of which the chances must sum to 1."""
+        cases = (self._of_kind("working"), self._of_kind("failed", "ended"))
+        return [case for case in cases if case]
+
+    def _findings(self, outcome: Outcome) -> tuple[jax.Array, Callable | None] | None:
+        """Edges across all that an outcome can find, and any density. None for a single value."""
+        return None
+
     @abc.abstractmethod
     def _check(self) -> None:
         """Refuse outcomes that leave a case open."""
@@ -114,6 +156,14 @@ class Block(abc.ABC):
     @abc.abstractmethod
     def _features(self) -> Features:
         """What the mesh of the states that it starts from must follow."""
+
+
+def _effects(to: Landing, case: list[Outcome], found: jax.Array) -> list[Any]:
+    return [
+        to._watched(function(found)) if function is outcome.then else function(found)
+        for outcome in case
+        for function in outcome.functions()
+    ]
 
 
 def _sum(one: Any, other: Any) -> Any:

@@ -6,6 +6,7 @@ has already failed with the probability F̄_s(L − x).
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ from renewal.blocks._wear import (
 )
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow, gauss
+from renewal.kernels._quadrature import snapped
+from renewal.kernels._switches import Switches
 from renewal.laws import Law
 
 # A reading is this many standard deviations off with a probability of 6e-16.
@@ -99,7 +102,7 @@ class Inspection(Block):
         if not (self._of_kind("working") and self._of_kind("failed")):
             raise InputError("this block needs the outcomes working(...) and failed(...)")
         for outcome in self._of_kind("failed"):
-            if any(map(callable, [outcome.then, *outcome.amounts.values()])):
+            if outcome.functions():
                 raise InputError(
                     "nothing is measured on a failed unit: in failed(...) and in outcomes(...), "
                     "give numbers, not functions"
@@ -162,6 +165,9 @@ class LifeInspection(Inspection):
     def _starts_roughly(self) -> bool:
         return self.law._singular
 
+    def _effects_nearby(self, outcome: Outcome) -> list[Any]:
+        return [one(self.x + self.after) for one in outcome.functions()]
+
     def _working(self, account: Account) -> list[Tally]:
         found, mass = self.x + self.after, self.weight * self._tails(self.after)[0]
         found = jnp.asarray(found, float)[None]
@@ -195,15 +201,35 @@ class WearInspection(Inspection):
         """Outcomes that name the same level share a band. One that names a lower level is empty."""
         bands, low, high, named = [], None, None, None
         for outcome in self._of_kind("below"):
-            is_same = outcome.level is named or all(
-                isinstance(one, int | float) and one == outcome.level
-                for one in (named, outcome.level)
-            )
-            if not is_same:
+            are_literal = all(isinstance(one, int | float) for one in (named, outcome.level))
+            if not (outcome.level is named or (are_literal and outcome.level == named)):
                 named, low = outcome.level, high
                 high = named if low is None else jnp.where(named > low, named, low)
             bands.append(Band(outcome, low, high))
         return [*bands, *(Band(outcome, high, None) for outcome in self._of_kind("working"))]
+
+    def _band_of(self, outcome: Outcome) -> Band:
+        return next(band for band in self._bands() if band.outcome is outcome)
+
+    def _cases(self) -> list[list[Outcome]]:
+        below: dict[int, list[Outcome]] = {}
+        for band in (band for band in self._bands() if band.high is not None):
+            below.setdefault(id(band.high), []).append(band.outcome)
+        return [*below.values(), *super()._cases()]
+
+    def _findings(self, outcome: Outcome) -> tuple[jax.Array, None]:
+        low, high = self._span(self._band_of(outcome))
+        low = jnp.maximum(low, 0.0)
+        return self.x + low + jnp.maximum(high - low, 0.0) * np.linspace(0, 1, 4), None
+
+    def _effects_nearby(self, outcome: Outcome) -> list[Any]:
+        # Small gains are the likeliest, so the solution breaks where these functions do.
+        _, low, high = self._band_of(outcome)
+
+        def effect(function: Callable) -> Any:
+            return function(jnp.clip(self.x, low, high) if Switches(function).bends else self.x)
+
+        return [effect(one) for one in outcome.functions()]
 
     def _span(self, band: Band) -> tuple[Any, Any]:
         """The gains that can lead to a reading in the band."""
@@ -245,6 +271,12 @@ class WearInspection(Inspection):
         if self.noise is not None:
             levels = (level for level in (band.low, band.high) if level is not None)
             cuts += [level - self.x + self.noise * _NOISE_KNOTS for level in levels]
+        if len(breaks := band.outcome.breaks):
+            jumps = breaks - self.x
+            knots, cuts = (
+                knots[:0],
+                [snapped(jnp.concatenate([knots, *cuts, jumps]), jumps, self.x)],
+            )
         return gain_rule(self.wear, knots, low, high, jnp.concatenate(cuts), account.to._grid)
 
     def _read_in(self, band: Band, wear: jax.Array) -> Any:

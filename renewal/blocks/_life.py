@@ -5,6 +5,7 @@ ends s later with the density f(a + s) / S(a), and reaches the limit ℓ with S(
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -12,8 +13,10 @@ import jax.numpy as jnp
 
 from renewal.blocks._account import Account, Tally, added
 from renewal.blocks._block import Block, Features
+from renewal.blocks._outcomes import Outcome
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow
+from renewal.kernels._states import edges_of
 from renewal.laws import Law
 
 
@@ -59,12 +62,22 @@ class Life(Block):
     def _features(self) -> Features:
         return Features(rough_at_zero=self.age is not None and self.law._singular)
 
-    def _terms(self, account: Account) -> list[Atom | Density]:
+    def _remaining(self) -> tuple[Law, Any]:
+        """The law from now on, and its limit."""
         law = self.law if self.age is None else self.law.after(self.age)
+        return law, None if self.until is None else jnp.where(self.until > 0, self.until, 0.0)
+
+    def _findings(self, outcome: Outcome) -> tuple[jax.Array, Callable] | None:
+        law, until = self._remaining()
+        terms = [] if outcome.kind == "working" else law.terms(lambda _: Flow(), until=until)
+        edges = [term.start + edges_of(term) for term in terms if isinstance(term, Density)]
+        return (jnp.sort(jnp.concatenate(edges)), law.density) if edges else None
+
+    def _terms(self, account: Account) -> list[Atom | Density]:
+        law, until = self._remaining()
         # A heavy tail holds much of a mean in very little probability. The cut moves out with the
         # level, so that the error estimate sees it.
         tail = 10.0 ** (-13 - 5 * account.to._grid.level)
-        until = None if self.until is None else jnp.where(self.until > 0, self.until, 0.0)
 
         def ending(time: Any, mass: Any, *kinds: str) -> Flow:
             found, mass = (jnp.asarray(one, float)[None] for one in (time, self.weight * mass))
@@ -78,9 +91,13 @@ class Life(Block):
             return account.lasting(self.running, time, self.weight * 1.0, 0.0)
 
         outcomes = self._of_kind("failed", "ended")
-        varies = any(callable(v) for one in outcomes for v in (one.then, *one.amounts.values()))
-        if varies or account.squared is not None:
+        if any(one.functions() for one in outcomes) or account.squared is not None:
             terms = law.terms(runs_out, lasting, until=until, tail=tail)
+            if len(breaks := outcomes[0].breaks):
+                terms = [
+                    term.jumping_at(breaks - term.start) if isinstance(term, Density) else term
+                    for term in terms
+                ]
         else:
             flow = runs_out(jnp.zeros(()))
             single = flow._replace(move=jnp.ones(1))

@@ -1,12 +1,13 @@
 """The ways in which a block can end: where each leads, and what it costs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from renewal.errors import InputError
+from renewal.kernels._states import Interval, part_holding, points_of
 
 _PER_TIME = "_per_time"
 
@@ -20,10 +21,40 @@ class Outcome(NamedTuple):
     part: Any
     chance: Any
     amounts: Mapping[str, Any]
+    # The findings at which its functions are not smooth.
+    breaks: Any = ()
+
+    def functions(self) -> list[Callable]:
+        """Those of its next state and its amounts that depend on what was found."""
+        return [one for one in (self.then, *self.amounts.values()) if callable(one)]
+
+    def among(self, states: Sequence[Any]) -> "Outcome":
+        """With both `then` and `part`, from those that were given. The part −1 is none."""
+        then, part = self.then, self.part
+        if then is None or all(isinstance(one, Interval) for one in states):
+            return self._replace(
+                then=0.0 if then is None else then, part=0 if part is None else part
+            )
+        named = 0 if part is None else part
+        if isinstance(named, int) and named < len(states) and isinstance(states[named], Interval):
+            return self._replace(part=named)
+
+        def holder(value: Any) -> Any:
+            if part is None:
+                return part_holding(states, value)
+            point = points_of(states)[jnp.asarray(part).astype(int)]
+            # A `then` of 0 is the default, written out.
+            return jnp.where(
+                jnp.isnan(point) | (value == 0) | jnp.isclose(value, point, 1e-12, 0), part, -1
+            )
+
+        return self._replace(
+            part=(lambda found: holder(then(found))) if callable(then) else holder(then)
+        )
 
 
 def below(
-    level: Any, *, then: Any = None, part: Any = 0, chance: Any = 1.0, **amounts: Any
+    level: Any, *, then: Any = None, part: Any = None, chance: Any = 1.0, **amounts: Any
 ) -> Outcome:
     """The unit works, and its wear is found below `level` but not below an earlier outcome's.
 
@@ -34,7 +65,7 @@ def below(
     )
 
 
-def working(*, then: Any = 0.0, part: Any = 0, chance: Any = 1.0, **amounts: Any) -> Outcome:
+def working(*, then: Any = None, part: Any = None, chance: Any = 1.0, **amounts: Any) -> Outcome:
     """The unit works, and no `below` applies. For a `life`, it has reached its limit.
 
     Parameters
@@ -43,7 +74,8 @@ def working(*, then: Any = 0.0, part: Any = 0, chance: Any = 1.0, **amounts: Any
         The next state: a number, by default 0, or a function of what was found. That is the wear,
         or for a `life` its length.
     part
-        The position in `states` of the part that holds the next state.
+        The position in `states` of the part that holds the next state. By default it is the first.
+        If that is a single point, it is whichever part holds `then`.
     chance
         The share of such cases that this outcome takes. The outcomes of one kind must sum to 1.
         For a choice among single points, `part`, `chance` and the amounts may be vectors.
@@ -53,7 +85,7 @@ def working(*, then: Any = 0.0, part: Any = 0, chance: Any = 1.0, **amounts: Any
     return Outcome("working", None, then, part, chance, amounts)
 
 
-def failed(*, then: Any = 0.0, part: Any = 0, chance: Any = 1.0, **amounts: Any) -> Outcome:
+def failed(*, then: Any = None, part: Any = None, chance: Any = 1.0, **amounts: Any) -> Outcome:
     """The unit has failed. For `reliability` and `mttf`, that counts from when it happened.
 
     An amount such as ``cost_per_time=25`` runs while a hidden failure lasts. After wear, `then` and
@@ -62,7 +94,7 @@ def failed(*, then: Any = 0.0, part: Any = 0, chance: Any = 1.0, **amounts: Any)
     return Outcome("failed", None, then, part, chance, amounts)
 
 
-def ended(*, then: Any = 0.0, part: Any = 0, chance: Any = 1.0, **amounts: Any) -> Outcome:
+def ended(*, then: Any = None, part: Any = None, chance: Any = 1.0, **amounts: Any) -> Outcome:
     """A `life` ends, and that is no failure: a repair is done, say. See `working`."""
     return Outcome("ended", None, then, part, chance, amounts)
 

@@ -5,12 +5,15 @@ gain is nearly normal with a standard deviation of √g / 2, whatever the time.
 """
 
 import abc
+from collections import OrderedDict
 from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._flaws import Flaws
+from renewal._names import Names
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._quadrature import gauss
@@ -28,8 +31,10 @@ _LEAST_GAIN = 1e-60
 # For a tail that comes from the density: pieces beyond a gain, in grains and in multiples of it.
 _FOLDS = np.array([1.0, 3.0, 7.0, 14.0, 25.0, 45.0, 80.0, 160.0, 600.0])
 _TAIL_POINTS = 14
+# A probability that is off by more is no error of quadrature.
+_WRONG = 1e-7
 
-_NAMED: dict[str, type["Wear"]] = {}
+_NAMES = Names("process")
 
 
 class Arrival(Protocol):
@@ -61,7 +66,7 @@ class Wear(Parameters):
 
     @classmethod
     def _offer_as(cls, name: str) -> None:
-        _NAMED[name.lower()] = cls
+        _NAMES.offer(name, cls)
 
     @abc.abstractmethod
     def density(self, time: jax.Array, gain: jax.Array) -> jax.Array:
@@ -97,17 +102,49 @@ class Wear(Parameters):
     def check_stationary(self) -> None:
         """Raise `InputError` if the wear alone is not the state, so that no block can take it."""
 
+    def _flaws(self) -> Flaws:
+        """Gains that add up have a Laplace transform whose logarithm is linear in time."""
+        name, (speed, grain) = f"the wear {type(self).__name__}", scales(self)
+
+        def sums(time: jax.Array) -> tuple[jax.Array, ...]:
+            knots, mean = jnp.append(gain_knots(self, time), grain * _FOLDS), speed * time
+            gains, weights = gain_rule(self, knots, 0.0, knots.max(), mean[None], Grid(level=12))
+            mass, none = (
+                weights * jax.vmap(self.density, (None, 0))(time, gains),
+                self.no_gain(time),
+            )
+            gap = abs(self.tails(time, mean)[1] - mass @ (gains > mean))
+            return mass.min(), none + mass.sum(), gap, none + mass @ jnp.exp(-gains / grain)
+
+        least, total, gap, transforms = jax.vmap(sums)(grain / speed * np.array([1.0, 2.0]))
+        total, drift = total[abs(total - 1).argmax()], abs(transforms[1] - transforms[0] ** 2)
+        flaws: Flaws = OrderedDict()
+        sentence = f"the moments of {name} must be above 0, and their ratio is {{:.6g}}"
+        flaws[sentence] = ~((speed > 0) & (grain > 0)), grain
+        flaws[f"{name} has a negative density"] = least.min() < -_WRONG, least.min()
+        sentence = (
+            f"the gains of {name} above 0 have, with its no_gain, the mass {{:.10g}}, not 1. Wear "
+            "must never fall, and its moments must be about right"
+        )
+        flaws[sentence] = ~(abs(total - 1) <= _WRONG), total
+        flaws[f"the tails of {name} are {{:.2g}} off its density's"] = gap.max() > _WRONG, gap.max()
+        sentence = (
+            f"the gains of {name} over two times do not add up to its gain over both, by {{:.2g}}. "
+            "Wear must never fall, and its gains must be independent and alike over equal times"
+        )
+        flaws[sentence] = drift > _WRONG, drift
+        return flaws
+
     @classmethod
     def _chosen(cls, table: dict[str, Any]) -> type[Parameters]:
         if "process" not in table and not cls.__abstractmethods__:
             return cls
-        if (name := str(table.pop("process", "gamma")).strip().lower()) not in _NAMED:
-            raise InputError.unknown("process", name, _NAMED)
-        if not issubclass(_NAMED[name], cls):
+        kind = _NAMES.chosen(name := table.pop("process", "gamma"))
+        if not issubclass(kind, cls):
             raise InputError(
                 f'process = "{name}" is not possible: this model takes {cls.name} wear'
             )
-        return _NAMED[name]
+        return kind
 
 
 def scales(wear: Wear) -> tuple[jax.Array, jax.Array]:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from itertools import zip_longest
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 
@@ -14,6 +14,24 @@ Sizes = TypeVar("Sizes")
 # also shorten the step, which is what helps near a kink. The factors grow by about half
 # at first, so that one more level costs a few times the last, and not ten times.
 _STEP_FACTORS = (1, 1, 1, 1, 1, 1.5, 2, 3, 5, 8, 16, 32, 64)
+
+
+class Breaks(NamedTuple):
+    """Room for the places where the functions in a `Process` are not smooth.
+
+    Attributes
+    ----------
+    cuts, splits
+        In each integral over such a function: for its jumps and kinks, and for narrow features.
+    state_jumps, state_kinks, state_splits
+        The same in the mesh of each interval, for a rule that depends on the state.
+    """
+
+    cuts: int = 0
+    splits: int = 0
+    state_jumps: int = 0
+    state_kinks: int = 0
+    state_splits: int = 0
 
 
 @jax.tree_util.register_static
@@ -48,6 +66,8 @@ class Grid:
     kinked
         Whether some atoms fall between the edges of steps or ticks. The levels then converge
         unsteadily, and the error estimate is more cautious.
+    breaks
+        How many jumps, kinks and narrow features of a `Process` there is room for.
     """
 
     level: int = 3
@@ -60,6 +80,7 @@ class Grid:
     trim: int = 0
     bands: int = 1
     kinked: bool = False
+    breaks: Breaks = Breaks()
 
     def __post_init__(self) -> None:
         if self.level not in range(len(_STEP_FACTORS)):
@@ -121,6 +142,7 @@ class Grid:
             trim=min(grid.trim for grid in grids),
             bands=max(grid.bands for grid in grids),
             kinked=any(grid.kinked for grid in grids),
+            breaks=Breaks(*map(max, zip(*(grid.breaks for grid in grids), strict=True))),
         )
 
     @staticmethod

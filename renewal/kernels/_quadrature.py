@@ -23,6 +23,8 @@ _GRADING = np.exp(-np.array([1.0, 2.0, 3.0, 5.0, 8.5, 14.5, 25.0, 44.0, 80.0]))
 _LOG_RATIO = 3.0
 # Nearer than this to a point, the product of all distances could underflow.
 _SAME_POINT = 1e-200
+# Places that differ by less than this share are equal but for rounding.
+_SAME_PLACE = 2e-13
 
 
 @cache
@@ -39,7 +41,12 @@ def gauss(edges: jax.Array, count: int, *, graded: bool = False) -> tuple[jax.Ar
     logarithm, which suits powers of the variable. Pieces of no width get weight 0.
     """
     unit, weights = (array[None, :] for array in unit_gauss(count))
-    low, high = edges[:-1, None], edges[1:, None]
+    nodes, widths = mapped(edges[:-1, None], edges[1:, None], unit, graded)
+    return nodes, widths * weights
+
+
+def mapped(low: jax.Array, high: jax.Array, unit: Any, graded: bool) -> tuple[Any, Any]:
+    """Places from 0 to 1 as nodes of the pieces, and the slope of that map. See `gauss`."""
     nodes, widths = low + (high - low) * unit, high - low
     if graded:
         log_low = jnp.log(low)
@@ -47,7 +54,7 @@ def gauss(edges: jax.Array, count: int, *, graded: bool = False) -> tuple[jax.Ar
         wide = span > np.log(_LOG_RATIO)
         nodes = jnp.where(wide, jnp.exp(log_low + span * unit), nodes)
         widths = jnp.where(wide, span * nodes, widths)
-    return nodes, widths * weights
+    return nodes, widths
 
 
 def nearest_to_zero(scale: Any, grid: Grid) -> Any:
@@ -56,28 +63,61 @@ def nearest_to_zero(scale: Any, grid: Grid) -> Any:
 
 
 def rule(
-    span: Any, knots: Any, singular: bool, grid: Grid, cuts: Any = (), step: Any = None
+    span: Any,
+    knots: Any,
+    singular: bool,
+    grid: Grid,
+    cuts: Any = (),
+    step: Any = None,
+    jumps: Any = (),
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Nodes and weights on [0, span], in pieces, and how many of `cuts` lie before each piece.
 
-    Knots are held still in a derivative. Cuts move, as they must where the integrand jumps.
+    Knots are held still in a derivative. Cuts and jumps move, as they must where the integrand
+    jumps.
     """
+    edges, is_cut = rule_edges(span, knots, singular, grid, cuts, step, jumps)
+    nodes, weights = gauss(edges, grid.order + 3, graded=singular)
+    passed = jnp.cumsum(jnp.concatenate([np.zeros(1, int), is_cut]))
+    return nodes, weights * (span > 0) if singular else weights, passed
+
+
+def rule_edges(
+    span: Any,
+    knots: Any,
+    singular: bool,
+    grid: Grid,
+    cuts: Any = (),
+    step: Any = None,
+    jumps: Any = (),
+) -> tuple[jax.Array, jax.Array]:
+    """The edges of the pieces of `rule`, and 1 for each inner one that is a cut."""
     knots = jax.lax.stop_gradient(jnp.asarray(knots, float).ravel())
     first: Any = 0.0
-    active = span > 0
     if singular:
-        span = jnp.where(active, span, 1.0)
+        span = jnp.where(span > 0, span, 1.0)
         top = jax.lax.stop_gradient(span if step is None else jnp.minimum(span, step))
         scale = jnp.min(knots, initial=jnp.inf, where=knots > 0).clip(max=top)
         knots = jnp.concatenate([knots, scale * _GRADING, top * _GRADING[:3]])
         first = nearest_to_zero(scale, grid)
     inner = jnp.concatenate([jnp.asarray(cuts, float), knots])
+    if len(jumps):
+        inner = snapped(jnp.append(inner, jumps), jumps)
     inner, is_cut = jax.lax.sort_key_val(inner, (np.arange(len(inner)) < len(cuts)).astype(int))
     inner = jnp.where(inner <= first, first, jnp.where(inner >= span, span, inner))
-    edges = jnp.concatenate([jnp.full(1, first), inner, jnp.full(1, span)])
-    nodes, weights = gauss(edges, grid.order + 3, graded=singular)
-    passed = jnp.cumsum(jnp.concatenate([np.zeros(1, int), is_cut]))
-    return nodes, weights * active if singular else weights, passed
+    return jnp.concatenate([jnp.full(1, first), inner, jnp.full(1, span)]), is_cut
+
+
+def snapped(places: jax.Array, jumps: jax.Array, origin: Any = 0.0) -> jax.Array:
+    """The places, of which those on a jump move with the first such. Both count from `origin`.
+
+    A piece of no width between the two would else count in a derivative, with either side's value.
+    """
+    if not len(jumps):
+        return places
+    reach = jnp.minimum(_SAME_PLACE * abs(origin + jumps), abs(jumps) / 2)
+    is_on = abs(places[:, None] - jumps[None, :]) <= reach[None, :]
+    return jnp.where(is_on.any(axis=1), jnp.asarray(jumps)[is_on.argmax(axis=1)], places)
 
 
 def legendre(x: jax.Array, count: int) -> jax.Array:

@@ -8,9 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal.errors import InputError
+from renewal.kernels._breaks import find_breaks
 from renewal.kernels._grid import Grid
 from renewal.kernels._mesh import Mesh
-from renewal.kernels._quadrature import rule
+from renewal.kernels._quadrature import rule, rule_edges
+from renewal.kernels._switches import Switches
+from renewal.kernels._terms import Density
+
+# A state that is this near to a point or to an interval, relative to its size, lies there.
+_SLACK = 1e-12
+# A function is searched for its breaks on at least these pieces, which no level changes.
+_THIRDS = np.array([1 / 3, 2 / 3])
 
 
 class Interval(NamedTuple):
@@ -44,11 +52,27 @@ class Interval(NamedTuple):
         return Mesh(jnp.sort(edges), min(grid.order, 8 + grid.level // 3))
 
 
+def points_of(states: Sequence[Any], xp: Any = jnp) -> jax.Array:
+    """The value of each part that is a single point, and NaN for an interval."""
+    return xp.array([np.nan if isinstance(one, Interval) else one for one in states], float)
+
+
+def part_holding(states: Sequence[Any], value: Any, xp: Any = jnp) -> jax.Array:
+    """The first point that equals each value, or else the first interval around it, or else −1."""
+    value = xp.asarray(value, float)[..., None]
+    order = sorted(range(len(states)), key=lambda at: isinstance(states[at], Interval))
+    ends = [one[:2] if isinstance(one, Interval) else (one, one) for one in states]
+    low, high = xp.array(ends, float)[np.array(order)].T.reshape(2, *[1] * (value.ndim - 1), -1)
+    slack = _SLACK * xp.maximum(abs(low), abs(high))
+    holds = (value >= low - slack) & (value <= high + slack)
+    return xp.where(holds.any(axis=-1), xp.asarray(order)[holds.argmax(axis=-1)], -1)
+
+
 class Landing:
     """Says where a transition lands, as a `Flow.move`. The results can be scaled and added.
 
     A state space is a list of parts, each an `Interval` or a single point. `part` is a position
-    in that list. What lands outside its interval is lost, and `renewal.check_kernel` reports it.
+    in that list. A model whose transitions can land outside these parts is refused.
 
     Attributes
     ----------
@@ -61,19 +85,25 @@ class Landing:
         meshes: Sequence[Mesh | None],
         grid: Grid,
         origin: Any = 0,
-        view: Callable[[jax.Array], jax.Array] = lambda values: values,
+        *,
         _panels: int = 3,
+        _breaks: Any = (),
+        _audits: bool = False,
     ) -> None:
-        self.origin, self._panels = origin, _panels
-        self._meshes, self._grid, self._view = meshes, grid, view
+        # The solution jumps or has a kink at `_breaks`. Nothing lands on the last node, so an audit
+        # puts there what lands nowhere, and with a minus sign what has a negative density.
+        self.origin, self._panels, self._breaks, self._audits = origin, _panels, _breaks, _audits
+        self._meshes, self._grid = meshes, grid
         self._firsts = np.cumsum([0, *(1 if mesh is None else mesh.size for mesh in meshes)])
 
     def state(self, part: Any) -> jax.Array:
         """For certain in a part that is a single point. The index may be traced."""
         if isinstance(part, int) and self._mesh(part) is not None:
             raise InputError(f"part {part} is an Interval: land in it with point or density")
-        first = jnp.asarray(self._firsts)[jnp.asarray(part).astype(int)]
-        return jax.nn.one_hot(first, self._firsts[-1] + 1, dtype=float)
+        is_part = jnp.asarray(part) == np.arange(len(self._meshes))
+        is_point = np.array([mesh is None for mesh in self._meshes])
+        found = is_part * is_point @ np.eye(self._size)[self._firsts[:-1]]
+        return self._with_strays(found, 1 - found.sum())
 
     def point(self, value: Any, part: int = 0) -> jax.Array:
         """For certain at one value of an interval."""
@@ -97,7 +127,7 @@ class Landing:
         at
             The state that z leads to, best a straight line. The default is z itself.
         knots
-            Values of z where the density has a kink or a narrow peak.
+            Values of z at which to cut the range. Jumps, kinks and peaks are found without them.
         singular
             Whether the density is a fractional power, or infinite, at `low`. Choose z so that
             `low` is 0 then, or rounding hides the peak.
@@ -105,8 +135,11 @@ class Landing:
         at = at or (lambda z: z)
         bottom, top = at(jnp.asarray(low, float)), at(jnp.asarray(high, float))
         shares = self._shares(bottom, top, part)
-        z, mass = self._sample(density, low, high, knots, singular, shares)
-        return self._place(jax.vmap(at)(z), mass, part)
+        z, mass = self._sample(density, at, low, high, knots, singular, shares)
+        if not self._audits:
+            return self._place(jax.vmap(at)(z), mass, part)
+        found = self._place(jax.vmap(at)(z), jnp.maximum(mass, 0.0), part)
+        return self._with_strays(found, jnp.minimum(mass, 0.0).sum())
 
     def integral(
         self,
@@ -118,7 +151,7 @@ class Landing:
         singular: bool = False,
     ) -> jax.Array:
         """A plain integral that is refined with the grid, for probabilities and rewards."""
-        return jnp.sum(self._sample(function, low, high, knots, singular, jnp.zeros(0))[1])
+        return jnp.sum(self._sample(function, None, low, high, knots, singular, jnp.zeros(0))[1])
 
     @property
     def _size(self) -> int:
@@ -126,7 +159,7 @@ class Landing:
 
     def _shares(self, bottom: jax.Array, top: jax.Array, part: Any) -> jax.Array:
         """Where the edges of a part lie on the way from one state to another."""
-        edges = [self._interval(one).edges for one in self._intervals(part)]
+        edges = [jnp.zeros(0), *(self._interval(one).edges for one in self._intervals(part))]
         return (jnp.concatenate(edges) - bottom) / jnp.where(top == bottom, 1.0, top - bottom)
 
     def _intervals(self, part: Any) -> list[int]:
@@ -135,40 +168,76 @@ class Landing:
             return [part]
         return [index for index, mesh in enumerate(self._meshes) if mesh is not None]
 
-    def _spread(self, values: jax.Array, mass: jax.Array, part: Any) -> jax.Array:
-        """Masses at values, in an interval that may be traced."""
-        placed = [self._place(values, mass * (part == one), one) for one in self._intervals(part)]
-        return sum(placed, jnp.zeros(self._size))
-
-    def _either(self, value: Any, part: Any, mass: jax.Array) -> jax.Array:
-        """A mass for each of some parts: at `value` in an interval, or on a single point."""
-        if isinstance(part, int) and self._mesh(part) is not None:
-            return self._place(jnp.asarray(value, float)[None], mass.sum()[None], part)
-        parts = jnp.broadcast_to(jnp.asarray(part), mass.shape)
-        by_part = mass @ (parts[:, None] == np.arange(len(self._meshes))[None, :]).astype(float)
+    def _land(self, values: jax.Array, parts: Any, mass: jax.Array) -> jax.Array:
+        """A vector of masses, at one value or one each, in one part or one each."""
+        if values.size == 1 and np.size(parts) == 1:
+            mass = mass.sum()[None]
+        if isinstance(parts, int) and self._mesh(parts) is not None:
+            return self._place(values.ravel(), mass, parts)
+        is_part = jnp.ravel(jnp.asarray(parts))[:, None] == np.arange(len(self._meshes))[None, :]
+        by_part = mass[:, None] * is_part
         is_point = np.array([mesh is None for mesh in self._meshes])
-        total = by_part @ (np.eye(self._size)[self._firsts[:-1]] * is_point[:, None])
-        for one in [] if isinstance(part, int) else self._intervals(None):
-            total += self._place(jnp.asarray(value, float)[None], by_part[one][None], one)
-        return total
+        total = by_part.sum(0) @ (np.eye(self._size)[self._firsts[:-1]] * is_point[:, None])
+        for one in [] if isinstance(parts, int) else self._intervals(None):
+            own = by_part[:, one] if values.size > 1 else by_part[:, one].sum()[None]
+            total += self._place(values.ravel(), own, one)
+        return self._with_strays(total, abs(mass * ~is_part.any(axis=1)).sum())
 
     def _sample(
-        self, function: Any, low: Any, high: Any, knots: Any, singular: bool, shares: jax.Array
+        self, function: Any, at: Any, low: Any, high: Any, knots: Any, singular: bool, shares: Any
     ) -> tuple[jax.Array, jax.Array]:
         span = jnp.where(high > low, high - low, 0.0)
+        jumps = self._breaks_of(function, at, low, high, knots, singular)
+        knots = jnp.asarray(knots, float).ravel() - low
         # As cuts rather than knots, so that a kink that moves is differentiated.
-        cuts = jnp.append(span * shares, jnp.asarray(knots, float).ravel() - low)
-        nodes, weights, _ = rule(span, even_knots(span, self._grid), singular, self._grid, cuts)
+        cuts, even = jnp.append(span * shares, knots), even_knots(span, self._grid)
+        nodes, weights, _ = rule(span, even, singular, self._grid, cuts, jumps=jumps)
         # A piece of no width at an end may put nodes where the function is not defined.
         z = low + jnp.where(weights > 0, nodes, jnp.maximum(nodes, 1e-9 * span)).ravel()
-        return z, weights.ravel() * self._view(jax.vmap(function)(z))
+        return z, weights.ravel() * jax.vmap(function)(z)
+
+    def _breaks_of(
+        self, function: Any, at: Any, low: Any, high: Any, knots: Any, singular: bool
+    ) -> Any:
+        """Of a function and of the landing `at`, counted from `low`."""
+        if not self._follows:
+            return ()
+
+        def both(since: jax.Array) -> Any:
+            mass = function(low + since)
+            return mass if at is None else (mass, mass * self._watched(at(low + since)))
+
+        knots = jnp.asarray(knots, float).ravel() - low
+        span = Density(both, jnp.maximum(high - low, 0.0), knots=knots, singular=singular)
+        return self._followed(both, edges_of(span), graded=singular)
+
+    @property
+    def _follows(self) -> bool:
+        return bool(self._grid.breaks.cuts or self._grid.breaks.splits)
+
+    def _followed(self, function: Callable, edges: jax.Array, **options: Any) -> jax.Array:
+        """The places between some edges at which an integral over a function must be cut."""
+        room, switches = self._grid.breaks, Switches(function)
+        if not switches.bends:
+            return jnp.zeros(0)
+        found = find_breaks(switches, edges, room.cuts, room.splits, **options).places()
+        # The splits were chosen between these edges, so a rule must have them too.
+        return jnp.append(found, jax.lax.stop_gradient(edges[1:-1])) if room.splits else found
+
+    def _watched(self, state: Any) -> Any:
+        """A next state, with a switch at each state where the solution breaks."""
+        return state + 0 * jnp.sign(state - self._breaks).sum() if len(self._breaks) else state
 
     def _place(self, values: jax.Array, mass: jax.Array, part: int) -> jax.Array:
         mesh = self._interval(part)
-        slack = 1e-12 * jnp.max(abs(mesh.edges))
+        slack = _SLACK * jnp.max(abs(mesh.edges))
         inside = (values >= mesh.edges[0] - slack) & (values <= mesh.edges[-1] + slack)
         before, after = self._firsts[part], self._firsts[-1] + 1 - self._firsts[part + 1]
-        return jnp.pad(mesh.deposit(mass * inside, values), (before, after))
+        found = jnp.pad(mesh.deposit(mass * inside, values), (before, after))
+        return self._with_strays(found, abs(mass * ~inside).sum()) if self._audits else found
+
+    def _with_strays(self, weights: jax.Array, mass: jax.Array) -> jax.Array:
+        return weights + mass * np.eye(self._size)[-1] if self._audits else weights
 
     def _mesh(self, part: int) -> Mesh | None:
         if part not in range(len(self._meshes)):
@@ -185,3 +254,10 @@ def even_knots(length: Any, grid: Grid) -> jax.Array:
     """Knots for a function of which nothing is known; more of them on each level."""
     count = grid.scaled(3 + grid.level)
     return length * np.arange(1, count) / count
+
+
+def edges_of(term: Density) -> jax.Array:
+    """The pieces on which a term is searched for breaks."""
+    knots = jnp.append(jnp.asarray(term.knots, float), term.length * _THIRDS)
+    edges = rule_edges(term.length, knots, term.singular, Grid(), jumps=term.jumps)[0]
+    return edges * (term.length > 0)

@@ -70,8 +70,8 @@ class Density(NamedTuple):
     Attributes
     ----------
     flow
-        A function of one number, the time since `start`. It must be smooth inside the span:
-        give a jump or a kink by ending one term and starting another.
+        A function of one number, the time since `start`. In a `Kernel` of your own it must be
+        smooth between its knots.
     length
         Where the flow ends, or is negligible. Only a source may have the Python value
         ``math.inf``.
@@ -93,6 +93,9 @@ class Density(NamedTuple):
         A monotone function, if the flow is a density in some other variable than time. `length` and
         `knots` then count that variable, and its value u happens ``clock(u)`` after `start`. Such a
         flow has no source.
+    jumps
+        A vector of further knots, at which the flow may jump. They move in a derivative. A
+        `Process` finds them by itself.
     """
 
     flow: Callable[[jax.Array], Flow]
@@ -103,6 +106,11 @@ class Density(NamedTuple):
     abrupt: bool = False
     onto: Any = None
     clock: Callable[[jax.Array], jax.Array] | None = None
+    jumps: Any = ()
+
+    def jumping_at(self, places: Any) -> "Density":
+        """The same term with further `jumps`."""
+        return self._replace(jumps=jnp.append(jnp.asarray(self.jumps, float), places))
 
 
 Term = Atom | Density

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from renewal._flaws import Flaws, is_written_by_user
+from renewal._programs import interpreting
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws import _numeric, _scipy
@@ -29,8 +31,8 @@ class Law(Parameters):
     """The law of a duration T ≥ 0.
 
     A subclass declares its parameters and one of `density`, `cdf` and `survival`, written with
-    `jax.numpy` for times inside `support`, where it must be smooth. The rest is derived; a `cdf`
-    alone says nothing of the tail beyond 1e-16. Build atoms and kinks with `Mixture`. For
+    `jax.numpy` for times inside `support`, where it may have kinks. The rest is derived; a `cdf`
+    alone says nothing of the tail beyond 1e-16. Build atoms with `Mixture`. For
     simulation, add a method ``sample(rng, count)`` that draws with a NumPy generator.
 
     Examples
@@ -165,6 +167,7 @@ class Law(Parameters):
 
         inner = jnp.concatenate([cuts[:-1], knots - low])
         spread = Density(flow, length, low, inner, self._singular, abrupt=bounded, onto=onto)
+        spread = spread._replace(jumps=self._breaks())
         terms: list[Atom | Density] = [spread]
         if lasting is not None and not _numeric.is_constant(low, 0.0):
             wait = low if until is None else jnp.minimum(low, until)
@@ -191,6 +194,17 @@ class Law(Parameters):
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         """Rough quantiles at normal scores, counted from the start of the support."""
         return _numeric.quantiles(self, scores)
+
+    def _breaks(self) -> Any:
+        """Further knots, counted likewise, for the jumps and narrow peaks of a user's density."""
+        if not is_written_by_user(self):
+            return ()
+        # One trace asks many times for those of a constant law, which is no sign of a loop.
+        with interpreting(math.inf):
+            return _numeric.breaks(self)[0]
+
+    def _flaws(self) -> Flaws:
+        return _numeric.flaws(self)
 
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Law, method)
@@ -236,6 +250,11 @@ class Remainder(Law):
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         law = self._from_start(jnp.zeros(()))[0]
         return _numeric.bisected(law.log_survival, scores)
+
+    def _breaks(self) -> Any:
+        if not len(places := self.law._breaks()):
+            return ()
+        return places - jnp.maximum(self.age - self.law.support()[0], 0.0)
 
 
 def on_nodes(flow: Flow, onto: jax.Array | None) -> Flow:

@@ -5,6 +5,7 @@ is smooth in the logarithm of time, whatever its scale and spread.
 """
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, Protocol
@@ -15,7 +16,11 @@ import numpy as np
 import scipy
 from jax.typing import ArrayLike
 
+from renewal._flaws import Flaws
+from renewal._programs import program
+from renewal.kernels._breaks import ROUGH, find_breaks
 from renewal.kernels._quadrature import gauss
+from renewal.kernels._switches import Switches
 
 TAIL = 1e-19
 
@@ -25,6 +30,10 @@ _FAR_TAIL = 1e-250
 _LOG_SPAN = 230.0  # Durations are sought between 1e-100 and 1e100.
 _SCAN = 8192
 _POINTS = 20
+# For a user's density: room for its jumps and kinks, and for closing in on narrow peaks.
+_MOST_CUTS, _SPLITS = 256, 16
+# A probability that is off by more is no rounding.
+_WRONG = 1e-8
 
 
 class Spread(Protocol):
@@ -35,6 +44,8 @@ class Spread(Protocol):
     def density(self, t: ArrayLike) -> jax.Array: ...
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array: ...
+
+    def _breaks(self) -> Any: ...
 
 
 def is_constant(value: Any, constant: float) -> bool:
@@ -125,9 +136,53 @@ def tail_rate(law: Spread) -> Any:
     return jnp.where(far > margin * near, jnp.inf, jnp.where(margin * far > near, far, 0.0))
 
 
+@program
+def breaks(law: Spread) -> tuple[jax.Array, jax.Array]:
+    """Where a density jumps or has narrow peaks, since its start, and what is unresolved."""
+    low = law.support()[0]
+    density = Switches(lambda since: law.density(low + since))
+    cuts = min(2 * (density.count + density.constants), _MOST_CUTS)
+    found = find_breaks(density, _plain_edges(law, TAIL), cuts, _SPLITS, graded=True)
+    return jnp.append(found.cuts, found.splits), found.need.unseen
+
+
+def flaws(law: Any) -> Flaws:
+    """What keeps a user's functions from being those of a law."""
+    name, low, edges = f"the law {type(law).__name__}", law.support()[0], _edges(law)
+    since, weights = gauss(edges, _POINTS, graded=True)
+    below = jnp.cumsum(jnp.sum(weights * jnp.nan_to_num(law.density(low + since)), axis=1))
+    times = jnp.exp(jnp.linspace(-_LOG_SPAN, _LOG_SPAN, _SCAN))
+    times = jnp.append(since, jnp.where(times < law.support()[1] - low, times, edges[1]))
+    shares = jnp.nan_to_num(law.density(low + times) * times, posinf=0.0, neginf=0.0)
+    unseen, found = breaks(law)[1], OrderedDict()
+    found[f"{name} has a negative density, at the time {{:.6g}}"] = (
+        shares.min() < -_WRONG,
+        low + times[shares.argmin()],
+    )
+    sentence = "is too rough to follow: {:.1g} of it is unresolved. Build it with Mixture"
+    found[f"the density of {name} {sentence}"] = unseen > ROUGH, unseen
+    sentence = (
+        "has the mass {:.10g}, not 1. Look at its constant factor and its support(), and build "
+        "atoms or very narrow peaks with Mixture"
+    )
+    found[f"the density of {name} {sentence}"] = ~(abs(below[-1] - 1) <= _WRONG), below[-1]
+    for method, expected in (("cdf", below), ("survival", 1 - below)):
+        if law._defines(method):
+            gap = jnp.max(abs(jnp.nan_to_num(getattr(law, method)(low + edges[1:]) - expected)))
+            found[f"the {method} of {name} is {{:.2g}} off its density's"] = gap > _WRONG, gap
+    return found
+
+
 def _edges(law: Spread) -> jax.Array:
+    edges = _plain_edges(law, _FAR_TAIL)
+    if not len(places := law._breaks()):
+        return edges
+    return jnp.sort(jnp.append(edges, jnp.clip(places, edges[0], edges[-1])))
+
+
+def _plain_edges(law: Spread, tail: float) -> jax.Array:
     low, high = law.support()
-    edges = knots(law, _FAR_TAIL)
+    edges = knots(law, tail)
     edges = jnp.concatenate([edges[0] * _GRADING, edges])
     return edges if is_constant(high, math.inf) else edges.at[-1].set(high - low)
 

@@ -33,11 +33,11 @@ def timing(laws: Sequence[Law], *, tail: float = _numeric.TAIL) -> Timing:
     ends: list[float] = []
     starts: set[float] = set()
     atoms: set[float] = set()
-    for _, family in stacked(laws):
+    for weights, family in stacked(laws):
         if isinstance(family, Fixed):
             atoms.update(family.value.tolist())
             continue
-        low, high, spread, end = _measure(family, tail=tail)
+        low, high, spread, end = _measure(family, count=len(weights), tail=tail)
         spreads.extend(spread)
         ends.extend(end)
         starts.update(low[low > 0].tolist(), high[high < math.inf].tolist())
@@ -46,7 +46,7 @@ def timing(laws: Sequence[Law], *, tail: float = _numeric.TAIL) -> Timing:
 
 
 @program
-def _measure(family: Law, *, tail: float) -> jax.Array:
+def _measure(family: Law, *, count: int, tail: float) -> jax.Array:
     def one(law: Law) -> jax.Array:
         low, high = law.support()
         bulk = law._quantiles(np.array([-1.5, 1.5]))
@@ -54,4 +54,4 @@ def _measure(family: Law, *, tail: float) -> jax.Array:
         end = jnp.where(jnp.isinf(high), low + _numeric.knots(law, tail)[-1], high)
         return jnp.array([low, high, spread, end])
 
-    return jax.vmap(one, out_axes=1)(family)
+    return jax.vmap(one, out_axes=1, axis_size=count)(family)

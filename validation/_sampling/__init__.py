@@ -35,7 +35,7 @@ def experiments(process: Any) -> Iterator[Experiment]:
         },
         can_fail=form.can_fail,
         until_failure=process.until_failure,
-        discount_rate=process._discount(),
+        discount_rate=process.discount_rate,
     )
     for experiment in stepping.experiments(policy):
         yield experiment if form.only_blocks else experiment._replace(only_means=True)

@@ -57,14 +57,16 @@ def cell_moments(
     if term.clock is None:
         span = jnp.where(limit < term.length, jnp.where(limit > 0, limit, 0.0), term.length)
         cuts = jnp.where(cuts < SAME_INSTANT * step, 0.0, cuts)
-        nodes, weights, cell = rule(span, term.knots, term.singular, grid, cuts, step)
+        nodes, weights, cell = rule(span, term.knots, term.singular, grid, cuts, step, term.jumps)
         if time is not None:
             nodes, reading = _with_reading(term, grid, nodes, weights, time)
             weights, cell = jnp.pad(weights, ((0, 1), (0, 0))), jnp.pad(cell, (0, 1), mode="edge")
         times = nodes
     else:
         cuts = _unwound(term.clock, term.length, jnp.append(cuts, limit))
-        nodes, weights, _ = rule(term.length, term.knots, term.singular, grid, cuts)
+        nodes, weights, _ = rule(
+            term.length, term.knots, term.singular, grid, cuts, jumps=term.jumps
+        )
         times = jnp.vectorize(term.clock)(nodes)
         middle = times[:, nodes.shape[1] // 2]
         cell = jnp.floor((middle + offset) / step).astype(int).clip(0, cells)

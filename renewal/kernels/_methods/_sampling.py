@@ -176,7 +176,9 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
             elif is_endless(term):
                 continue
             else:
-                nodes, weights, _ = rule(term.length, term.knots, term.singular, grid)
+                nodes, weights, _ = rule(
+                    term.length, term.knots, term.singular, grid, jumps=term.jumps
+                )
                 time = term.start + jax.vmap(term.clock or jnp.positive)(nodes.ravel())
                 parts = jax.vmap(lambda t, flow=term.flow: layout(flow(t)))(nodes.ravel())
                 parts = jax.tree.map(partial(jnp.multiply, weights.reshape(-1, 1)), parts)

@@ -1,0 +1,230 @@
+"""Follow the jumps, kinks and narrow features of a user's rules, which the user need not declare.
+
+Those in what is found, in time or in a density cut the integrals. Those in the state become edges
+of the mesh. A mesh is continuous, so a jump gets a panel of next to no width on either side.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from renewal._flaws import FlawError
+from renewal._process._form import Probe, outline, probed, transitions_of
+from renewal._programs import program
+from renewal.blocks._block import Block
+from renewal.kernels import Density, Flow, Interval, Landing
+from renewal.kernels._breaks import ROUGH, SMOOTH, Need, find_breaks
+from renewal.kernels._grid import Breaks, Grid
+from renewal.kernels._methods._sampling import is_endless
+from renewal.kernels._states import edges_of
+from renewal.kernels._switches import Switches
+
+_MOST_CUTS, _MOST_IN_THE_STATE = 1024, 64
+_SPLITS = (0, 8, 24, 96)
+# The width of the panels beside a jump, as a share of the states' size.
+_BESIDE = 1e-11
+# A plan looks at these shares of each interval, and of each density's length.
+_STATES, _TIMES = np.linspace(0, 1, 9), np.array([0.003, 0.05, 0.2, 0.5, 0.95])
+
+
+class StateBreaks(NamedTuple):
+    """The states of one interval at which the rules jump, and those that need an edge too."""
+
+    jumps: Any = np.zeros(0)
+    kinks: Any = np.zeros(0)
+    splits: Any = np.zeros(0)
+
+    def edges(self, part: Interval) -> jax.Array:
+        """All edges that they need."""
+        beside = _beside(part)
+        return jnp.concatenate([self.jumps, self.jumps - beside, self.jumps + beside, *self[1:]])
+
+
+def followed(process: Any, x: jax.Array, to: Landing) -> list[Any]:
+    """The blocks and terms from a state, with its source, each cut where its functions break."""
+    source = [Density(lambda t: Flow(source=process.source(x, t)), math.inf, singular=True)]
+    source *= outline(process).has_source
+    parts = transitions_of(process, x, to) + source
+    if not to._follows:
+        return parts
+    has_terms = not outline(process).only_blocks
+    plain = probed(process, x, to.origin, to._breaks) + source if has_terms else parts
+
+    def cut(part: Any, plain: Any) -> Any:
+        if isinstance(part, Block):
+            return part._following(to)
+        if not isinstance(part, Density) or (is_endless(part) and process.time is None):
+            return part
+        span = part._replace(length=jnp.max(process.time)) if is_endless(part) else part
+        return part.jumping_at(to._followed(plain.flow, edges_of(span), graded=part.singular))
+
+    return list(map(cut, parts, plain))
+
+
+def state_breaks(process: Any, index: int, room: Breaks) -> StateBreaks:
+    """Those of one interval. They are NaN if there is no room for all."""
+    if not (room.state_jumps or room.state_kinks or room.state_splits):
+        return StateBreaks()
+    found, (jumps, kinks, need) = _search_states(process, index, room)
+    fits = (jumps <= room.state_jumps) & (kinks <= room.state_kinks) & (need.unseen <= ROUGH)
+    return jax.tree.map(lambda places: places * jnp.where(fits, 1.0, jnp.nan), found)
+
+
+def _beside(part: Interval) -> jax.Array:
+    return jax.lax.stop_gradient(_BESIDE * jnp.maximum(abs(part.low), abs(part.high)))
+
+
+def _rules(process: Any, x: jax.Array, index: int) -> list[Any]:
+    """Every number that the rules make of a state. No comparison with the NaN time ever flips."""
+    return [
+        part._numbers()
+        if isinstance(part, Block)
+        else (part.start, part.length, part.flow(jnp.full((), jnp.nan)))
+        if isinstance(part, Density)
+        else part
+        for part in probed(process, x, index)
+    ]
+
+
+def _search_states(
+    process: Any, index: int, room: Breaks, judged: bool = False
+) -> tuple[StateBreaks, tuple[Any, Any, Need]]:
+    """The breaks that there is room for, and how many jumps and kinks there are."""
+    part, function = process.states()[index], Switches(lambda x: _rules(process, x, index))
+    if not function.bends:
+        return StateBreaks(), (0, 0, Need())
+    low, high = jnp.asarray(part.low, float), jnp.asarray(part.high, float)
+    declared = jnp.ravel(jnp.asarray(part.kinks, float)).clip(low, high)
+    edges = jnp.sort(jnp.append(jnp.linspace(low, high, 4), declared))
+
+    def weight(x: jax.Array) -> jax.Array:
+        # The ends are nodes, so the levels themselves see what is rough there.
+        return ((x - low) * (high - x)) ** 2
+
+    counts = (_MOST_IN_THE_STATE, room.state_splits)
+    found = find_breaks(function, edges, *counts, weight=weight, judged=judged)
+    places = jnp.hstack([low, high, found.cuts])
+    order = np.arange(len(places))
+    is_same = abs(places[:, None] - places[None, :]) <= _beside(part)
+    is_new = (is_same.argmax(axis=1) == order) & (places >= low)
+    around = places[:, None] + _beside(part) * np.arange(-2.0, 3.0)[None, :]
+    values = jax.lax.stop_gradient(jax.vmap(jax.vmap(function.values))(around.clip(low, high)))
+    steps = abs(jnp.diff(values, axis=1))
+    smooth = 1e3 * (steps[:, 0] + steps[:, 3]) + 1e-12 * abs(values[:, 2])
+    is_hidden = jnp.isnan(values[:, 2]).any(axis=1) & (order > 1)
+    is_jump = is_new & (jnp.any(steps[:, 1] + steps[:, 2] > smooth, axis=1) | is_hidden)
+    is_declared = jnp.any(abs(places[:, None] - declared[None, :]) <= _beside(part), axis=1)
+    is_kink = is_new & ~is_jump & ~is_declared & (order > 1)
+
+    def first(chosen: jax.Array, count: int) -> jax.Array:
+        at = jnp.argsort(~chosen, stable=True)[:count]
+        return jnp.where(chosen[at], places[at], high)
+
+    kept = first(is_jump, room.state_jumps), first(is_kink, room.state_kinks), found.splits
+    overflow = jnp.where(found.need.cuts > _MOST_IN_THE_STATE, jnp.inf, 0.0)
+    return StateBreaks(*kept), (is_jump.sum() + overflow, is_kink.sum(), found.need)
+
+
+def plan_breaks(process: Any) -> Breaks:
+    """Room for all breaks of a process. Each round looks again with what the last one found."""
+    room = Breaks()
+    while True:
+        jumps, kinks, in_state, in_integrals = _needs(process, room=room)
+        if jumps + kinks > _MOST_IN_THE_STATE or in_integrals.cuts > _MOST_CUTS:
+            where, most = ("the state", _MOST_IN_THE_STATE)
+            if in_integrals.cuts > _MOST_CUTS:
+                where, most = ("an amount, a landing or a density", _MOST_CUTS)
+            raise FlawError(f"the rules have more than {most} jumps or kinks in {where}: too many")
+        more = room._replace(
+            # With one to spare, for the states that the plan does not look at.
+            cuts=room.cuts
+            if in_integrals.cuts <= room.cuts
+            else Grid.round_up(in_integrals.cuts + 1),
+            state_jumps=max(room.state_jumps, int(jumps)),
+            state_kinks=max(room.state_kinks, int(kinks)),
+        )
+        if more == room:
+            more = room._replace(
+                splits=_more_splits(room.splits, in_integrals, "an amount, a landing or a density"),
+                state_splits=_more_splits(room.state_splits, in_state, "a rule"),
+            )
+        if more == room:
+            return room
+        room = more
+
+
+def _more_splits(splits: int, need: Need, what: str) -> int:
+    if (need.slow if splits else need.unseen) <= SMOOTH:
+        return splits
+    if splits < _SPLITS[-1]:
+        return _SPLITS[_SPLITS.index(splits) + 1]
+    if need.unseen <= ROUGH:
+        return splits
+    raise FlawError(
+        f"{what} is too rough to follow: it oscillates, is noisy or is infinite somewhere. "
+        f"After {splits} splits of its range, {need.unseen:.1g} of it is still unresolved"
+    )
+
+
+class _Surveyor(Probe):
+    """Notes what each search needs, in place of integrating."""
+
+    needs: list[Need]
+    trace: Any
+
+    @property
+    def _follows(self) -> bool:
+        return True
+
+    def _read(self, function: Callable, at: Any, low: Any, high: Any, *options: Any) -> None:
+        self._breaks_of(function, at, low, high, *options)
+
+    def _followed(self, function: Callable, edges: jax.Array, **options: Any) -> jax.Array:
+        room, switches = self._grid.breaks, Switches(function)
+        # What is found inside a user's own `vmap` cannot leave it.
+        if switches.bends and get_opaque_trace_state() == self.trace:
+            need = find_breaks(switches, edges, room.cuts, room.splits, judged=True, **options).need
+            # With other parameters, any switch may come into range.
+            self.needs.append(need._replace(cuts=jnp.maximum(need.cuts, switches.count > 0)))
+        return jnp.zeros(0)
+
+
+@program
+def _needs(process: Any, *, room: Breaks) -> tuple[Any, Any, Need, Need]:
+    """The most jumps and kinks in an interval, its other needs, and those of any integral."""
+    in_states, breaks, starts = [(0, 0, Need())], [], [jnp.broadcast_arrays(*process.beginning())]
+    states = process.states()
+    for index, part in enumerate(states):
+        if isinstance(part, Interval):
+            found, need = _search_states(process, index, room, judged=True)
+            in_states.append(need)
+            breaks += found[:2]
+            starts.append((part.low + (part.high - part.low) * _STATES, np.full(9, index)))
+    if points := [index for index, part in enumerate(states) if not isinstance(part, Interval)]:
+        starts.append((jnp.array([states[index] for index in points], float), np.array(points)))
+
+    def integrals(x: jax.Array, origin: jax.Array, share: jax.Array) -> Need:
+        to = _Surveyor.of(process, origin, joined(breaks), Grid(breaks=room))
+        to.needs, to.trace = [Need()], get_opaque_trace_state()
+        for part in followed(process, x, to):
+            if isinstance(part, Density) and not is_endless(part):
+                part.flow(share * part.length)
+        return _most(to.needs)
+
+    x, origin = (jnp.concatenate([jnp.ravel(one[at])[:300] for one in starts]) for at in (0, 1))
+    each = jax.vmap(jax.vmap(integrals, (None, None, 0)), (0, 0, None))
+    return *_most(in_states), jax.tree.map(jnp.max, each(x, origin.astype(int), _TIMES))
+
+
+def joined(places: list[Any]) -> Any:
+    """Vectors as one, which is empty without any trace if they all are."""
+    return jnp.concatenate(places) if sum(map(len, places)) else ()
+
+
+def _most(needs: list[Any]) -> Any:
+    return jax.tree.map(lambda *each: jnp.max(jnp.array(each, float)), *needs)

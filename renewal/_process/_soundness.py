@@ -1,0 +1,125 @@
+"""Whether the transitions of a process are a law: nothing negative, nothing lost, a mass of 1."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._flaws import Flaws, flaws_of, users_parts
+from renewal._programs import is_traced
+from renewal.blocks._block import Block
+from renewal.kernels import Kernel
+from renewal.kernels._methods._sampling import Samples
+
+# Rounding in a probability that is given as a number, or that lands nowhere.
+_ROUNDING = 1e-11
+_NEGATIVE = -1e-8
+
+MISSING_MASS = (
+    "there is missing mass: the transitions have the mass {:.8g}, not 1. Look for a forgotten "
+    "outcome or Flow.failure, or a length that is too short"
+)
+EXCESS_MASS = (
+    "there is excess mass: the transitions have the mass {:.8g}, not 1. Look for an outcome "
+    "counted twice or a missing Jacobian"
+)
+NEGATIVE_MASS = "the transitions have negative values, whose mass is {:.3g}"
+
+
+def chance_flaws(parts: Sequence[Any]) -> Flaws:
+    """Of the chances and the weights of the blocks from one state."""
+    blocks = [part for part in parts if isinstance(part, Block)]
+    cases = [(b.weight, [one.chance for one in case]) for b in blocks for case in b._cases()]
+    # Plain numbers are judged at once, and leave nothing in a trace.
+    xp: Any = jnp if is_traced(cases) else np
+    weights = xp.array([block.weight for block in blocks], float)
+    least, totals = [weights.min()], [xp.asarray(weights.sum() if len(parts) == len(blocks) else 1)]
+    for weight, chances in cases:
+        shares = xp.concatenate([xp.ravel(xp.asarray(chance, float)) for chance in chances])
+        least.append(xp.where(weight != 0, shares.min(), 0.0))
+        totals.append(xp.where(weight != 0, shares.sum(), 1.0))
+    lowest, sums = xp.array(least).min(), xp.array(totals[1:])
+    worst = sums[xp.argmax(abs(sums - 1))]
+    return OrderedDict(
+        {
+            "a chance or a weight is {:.6g}. It must lie from 0 to 1: 20 % is 0.2": (
+                ~(lowest >= -_ROUNDING),
+                lowest,
+            ),
+            "the chances of the outcomes for one case add up to {:.12g}, not 1": (
+                ~(abs(worst - 1) <= _ROUNDING),
+                worst,
+            ),
+            "the weights of the blocks add up to {:.12g}, not 1": (
+                ~(abs(totals[0] - 1) <= _ROUNDING),
+                totals[0],
+            ),
+        }
+    )
+
+
+def block_flaws(parts: Sequence[Any]) -> Flaws:
+    """Those of the chances, and of each law or wear that a user has written."""
+    flaws = chance_flaws(parts)
+    for block in (part for part in parts if isinstance(part, Block)):
+        for own in users_parts(vars(block)):
+            for sentence, (applies, number) in flaws_of(own).items():
+                applies &= block.weight != 0
+                before = flaws.get(sentence, (False, number))
+                flaws[sentence] = applies | before[0], jnp.where(applies, number, before[1])
+    return flaws
+
+
+def masses(samples: Sequence[Samples], nodes: int) -> jax.Array:
+    """The probability that a transition from each node ends, in a move or in failure."""
+    ends = (sample.ending() for sample in samples if sample.move is not None)
+    return sum((jnp.sum(ending, axis=1) for ending in ends), jnp.zeros(nodes))
+
+
+def checked_masses(kernel: Kernel, samples: Sequence[Samples]) -> tuple[jax.Array, jax.Array]:
+    """By node: the mass, which is NaN if any amount is not finite, and its negative part."""
+    amounts = (part for sample in samples for part in (sample.reward, sample.source))
+    finite = sum((0 * part.sum((1, 2)) for part in amounts if part is not None), 0.0)
+    return masses(samples, kernel.size) + finite, _negative_mass(kernel, samples)
+
+
+def total_moves(samples: Sequence[Samples], nodes: int) -> jax.Array:
+    """The weights by (node, next node or failure), whatever the time."""
+    moving = (one for one in samples if one.move is not None)
+    each = (one.on_nodes(one.move.sum(axis=1, keepdims=True))[:, 0] for one in moving)
+    return sum(each, jnp.zeros((nodes, nodes + 1)))
+
+
+def _negative_mass(kernel: Kernel, samples: Sequence[Samples]) -> jax.Array:
+    """By node. Single weights of a mesh may be negative; their sum over it may not."""
+    groups = np.append(kernel.groups(), kernel.groups().max() + 1)
+    member = (groups[:, None] == np.arange(groups.max() + 1)[None, :]).astype(float)
+    by_group = jnp.minimum(total_moves(samples, kernel.size) @ member, 0.0).sum(axis=1)
+    moving = (one for one in samples if one.move is not None)
+    by_time = sum((jnp.minimum(one.ending(), 0.0).sum(axis=1) for one in moving), 0.0)
+    return jnp.minimum(by_group, by_time)
+
+
+def landing_flaws(strays: jax.Array) -> Flaws:
+    """From the mass that an audit puts on the last node."""
+    sentence = (
+        "there is missing mass: with the probability {:.3g} the next state is none of the states. "
+        "Each `then` must be one of the single points, or lie inside its Interval (widen that, or "
+        "use jnp.minimum), and `part` must name it"
+    )
+    return OrderedDict({sentence: (strays > _ROUNDING, strays)})
+
+
+def mass_flaws(mass: Any, negative: Any, slack: Any) -> Flaws:
+    """Of sums by quadrature, which may be off by `slack`."""
+    return OrderedDict(
+        {
+            "the transitions are not finite": (~np.isfinite(mass), mass),
+            NEGATIVE_MASS: (negative < np.minimum(_NEGATIVE, -slack), negative),
+            EXCESS_MASS: (mass > 1 + slack, mass),
+            MISSING_MASS: (mass < 1 - slack, mass),
+        }
+    )
