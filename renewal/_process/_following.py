@@ -45,25 +45,33 @@ class StateBreaks(NamedTuple):
         return jnp.concatenate([self.jumps, self.jumps - beside, self.jumps + beside, *self[1:]])
 
 
-def followed(process: Any, x: jax.Array, to: Landing) -> list[Any]:
-    """The blocks and terms from a state, with its source, each cut where its functions break."""
-    source = [Density(lambda t: Flow(source=process.source(x, t)), math.inf, singular=True)]
-    source *= outline(process).has_source
-    parts = transitions_of(process, x, to) + source
-    if not to._follows:
-        return parts
-    has_terms = not outline(process).only_blocks
-    plain = probed(process, x, to.origin, to._breaks) + source if has_terms else parts
+def parts_of(process: Any, x: jax.Array, to: Landing) -> list[Any]:
+    """The blocks and terms from a state, and its source as one more."""
+    source = Density(lambda t: Flow(source=process.source(x, t)), math.inf, singular=True)
+    return transitions_of(process, x, to) + [source] * outline(process).has_source
 
-    def cut(part: Any, plain: Any) -> Any:
+
+def cuts_of(process: Any, parts: list[Any], to: Probe) -> list[Any]:
+    """For each part, where its integrals must be cut. A block has such places for each case."""
+
+    def cuts(part: Any) -> Any:
         if isinstance(part, Block):
-            return part._following(to)
+            return part._cuts(to)
         if not isinstance(part, Density) or (is_endless(part) and process.time is None):
-            return part
+            return ()
         span = part._replace(length=jnp.max(process.time)) if is_endless(part) else part
-        return part.jumping_at(to._followed(plain.flow, edges_of(span), graded=part.singular))
+        if part.factors is None:
+            return to._followed(part.flow, edges_of(span), graded=part.singular)
+        return to._followed(part.factors[0], edges_of(span), weight=part.factors[1])
 
-    return list(map(cut, parts, plain))
+    return list(map(cuts, parts))
+
+
+def cut_at(part: Any, cuts: Any) -> Any:
+    """A part with what `cuts_of` found for it."""
+    if not len(cuts):
+        return part
+    return part._cut_at(cuts) if isinstance(part, Block) else part.jumping_at(cuts)
 
 
 def state_breaks(process: Any, index: int, room: Breaks) -> StateBreaks:
@@ -197,7 +205,8 @@ class _Surveyor(Probe):
 @program
 def _needs(process: Any, *, room: Breaks) -> tuple[Any, Any, Need, Need]:
     """The most jumps and kinks in an interval, its other needs, and those of any integral."""
-    in_states, breaks, starts = [(0, 0, Need())], [], [jnp.broadcast_arrays(*process.beginning())]
+    in_states, breaks = [(0, 0, Need())], []
+    starts = [tuple(jnp.ravel(one)[:1] for one in process.beginning())]
     states = process.states()
     for index, part in enumerate(states):
         if isinstance(part, Interval):
@@ -211,14 +220,18 @@ def _needs(process: Any, *, room: Breaks) -> tuple[Any, Any, Need, Need]:
     def integrals(x: jax.Array, origin: jax.Array, share: jax.Array) -> Need:
         to = _Surveyor.of(process, origin, joined(breaks), Grid(breaks=room))
         to.needs, to.trace = [Need()], get_opaque_trace_state()
-        for part in followed(process, x, to):
-            if isinstance(part, Density) and not is_endless(part):
-                part.flow(share * part.length)
+        parts = parts_of(process, x, to)
+        cuts_of(process, parts, to)
+        for part in (part for part in parts if isinstance(part, Density) and not is_endless(part)):
+            part.flow(share * part.length)
         return _most(to.needs)
 
-    x, origin = (jnp.concatenate([jnp.ravel(one[at])[:300] for one in starts]) for at in (0, 1))
-    each = jax.vmap(jax.vmap(integrals, (None, None, 0)), (0, 0, None))
-    return *_most(in_states), jax.tree.map(jnp.max, each(x, origin.astype(int), _TIMES))
+    x, origin = (jnp.concatenate([jnp.ravel(one[at]) for one in starts]) for at in (0, 1))
+    # Blocks read no time, so one will do for them.
+    shares = _TIMES[: len(_TIMES) if outline(process).has_densities else 1]
+    rows = (jnp.repeat(one, len(shares)) for one in (x, origin.astype(int)))
+    each = jax.vmap(integrals)(*rows, np.tile(shares, len(x)))
+    return *_most(in_states), jax.tree.map(jnp.max, each)
 
 
 def joined(places: list[Any]) -> Any:

@@ -57,9 +57,9 @@ def transitions_of(process: Any, x: Any, to: Landing) -> list[Any]:
     return [one._among(process.states()) if isinstance(one, Block) else one for one in parts]
 
 
-def probed(process: Any, x: Any, origin: Any, breaks: Any = ()) -> list[Any]:
+def probed(process: Any, x: Any, origin: Any) -> list[Any]:
     """The same, with a stand-in for every landing and integral."""
-    return transitions_of(process, x, Probe.of(process, origin, breaks))
+    return transitions_of(process, x, Probe.of(process, origin))
 
 
 class Probe(Landing):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._following import StateBreaks, followed, joined, state_breaks
-from renewal._process._form import checked_terms, outline, probed
+from renewal._process._following import StateBreaks, cut_at, cuts_of, joined, parts_of, state_breaks
+from renewal._process._form import Probe, checked_terms, outline, probed
 from renewal._process._soundness import chance_flaws
 from renewal._programs import is_traced
 from renewal.blocks._account import Account
@@ -49,12 +49,16 @@ class ProcessKernel(Kernel):
     centre: Any = 0.0
     meshes: list[Mesh | None] = eqx.field(default=None)
     breaks: list[StateBreaks] = eqx.field(default=None)
+    # By node, so that the search is traced once however often the terms are.
+    cuts: Any = None
 
     def __post_init__(self) -> None:
         if self.breaks is None:
             self.breaks = _breaks_of(self.process, self.grid)
         if self.meshes is None:
             self.meshes = meshes_of(self.process, self.grid, breaks=self.breaks)
+        if self.cuts is None and (self.grid.breaks.cuts or self.grid.breaks.splits):
+            self.cuts = jax.vmap(self._cuts_from)(self.values(), self.origins())
 
     @property
     def size(self) -> int:
@@ -91,8 +95,7 @@ class ProcessKernel(Kernel):
     def landing(self, origin: Any) -> Landing:
         """Where transitions from a part can lead."""
         panels = sizes_of(self.process, self.grid).panels
-        breaks = joined([places for one in self.breaks for places in one[:2]])
-        settings = {"_panels": panels, "_breaks": breaks, "_audits": self.audits}
+        settings = {"_panels": panels, "_breaks": self._broken_states(), "_audits": self.audits}
         return Landing(self.meshes, self.grid, origin, **settings)
 
     def account(self, node: jax.Array) -> Account:
@@ -101,9 +104,12 @@ class ProcessKernel(Kernel):
         settings = (self.stopped, self.squared, self.rate, node <= self.start)
         return Account(to, *settings, self.future, self.centre)
 
-    def parts(self, x: jax.Array, to: Landing) -> list[Any]:
-        """What the process says of a state."""
-        found = followed(self.process, x, to)
+    def parts(self, node: jax.Array, to: Landing) -> list[Any]:
+        """What the process says of the state at a node."""
+        node = node % (self.start + 1)
+        found = parts_of(self.process, self.values()[node], to)
+        if self.cuts is not None:
+            found = list(map(cut_at, found, jax.tree.map(lambda part: part[node], self.cuts)))
         if outline(self.process).has_blocks and not self.audits:
             found = _nan_if_flawed(found)
         if self.squared is None:
@@ -111,11 +117,18 @@ class ProcessKernel(Kernel):
         return [one._paying(self.squared) for one in found if isinstance(one, Block)]
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
-        x, account = self.values()[node % (self.start + 1)], self.account(node)
+        account = self.account(node)
         terms: list[Atom | Density] = []
-        for part in self.parts(x, account.to):
+        for part in self.parts(node, account.to):
             terms += checked_terms(part._terms(account)) if isinstance(part, Block) else [part]
         return list(map(self._with_knots, terms))
+
+    def _broken_states(self) -> Any:
+        return joined([places for one in self.breaks for places in one[:2]])
+
+    def _cuts_from(self, x: jax.Array, origin: jax.Array) -> list[Any]:
+        to = Probe.of(self.process, origin, self._broken_states(), self.grid)
+        return cuts_of(self.process, parts_of(self.process, x, to), to)
 
     def _own_groups(self) -> np.ndarray:
         sizes = [1 if mesh is None else mesh.size for mesh in self.meshes]

@@ -98,8 +98,7 @@ class Shifted(Kernel):
         ]
 
     def _block(self, node: jax.Array) -> Any:
-        x = self.inner.values()[node % (self.inner.start + 1)]
-        return self.inner.parts(x, self.inner.account(node).to)[0]
+        return self.inner.parts(node, self.inner.account(node).to)[0]
 
     def _wait_at(self, y: jax.Array) -> jax.Array:
         return jnp.asarray(probed(self.inner.process, y, 0)[0].after, float)

@@ -116,14 +116,21 @@ class Block(abc.ABC):
         """The same block, with each outcome's place among the states."""
         return dataclasses.replace(self, endings=tuple(one.among(states) for one in self.endings))
 
-    def _following(self, to: Landing) -> "Block":
-        """The same block, with the breaks of the functions of each case."""
-        breaks: dict[int, jax.Array] = {}
-        for case in self._cases():
-            if any(one.functions() for one in case) and (findings := self._findings(case[0])):
-                found = to._followed(partial(_effects, to, case), findings[0], weight=findings[1])
-                breaks |= dict.fromkeys(map(id, case), found)
-        endings = (one._replace(breaks=breaks.get(id(one), ())) for one in self.endings)
+    def _cuts(self, to: Landing) -> list[Any]:
+        """For each case, the findings at which its functions break."""
+
+        def cuts(case: list[Outcome]) -> Any:
+            if not any(one.functions() for one in case) or not (found := self._findings(case[0])):
+                return ()
+            return to._followed(partial(_effects, to, case), found[0], weight=found[1])
+
+        return list(map(cuts, self._cases()))
+
+    def _cut_at(self, cuts: list[Any]) -> "Block":
+        """The same block, whose outcomes know these."""
+        pairs = zip(self._cases(), cuts, strict=True)
+        breaks = {id(outcome): places for case, places in pairs for outcome in case}
+        endings = (one._replace(breaks=breaks[id(one)]) for one in self.endings)
         return dataclasses.replace(self, endings=tuple(endings))
 
     def _numbers(self) -> list[Any]:

@@ -171,7 +171,9 @@ def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple
     if cuts:
         (low, high), counts = jax.lax.scan(search, (scan[np.zeros(cuts, int)],) * 2, length=2)
         count = counts[-1]
-        flipped = jnp.argmax(labels(low)[0] != labels(high)[0], axis=1)
+        # Exactly on its level, a switch may seem to flip a rounding later than those it causes.
+        margin = 4e-15 * abs(high)
+        flipped = jnp.argmax(labels(low - margin)[0] != labels(high + margin)[0], axis=1)
         is_used = np.arange(cuts) < count
         places = _moving(function, flipped, jnp.where(is_used, high, scan[len(scan) // 2]))
         places = jnp.where(

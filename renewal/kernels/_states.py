@@ -102,7 +102,7 @@ class Landing:
             raise InputError(f"part {part} is an Interval: land in it with point or density")
         is_part = jnp.asarray(part) == np.arange(len(self._meshes))
         is_point = np.array([mesh is None for mesh in self._meshes])
-        found = is_part * is_point @ np.eye(self._size)[self._firsts[:-1]]
+        found = (is_part & is_point).astype(float) @ np.eye(self._size)[self._firsts[:-1]]
         return self._with_strays(found, 1 - found.sum())
 
     def point(self, value: Any, part: int = 0) -> jax.Array:

@@ -96,6 +96,9 @@ class Density(NamedTuple):
     jumps
         A vector of further knots, at which the flow may jump. They move in a derivative. A
         `Process` finds them by itself.
+    factors
+        Two functions of the time since `start`, if the flow is the first times a weight like the
+        second, whose jumps are known. Only the first is then searched.
     """
 
     flow: Callable[[jax.Array], Flow]
@@ -107,6 +110,7 @@ class Density(NamedTuple):
     onto: Any = None
     clock: Callable[[jax.Array], jax.Array] | None = None
     jumps: Any = ()
+    factors: tuple[Callable, Callable] | None = None
 
     def jumping_at(self, places: Any) -> "Density":
         """The same term with further `jumps`."""

@@ -165,9 +165,16 @@ class Law(Parameters):
             ends = ending(s).scaled(law.density(at))
             return ends if lasting is None else ends.plus(lasting(s).scaled(law.survival(at)))
 
+        def given(since: jax.Array) -> list[Flow]:
+            return [one(low + since) for one in (ending, lasting) if one is not None]
+
+        def weight(since: jax.Array) -> jax.Array:
+            law, at = self._from_start(since)
+            return law.density(at) + (0.0 if lasting is None else law.survival(at) / length)
+
         inner = jnp.concatenate([cuts[:-1], knots - low])
         spread = Density(flow, length, low, inner, self._singular, abrupt=bounded, onto=onto)
-        spread = spread._replace(jumps=self._breaks())
+        spread = spread._replace(jumps=self._breaks(), factors=(given, weight))
         terms: list[Atom | Density] = [spread]
         if lasting is not None and not _numeric.is_constant(low, 0.0):
             wait = low if until is None else jnp.minimum(low, until)

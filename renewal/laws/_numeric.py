@@ -82,7 +82,8 @@ def quantiles(law: Spread, scores: np.ndarray) -> jax.Array:
         below, above = jnp.log(jnp.cumsum(cells)), jnp.log(jnp.cumsum(cells[::-1]))
         first = jnp.searchsorted(below, wanted, method="compare_all")
         last = _SCAN - jnp.searchsorted(above, wanted, method="compare_all")
-        found = edges[jnp.where(scores < 0, first, last)]
+        # One cell more, for a density that ends abruptly within it.
+        found = edges[jnp.where(scores < 0, first, jnp.minimum(last + 1, _SCAN))]
         held = jnp.stack([jnp.sum(below < -60) - 1, _SCAN + 1 - jnp.sum(above < -700)])
         return edges[jnp.clip(held, 0, _SCAN)], found
 

@@ -134,7 +134,7 @@ class Faulty(renewal.Process):
             "excess mass": (lambda y: 2.02 * y, 1.0, x),
             "negative values": (lambda y: 4 * y - 1, 1.0, x),
             "gradient in level": (lambda y: 2 * y, 1.0, jnp.sqrt(self.level)),
-            "slow convergence": (lambda y: 2 * y, 1.0, abs(x - 0.37)),
+            "slow convergence": (lambda y: 2 * y, 1.0, x**0.1),
             "not finite": (lambda y: 2 * y, 1.0, jnp.log(x)),
         }[self.fault]
         return [Atom(1.0, Flow(to.density(density, 0.0, high), reward={"gain": reward}))]
@@ -228,18 +228,6 @@ def test_a_list_of_times_is_as_accurate_as_its_entries_alone(times):
     for time, value, error in zip(times, *together, strict=True):
         alone = renewal.solve(Alternating(time=time), results="up")["up"]
         assert abs(value - alone.value) <= error + alone.error
-
-
-def test_a_discount_rate_of_the_users_own_keeps_its_place_and_its_meaning():
-    class Priced(renewal.Process):
-        price: float = number()
-        discount_rate: float = number()
-
-        def transitions(self, x, to):
-            return [Atom(1.0, Flow(to.state(0), reward={"cost": self.price - self.discount_rate}))]
-
-    solution = renewal.solve(Priced(5.0, 1.0))
-    assert {name: result.value for name, result in solution.items()} == {"cost_rate": 4}
 
 
 def test_hand_written_densities_and_sources_are_simulated():

@@ -9,6 +9,7 @@ import numpy as np
 
 from renewal._process import _equations
 from renewal._process._form import outline
+from renewal._process._planning import check
 from renewal._solving._solve import require_x64
 from renewal.blocks._account import DOWN, UP
 from renewal.validation._sampling._blocks import Blocks
@@ -19,6 +20,7 @@ from renewal.validation.simulators import Experiment, stepping
 def experiments(process: Any) -> Iterator[Experiment]:
     """A state is the value and the part."""
     require_x64()
+    check(process)
     form, offers = outline(process), _equations.offers(process)
     given = [offers[q.name] for q in process.quantities() if q.name in offers and not q.on_request]
     averaged = {UP: "availability", DOWN: "unavailability"}

@@ -155,8 +155,8 @@ class _Written(ProcessKernel):
     def landing(self, origin: Any) -> Landing:
         return _Rounding(self.meshes, _IN_STATE, origin)
 
-    def parts(self, x: jax.Array, to: Landing) -> list[Atom | Density | Block]:
-        return [part for part in super().parts(x, to) if not isinstance(part, Block)]
+    def parts(self, node: jax.Array, to: Landing) -> list[Atom | Density | Block]:
+        return [part for part in super().parts(node, to) if not isinstance(part, Block)]
 
     @classmethod
     def of(cls, process: Any) -> "_Written":
