@@ -68,7 +68,8 @@ def check_kernel(model: Model) -> list[str]:
             "logarithm at 0, also in the branch that a jnp.where discards"
         )
     if len(levels) == len(grids):
-        faults += _faults_of_order([[level[name] for level in levels] for name in finite], finite)
+        values = {name: [level[name] for level in levels] for name in finite}
+        faults += _faults_of_order(values, known.scales())
     return faults
 
 
@@ -80,14 +81,12 @@ def _faults_of_mass(model: Model, grid: Grid) -> list[str]:
     return named(mass_flaws(mass, found[1], _LOST_MASS), np.arange(len(mass)))
 
 
-def _faults_of_order(values: list[list[np.ndarray]], names: tuple[str, ...]) -> list[str]:
+def _faults_of_order(values: dict[str, list[np.ndarray]], scales: dict[str, float]) -> list[str]:
     """Judged on the largest change of any result, which no lucky agreement can hide."""
-    changes = np.array(
-        [
-            [np.max(abs(one - fine) / np.maximum(1, abs(fine))) for one in coarser]
-            for *coarser, fine in values
-        ]
-    ).reshape(-1, 2)
+    names, changes = list(values), np.zeros((len(values), 2))
+    for row, (name, (*coarser, fine)) in zip(changes, values.items(), strict=True):
+        size = np.maximum(abs(fine), scales.get(name, 0.0) + 1e-300)
+        row[:] = [np.max(abs(one - fine) / size) for one in coarser]
     coarse, middle = changes.max(axis=0, initial=0.0)
     if not middle > max(_ACCURATE, coarse / _SLOW_GAIN):
         return []

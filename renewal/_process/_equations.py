@@ -14,7 +14,7 @@ from renewal import discounting
 from renewal._process._cut_tails import decay_truncation
 from renewal._process._form import outline
 from renewal._process._kernel import ProcessKernel, sizes_of
-from renewal._process._planning import breaks
+from renewal._process._planning import SMALL, breaks
 from renewal._process._shifted import Shifted
 from renewal._process._soundness import masses
 from renewal._solving._declared import Quantity, with_errors
@@ -137,6 +137,19 @@ def _offers(process: Any) -> Iterator[Offer]:
             timed=is_timed,
             spread_of=name,
         )
+
+
+def scales(process: Any, profile: dict[str, Any]) -> dict[str, float]:
+    """For each result, the small amount of one transition that the profile has for its equation."""
+    found = {}
+    for name, (_, method, equation) in offers(process).items():
+        small = float(profile["small"].get(equation, 0.0))
+        per_time = method in ("rate", "equivalent")
+        # A deviation is the root of a difference, and has fewer digits where it is small.
+        found[name] = small / (
+            profile["wait"] if per_time else SMALL if "deviation" in method else 1
+        )
+    return found
 
 
 def evaluate(process: Any, grid: Grid, names: Collection[str] | None) -> dict[str, jax.Array]:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import weakref
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +26,8 @@ from renewal._programs import program
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Interval, Kernel, fits_in_time, plan_time
 from renewal.kernels._grid import Grid
-from renewal.kernels._methods._sampling import sample_kernel, survey
+from renewal.kernels._methods._moments import source_at
+from renewal.kernels._methods._sampling import Layout, sample_kernel, survey
 
 # Doubles in the samples of a kernel: 400 MB.
 _MAX_SAMPLES = 5e7
@@ -35,6 +37,9 @@ _LOST_BY_BLOCKS = 2e-3
 # Hand-written terms may lose this much, which no result at the default tolerance shows.
 _LOST_MASS = 1e-7
 _MOST_PANELS = 64
+# A result is small below this share of what a usual transition adds to it, or below the second
+# share of the most that any does. Lower shares cost levels for rare events and early times.
+SMALL, _RARE = 1e-2, 1e-6
 # Blocks integrate their own peaks, so steps need not follow the states that hold less than this
 # share of the first few visits.
 _RARE_SHARE, _FIRST_VISITS = 0.2, 8
@@ -66,7 +71,9 @@ def plan(process: Any) -> Grid:
             sizes, reach, spread = sizes._replace(shifted=1), 1.97 * waits[-1], waits[0] / 3
             atoms, starts = np.concatenate([waits[counts > 1], atoms[0], waits[:1]]), ()
     if found["has_densities"]:
-        spread = min(spread, reach or 1.0)
+        spread = min(
+            spread, reach or (1.0 if process.time is None else np.max(process.time)) or 1.0
+        )
     grid = plan_time(
         process.time,
         resolution=2 * max(float(spread), reach / 500) if spread < math.inf else None,
@@ -171,10 +178,16 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
     reach, spreads = jnp.zeros(()), jnp.full(kernel.size, jnp.inf)
     samples = sample_kernel(kernel, grid)
     for sample in samples:
-        acting = [
-            abs(part).sum(axis=2) for part in (sample.move, sample.reward) if part is not None
-        ]
-        present = [abs(part).sum(axis=2) for part in sample[1:4] if part is not None]
+        # Each amount as a share of its largest total, since they have units of their own.
+        move, *amounts = (None if part is None else abs(part) for part in sample[1:4])
+        reward, source = (
+            None
+            if part is None
+            else part / (part.sum(1, keepdims=True).max(0, keepdims=True) + 1e-300)
+            for part in amounts
+        )
+        acting = [part.sum(axis=2) for part in (move, reward) if part is not None]
+        present = [part.sum(axis=2) for part in (move, reward, source) if part is not None]
         for size in present:
             matters = size > 1e-17 * jnp.max(size)
             reach = jnp.maximum(reach, 1.05 * jnp.max(sample.time * matters))
@@ -191,21 +204,40 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
     move = total_moves(samples, kernel.size)[:, :-1]
     found |= {"has_densities": survey(kernel).has_densities, "states": kernel.values()}
     found["flaws"] = landing_flaws(move[:, -1])
+    visits = [np.eye(kernel.size)[kernel.start]]
+    for _ in range(_FIRST_VISITS):
+        visits.append(visits[-1] @ move)
+    found["visits"] = abs(sum(visits))
+    found |= _small_amounts(kernel, samples, found["visits"] / found["visits"].sum())
     if not outline(process).has_blocks:
         return found
     flaws = jax.vmap(lambda *state: block_flaws(probed(process, *state)))
     found["flaws"] = flaws(kernel.values(), kernel.origins()) | found["flaws"]
-    return found | _of_blocks(kernel, move)
+    return found | _of_blocks(kernel)
 
 
-def _of_blocks(kernel: ProcessKernel, move: jax.Array) -> dict[str, Any]:
-    visits = [np.eye(kernel.size)[kernel.start]]
-    for _ in range(_FIRST_VISITS):
-        visits.append(visits[-1] @ move)
+def _small_amounts(kernel: ProcessKernel, samples: list[Any], shares: jax.Array) -> dict[str, Any]:
+    """The usual wait, and for each equation an amount that is small. Neither depends on units."""
+    form, process = survey(kernel), kernel.process
+    waits = (abs(one.time * one.ending()).sum(1) for one in samples if one.move is not None)
+    wait = shares @ sum(waits, jnp.zeros(kernel.size)) + 1e-300
+    amounts = jnp.zeros((kernel.size, len(form.names)))
+    for sample in samples:
+        amounts += 0.0 if sample.reward is None else abs(sample.reward).sum(1)
+        amounts += 0.0 if sample.source is None else abs(sample.source).sum(1) / wait
+    small = jnp.maximum(SMALL * shares @ amounts, _RARE * amounts.max(0))
+    if form.endless and process.time is not None:
+        times = jnp.max(process.time) * np.array([1e-3, 0.1, 1.0])
+        source = partial(source_at, kernel, Layout(kernel.size, form.names), kernel.grid, times[-1])
+        small += SMALL * abs(jax.vmap(partial(source, jnp.asarray(kernel.start)))(times)).max(0)
+    return {"wait": wait, "small": dict(zip(form.names, small, strict=True))}
+
+
+def _of_blocks(kernel: ProcessKernel) -> dict[str, Any]:
     grains, inside = jnp.zeros(()), jnp.zeros((), int)
     for index, part in enumerate(kernel.process.states()):
         if isinstance(part, Interval):
             needs = features(kernel.process, index)
             below_top = jnp.array(needs.rough_below, float) < part.high * (1 - 1e-12)
             grains, inside = jnp.maximum(grains, needs.grains), jnp.maximum(inside, below_top.sum())
-    return {"visits": abs(sum(visits)), "grains": grains, "rough_levels": inside}
+    return {"grains": grains, "rough_levels": inside}

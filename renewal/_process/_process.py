@@ -109,7 +109,7 @@ class Process(Model):
         parts = self.states()
         origin = jnp.asarray(self.start_part).astype(int)
         if not isinstance(parts[0], Interval):
-            is_given = (self.start != 0) | ~jnp.signbit(self.start)
+            is_given = (self.start != 0) | (1 / jnp.asarray(self.start) > 0)
             origin = jnp.where((origin == 0) & is_given, part_holding(parts, self.start), origin)
         point = points_of(parts)[origin]
         return jnp.where(jnp.isnan(point), self.start, point), origin
@@ -128,6 +128,9 @@ class Process(Model):
 
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         return _equations.evaluate(self, grid, names)
+
+    def scales(self) -> dict[str, float]:
+        return _equations.scales(self, _planning.profile(self)) | super().scales()
 
     def notes(self) -> list[str]:
         rate = self.discount_rate
@@ -171,7 +174,8 @@ class Process(Model):
         point = points_of(parts, xp)[
             xp.asarray(self.start_part).astype(int).clip(max=len(parts) - 1)
         ]
-        is_none = (self.start == 0) & (xp.signbit(self.start) | (self.start_part > 0))
+        with np.errstate(divide="ignore"):
+            is_none = (self.start == 0) & ((1 / self.start < 0) | (self.start_part > 0))
         holder = part_holding(parts, self.start, xp)
         agrees = xp.where(
             self.start_part == 0, holder >= 0, xp.isclose(self.start, point, 1e-12, 0)

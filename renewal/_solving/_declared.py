@@ -17,6 +17,7 @@ class Quantity(NamedTuple):
         The key of the result, and a phrase that says what it is.
     kind
         "probability" lies from 0 to 1, "positive" is at least 0, and "number" has either sign.
+        A "count" is at least 0 too, and like a probability has no unit.
     timed
         Whether it is a value at the model's `time`.
     on_request
@@ -27,7 +28,7 @@ class Quantity(NamedTuple):
 
     name: str
     meaning: str
-    kind: Literal["probability", "positive", "number"] = "positive"
+    kind: Literal["probability", "count", "positive", "number"] = "positive"
     timed: bool = False
     on_request: bool = False
     spread_of: str = ""

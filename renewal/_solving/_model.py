@@ -51,6 +51,14 @@ class Model(Parameters):
         """Whether evaluating on `grid` stays within the size limit. Refinement stops if not."""
         return True
 
+    def scales(self) -> dict[str, float]:
+        """For some results, a size in their own unit below which they count as small. Never traced.
+
+        The tolerance is relative to the value, or to this size if that is larger. It is 1 for a
+        probability or a count. Give one for any other result that can vanish or pass through 0.
+        """
+        return {one.name: 1.0 for one in self.quantities() if one.kind in ("probability", "count")}
+
     def undefined(self) -> dict[str, str]:
         """Results that do not exist for these parameters, each with the reason. Never traced."""
         return {}

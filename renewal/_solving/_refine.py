@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -49,12 +50,19 @@ class Tolerance:
                 raise InputError(f"{name} = {value!r} must be a finite number above 0")
         return cls(DEFAULT_TOL if tol is None else tol, rtol)
 
-    def allows(self, value: Any, error: Any, xp: Any = np) -> Any:
-        """Whether all errors of a result are small enough."""
-        allowed = self.tol * xp.maximum(1.0, abs(value))
+    def allows(self, value: Any, error: Any, scale: Any = 0.0, xp: Any = np) -> Any:
+        """Whether all errors of a result are small enough. `scale` is as in `Model.scales`."""
+        allowed = self.tol * xp.maximum(scale, abs(value))
         if self.rtol is not None:
             allowed = xp.minimum(allowed, self.rtol * abs(value))
         return xp.all((error <= allowed) & xp.isfinite(error))
+
+    def judge(self, model: Model) -> Callable[[str, Any, Any], bool]:
+        """`allows` for a model's results by name. Their scales are found only if they matter."""
+        scales = cache(model.scales)
+        return lambda name, value, error: (
+            self.allows(value, error) or self.allows(value, error, scales().get(name, 0.0))
+        )
 
     def __str__(self) -> str:
         return f"tol = {self.tol:g}" + (f", rtol = {self.rtol:g}" if self.rtol else "")
@@ -106,14 +114,14 @@ def refine(
     levels = evaluate_ladder(model, grid, names, ahead)
     next_level = levels.pop() if ahead else None
     values, errors, standard_errors = {}, {}, levels[-1].standard_errors
-    finest, refining = grid, names
+    finest, refining, allows = grid, names, tolerance.judge(model)
     while True:
         with np.errstate(all="ignore"):
             for name, error in estimate_errors(levels[-LEVELS:], np, grid.kinked).items():
                 if name not in undefined:
                     values[name], errors[name] = levels[-1].values[name][()], error[()]
-            missed = [name for name in values if not tolerance.allows(values[name], errors[name])]
-            near = any(tolerance.allows(values[n], errors[n] / _WITHIN_REACH) for n in missed)
+            missed = [name for name in values if not allows(name, values[name], errors[name])]
+            near = any(allows(n, values[n], errors[n] / _WITHIN_REACH) for n in missed)
         converged = all(name in optional for name in missed)
         done = converged and not (near and finest.order < _LAST_OPTIONAL_ORDER)
         if done or finest.is_finest or not model.fits(finest.refined()):
@@ -148,9 +156,9 @@ def _rough_results(
     model: Model, finest: Grid, levels: list[Level], names: tuple[str, ...], tolerance: Tolerance
 ) -> dict[str, tuple[Any, Any]]:
     """Values and errors from much finer grids, of those results whose first digit is known."""
-    last = levels[-1]
+    last, allows = levels[-1], tolerance.judge(model)
     # No finer grid helps with what the model cuts off.
-    if not all(tolerance.allows(last.values[n], last.truncations.get(n, 0.0)) for n in names):
+    if not all(allows(n, last.values[n], last.truncations.get(n, 0.0)) for n in names):
         return {}
     grids = [
         finest.refined(order - finest.order) for order in _ROUGH_ORDERS if order > finest.order
@@ -170,11 +178,12 @@ def with_times_alone(model: Model, found: Refined, tolerance: Tolerance) -> Refi
     if not found.missed or np.ndim(times) != 1 or len(times) == 1:
         return found
     values, errors = jax.tree.map(np.array, (found.values, found.errors))
+    allows = tolerance.judge(model)
     timed = [name for name in found.missed if values[name].shape == times.shape]
     # With a list of starts, such a result has an entry for each start, and no time.
     timed *= np.ndim(getattr(model, "start", 0.0)) == 0
     for at, time in enumerate(times):
-        if missed := tuple(n for n in timed if not tolerance.allows(values[n][at], errors[n][at])):
+        if missed := tuple(n for n in timed if not allows(n, values[n][at], errors[n][at])):
             try:
                 single = model.replace(time=time)
                 alone = refine(single, first_grid(single, tolerance.tol), missed, tolerance)
@@ -186,5 +195,5 @@ def with_times_alone(model: Model, found: Refined, tolerance: Tolerance) -> Refi
     return found._replace(
         values={name: values[name][()] for name in found.values},
         errors={name: errors[name][()] for name in found.values},
-        missed=[name for name in found.missed if not tolerance.allows(values[name], errors[name])],
+        missed=[name for name in found.missed if not allows(name, values[name], errors[name])],
     )

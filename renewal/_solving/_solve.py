@@ -111,7 +111,8 @@ def solve(
     model
         Any `Model`.
     tol
-        Refine until ``error <= tol * max(1, |value|)``. The default is 1e-6.
+        Refine until ``error <= tol * max(|value|, scale)``. The default is 1e-6. The scale is 1
+        for a probability or a count, and else small in the model's own units: see `Model.scales`.
     rtol
         Refine until ``error <= rtol * |value|`` as well, for results that are tiny.
     grid
@@ -199,8 +200,14 @@ def _on_fixed_grid(
         values = differentiable(model, grid, values) if is_traced(model) else jax.device_put(values)
     with np.errstate(all="ignore"):
         errors = estimate_errors(levels, xp, grid.kinked)
-        met = xp.array([tolerance.allows(levels[-1].values[n], errors[n], xp) for n in errors])
-    errors, converged = jax.device_put((errors, xp.all(met)))
+        if known is None:
+            # A model's own scales are not traced, which leaves those of the pure numbers.
+            scales = Model.scales(model)
+            met = [tolerance.allows(values[n], errors[n], scales.get(n, 0.0), xp) for n in errors]
+        else:
+            allows = tolerance.judge(known)
+            met = [allows(name, levels[-1].values[name], errors[name]) for name in errors]
+    errors, converged = jax.device_put((errors, xp.all(xp.array(met))))
     found = Refined(values, errors, levels[-1].standard_errors, grid, [])
     return _solution(found, model, converged, tolerance, names)
 

@@ -145,7 +145,7 @@ def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple
     def labels(places: jax.Array) -> tuple[jax.Array, jax.Array]:
         """By place: the position of each switch, and the sign of each difference."""
         found = jax.lax.stop_gradient(jax.vmap(function.arguments)(places))
-        switches = jnp.hstack([found.at_zero > 0, _finite(jnp.floor(found.at_whole))])
+        switches = jnp.hstack([found.at_zero > found.rounding, _finite(jnp.floor(found.at_whole))])
         return switches, found.differences > 0
 
     def counted(points: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -171,8 +171,8 @@ def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple
     if cuts:
         (low, high), counts = jax.lax.scan(search, (scan[np.zeros(cuts, int)],) * 2, length=2)
         count = counts[-1]
-        # Exactly on its level, a switch may seem to flip a rounding later than those it causes.
-        margin = 4e-15 * abs(high)
+        # A switch may seem to flip a rounding later than those that it causes.
+        margin = 1e-8 * abs(high)
         flipped = jnp.argmax(labels(low - margin)[0] != labels(high + margin)[0], axis=1)
         is_used = np.arange(cuts) < count
         places = _moving(function, flipped, jnp.where(is_used, high, scan[len(scan) // 2]))
@@ -227,10 +227,10 @@ def _moving(function: Switches, flipped: jax.Array, places: jax.Array) -> jax.Ar
         return change / jnp.where(slopes == 0, jnp.inf, slopes)
 
     def polished(offsets: Callable, places: jax.Array) -> jax.Array:
-        # One step of Newton's method gives a plain level exactly, for a landing just there.
+        # One step of Newton's method undoes the margin for rounding, and gives a level exactly.
         offset, linear = jax.linearize(offsets, places)
         step = divided(linear, offset)
-        return places - jnp.where(abs(step) < 1e-13 * abs(places), step, 0.0)
+        return places - jnp.where(abs(step) < 1e-5 * abs(places), step, 0.0)
 
     return jax.lax.custom_root(offsets, places, polished, divided)
 

@@ -14,21 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+# Two numbers that are meant to be equal, such as x + s − s and x, may differ by this share.
+_ROUNDING = 1e-10
 
-def _pairs(values: jax.Array) -> jax.Array:
-    flat = values.ravel()
-    return (flat[:, None] - flat[None, :])[np.triu_indices(len(flat), 1)]
+
+def _pairs(values: jax.Array, *_: Any) -> jax.Array:
+    one, other = np.triu_indices(values.size, 1)
+    return _compared(values.ravel()[one], values.ravel()[other])
+
+
+def _compared(one: Any, other: Any = 0.0) -> jax.Array:
+    """The differences, each followed by what rounding can make of it."""
+    return jnp.stack([one - other, _ROUNDING * (abs(one) + abs(other))], axis=-1)
 
 
 # From the operands of an operation to the arguments of its switches.
 _AT_ZERO: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"), jnp.subtract),
-    **dict.fromkeys(("abs", "sign"), jnp.positive),
-    **dict.fromkeys(
-        ("reduce_max", "reduce_min", "argmax", "argmin", "cummax", "cummin", "sort"),
-        lambda values, *_: _pairs(values),
-    ),
-    "clamp": lambda low, value, high: jnp.stack([value - low, value - high]),
+    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"), _compared),
+    **dict.fromkeys(("abs", "sign"), _compared),
+    **dict.fromkeys(("reduce_max", "reduce_min", "argmax", "argmin", "sort"), _pairs),
+    **dict.fromkeys(("cummax", "cummin"), _pairs),
+    "clamp": lambda low, value, high: jnp.stack([_compared(value, low), _compared(value, high)]),
 }
 _AT_WHOLE_NUMBERS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("floor", "ceil", "to_integer"), jnp.positive),
@@ -48,9 +54,10 @@ _LONGEST_LOOP, _LARGEST_ARRAY = 16, 256
 
 
 class Arguments(NamedTuple):
-    """Three vectors: of the switches at 0, of those at whole numbers, and the differences."""
+    """Vectors: of the switches at 0 and their rounding, of those at whole numbers, differences."""
 
     at_zero: jax.Array
+    rounding: jax.Array
     at_whole: jax.Array
     differences: jax.Array
 
@@ -78,7 +85,10 @@ class Switches:
         # Under `jit`, each is traced once however often a search calls it.
         self.values: Callable[[jax.Array], jax.Array] = jax.jit(self._values)
         self.arguments: Callable[[jax.Array], Arguments] = jax.jit(self._arguments)
-        self.count = sum(map(len, self.arguments.eval_shape(1.0)[:2])) if self.bends else 0  # type: ignore[attr-defined]
+        self.count = 0
+        if self.bends:
+            found = jax.eval_shape(self.arguments, np.zeros(()))
+            self.count = len(found.at_zero) + len(found.at_whole)
 
     def _values(self, x: jax.Array) -> jax.Array:
         return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, x)[0]
@@ -86,7 +96,8 @@ class Switches:
     def _arguments(self, x: jax.Array) -> Arguments:
         found: tuple[list, ...] = ([], [], [])
         _gather(self._traced, [x], [True], found)
-        return Arguments(*map(_joined, found))
+        compared, *others = map(_joined, found)
+        return Arguments(*compared.reshape(-1, 2).T, *others)
 
 
 def _joined(arrays: Sequence[Any]) -> jax.Array:

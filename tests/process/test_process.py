@@ -134,7 +134,7 @@ class Faulty(renewal.Process):
             "excess mass": (lambda y: 2.02 * y, 1.0, x),
             "negative values": (lambda y: 4 * y - 1, 1.0, x),
             "gradient in level": (lambda y: 2 * y, 1.0, jnp.sqrt(self.level)),
-            "slow convergence": (lambda y: 2 * y, 1.0, x**0.1),
+            "slow convergence": (lambda y: 2 * y, 1.0, (x + 1e-9) ** 0.1),
             "not finite": (lambda y: 2 * y, 1.0, jnp.log(x)),
         }[self.fault]
         return [Atom(1.0, Flow(to.density(density, 0.0, high), reward={"gain": reward}))]
