@@ -24,6 +24,8 @@ def exact_results(model: Model) -> Answers:
     """Those results of a model that are known exactly for its parameters, which may be none."""
     if any(key.endswith(".location") for key in model.keys()):  # noqa: SIM118
         return {}
+    if hasattr(model, "exact"):
+        return _with_errors(model.exact(), 1e-10)
     return _ANSWERS[name_of(model)](model)
 
 

@@ -69,7 +69,7 @@ def check_kernel(model: Model) -> list[str]:
         )
     if len(levels) == len(grids):
         values = {name: [level[name] for level in levels] for name in finite}
-        faults += _faults_of_order(values, known.scales())
+        faults += _faults_of_order(values, known.result_scales())
     return faults
 
 

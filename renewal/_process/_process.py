@@ -129,8 +129,8 @@ class Process(Model):
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         return _equations.evaluate(self, grid, names)
 
-    def scales(self) -> dict[str, float]:
-        return _equations.scales(self, _planning.profile(self)) | super().scales()
+    def result_scales(self) -> dict[str, float]:
+        return _equations.scales(self, _planning.profile(self)) | super().result_scales()
 
     def notes(self) -> list[str]:
         rate = self.discount_rate

@@ -51,7 +51,7 @@ class Model(Parameters):
         """Whether evaluating on `grid` stays within the size limit. Refinement stops if not."""
         return True
 
-    def scales(self) -> dict[str, float]:
+    def result_scales(self) -> dict[str, float]:
         """For some results, a size in their own unit below which they count as small. Never traced.
 
         The tolerance is relative to the value, or to this size if that is larger. It is 1 for a

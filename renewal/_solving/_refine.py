@@ -51,7 +51,7 @@ class Tolerance:
         return cls(DEFAULT_TOL if tol is None else tol, rtol)
 
     def allows(self, value: Any, error: Any, scale: Any = 0.0, xp: Any = np) -> Any:
-        """Whether all errors of a result are small enough. `scale` is as in `Model.scales`."""
+        """Whether all errors of a result are small enough, given its `Model.result_scales`."""
         allowed = self.tol * xp.maximum(scale, abs(value))
         if self.rtol is not None:
             allowed = xp.minimum(allowed, self.rtol * abs(value))
@@ -59,7 +59,7 @@ class Tolerance:
 
     def judge(self, model: Model) -> Callable[[str, Any, Any], bool]:
         """`allows` for a model's results by name. Their scales are found only if they matter."""
-        scales = cache(model.scales)
+        scales = cache(model.result_scales)
         return lambda name, value, error: (
             self.allows(value, error) or self.allows(value, error, scales().get(name, 0.0))
         )

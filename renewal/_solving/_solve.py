@@ -112,7 +112,7 @@ def solve(
         Any `Model`.
     tol
         Refine until ``error <= tol * max(|value|, scale)``. The default is 1e-6. The scale is 1
-        for a probability or a count, and else small in the model's own units: see `Model.scales`.
+        for a probability or a count, and else is small in the model's own units.
     rtol
         Refine until ``error <= rtol * |value|`` as well, for results that are tiny.
     grid
@@ -202,7 +202,7 @@ def _on_fixed_grid(
         errors = estimate_errors(levels, xp, grid.kinked)
         if known is None:
             # A model's own scales are not traced, which leaves those of the pure numbers.
-            scales = Model.scales(model)
+            scales = Model.result_scales(model)
             met = [tolerance.allows(values[n], errors[n], scales.get(n, 0.0), xp) for n in errors]
         else:
             allows = tolerance.judge(known)

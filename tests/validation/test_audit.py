@@ -25,6 +25,15 @@ def test_estimates_cover_the_true_errors(name, cases):
     assert row.results >= 3 * cases
 
 
+@pytest.mark.usefixtures("interpreted")
+def test_users_models_with_jumps_are_drawn_and_discounted():
+    for number, checked in [(0, {"cost_rate"}), (10, {"cost_rate"}), (9, set())]:
+        trial = _trial.run_trial(_drawn("own-model", 0, number))
+        assert trial.status == "converged" and all(entry.is_covered for entry in trial.entries)
+        assert {entry.result for entry in trial.entries if entry.exact} == checked
+    assert {"present_cost", "cost_deviation"} <= {entry.result for entry in trial.entries}
+
+
 def shifted(monkeypatch, by, claims):
     def solve(model, **options):
         solution = renewal.solve(model, **options)
@@ -110,13 +119,13 @@ def test_the_errors_of_gradients_cover_and_are_checked(monkeypatch):
 
 def test_every_model_has_its_share():
     counts = dict(_allot(2000, list(FAMILIES)))
-    assert set(counts) == set(MODEL_NAMES)
+    assert set(counts) == {*MODEL_NAMES, "own-model"}
     assert sum(counts.values()) == 2000
-    assert counts["imperfect-repair"] >= 250
-    assert min(counts.values()) >= 150
+    assert counts["imperfect-repair"] >= 240
+    assert min(counts.values()) >= 140
 
 
-@pytest.mark.parametrize("name", MODEL_NAMES)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_nearly_all_draws_are_valid_and_all_differ(name):
     drawn = {repr(_drawn(name, seed, number).model) for seed in (0, 1) for number in range(70)}
     assert len(drawn) >= 135

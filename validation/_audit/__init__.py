@@ -35,7 +35,8 @@ def audit_errors(
     cases
         How many in all. Models that are quick to solve get more of them.
     models
-        Names as in study files. The default is all.
+        Names as in study files, or "own-model" for models with jumps as a user writes them. The
+        default is all.
     seed
         With a model's name and a case's number, it fixes the parameters.
     own_grids
@@ -88,6 +89,7 @@ def _allot(cases: int, names: list[str]) -> Iterator[tuple[str, int]]:
 
 def _drawn(name: str, seed: int, number: int) -> Trial:
     try:
-        return Trial(name, number, draw(name, seed, number), "waiting")
+        model, results = draw(name, seed, number)
+        return Trial(name, number, model, "waiting", results=results)
     except InputError as error:
         return Trial(name, number, None, "refused", str(error))

@@ -14,10 +14,14 @@ import numpy as np
 
 from renewal import Model
 from renewal.models import InverseGaussianWear
+from renewal.validation._audit._own import Stepped, Warranty
 from renewal.validation._build import build, law, wear
 
 # Consecutive cases have one form, so that a small sample compiles little.
 _RUN = 10
+# The last cases of each run are discounted, and ask for present values and deviations.
+_USUAL = 8
+_OF_MONEY_AND_RISK = ("discounted_cost", "present_cost", "equivalent_cost_rate", "_deviation")
 
 
 class _Dice:
@@ -241,6 +245,19 @@ def _semi_markov(family: str, dice: _Dice) -> Model:
     )
 
 
+def _own(form: str, dice: _Dice) -> Model:
+    price, extra, unit = dice.log(0.1, 10), dice.log(0.1, 1000), dice.unit()
+    if form in ("found", "state"):
+        top, rate = dice.log(0.5, 30), dice.unit()
+        level, period = top / rate * dice.share(0.5), top * dice.log(0.05, 1) / unit
+        return Stepped(wear(unit, rate), top / rate, level, price, extra, period, form)
+    age = unit * dice.log(0.2, 4)
+    level = age * dice.edge(dice.log(1e-3, 1.2), 0.5, 0.99)
+    time = age * dice.edge(dice.log(0.3, 8), 1, 3)
+    lifetime = law("weibull", shape=dice.edge(dice.log(0.6, 5), 1), scale=unit)
+    return Warranty(lifetime, age, level, price, extra, form, time=time)
+
+
 class Family(NamedTuple):
     """A model's share of the cases, and a way to draw each form. Common forms come twice."""
 
@@ -283,6 +300,7 @@ FAMILIES = {
         8, _virtual_age, ("last-run", False), ("whole-age", False), ("last-run", True)
     ),
     "semi-markov": _family(8, _semi_markov, ("weibull",), ("exponential",), ("lognormal",)),
+    "own-model": _family(8, _own, ("jump",), ("found",), ("kink",), ("state",), ("narrow",)),
 }
 
 # For gradients, the key that a user would optimise. One for each model keeps the programs few.
@@ -292,10 +310,26 @@ KEYS = dict.fromkeys(FAMILIES, "threshold") | {
     "age-replacement": "age",
     "virtual-age": "efficiency",
     "semi-markov": "time",
+    "own-model": "level",
 }
 
 
-def draw(name: str, seed: int, number: int) -> Model:
-    """A model's case of this number, which does not depend on how many others are drawn."""
-    forms = FAMILIES[name].forms
-    return forms[number // _RUN % len(forms)](_Dice(seed, zlib.crc32(name.encode()), number))
+def draw(name: str, seed: int, number: int) -> tuple[Model, tuple[str, ...] | None]:
+    """A model's case of this number, and the results to ask for if they are not the usual ones.
+
+    It does not depend on how many others are drawn.
+    """
+    forms, dice = FAMILIES[name].forms, _Dice(seed, zlib.crc32(name.encode()), number)
+    model: Any = forms[number // _RUN % len(forms)](dice)
+    if number % _RUN < _USUAL:
+        return model, None
+    time = getattr(model, "time", None)
+    if hasattr(model, "discount_rate"):
+        span = np.max(time) if time is not None else getattr(model, "period", 1.0)
+        model = model.replace(discount_rate=dice.log(0.01, 5) / np.max(span))
+    asked = tuple(
+        one.name
+        for one in model.quantities()
+        if one.name.endswith(_OF_MONEY_AND_RISK) and (time is not None or not one.timed)
+    )
+    return model, asked or None

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from renewal import Model, Result
@@ -43,7 +44,7 @@ def _event(model: Any, name: str, mean: np.ndarray) -> Any:
     time = getattr(model, "time", None)
     horizon = 1.0 if time is None else float(np.max(time))
     size = horizon if name == "downtime" else 1.0
-    if name.startswith("cost"):
+    if "cost" in name and hasattr(model, "costs"):
         prices = dataclasses.asdict(model.costs)
-        size = prices.pop("downtime", 0.0) * horizon + sum(filter(None, prices.values()))
+        size = prices.pop("downtime", 0.0) * horizon + sum(map(np.max, jax.tree.leaves(prices)))
     return np.maximum(abs(mean), size / horizon if name.endswith("_rate") else size)

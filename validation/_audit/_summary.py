@@ -112,7 +112,8 @@ def _missed(trial: Trial) -> list[Entry]:
 
 def _shortfall(entry: Entry) -> float:
     """The part of the true error that is not covered, on the scale of the tolerance."""
-    return 0.0 if entry.is_covered else (entry.gap - entry.error) / max(1, abs(entry.value))
+    size = max(entry.scale, abs(entry.value), 1e-300)
+    return 0.0 if entry.is_covered else (entry.gap - entry.error) / size
 
 
 def _gravity(trial: Trial) -> tuple[bool, bool, float]:

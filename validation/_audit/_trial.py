@@ -28,6 +28,7 @@ class Entry(NamedTuple):
     reference: float
     reference_error: float
     exact: bool
+    scale: float = 0.0
 
     @property
     def gap(self) -> float:
@@ -48,7 +49,7 @@ class Entry(NamedTuple):
     def is_wrong(self) -> bool:
         """Whether the true error is past the default tolerance, and past the estimate."""
         return not self.gap - self.reference_error <= max(
-            DEFAULT_TOL * max(1, abs(self.value)), self.error
+            DEFAULT_TOL * max(self.scale, abs(self.value)), self.error
         )
 
 
@@ -73,6 +74,8 @@ class Trial(NamedTuple):
         If given, the numbers are the derivatives in this key. They are held to no tolerance.
     simulated
         The numbers whose reference is a simulation, since no finer level fits or is finite.
+    results
+        The results to ask for, if they are not the usual ones.
     """
 
     name: str
@@ -87,6 +90,7 @@ class Trial(NamedTuple):
     levels: dict[int, dict[str, Any]] | None = None
     key: str | None = None
     simulated: tuple[Entry, ...] = ()
+    results: tuple[str, ...] | None = None
 
     @property
     def is_wrong(self) -> bool:
@@ -114,7 +118,8 @@ def run_trial(trial: Trial) -> Trial:
     if trial.model is None:
         return trial
     try:
-        solution = solve(trial.model, grid=trial.first_grid, tol=DEFAULT_TOL, strict=False)
+        options = {"tol": DEFAULT_TOL, "results": trial.results, "strict": False}
+        solution = solve(trial.model, grid=trial.first_grid, **options)  # type: ignore[arg-type]
         return _judged(trial, solution)
     except InputError as error:
         return trial._replace(status="refused", message=str(error))
@@ -126,7 +131,7 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
     model, grid = solution.model, solution.grid
     names, key = tuple(solution), trial.key
     judged = solution if key is None else gradient(solution, key)[key]
-    exact = exact_results(model) if key is None else {}
+    exact, scales = (exact_results(model), model.result_scales()) if key is None else ({}, {})
     levels = {grid.level: {name: result.value for name, result in judged.items()}}
 
     def add(step: int) -> bool:
@@ -134,7 +139,7 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
             return False
         other = grid.refined(step)
         if key is None:
-            values = evaluate(model, other)
+            values = evaluate(model, other, trial.results)
         else:
             values = slopes(model, other, names, (key,))[key].values
         levels[grid.level + step] = {name: np.asarray(values[name])[()] for name in solution}
@@ -144,7 +149,7 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
         finer = _finest(levels) if max(levels) >= grid.level + _LEVELS_ABOVE else {}
         # A rough result already comes from a finer level than these.
         finer = {name: result for name, result in finer.items() if name not in solution.rough}
-        return list(_entries(judged, finer | exact, set(exact)))
+        return list(_entries(judged, finer | exact, set(exact), scales))
 
     for step in range((trial.first_grid or grid).level - grid.level - LEVELS + 1, 0):
         add(step)
@@ -156,7 +161,7 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
         entries = compare()
     left = set(solution) - {entry.result for entry in entries}
     references = simulated_references(model, left) if left and key is None else {}
-    simulated = tuple(_entries(judged, references, set()))
+    simulated = tuple(_entries(judged, references, set(), scales))
     count = sum(np.size(result.value) for _, result in judged.items())
     return trial._replace(
         status="converged" if solution.converged else "not converged",
@@ -176,9 +181,12 @@ def _finest(levels: dict[int, dict[str, Any]]) -> dict[str, Result]:
         }
 
 
-def _entries(solution: Results, references: dict[str, Result], exact: set[str]) -> Iterator[Entry]:
+def _entries(
+    solution: Results, references: dict[str, Result], exact: set[str], scales: dict[str, float]
+) -> Iterator[Entry]:
     for name in (name for name in solution if name in references):
         columns = np.broadcast_arrays(*solution[name], *references[name])
         for value, error, reference, reference_error in np.reshape(columns, (4, -1)).T.tolist():
             if np.isfinite(reference_error):
-                yield Entry(name, value, error, reference, reference_error, name in exact)
+                numbers = value, error, reference, reference_error
+                yield Entry(name, *numbers, name in exact, float(scales.get(name, 0.0)))
