@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._flaws import FlawError, examine, named
 from renewal._process._planning import faults as faults_of_process
 from renewal._process._process import Process
 from renewal._process._soundness import checked_masses, mass_flaws
@@ -17,6 +16,7 @@ from renewal._solving._model import Model
 from renewal._solving._solve import concrete, require_x64
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import sample_kernel
+from renewal.laws._flaws import FlawError, examine, named
 
 # What quadrature may lose on the middle level.
 _LOST_MASS = 1e-5

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from renewal._flaws import FlawError
 from renewal._process._form import Probe, outline, probed, transitions_of
 from renewal._programs import program
 from renewal.blocks._block import Block
@@ -23,6 +22,7 @@ from renewal.kernels._grid import Breaks, Grid
 from renewal.kernels._methods._sampling import is_endless
 from renewal.kernels._states import edges_of
 from renewal.kernels._switches import Switches
+from renewal.laws._flaws import FlawError
 
 _MOST_CUTS, _MOST_IN_THE_STATE = 1024, 64
 _SPLITS = (0, 8, 24, 96)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._flaws import Flaws, named, refuse
 from renewal._process._following import plan_breaks
 from renewal._process._form import outline, probed
 from renewal._process._kernel import ProcessKernel, Sizes, features, meshes_of
@@ -28,6 +27,7 @@ from renewal.kernels import Atom, Density, Interval, Kernel, fits_in_time, plan_
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._moments import source_at
 from renewal.kernels._methods._sampling import Layout, sample_kernel, survey
+from renewal.laws._flaws import Flaws, named, refuse
 
 # Doubles in the samples of a kernel: 400 MB.
 _MAX_SAMPLES = 5e7

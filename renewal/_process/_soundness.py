@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._flaws import Flaws, flaws_of, users_parts
 from renewal._programs import is_traced
 from renewal.blocks._block import Block
 from renewal.kernels import Kernel
 from renewal.kernels._methods._sampling import Samples
+from renewal.laws._flaws import Flaws, flaws_of, users_parts
 
 # Rounding in a probability that is given as a number, or that lands nowhere.
 _ROUNDING = 1e-11

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._flaws import examine
 from renewal._programs import differentiating, is_traced
 from renewal._results._results import Result, Results
 from renewal._solving._estimate import LEVELS, estimate_errors, ladder
@@ -29,6 +28,7 @@ from renewal._solving._refine import (
 )
 from renewal.errors import InputError, ToleranceError
 from renewal.kernels._grid import Grid
+from renewal.laws._flaws import examine
 
 _TIMES_DRAWN = 101
 # Finer than a pixel. The errors are drawn too, so a curve that misses it shows as a band.

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._flaws import Flaws
-from renewal._names import Names
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._quadrature import gauss
+from renewal.laws._flaws import Flaws
+from renewal.laws._names import Names
 from renewal.parameters import Parameters
 
 # Standard deviations of the root. The last leaves out 1e-24 of a gamma law, and 1e-12 of an

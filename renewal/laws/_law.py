@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from renewal._flaws import Flaws, is_written_by_user
 from renewal._programs import interpreting
 from renewal.errors import InputError
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws import _numeric, _scipy
+from renewal.laws._flaws import Flaws, is_written_by_user
 from renewal.laws._names import Names
 from renewal.parameters import Parameters, Rule, number
 

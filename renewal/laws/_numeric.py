@@ -16,11 +16,11 @@ import numpy as np
 import scipy
 from jax.typing import ArrayLike
 
-from renewal._flaws import Flaws
 from renewal._programs import program
 from renewal.kernels._breaks import ROUGH, find_breaks
 from renewal.kernels._quadrature import gauss
 from renewal.kernels._switches import Switches
+from renewal.laws._flaws import Flaws
 
 TAIL = 1e-19
 

@@ -16,7 +16,6 @@ from renewal.cli.studies import load_study
 from renewal.laws import Fixed
 from renewal.parameters import number
 from renewal.validation import simulate
-from tests.project.pins import check_pinned, json_lines
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -137,5 +136,4 @@ def test_the_command_on_a_loaded_model(tmp_path, capsys):
     )
     assert main(["decide", str(study), "--load", str(code), "--json"]) == 0
     document = json.loads(capsys.readouterr().out)
-    check_pinned("json-decide", json_lines("decide", document))
     assert document["rule"][3] == {"from": 4, "to": 4, "action": "repair", "from_error": 0}

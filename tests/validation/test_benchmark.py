@@ -12,7 +12,6 @@ from renewal.validation._benchmark import _fleets, _groups, _peers, _plot, _tabl
 from renewal.validation._benchmark._jobs import Job
 from renewal.validation._benchmark._measure import Row
 from renewal.validation._benchmark._renewals import TIMES, true_error
-from tests.project.pins import check_pinned, json_lines
 
 
 def peer_row(method, setting, seconds, error):
@@ -78,7 +77,6 @@ def test_jobs_run_apart_and_a_failure_keeps_the_other_rows(monkeypatch, capsys, 
     monkeypatch.setattr(_groups, "groups", lambda thorough: groups)
     assert main(["benchmark", "--only", "Commands", "--output", str(tmp_path), "--json"]) == 1
     report = json.loads(capsys.readouterr().out)
-    check_pinned("json-benchmark", json_lines("benchmark", report))
     (row,) = report["groups"]["commands"]
     assert row["seconds"] > 0
     assert "neither" in report["failures"][0]

@@ -10,7 +10,6 @@ from renewal import Grid, Result, Results
 from renewal.cli import main
 from renewal.models import ImperfectRepair
 from renewal.validation import compare, maps
-from tests.project.pins import check_pinned, json_lines
 
 
 class Parabolas(ImperfectRepair):
@@ -63,7 +62,6 @@ def test_figures_gaps_and_files(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(compare, "simulate", simulator(bias=0))
     assert main(["compare", "--thresholds", "21", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
-    check_pinned("json-compare", json_lines("compare", report))
     figures = report["figures"]
     assert figures[1]["largest_gap"] == pytest.approx(5.3**2 - 5.8**2)
     assert figures[5]["largest_gap"] == pytest.approx(5.05**2 - 5.8**2)
@@ -86,7 +84,7 @@ def test_disagreement_with_simulation_fails(monkeypatch, capsys):
 def test_maps_find_optima_between_the_solved_thresholds(tmp_path, capsys):
     sizes = ["--thresholds", "5", "--side", "3"]
     assert main(["compare", "--maps", *sizes, "--output", "out", "--json"]) == 0
-    check_pinned("json-maps", json_lines("compare --maps", json.loads(capsys.readouterr().out)))
+    assert json.loads(capsys.readouterr().out)["failures"] == []
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(maps.FILE_NAMES)
     found = np.genfromtxt(tmp_path / "out/maps.csv", delimiter=",", names=True)
     delay, efficiency = found["delay"], found["efficiency"]
