@@ -6,6 +6,7 @@ of the mesh. A mesh is continuous, so a jump gets a panel of next to no width on
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from renewal._process._form import Probe, outline, probed, transitions_of
+from renewal._process._form import Probe, outline, transitions_of
 from renewal._programs import program
 from renewal.blocks._block import Block
 from renewal.kernels import Density, Flow, Interval, Landing
@@ -43,6 +44,10 @@ class StateBreaks(NamedTuple):
         """All edges that they need."""
         beside = _beside(part)
         return jnp.concatenate([self.jumps, self.jumps - beside, self.jumps + beside, *self[1:]])
+
+
+# The breaks that there is room for, how many jumps and kinks there are, and the other needs.
+_Searched = tuple[StateBreaks, tuple[Any, Any, Need]]
 
 
 def parts_of(process: Any, x: jax.Array, to: Landing) -> list[Any]:
@@ -87,23 +92,37 @@ def _beside(part: Interval) -> jax.Array:
     return jax.lax.stop_gradient(_BESIDE * jnp.maximum(abs(part.low), abs(part.high)))
 
 
-def _rules(process: Any, x: jax.Array, index: int) -> list[Any]:
+def _rules(process: Any, index: int, jumps: Any, x: jax.Array) -> list[Any]:
     """Every number that the rules make of a state. No comparison with the NaN time ever flips."""
-    return [
-        part._numbers()
-        if isinstance(part, Block)
-        else (part.start, part.length, part.flow(jnp.full((), jnp.nan)))
-        if isinstance(part, Density)
-        else part
-        for part in probed(process, x, index)
-    ]
+    to = Probe.of(process, index, jumps)
+
+    def numbers(part: Any) -> Any:
+        if isinstance(part, Density):
+            return part.start, part.length, part.flow(jnp.full((), jnp.nan))
+        return part._numbers(to) if isinstance(part, Block) else part
+
+    return list(map(numbers, transitions_of(process, x, to)))
 
 
-def _search_states(
-    process: Any, index: int, room: Breaks, judged: bool = False
-) -> tuple[StateBreaks, tuple[Any, Any, Need]]:
-    """The breaks that there is room for, and how many jumps and kinks there are."""
-    part, function = process.states()[index], Switches(lambda x: _rules(process, x, index))
+def _search_states(process: Any, index: int, room: Breaks, judged: bool = False) -> _Searched:
+    """Where a state leads to a single next one, a jump there makes a jump here too, and so on."""
+    part = process.states()[index]
+
+    def rules(jumps: Any = ()) -> Switches:
+        return Switches(partial(_rules, process, index, jumps))
+
+    def search(jumps: jax.Array, _: None) -> tuple[jax.Array, _Searched]:
+        found, need = _search(part, rules(jumps), room, judged)
+        return jnp.where(np.arange(len(jumps)) < need[0], found.jumps, jnp.inf), (found, need)
+
+    plain, none = rules(), jnp.full(room.state_jumps, jnp.inf)
+    if not len(none) or rules(none).count == plain.count:
+        return _search(part, plain, room, judged)
+    rounds = jax.lax.scan(search, none, length=len(none) + 1)[1]
+    return jax.tree.map(lambda each: each[-1], rounds)
+
+
+def _search(part: Interval, function: Switches, room: Breaks, judged: bool) -> _Searched:
     if not function.bends:
         return StateBreaks(), (0, 0, Need())
     low, high = jnp.asarray(part.low, float), jnp.asarray(part.high, float)
@@ -153,7 +172,7 @@ def plan_breaks(process: Any) -> Breaks:
             cuts=room.cuts
             if in_integrals.cuts <= room.cuts
             else Grid.round_up(in_integrals.cuts + 1),
-            state_jumps=max(room.state_jumps, int(jumps)),
+            state_jumps=_more_jumps(room.state_jumps, int(jumps)),
             state_kinks=max(room.state_kinks, int(kinks)),
         )
         if more == room:
@@ -162,8 +181,15 @@ def plan_breaks(process: Any) -> Breaks:
                 state_splits=_more_splits(room.state_splits, in_state, "a rule"),
             )
         if more == room:
-            return room
+            return room._replace(state_jumps=int(jumps))
         room = more
+
+
+def _more_jumps(room: int, found: int) -> int:
+    """Jumps that are found one after the other get much more room at once."""
+    if found <= room or not room:
+        return max(room, found)
+    return min(4 * found, _MOST_IN_THE_STATE)
 
 
 def _more_splits(splits: int, need: Need, what: str) -> int:

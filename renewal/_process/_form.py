@@ -72,8 +72,7 @@ class Probe(Landing):
         return cls(meshes, grid or Grid(), jnp.asarray(origin), _breaks=breaks)
 
     def point(self, value: Any, part: int = 0) -> jax.Array:
-        first, second = np.eye(self._size)[:2]
-        return first + second * self._watched(jnp.asarray(value, float))
+        return jnp.pad(self._watched(value) + np.eye(2)[1], (0, self._size - 2))
 
     def density(self, density: Callable, low: Any, high: Any, **options: Any) -> jax.Array:
         at = options.get("at") or jnp.positive

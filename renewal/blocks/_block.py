@@ -133,15 +133,25 @@ class Block(abc.ABC):
         endings = (one._replace(breaks=breaks[id(one)]) for one in self.endings)
         return dataclasses.replace(self, endings=tuple(endings))
 
-    def _numbers(self) -> list[Any]:
+    def _numbers(self, to: Landing) -> list[Any]:
         """All that it is made of, for finding where a rule breaks in the state."""
         found = [self._effects_nearby(one) for one in self.endings if one.functions()]
+        for outcome in self.endings:
+            sure = self._sure_finding(outcome)
+            if sure is not None or not callable(outcome.then):
+                then = outcome.then(sure) if callable(outcome.then) else outcome.then
+                found.append(list(map(to._watched, jnp.ravel(jnp.asarray(then, float)))))
         leaves = jax.tree.leaves([vars(self), found])
         return [leaf for leaf in leaves if not (callable(leaf) or isinstance(leaf, str))]
 
     def _effects_nearby(self, outcome: Outcome) -> list[Any]:
         # No comparison with NaN ever flips, which leaves those that read the state alone.
-        return [one(jnp.full((), jnp.nan)) for one in outcome.functions()]
+        sure = self._sure_finding(outcome)
+        return [one(jnp.full((), jnp.nan) if sure is None else sure) for one in outcome.functions()]
+
+    def _sure_finding(self, outcome: Outcome) -> Any:
+        """What an outcome finds, if that is one value."""
+        return None
 
     def _cases(self) -> list[list[Outcome]]:
         """The outcomes in groups, within each of which the chances must sum to 1."""

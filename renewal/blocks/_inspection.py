@@ -165,8 +165,8 @@ class LifeInspection(Inspection):
     def _starts_roughly(self) -> bool:
         return self.law._singular
 
-    def _effects_nearby(self, outcome: Outcome) -> list[Any]:
-        return [one(self.x + self.after) for one in outcome.functions()]
+    def _sure_finding(self, outcome: Outcome) -> Any:
+        return self.x + self.after
 
     def _working(self, account: Account) -> list[Tally]:
         found, mass = self.x + self.after, self.weight * self._tails(self.after)[0]

@@ -67,6 +67,9 @@ class Life(Block):
         law = self.law if self.age is None else self.law.after(self.age)
         return law, None if self.until is None else jnp.where(self.until > 0, self.until, 0.0)
 
+    def _sure_finding(self, outcome: Outcome) -> Any:
+        return jnp.asarray(self.until, float) if outcome.kind == "working" else None
+
     def _findings(self, outcome: Outcome) -> tuple[jax.Array, Callable] | None:
         law, until = self._remaining()
         terms = [] if outcome.kind == "working" else law.terms(lambda _: Flow(), until=until)

@@ -224,9 +224,10 @@ class Landing:
         # The splits were chosen between these edges, so a rule must have them too.
         return jnp.append(found, jax.lax.stop_gradient(edges[1:-1])) if room.splits else found
 
-    def _watched(self, state: Any) -> Any:
-        """A next state, with a switch at each state where the solution breaks."""
-        return state + 0 * jnp.sign(state - self._breaks).sum() if len(self._breaks) else state
+    def _watched(self, state: Any) -> jax.Array:
+        """A next state, and how many of the states where the solution breaks lie below it."""
+        below = jnp.sum(state > self._breaks) if len(self._breaks) else 0.0
+        return jnp.array([state, below], float)
 
     def _place(self, values: jax.Array, mass: jax.Array, part: int) -> jax.Array:
         mesh = self._interval(part)

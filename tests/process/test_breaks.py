@@ -221,6 +221,21 @@ def test_a_life_that_lands_across_a_jump_in_the_state():
     assert_solved(process(priced, [Interval(0.0, 2.0)], level=0.3), "cost_rate", exact)
 
 
+@pytest.mark.parametrize(("limit", "period"), [(7.3, 2.0), (7.99, 1.0)])
+def test_an_age_limit_that_is_met_at_inspections_makes_a_jump_for_each_of_them(limit, period):
+    def limited(level, x, to):
+        kept = working(
+            then=lambda age: jnp.where(age < level, age, 0.0),
+            cost=lambda age: 10.0 * (age >= level),
+        )
+        found = inspection(Weibull(2.5, scale=10), x, after=period)
+        return found.outcomes(kept, failed(cost=50), cost=1)
+
+    alive = stats.weibull_min.sf(period * np.arange(np.ceil(limit / period) + 1), 2.5, scale=10)
+    exact = (alive[:-1].sum() + 50 - 40 * alive[-1]) / (period * alive[:-1].sum())
+    assert_solved(process(limited, [Interval(0.0, limit)], level=limit), "cost_rate", exact)
+
+
 def test_a_wait_that_jumps_with_the_wear():
     def sooner(level, x, to):
         wait = jnp.where(x < level, 2.0, 1.0)

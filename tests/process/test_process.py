@@ -134,10 +134,14 @@ class Faulty(renewal.Process):
             "excess mass": (lambda y: 2.02 * y, 1.0, x),
             "negative values": (lambda y: 4 * y - 1, 1.0, x),
             "gradient in level": (lambda y: 2 * y, 1.0, jnp.sqrt(self.level)),
-            "slow convergence": (lambda y: 2 * y, 1.0, (x + 1e-9) ** 0.1),
+            "slow convergence": (lambda y: 2 * y, 1.0, x),
             "not finite": (lambda y: 2 * y, 1.0, jnp.log(x)),
         }[self.fault]
-        return [Atom(1.0, Flow(to.density(density, 0.0, high), reward={"gain": reward}))]
+        landing = to.density(density, 0.0, high)
+        if self.fault == "slow convergence":
+            # The solution has a kink wherever some number of steps reaches the end.
+            landing = (landing + to.point(jnp.minimum(x + 0.37, 1.0))) / 2
+        return [Atom(1.0, Flow(landing, reward={"gain": reward}))]
 
 
 @pytest.mark.parametrize(
