@@ -21,9 +21,8 @@ from renewal.models.inspection._ageing import MayAge
 from renewal.models.inspection._choices import Choice, Choosing
 from renewal.parameters import Parameters, Range, Rule, number
 
-# The blocks take a reading to be off by at most this many standard deviations, and one more for
-# each grain of the wear, its variance over its mean, that one of them holds.
-_NOISE_REACH = 8.001
+# The blocks take a reading to be off by at most 8.6 standard deviations.
+_NOISE_REACH = 8.601
 # No mesh resolves the wear between this share of the failure level and the level itself.
 _NEAR_LEVEL = 1 - 2e-5
 
@@ -74,8 +73,7 @@ class Inspection(MayAge):
 
     def states(self) -> list[Interval]:
         level = self.failure_level
-        noise, (mean, variance) = jax.lax.stop_gradient((self.noise, self.wear.moments()))
-        reached = self.threshold + noise * (_NOISE_REACH + noise * jnp.max(mean / variance))
+        reached = self.threshold + _NOISE_REACH * jax.lax.stop_gradient(self.noise)
         top = jnp.array([reached, (1 - self.efficiency) * level, jnp.max(self.start), level / 1e6])
         kinks = () if self.shortest_from is None else [self.shortest_from]
         return [Interval(0.0, self._or_level(top[top.argmax()]), kinks)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import renewal
 from renewal.cli import main
@@ -175,3 +175,15 @@ def test_rare_failures_come_from_the_lowest_rates():
     model = STUDY.replace(threshold=5, period=1, wear=wear, time=None)
     value, error = solve(model, results="mttf")["mttf"]
     assert abs(value - 1.61659864e12) <= error + 5e3
+
+
+def test_rare_failures_follow_readings_that_are_far_too_low():
+    """Against the trapezoidal rule for the density of the wear that is left alone."""
+    wear, (x, step) = GammaWear(shape=20, rate=16), np.linspace(0, 8, 801, retstep=True)
+    gain, kept = stats.gamma(20, scale=1 / 16), special.ndtr((3 - x) / 0.4)
+    moves, visits = step * gain.pdf(x[None, :] - x[:, None]) * kept[None, :], 1.0 * (x == 0)
+    for node in range(len(x)):
+        visits += visits[node] * moves[node]
+    model = STUDY.replace(failure_level=8, threshold=3, period=1, noise=0.4, wear=wear, time=None)
+    value, error = solve(model, results="mttf")["mttf"]
+    assert abs(value - visits.sum() / (visits @ gain.sf(8 - x))) <= error
