@@ -49,7 +49,9 @@ def fit(
         With `data`, the names of these columns (or their positions, from 1), where they are not
         found unaided. Without it, arrays with one entry per reading; or `level` has a row for each
         unit and `time` an entry for each of its columns. NaN is a missing level. `replaced` is
-        true at the first reading after a replacement.
+        true at the first reading after a replacement, or a column of events: "Event=A,B" lists
+        those that count. "none" says that no column is the unit, `replaced`, `status`, `entry` or
+        `count`. With a law, time="A,B" names a list of failures and one of suspensions.
     resolution
         The step of the gauge. Increments, among them those of 0, are then treated as censored.
     decreases
@@ -64,8 +66,8 @@ def fit(
     dates
         "day-first", "month-first" or "year-first", for dates such as 01/02/2024.
     time_unit
-        What dates are counted in: "seconds", "minutes", "hours", "days" (the default), "weeks"
-        or "years".
+        "seconds", "minutes", "hours", "days" (the default for dates), "weeks" or "years". Dates,
+        and numbers under a heading with a unit, are converted to it. It names that of others.
     encoding, sheet
         Of a text file, and of a workbook.
     process

@@ -17,7 +17,7 @@ from renewal.models.fitting._forecast._remaining import Fans, Outlook
 from renewal.models.fitting._forecast._result import Forecast
 from renewal.models.fitting._forecast._state import Units, present_lives
 from renewal.models.fitting._intervals import between_ends
-from renewal.models.fitting._reading._options import SECONDS
+from renewal.models.fitting._reading._options import SECONDS, check_decoded
 from renewal.models.fitting._request import Read, Request, fit_wear, read_wear
 
 
@@ -64,6 +64,8 @@ def forecast(
     wanted = fitted.time_unit if fitted and read.readings.dated and not request.time_unit else None
     if wanted in SECONDS and wanted != read.readings.time_unit:
         read = read_wear(dataclasses.replace(request, time_unit=wanted))
+    for name in (one for one in read.readings.names if "\\x" in one):
+        check_decoded(f"a unit is named '{name}'")
     fit = fitted or fit_wear(request, read)
     notes, sign = list(fit.notes), request.rules.sign
     pace = pace_of(fit, read.readings, notes)
@@ -72,7 +74,8 @@ def forecast(
     if fit.profiles:
         units = units._replace(profile=_present_profiles(read, units, fit))
 
-    now = common_time(now, read, units.last, request.trend or request.from_zero, notes)
+    are_ages = request.trend or request.from_zero or read.readings.ages
+    now = common_time(now, read, units.last, are_ages, notes)
     unread = np.zeros(units.last.time.size) if now is None else now - units.last.time
     failure, estimate = sign * float(failure_level), fit._estimate
     steps = _steps_to_sample(estimate.values, units, failure, notes) if fit.profiles else 0
