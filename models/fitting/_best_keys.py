@@ -66,7 +66,7 @@ def _leaves_its_line(
         if np.any(reach > _FAR * np.minimum(value - line.low, line.high - value)):
             return True
     # The rest is for one free number.
-    if len(optimum.at) > 1 or np.ndim(value) or optimum.binding or not joint.is_profiled:
+    if len(optimum.at) > 1 or np.ndim(value) or optimum.binding or not joint.is_curved:
         return False
     # No slope shows an age that runs away as wear-out fades, or the effect of a deviation at 0.
     if line.high < np.inf and np.diag(joint.covariance).all():

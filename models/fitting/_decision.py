@@ -24,7 +24,7 @@ def intervals_of(solution: Solution | Optimum, uses: Sequence[Use], confidence: 
     joint = Joint(solution.model, uses, confidence)
     nearby = _Nearby(solution, joint)
     slopes = _slopes(solution, joint, nearby)
-    at_ends = {} if not joint.is_profiled or solution.sampled else _at_ends(solution, joint, nearby)
+    at_ends = {} if not joint.is_curved or solution.sampled else _at_ends(solution, joint, nearby)
     quantities = dict(best_keys(solution, joint, nearby)) if isinstance(solution, Optimum) else {}
     kinds = {one.name: one.kind for one in solution.model.quantities()}
     for name, (value, error) in solution.items():

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # Parameters that are keys of a model itself, rather than of its wear.
 BESIDE_THE_WEAR = ("noise", "transition")
+# From this many increments of plain gamma wear on, the slopes of results serve for their intervals.
+_LINEAR_FROM = 150
 _WEARS = {kind.name: kind for kind in (GammaWear, InverseGaussianWear)}
 
 
@@ -241,7 +243,9 @@ class Fit(Intervals):
                 keys[name] = [key_of(model, table, name) for table in tables]
             elif name in list(model.keys()) and holds(model, name, name, value):
                 keys[name] = [name]
-        return Use(self._estimate, keys, self.confidence)
+        is_large = self.increments >= _LINEAR_FROM and list(self) == ["shape", "rate"]
+        is_curved = self._estimate.ends is not None and not is_large
+        return Use(self._estimate, keys, self.confidence, is_curved)
 
     def _table(self) -> Table:
         """With more digits than the standard errors support, as the values get copied."""

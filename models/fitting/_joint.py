@@ -13,11 +13,15 @@ _INVERSES = {"rate": "scale", "scale": "rate"}
 
 
 class Use(NamedTuple):
-    """An estimate in a model: the dotted keys that hold each parameter, and its own confidence."""
+    """An estimate in a model: the dotted keys that hold each parameter, and its own confidence.
+
+    It `is_curved` if results must be solved again at its ends, rather than follow their slopes.
+    """
 
     estimate: Estimate
     keys: Mapping[str, Sequence[str]]
     confidence: float
+    is_curved: bool
 
 
 def key_of(model: Model, table: str, name: str) -> str:
@@ -48,7 +52,7 @@ class Joint:
         self.covariance = block_diag(*(use.estimate.covariance for use in uses))
         self.links: dict[str, tuple[np.ndarray, bool]] = {}
         ends, tangents, start = [], [], 0
-        for estimate, keys, own in uses:
+        for estimate, keys, own, _ in uses:
             span = np.arange(start, start := start + estimate.point.size)
             for name, places in estimate.named(span).items():
                 self.links |= {key: (places, _is_inverse(key, name)) for key in keys.get(name, ())}
@@ -62,7 +66,7 @@ class Joint:
             use.estimate.widened(first, firsts[-1])
             for use, first in zip(uses, firsts, strict=False)
         )
-        self.is_profiled = any(use.estimate.ends is not None for use in uses)
+        self.is_curved = any(use.is_curved for use in uses)
         # A deviation at 0 has no variance, and a model may have no derivative there.
         errors = np.diag(self.covariance)
         self.keys = tuple(key for key, (places, _) in self.links.items() if errors[places].any())

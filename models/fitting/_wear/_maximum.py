@@ -14,8 +14,8 @@ from renewal.models.fitting._wear._likelihood import Chart
 from renewal.models.fitting._wear._normal import normal_log_likelihood
 from renewal.models.fitting._wear._plain import maximize_exact
 
-# From this many increments of plain gamma wear on, the delta method covers as it claims.
-DELTA_METHOD_FROM = 150
+# From this many increments of plain gamma wear on, the delta method misses equally on both sides.
+_DELTA_METHOD_FROM = 5000
 # Starts are tried on this many increments, which takes about a second.
 _SAMPLE = 20_000
 _FEW_NOISY = 1000
@@ -25,7 +25,7 @@ def estimate_wear(data: Increments, form: Form, confidence: float | None) -> Est
     """The maximum of the likelihood. Without a `confidence`, no limits are sought."""
     chart = Chart(data, form)
     is_plain = form.process == "gamma" and len(chart.coordinates) == 2 and data.shares is None
-    if is_plain and data.gain.size >= DELTA_METHOD_FROM:
+    if is_plain and data.gain.size >= _DELTA_METHOD_FROM:
         confidence = None
     if is_plain and form.resolution is None:
         return _plain(data, chart, confidence)
