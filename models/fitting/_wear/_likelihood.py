@@ -118,7 +118,8 @@ class Chart:
         """The log-likelihood of some increments, with the filter on a grid of this level."""
         likelihood = _likelihood(data, self.form, level)
         # The filter is approximate, and a likelihood of many readings is all but quadratic.
-        stride = 0.1 if self.form.noise or data.gain.size > 5e4 else 0.01
+        is_large = data.gain.size > (2000 if self.form.noise else 5e4)
+        stride = 0.25 if is_large else 0.1 if self.form.noise else 0.01
         return Surface(
             lambda point: likelihood(self.values(point)), self.coordinates, self.values, stride
         )
