@@ -156,7 +156,9 @@ class Fit(Intervals):
         check_confidence(level)
         ends, quantities = self._estimate.axes(self.confidence, level), {}
         # Without a profile, the intervals are those of the delta method.
-        moved = [] if self._estimate.ends is None else [named(end)[0] for end in np.vstack(ends)]
+        moved = (
+            [] if self._estimate.ends is None else [named(end)[0] for end in np.concatenate(ends)]
+        )
         for name in dict.fromkeys(names):
             quantities[name] = line = Linearised(values[name], slopes[name])
             if moved:

@@ -99,7 +99,7 @@ def _surface(lives: Lives, law: str, middle: float) -> Surface:
     keys, structure = example.keys(), jax.tree.structure(example)
 
     def height(point: np.ndarray) -> float:
-        return likelihood(structure.unflatten(map(values(point).get, keys)))
+        return likelihood(jax.tree.unflatten(structure, map(values(point).get, keys)))
 
     advice, size = "Add failures, or try another --law.", lives.failures / _completeness(lives) ** 2
     coordinates = [
