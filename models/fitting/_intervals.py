@@ -77,6 +77,8 @@ class Intervals(Results):
     def _interval_text(self, name: str, index: tuple[int, ...]) -> str:
         """Each end with the digits that its uncertainty supports, and at least three."""
         value, error, *ends = (np.asarray(one)[index] for one in (*self[name], *self.limits[name]))
+        if np.isnan(error) and ends[0] == ends[1]:
+            return "stays on its bound"
         return " to ".join(
             format_value(
                 end, min(np.fmax(error, abs(float(end) - float(value)) / 4), abs(end) / 10)

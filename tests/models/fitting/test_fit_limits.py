@@ -84,6 +84,15 @@ def test_a_key_on_a_bound_of_the_search_reaches_to_the_true_optimum():
         assert found["age"].error > 0
 
 
+def test_a_key_that_no_likely_law_moves_from_its_bound_says_so():
+    fitted = lives(0.5, 60)
+    best = renewal.optimize(aged(fitted.lifetime), "age", minimize="cost_rate", strict=False)
+    found = fitted.intervals(best)
+    assert found.interval("age") == (np.inf, np.inf)
+    assert np.isnan(found["age"].error)
+    assert "stays on its bound" in repr(found)
+
+
 def test_a_parameter_on_its_bound_has_an_error_and_carries_it():
     data = draw_readings(np.random.default_rng(0), {"shape": 2.0, "rate": 1.0}, 8, 6)
     data["level"] *= data["time"][:, -1:] / data["level"][:, -1:]

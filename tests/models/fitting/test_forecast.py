@@ -77,7 +77,7 @@ def test_profiles_against_simulated_futures():
 
 
 def test_the_error_is_that_of_the_delta_method():
-    fitted = fit(**draw_readings(np.random.default_rng(0), GAMMA, 40, 10))
+    fitted = fit(**draw_readings(np.random.default_rng(0), GAMMA, 500, 10))
     found = forecast(**UNIT, failure_level=20, fitted=fitted)
     # Far from the level, a renewal argument gives the mean time to pass it.
     expected = fitted.propagate(lambda wear: (9 * wear.rate + 0.5) / wear.shape)["value"]
