@@ -43,10 +43,12 @@ def load_study(
     path = find_study(source)
     study = read_study(path)
     anchor_fits(study, path.parent)
+    texts = {}
     for setting in settings or ():
         key, text = split_setting("--set", setting, "KEY=VALUE, as in wear.rate=2")
         clear_for_fit(study, key)
         set_key(study, key, parse_value(text))
+        texts[key] = text
     if "model" not in study:
         raise InputError(f'{path} needs a line model = "NAME", one of: {", ".join(MODEL_NAMES)}')
     kind = _model_named(study.pop("model"), own)
@@ -58,6 +60,8 @@ def load_study(
     levels = fits.levels(word, study) if fits else Levels.of(word, {})
     with levels.explaining():
         model = _build(kind, {key: levels.to_wear(key, one) for key, one in study.items()}, "")
+    for key in (key for key, text in texts.items() if str(parse_value(text)).lower() != "none"):
+        model.check_used(key)
     return Study(model, fits, inputs, levels)
 
 

@@ -151,3 +151,10 @@ def test_broken_files(tmp_path, data, message):
 def test_a_missing_study_suggests_an_example():
     with pytest.raises(InputError, match=r"no such file.*Did you mean 'two-unit'"):
         model_of("two-units")
+
+
+def test_a_setting_that_would_change_nothing_is_refused():
+    with pytest.raises(InputError, match="threshold would change nothing"):
+        load_study("usage", ["policy=ubm", "threshold=5"])
+    for settings in (["policy=ubm"], ["policy=ubm", "threshold=none"]):
+        assert load_study("usage", settings).model.policy == "ubm"
