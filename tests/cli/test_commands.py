@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from renewal import __version__
+from renewal import __version__, solve
 from renewal.cli import main, studies
 from renewal.cli.study_text import EXAMPLES
 from renewal.models import MODEL_NAMES, model_class
@@ -127,7 +127,8 @@ def test_a_saved_fit_gives_the_wear_and_intervals(run, tmp_path):
     result = run(f"{line} --json")[1]["results"]["mean_cycle_length"]
     low, high = result["interval"]
     assert low < result["value"] < high
-    assert high - low == pytest.approx(2 * 1.96 * result["standard_error"], rel=0.01)
+    expected = load_fit("plant/wear.json").intervals(solve(study.model))
+    assert (low, high) == pytest.approx(expected.interval("mean_cycle_length"), rel=1e-5)
     assert result["error"] < 1e-3 * result["standard_error"]
     assert "95% interval" in run(line)[1]
     assert "wear.fit gives the whole wear" in run(f"{line} --set wear.rate=2")[2]
