@@ -39,7 +39,7 @@ _SCATTERS = {"scatter": None, "scatter-add": np.add, "scatter-mul": np.multiply}
 # Parameters that the type of the result repeats, or that are only hints to the compiler.
 _IMPLIED = {"shape", "dtype", "new_dtype", "new_sizes", "index_dtype", "preferred_element_type"}
 _IMPLIED |= {"weak_type", "sharding", "out_sharding", "indices_are_sorted", "unique_indices"}
-_IMPLIED |= {"is_stable", "conjugate_a", "permutation_size", "accuracy"}
+_IMPLIED |= {"is_stable", "conjugate_a", "permutation_size", "accuracy", "unroll"}
 
 # Up to here, a first answer loses less on NumPy's slower solves than on importing SciPy's.
 _MOST_ROWS_IN_NUMPY = 128

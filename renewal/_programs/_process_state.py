@@ -6,6 +6,7 @@ import threading
 from functools import cache
 from typing import Any
 
+import jax
 import numpy as np
 
 # Whether this process is a copy of one that had run programs. It lacks XLA's threads, so machine
@@ -27,7 +28,7 @@ def require_compiler() -> None:
     """Refuse where the compiler would hang."""
     if is_forked:
         raise RuntimeError(
-            "this model needs JAX's compiler, which does not survive a fork. Start processes "
+            "this needs JAX's compiler, which does not survive a fork. Start processes "
             'with multiprocessing.get_context("spawn")'
         )
 
@@ -35,6 +36,13 @@ def require_compiler() -> None:
 def _after_fork() -> None:
     global is_forked, one_blas_thread
     is_forked, one_blas_thread = True, _OneBlasThread()
+    # JAX compiles single operations outside programs too, and tells its listeners first.
+    jax.monitoring.register_scalar_listener(_refuse_to_lower)
+
+
+def _refuse_to_lower(event: str, value: float, **_: Any) -> None:
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        require_compiler()
 
 
 class _OneBlasThread:

@@ -194,6 +194,10 @@ def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
     for outer, inner in itertools.permutations(axes, 2):
         if inner.startswith(f"{outer}."):
             raise InputError(f"{inner} is part of {outer}: sweep over only one of them")
+    # A word that is swept too may choose a policy that uses the key.
+    if not any(values.dtype.kind == "U" for values in axes.values()):
+        for key in axes:
+            model.check_used(key)
     check_size(len(values) for values in axes.values())
     return axes
 

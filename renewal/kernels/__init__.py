@@ -7,6 +7,7 @@ and to `LongRun` for the rest. Both are pure and traceable, and work on one grid
 
 from renewal.kernels._graph import reachable
 from renewal.kernels._mesh import Mesh
+from renewal.kernels._methods._linear import in_turn, linear_solve
 from renewal.kernels._methods._longrun import Decay, LongRun
 from renewal.kernels._methods._planning import fits_in_time, plan_time
 from renewal.kernels._methods._transient import transient
@@ -26,6 +27,8 @@ __all__ = [
     "Mesh",
     "fits_in_time",
     "gauss",
+    "in_turn",
+    "linear_solve",
     "plan_time",
     "reachable",
     "transient",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from renewal.kernels._methods._linear import solve
+from renewal.kernels import linear_solve
 
 RNG = np.random.default_rng(0)
 MATRICES, COLUMNS = RNG.normal(size=(3, 4, 4)), RNG.normal(size=(2, 4, 2))
@@ -26,7 +26,7 @@ def transformed(solve):
 
 
 def test_derivatives_of_batches_and_no_batched_call_of_lapack():
-    lowered = transformed(solve).lower(MATRICES, COLUMNS)
+    lowered = transformed(linear_solve).lower(MATRICES, COLUMNS)
     found, expected = (
         lowered.compile()(MATRICES, COLUMNS),
         transformed(jnp.linalg.solve)(MATRICES, COLUMNS),

@@ -50,7 +50,7 @@ def traces(monkeypatch):
 
 def built_in():
     """A program of the package's own code, as a new process would have it."""
-    return program(_linear.solve)(4 * np.eye(2), np.ones(2))[0]
+    return program(_linear.linear_solve.__wrapped__)(4 * np.eye(2), np.ones(2))[0]
 
 
 def test_a_program_is_compiled_at_its_third_call(compilations):
@@ -279,15 +279,16 @@ def test_a_forked_process_solves_and_simulates_or_says_why_not():
         def work(call):
             found = call(model, results=["renewal_function"])
             return round(float(found["renewal_function"].value), 1)
-        def compiling():
+        def compiling(wrap):
             try:
-                program(lambda x: jax.lax.igamma(x, x))(1.0)
+                wrap(lambda x: jax.lax.igamma(x, x))(1.0)
             except RuntimeError as error:
                 return "spawn" in str(error)
         calls = [simulate, *[renewal.solve] * 4]
         print(*map(work, calls))
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            print(*pool.map_async(work, calls).get(60), pool.apply_async(compiling).get(60))
+            print(*pool.map_async(work, calls).get(60))
+            print(*pool.map_async(compiling, [program, jax.jit]).get(60))
     """
     printed = subprocess.check_output([sys.executable, "-Wignore", "-c", textwrap.dedent(code)])
-    assert printed.split() == [b"6.0"] * 10 + [b"True"]
+    assert printed.split() == [b"6.0"] * 10 + [b"True"] * 2

@@ -7,6 +7,7 @@ import pytest
 
 from renewal import Grid, InputError, Model, sweep
 from renewal._sweeps._grids import shared_grids
+from renewal.cli.studies import load_study
 from renewal.parameters import number
 from tests.toy_model import TRACED, Decay
 
@@ -228,3 +229,8 @@ def test_a_resume_file_in_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     sweep(MODEL, {"rate": [1, 2]}, resume="~/resume")
     assert len((tmp_path / "resume").read_text().splitlines()) == 3
+
+
+def test_a_key_that_the_policy_ignores_is_not_swept():
+    with pytest.raises(InputError, match="threshold would change nothing"):
+        sweep(load_study("usage").model.replace(policy="ubm"), {"threshold": [3, 4]})

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal.kernels._methods._linear import linear_solve
 from renewal.kernels._methods._planning import common_step, is_divisor
 
 
@@ -38,7 +39,8 @@ def visits(
     last = jnp.floor(horizon / tick + 1e-9).astype(int).clip(max=ticks)
     node = np.arange(size)[None, :]
     reached = (jnp.arange(ticks + 1) <= last)[:, None]
-    instant = jnp.linalg.inv(jnp.eye(size) - jnp.sum(moves * (lags == 0)[..., None], axis=0))
+    at_once = jnp.sum(moves * (lags == 0)[..., None], axis=0)
+    instant = linear_solve(np.eye(size) - at_once, np.eye(size))
 
     def departures(array: jax.Array, at: jax.Array) -> jax.Array:
         """What left each node by each atom, to arrive at the ticks `at`."""

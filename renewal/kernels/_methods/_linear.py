@@ -18,8 +18,9 @@ _upper = partial(jax.lax.linalg.triangular_solve, left_side=True)
 _lower = partial(_upper, lower=True, unit_diagonal=True)
 
 
-def solve(matrix: jax.Array, given: ArrayLike) -> jax.Array:
-    """For a vector, or for each column of a matrix."""
+@jax.jit
+def linear_solve(matrix: jax.Array, given: ArrayLike) -> jax.Array:
+    """Like `jnp.linalg.solve`, for a vector or a matrix of columns, and safe under `vmap`."""
     return solver(matrix)(given)
 
 
@@ -51,9 +52,9 @@ def substitute(factors: jax.Array, rows: jax.Array, given: ArrayLike) -> jax.Arr
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, without derivatives, for one matrix of a batch after another on a CPU.
+    """Make a function that calls `jnp.linalg` safe under `vmap`, by taking a batch in turn.
 
-    The matrix is its first argument.
+    The matrix is its first argument. It has no derivatives: call it on `stop_gradient` of that.
     """
     looping = custom_vmap(function)
 

@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from renewal.kernels._graph import reachable as closure
 from renewal.kernels._grid import Grid
+from renewal.kernels._methods._linear import linear_solve
 from renewal.kernels._methods._perron import anchored, perron_root, restrict, tilted
 from renewal.kernels._methods._sampling import Samples, sample_kernel, survey
 from renewal.kernels._terms import Kernel
@@ -90,14 +91,14 @@ class LongRun(eqx.Module):
         )
         # Solved apart from the classes' own laws: in one solve, a class that mixes slowly would
         # leave its probability as a difference of huge numbers.
-        passing = jnp.linalg.solve(restrict(generator, reachable & ~closed).T, start)
+        passing = linear_solve(restrict(generator, reachable & ~closed).T, start)
         # One balance of each class follows from the others, and gives way to the total. It is that
         # of a busy node, so that rare ones keep their digits.
         ends = leads & closed[None, :]
         busiest = jnp.argmax(jnp.where(ends, jnp.sum(move, axis=0)[None, :], -jnp.inf), axis=1)
         member = jax.nn.one_hot(busiest, len(move), dtype=float) * ends
         heads = jnp.diag(member)
-        law = jnp.linalg.solve(restrict(generator + member, reachable).T, heads)
+        law = linear_solve(restrict(generator + member, reachable).T, heads)
         cycle = jnp.where(heads > 0, (law * duration) @ member, 1.0)
         return law * (member @ ((passing * closed) @ member / cycle))
 
@@ -171,7 +172,7 @@ class LongRun(eqx.Module):
             reachable,
             _anchor(leads, leads[self._start], failure),
         )
-        totals = jax.vmap(unfold, 1, 1)(jnp.linalg.solve(matrix, rewards * reachable[:, None]))
+        totals = jax.vmap(unfold, 1, 1)(linear_solve(matrix, rewards * reachable[:, None]))
         # One more step from the start, whose total may be far below the anchor's.
         onward = move[self._start].at[self._start].set(0.0) @ totals
         leaving = jnp.where(certain, generator[self._start, self._start], 1.0)
