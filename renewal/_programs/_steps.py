@@ -6,6 +6,7 @@ Calls are inlined, small constants are folded, and repeated or unused steps are 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,8 @@ class Steps:
         needed, self.needed = set(self.outputs), []
         for step in reversed(self._steps):
             if not needed.isdisjoint(step.found):
+                if not all(map(_is_plain, chain(*step.kinds))):
+                    raise Unsuited
                 self.needed.append(step)
                 needed.update(step.given)
         self.needed.reverse()
@@ -100,8 +103,8 @@ class Steps:
             arguments = given[first : first + lengths.solve] + given[end:]
             return self._inline(params["jaxprs"].solve, arguments)
         kinds, outs = _kinds(equation)
-        if not outs or not all(map(_is_plain, kinds + outs)):
-            raise Unsuited
+        if not outs:
+            return ()
         if name in _UNCHANGED or (
             name == "convert_element_type" and kinds[0].dtype == outs[0].dtype
         ):
