@@ -12,6 +12,7 @@ from renewal import __version__, solve
 from renewal.cli import main, studies
 from renewal.cli.study_text import EXAMPLES
 from renewal.models import MODEL_NAMES, model_class
+from renewal.models.fitting import load_fit
 from tests.toy_model import Decay
 
 
