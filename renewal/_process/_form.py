@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._programs import program
+from renewal._programs import is_traced, program
 from renewal.blocks._account import TRANSITIONS
 from renewal.blocks._block import Block
 from renewal.blocks._inspection import Inspection, WearInspection
@@ -135,6 +135,12 @@ def check_states(parts: Any) -> None:
     for part in parts:
         if not isinstance(part, Interval) and (isinstance(part, str) or np.ndim(part)):
             raise InputError(f"states holds {part!r}, which must be a number or an Interval")
+        is_known = isinstance(part, Interval) and not is_traced(part[:2])
+        if is_known and not -np.inf < part.low <= part.high < np.inf:
+            raise InputError(
+                f"states holds an Interval from {part.low:g} to {part.high:g}. Its ends must be "
+                "finite, and the lower must come first"
+            )
 
 
 def checked_terms(terms: Any) -> list[Any]:

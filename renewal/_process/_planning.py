@@ -27,7 +27,7 @@ from renewal.kernels import Atom, Density, Interval, Kernel, fits_in_time, plan_
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._moments import source_at
 from renewal.kernels._methods._sampling import Layout, sample_kernel, survey
-from renewal.laws._flaws import Flaws, named, refuse
+from renewal.laws._flaws import FlawError, Flaws, named, refuse
 
 # Doubles in the samples of a kernel: 400 MB.
 _MAX_SAMPLES = 5e7
@@ -128,6 +128,8 @@ def check(process: Any) -> None:
     if not (form.has_blocks or form.can_fail):
         del flaws[MISSING_MASS]
     refuse(flaws, found["states"])
+    if form.only_blocks and not found["reach"] and not found["atoms"].any():
+        raise FlawError("every transition takes no time, so time would never advance")
 
 
 def faults(process: Any) -> list[str]:
@@ -203,7 +205,7 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
     found["first_wait"] = sum(sample.time[-1] @ sample.ending()[-1] for sample in moving)
     move = total_moves(samples, kernel.size)[:, :-1]
     found |= {"has_densities": survey(kernel).has_densities, "states": kernel.values()}
-    found["flaws"] = landing_flaws(move[:, -1])
+    found["flaws"] = landing_flaws(move[:, -1], kernel.restart())
     visits = [np.eye(kernel.size)[kernel.start]]
     for _ in range(_FIRST_VISITS):
         visits.append(visits[-1] @ move)

@@ -13,10 +13,11 @@ from renewal.blocks._block import Block
 from renewal.kernels import Kernel
 from renewal.kernels._methods._sampling import Samples
 from renewal.laws._flaws import Flaws, flaws_of, users_parts
+from renewal.parameters import Parameters
 
 # Rounding in a probability that is given as a number, or that lands nowhere.
 _ROUNDING = 1e-11
-_NEGATIVE = -1e-8
+_NEGATIVE, _BY_QUADRATURE = -1e-8, 1e-5
 
 MISSING_MASS = (
     "there is missing mass: the transitions have the mass {:.8g}, not 1. Look for a forgotten "
@@ -62,14 +63,29 @@ def chance_flaws(parts: Sequence[Any]) -> Flaws:
 
 
 def block_flaws(parts: Sequence[Any]) -> Flaws:
-    """Those of the chances, and of each law or wear that a user has written."""
+    """Those of the chances, of each block's own numbers, and of its law or wear."""
     flaws = chance_flaws(parts)
     for block in (part for part in parts if isinstance(part, Block)):
-        for own in users_parts(vars(block)):
-            for sentence, (applies, number) in flaws_of(own).items():
+        for found in (_setting_flaws(block), *map(flaws_of, users_parts(vars(block)))):
+            for sentence, (applies, number) in found.items():
                 applies &= block.weight != 0
                 before = flaws.get(sentence, (False, number))
                 flaws[sentence] = applies | before[0], jnp.where(applies, number, before[1])
+    return flaws
+
+
+def _setting_flaws(block: Block) -> Flaws:
+    """A law that is made from the state or from a key was traced, so nothing has checked it."""
+    down, flaws = jnp.asarray(block.running.down, float), OrderedDict()
+    flaws["down = {:.6g} must lie from 0 to 1"] = ~((down >= 0) & (down <= 1)), down
+    for name, value in vars(block).items():
+        if name in ("after", "age", "noise") and value is not None:
+            name = "the time until an inspection or an arrival" if name == "after" else name
+            flaws[f"{name} is {{:.6g}}, and must not be below 0"] = value < -_ROUNDING, value
+        for rule in value._all_rules() if isinstance(value, Parameters) else ():
+            demand = rule.demand.replace("{", "{{").replace("}", "}}")
+            sentence = f"the {rule.key} of a block's {type(value).__name__} {demand}"
+            flaws[sentence] = ~jnp.all(rule.holds) | flaws.get(sentence, (False,))[0], 0.0
     return flaws
 
 
@@ -103,14 +119,19 @@ def _negative_mass(kernel: Kernel, samples: Sequence[Samples]) -> jax.Array:
     return jnp.minimum(by_group, by_time)
 
 
-def landing_flaws(strays: jax.Array) -> Flaws:
-    """From the mass that an audit puts on the last node."""
+def landing_flaws(strays: jax.Array, restart: jax.Array | None) -> Flaws:
+    """From the mass that an audit puts on the last node, of the moves and of any restart."""
     sentence = (
         "there is missing mass: with the probability {:.3g} the next state is none of the states. "
         "Each `then` must be one of the single points, or lie inside its Interval (widen that, or "
         "use jnp.minimum), and `part` must name it"
     )
-    return OrderedDict({sentence: (strays > _ROUNDING, strays)})
+    flaws = OrderedDict({sentence: (strays > _ROUNDING, strays)})
+    if restart is not None:
+        mass = restart[:-1].sum()
+        sentence = "restart lands among the states with the probability {:.8g}, not 1"
+        flaws[sentence] = ~(abs(mass - 1) <= _BY_QUADRATURE), mass
+    return flaws
 
 
 def mass_flaws(mass: Any, negative: Any, slack: Any) -> Flaws:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from renewal.blocks._account import TRANSITIONS, Account, Running
 from renewal.blocks._outcomes import Outcome, parted
@@ -79,6 +80,14 @@ class Block(abc.ABC):
                 raise InputError(
                     "chance and part must be numbers, not functions of what was found. Use "
                     "below(...) for each range of the wear, or a function for `then`"
+                )
+            numbers = [outcome.then, outcome.part, *outcome.amounts.values(), *amounts.values()]
+            if {np.size(one) for one in numbers if not callable(one)} - {
+                1,
+                np.size(outcome.chance),
+            }:
+                raise InputError(
+                    "a vector for then, part or an amount needs a chance for each of its entries"
                 )
             paid, running = parted(outcome.amounts)
             if running and outcome.kind != "failed":

@@ -124,7 +124,7 @@ class Wear(Parameters):
         flaws[f"{name} has a negative density"] = least.min() < -_WRONG, least.min()
         sentence = (
             f"the gains of {name} above 0 have, with its no_gain, the mass {{:.10g}}, not 1. Wear "
-            "must never fall, and its moments must be about right"
+            "must never fall, its density must be smooth, and its moments about right"
         )
         flaws[sentence] = ~(abs(total - 1) <= _WRONG), total
         flaws[f"the tails of {name} are {{:.2g}} off its density's"] = gap.max() > _WRONG, gap.max()

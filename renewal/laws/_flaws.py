@@ -26,7 +26,11 @@ def named(flaws: Flaws, states: Any = None) -> list[str]:
     for sentence, (applies, numbers) in flaws.items():
         if np.any(applies):
             at = np.argmax(applies)
-            place = "" if states is None else f"from the state {states[at]:.6g}, "
+            place = (
+                ""
+                if states is None or not np.ndim(applies)
+                else f"from the state {states[at]:.6g}, "
+            )
             sentences.append(place + sentence.format(np.ravel(numbers)[at]))
     return sentences
 

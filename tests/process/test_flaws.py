@@ -9,7 +9,7 @@ from jax.scipy.stats import gamma, norm
 import renewal
 from renewal.blocks import Wear, below, ended, failed, inspection, life, working
 from renewal.kernels import Atom, Density, Flow, Interval
-from renewal.laws import Exponential, Law, Mixture, Weibull
+from renewal.laws import Exponential, Fixed, Law, Mixture, Uniform, Weibull
 from renewal.models import GammaWear, RenewalProcess
 from renewal.parameters import number
 from renewal.validation import simulate
@@ -76,6 +76,17 @@ class Ages(Heavy):
         return gamma.pdf(gain, time**1.1)
 
 
+class Restarted(renewal.Process):
+    def states(self):
+        return RANGE
+
+    def transitions(self, x, to):
+        return [Atom(1.0, Flow(0.5 * to.point(1.0), 0.5))]
+
+    def restart(self, to):
+        return to.point(7.0)
+
+
 NEGATIVE = law(density=lambda t: 4 * jnp.exp(-2 * t) - jnp.exp(-t))
 FLAWED = [
     (lives(ended(cost=1), failed(chance=0.001)), "add up to 1.001,"),
@@ -95,6 +106,12 @@ FLAWED = [
     (written(lambda to: Flow(0.9 * to.state(0), 0.099999)), "missing mass.*0.999999,"),
     (written(lambda to: Flow(1.1 * to.state(0), -0.1)), "negative values"),
     (written(lambda to: Flow(to.density(lambda z: 4 * z - 1, 0, 1)), RANGE), "negative values"),
+    (lives(failed(), down=2), "down = 2 must lie"),
+    (lives(failed(cost=np.array([1.0, 2.0]))), "a chance for each"),
+    (process(lambda c, *_: life(UNIT, age=-c).outcomes(failed())), "age is -0.5"),
+    (process(lambda c, *_: life(Uniform(1, c)).outcomes(failed())), "high of a block's Uniform"),
+    (process(lambda c, *_: life(Fixed(0 * c)).outcomes(failed())), "never advance"),
+    (Restarted(), "restart lands .* probability 0,"),
     (lives(failed(), law=NEGATIVE), "negative density, at the time"),
     (RenewalProcess(lifetime=NEGATIVE), "negative density"),
     (RenewalProcess(lifetime=Mixture([0.5, 0.5], [UNIT, NEGATIVE])), "negative density"),
@@ -114,6 +131,12 @@ FLAWED = [
 def test_what_is_no_model_is_refused(model, cause):
     with pytest.raises(renewal.InputError, match=cause):
         renewal.solve(model)
+
+
+@pytest.mark.parametrize("ends", [(6.0, 0.0), (0.0, np.inf)], ids=str)
+def test_an_interval_must_have_two_ends_in_order(ends):
+    with pytest.raises(renewal.InputError, match="ends must be finite"):
+        lives(failed(), states=[Interval(*ends)])
 
 
 def test_a_simulation_refuses_it_too():
