@@ -23,6 +23,9 @@ from renewal.kernels._states import even_knots
 # An audit samples each density this near to its ends too, where a landing strays first.
 _NEAR_ENDS = np.array([1e-5, 1 - 1e-3, 1 - 1e-6])
 
+# No mesh resolves the wear between this share of a failure level and the level itself.
+_NEAR_LEVEL = 1 - 2e-5
+
 
 class Sizes(NamedTuple):
     """What `Grid.sizes` holds for a process of blocks."""
@@ -181,6 +184,10 @@ def meshes_of(
             continue
         edges = [jnp.ravel(jnp.asarray(one, float)) for one in (part.kinks, kinks)]
         needs = features(process, index)
+        for level in needs.failure_levels:
+            # An end that slid past the singularity there would give a false slope.
+            is_near = (part.high < level) & (part.high > _NEAR_LEVEL * level)
+            part = part._replace(high=jnp.where(is_near, level, part.high))
         part = part._replace(
             rough_low=part.rough_low or needs.rough_at_zero,
             rough_high=part.rough_high or bool(needs.rough_below),
@@ -207,4 +214,5 @@ def features(process: Any, index: int) -> Features:
         tuple(level for one in found for level in one.rough_below),
         any(one.rough_at_zero for one in found),
         jnp.max(jnp.array([one.grains for one in found], float)),
+        tuple(level for one in found for level in one.failure_levels),
     )

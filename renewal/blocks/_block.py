@@ -27,11 +27,14 @@ class Features(NamedTuple):
         Whether it leaves the lowest state so.
     grains
         The range of wear in units of its grain. The solution bends on the scale of its root.
+    failure_levels
+        Those at which it is singular, and beyond which the rules still hold.
     """
 
     rough_below: tuple[Any, ...] = ()
     rough_at_zero: bool = False
     grains: Any = 0.0
+    failure_levels: tuple[Any, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -30,8 +30,9 @@ from renewal.kernels._quadrature import snapped
 from renewal.kernels._switches import Switches
 from renewal.laws import Law
 
-# A reading is this many standard deviations off with a probability of 6e-16.
-_NOISE_REACH = 8.0
+# A reading is this many standard deviations off with a probability of 7e-14. A rare failure may
+# come from such readings, so the cut moves out with the level, for the error estimate to see.
+_NOISE_REACH, _REACH_PER_LEVEL = 7.4, 0.1
 _NOISE_KNOTS = np.array([-4.0, -1.5, 1.5, 4.0])
 _PASSAGE_SCORES = np.array([-5.0, -2.0, 0.0, 2.0, 5.0])
 
@@ -189,7 +190,8 @@ class WearInspection(Inspection):
         # Each level costs a run of graded panels, so outcomes that share one count once.
         levels = {id(band.high): band.high for band in self._bands() if band.high is not None}
         grains = self.failure_level / scales(self.wear)[1]
-        return Features((*levels.values(), self.failure_level), grains=grains)
+        last = (self.failure_level,)
+        return Features((*levels.values(), *last), grains=grains, failure_levels=last)
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.wear.tails(jnp.asarray(time, float), self.failure_level - self.x)
@@ -231,9 +233,10 @@ class WearInspection(Inspection):
 
         return [effect(one) for one in outcome.functions()]
 
-    def _span(self, band: Band) -> tuple[Any, Any]:
-        """The gains that can lead to a reading in the band."""
-        reach = 0.0 if self.noise is None else _NOISE_REACH * jax.lax.stop_gradient(self.noise)
+    def _span(self, band: Band, level: int = 12) -> tuple[Any, Any]:
+        """The gains that can lead to a reading in the band, by default on the finest level."""
+        noise = 0.0 if self.noise is None else jax.lax.stop_gradient(self.noise)
+        reach = noise * (_NOISE_REACH + _REACH_PER_LEVEL * level)
         low = self.x if band.low is None else band.low - reach
         if self.floor is not None:
             low = jnp.where(low > self.floor, low, self.floor)
@@ -244,7 +247,7 @@ class WearInspection(Inspection):
     def _working(self, account: Account) -> list[Tally]:
         tallies = []
         for band in self._bands():
-            gains, mass = self._gains(account, band, *self._span(band))
+            gains, mass = self._gains(account, band, *self._span(band, account.to._grid.level))
             tallies.append(account.tally(band.outcome, self.x + gains, mass))
         return tallies
 

@@ -141,6 +141,14 @@ def test_a_model_of_blocks_at_its_highest_threshold():
     assert slope(10.0) == pytest.approx(run_to_failure(0), rel=1e-5)
 
 
+def test_the_mean_life_of_a_model_of_blocks_at_its_highest_threshold():
+    """A unit that is left at the level fails at once, where a new one would live a whole life."""
+    solution = renewal.solve(Inspected(10.0), results="mttf")
+    value, error = renewal.gradient(solution, "threshold")["threshold"]["mttf"]
+    density = stats.gamma(3.0 * np.arange(1, 60), scale=1 / 1.5).pdf(10).sum()
+    assert abs(value + density * 15.5 / 1.2) <= min(error, 1e-3)
+
+
 def test_inspection_at_its_highest_threshold():
     solution = renewal.solve(study("inspection", threshold=10), results="cost_rate")
     value, error = renewal.gradient(solution, "threshold")["threshold"]["cost_rate"]
