@@ -158,6 +158,9 @@ class MayAge(Process):
     def undefined(self) -> dict[str, str]:
         return {}
 
+    def undefined_among(self, names: Collection[str]) -> dict[str, str]:
+        return {}
+
     def rules(self: Any) -> Iterator[Rule]:
         if isinstance(self.wear, GammaWear) and self.wear.shape.ndim:
             raise InputError("wear.shape must be one number in this model, not a list")

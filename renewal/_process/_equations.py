@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import discounting
-from renewal._process._cut_tails import decay_truncation
+from renewal._process._cut_tails import decay_truncation, has_heavy_tail, mean_truncation
 from renewal._process._form import outline
 from renewal._process._kernel import ProcessKernel, sizes_of
 from renewal._process._planning import SMALL, breaks
 from renewal._process._shifted import Shifted
 from renewal._process._soundness import masses
+from renewal._programs import program
 from renewal._solving._declared import Quantity, with_errors
 from renewal.blocks._account import DOWN, DOWNTIME, TRANSITIONS, UP
 from renewal.errors import InputError
@@ -174,11 +175,23 @@ def evaluate(process: Any, grid: Grid, names: Collection[str] | None) -> dict[st
     equations = Equations(process, grid, tuple(wanted.values()))
     results = {name: getattr(equations, one.method)(one.equation) for name, one in wanted.items()}
     cut = {DECAY_RATE: equations.cut_tail()} if DECAY_RATE in wanted and equations.decays else {}
+    means = [name for name, one in wanted.items() if one.method in ("rate", "average", "mttf")]
+    if means and outline(process).has_densities:
+        # Blocks cut their tails further out on each level.
+        share = mean_truncation(*jax.lax.stop_gradient((equations._kernel, equations._going_on)))
+        sizes = {name: jnp.where(jnp.isinf(results[name]), 0.0, results[name]) for name in means}
+        cut |= {name: share * size for name, size in sizes.items()}
     if is_list:
         results, cut = (
             {n: equations.at_starts(v) for n, v in one.items()} for one in (results, cut)
         )
     return with_errors(results, truncations=jax.tree.map(abs, cut))
+
+
+@program
+def outlasts_exponentials(process: Any, grid: Grid) -> jax.Array:
+    """Whether a heavy-tailed duration comes before the first failure, so that nothing decays."""
+    return Equations(process, grid, ()).is_heavy()
 
 
 class Equations:
@@ -235,7 +248,11 @@ class Equations:
         return self._in_the_long_run(self._until_failure, mean)
 
     def decay(self, _: str) -> jax.Array:
-        return self._decay.rate * self._proper(self._until_failure)
+        exists = jnp.where(self.is_heavy(), jnp.nan, 0.0)
+        return self._decay.rate * self._proper(self._until_failure) + exists
+
+    def is_heavy(self) -> jax.Array:
+        return has_heavy_tail(*jax.lax.stop_gradient((self._stopping, self._until_failure)))
 
     def cut_tail(self) -> jax.Array:
         """What the decay rate may owe to the tails that the terms cut off."""

@@ -1,6 +1,7 @@
 """A model from plain JAX functions: its states, and the transitions from a state."""
 
 import abc
+import dataclasses
 import inspect
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
@@ -139,9 +140,22 @@ class Process(Model):
         )
 
     def undefined(self) -> dict[str, str]:
-        if outline(self).only_blocks or not (faults := _planning.faults(self)):
-            return {}
+        form = outline(self)
+        if form.only_blocks or not (faults := _planning.faults(self)):
+            is_default = form.has_densities and not form.has_blocks
+            return self.undefined_among([_equations.DECAY_RATE] * is_default)
         return {one.name: faults[0] for one in _equations.declared(self) if not one.timed}
+
+    def undefined_among(self, names: Collection[str]) -> dict[str, str]:
+        if _equations.DECAY_RATE not in names or not outline(self).can_fail:
+            return {}
+        grid = dataclasses.replace(self.plan(), level=1)
+        reason = (
+            "a duration before the first failure has a heavy tail, as a lognormal one has, so "
+            "reliability falls more slowly than any exponential"
+        )
+        is_heavy = _equations.outlasts_exponentials(self, grid)
+        return {_equations.DECAY_RATE: reason} if is_heavy else {}
 
     def optional(self) -> dict[str, str]:
         reason = (

@@ -1,7 +1,7 @@
 """What a model supplies, so that solving, sweeping and optimising are each written once."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import jax
 
@@ -61,6 +61,10 @@ class Model(Parameters):
 
     def undefined(self) -> dict[str, str]:
         """Results that do not exist for these parameters, each with the reason. Never traced."""
+        return {}
+
+    def undefined_among(self, names: Collection[str]) -> dict[str, str]:
+        """The same for results that were asked for by name, if it is dear to find out."""
         return {}
 
     def optional(self) -> dict[str, str]:

@@ -102,7 +102,7 @@ def refine(
     model: Model, grid: Grid, names: Names, tolerance: Tolerance, on_one_grid: bool = False
 ) -> Refined:
     """Go up the levels from `grid`. A derivative needs all results `on_one_grid`."""
-    undefined = model.undefined()
+    undefined = model.undefined() | model.undefined_among(names or ())
     notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
     for name in names or ():
         if name in undefined:

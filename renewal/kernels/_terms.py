@@ -99,6 +99,8 @@ class Density(NamedTuple):
     factors
         Two functions of the time since `start`, if the flow is the first times a weight like the
         second, whose jumps are known. Only the first is then searched.
+    tail_rate
+        For a term that cuts off the tail of a law, a function that gives `Law.tail_rate`.
     """
 
     flow: Callable[[jax.Array], Flow]
@@ -111,6 +113,7 @@ class Density(NamedTuple):
     clock: Callable[[jax.Array], jax.Array] | None = None
     jumps: Any = ()
     factors: tuple[Callable, Callable] | None = None
+    tail_rate: Callable[[], Any] | None = None
 
     def jumping_at(self, places: Any) -> "Density":
         """The same term with further `jumps`."""

@@ -172,9 +172,12 @@ class Law(Parameters):
             law, at = self._from_start(since)
             return law.density(at) + (0.0 if lasting is None else law.survival(at) / length)
 
+        def tail_rate() -> jax.Array:
+            return jnp.where(until is None or jnp.isinf(until), self.tail_rate(), math.inf)
+
         inner = jnp.concatenate([cuts[:-1], knots - low])
         spread = Density(flow, length, low, inner, self._singular, abrupt=bounded, onto=onto)
-        spread = spread._replace(jumps=self._breaks(), factors=(given, weight))
+        spread = spread._replace(jumps=self._breaks(), factors=(given, weight), tail_rate=tail_rate)
         terms: list[Atom | Density] = [spread]
         if lasting is not None and not _numeric.is_constant(low, 0.0):
             wait = low if until is None else jnp.minimum(low, until)
