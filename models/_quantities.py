@@ -1,6 +1,13 @@
 """The results that mean the same in several models."""
 
-from renewal import Quantity
+from typing import Any
+
+import numpy as np
+
+from renewal import Model, Quantity
+
+# A result is small below this share of its natural size. Lower shares cost levels for rare events.
+_SMALL = 1e-2
 
 _SHARED = [
     Quantity("availability", "the probability of working at `time`", "probability", True),
@@ -9,8 +16,12 @@ _SHARED = [
     Quantity("failure_probability", "the probability of a failure by `time`", "probability", True),
     Quantity("cost", "the mean cost up to `time`", timed=True),
     Quantity("downtime", "the mean time spent down up to `time`", timed=True),
-    Quantity("preventive_replacements", "replacements of a working unit up to `time`", timed=True),
-    Quantity("corrective_replacements", "replacements of a failed unit up to `time`", timed=True),
+    Quantity(
+        "preventive_replacements", "replacements of a working unit up to `time`", "count", True
+    ),
+    Quantity(
+        "corrective_replacements", "replacements of a failed unit up to `time`", "count", True
+    ),
     Quantity("long_run_availability", "the long-run share of time spent working", "probability"),
     Quantity("long_run_unavailability", "the long-run share of time spent down", "probability"),
     Quantity("cost_rate", "the long-run cost per unit of time"),
@@ -42,3 +53,31 @@ def deviations(*names: str, renewals: str = "", count: str = "") -> list[Quantit
         )
         for name, of, mean in found
     ]
+
+
+def scales(model: Any, cycle: Any = None) -> dict[str, float]:
+    """`Model.result_scales` from the length of a typical cycle and the least price above 0.
+
+    Without a cycle the horizon stands for it, and only results at a time get a scale.
+    """
+    quantities = [one for one in model.quantities() if one.timed or cycle is not None]
+    if cycle is None:
+        cycle = 0.0 if model.time is None else np.max(model.time)
+    if not 0 < cycle < np.inf:
+        return Model.result_scales(model)
+    price, found = _least_price(getattr(model, "costs", None), cycle), {}
+    for name in (one.name for one in quantities):
+        size = price if "cost" in name else 1.0
+        if name.endswith("_deviation"):
+            found[name] = size
+        elif name.endswith(("_rate", "_density")):
+            found[name] = _SMALL * size / cycle
+        elif "cost" in name or name == "downtime":
+            found[name] = _SMALL * (size if "cost" in name else cycle)
+    return found | Model.result_scales(model)
+
+
+def _least_price(costs: Any, cycle: Any) -> float:
+    keys = [] if costs is None else costs.keys()
+    prices = (np.ravel(costs.get(key)) * (cycle if key == "downtime" else 1) for key in keys)
+    return min((price for each in prices for price in each if price > 0), default=0.0)

@@ -19,7 +19,7 @@ from renewal.kernels import Atom, Density, Flow, Kernel, LongRun, fits_in_time
 from renewal.laws import Law, timing
 from renewal.models._fleet import plan_fleet, results_in_service
 from renewal.models._lives import Sizes, at_times, lasts, plan_lives
-from renewal.models._quantities import declared, deviations
+from renewal.models._quantities import declared, deviations, scales
 from renewal.parameters import Parameters, Rule, number
 
 _TAIL = 1e-19
@@ -93,6 +93,9 @@ class AgeReplacement(Model):
         if self._is_fleet and self.time is not None and not (life.atoms or life.starts):
             return plan_fleet(float(np.max(self.time)), age, life)
         return plan_lives(self.time, cycle, nodes=1)
+
+    def result_scales(self) -> dict[str, float]:
+        return scales(self)
 
     def notes(self) -> list[str]:
         if self.discount_rate is None:

@@ -17,7 +17,7 @@ from renewal.blocks import Block, ended, life
 from renewal.kernels import Atom, Density, Flow, Kernel, Landing, fits_in_time
 from renewal.laws import Fixed, Law, select, timing
 from renewal.models._lives import at_times, lasts, plan_lives
-from renewal.models._quantities import declared, deviations
+from renewal.models._quantities import declared, deviations, scales
 from renewal.parameters import Rule, number
 
 
@@ -51,7 +51,7 @@ class RenewalProcess(Model):
 
     def quantities(self) -> list[Quantity]:
         return declared(
-            Quantity("renewal_function", "the mean number of renewals up to `time`", timed=True),
+            Quantity("renewal_function", "the mean number of renewals up to `time`", "count", True),
             Quantity("renewal_density", "its slope, from the right and without jumps", timed=True),
             Quantity("renewal_rate", "the inverse of the mean life"),
             *deviations(renewals="renewals", count="renewal_function"),
@@ -62,6 +62,9 @@ class RenewalProcess(Model):
 
     def fits(self, grid: Grid) -> bool:
         return fits_in_time(grid, len(self._lives))
+
+    def result_scales(self) -> dict[str, float]:
+        return scales(self)
 
     def notes(self) -> list[str]:
         parts = (part for law in self._lives for _, part in law.parts())

@@ -27,7 +27,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from renewal import Grid, InputError, Model, Quantity, discounting, with_errors
-from renewal.models._quantities import declared
+from renewal.models._quantities import declared, scales
 from renewal.parameters import Parameters, Range, Rule, choice, number
 from renewal.special import gamma_tails, log_poisson
 
@@ -156,6 +156,9 @@ class TwoUnit(Model):
             "corrective_replacement_rate",
             *(one for one in discounting.QUANTITIES if not one.timed),
         )
+
+    def result_scales(self) -> dict[str, float]:
+        return scales(self, 1.0)
 
     def notes(self) -> list[str]:
         unused = self.policy == "corrective" and self.threshold is not None

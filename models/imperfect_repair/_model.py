@@ -11,7 +11,7 @@ import numpy as np
 
 from renewal import Grid, InputError, Model, Quantity, discounting, with_errors
 from renewal.kernels import LongRun, transient
-from renewal.models._quantities import declared
+from renewal.models._quantities import declared, scales
 from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE, RepairKernel
 from renewal.models.imperfect_repair._plan import fits, plan
 from renewal.models.imperfect_repair._rules import Standard
@@ -135,9 +135,9 @@ class ImperfectRepair(Model):
             "failure_probability",
             "cost",
             "downtime",
-            Quantity("repairs", "repairs that held, up to `time`", timed=True),
+            Quantity("repairs", "repairs that held, up to `time`", "count", True),
             Quantity(
-                "preventive_replacements", "repairs that did not hold, up to `time`", timed=True
+                "preventive_replacements", "repairs that did not hold, up to `time`", "count", True
             ),
             "corrective_replacements",
             "long_run_availability",
@@ -146,6 +146,9 @@ class ImperfectRepair(Model):
             "asymptotic_failure_rate",
             *discounting.QUANTITIES,
         )
+
+    def result_scales(self) -> dict[str, float]:
+        return scales(self, self.threshold * self.wear.inverse_scale / self.wear.shape + self.delay)
 
     def notes(self) -> list[str]:
         climb = np.maximum(self.threshold - self.start, 0) * self.wear.inverse_scale

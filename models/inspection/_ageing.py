@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model, Process, discounting, with_errors
+from renewal import Grid, InputError, Process, discounting, with_errors
 from renewal.blocks import Block, below, failed, inspection, working
 from renewal.kernels import Interval, Landing, Mesh, fits_in_time, plan_time
 from renewal.laws import Law
@@ -151,9 +151,6 @@ class MayAge(Process):
 
     def notes(self: Any) -> list[str]:
         return discounting.notes(self.discount_rate, self.period) if self._ages else super().notes()
-
-    def result_scales(self: Any) -> dict[str, float]:
-        return Model.result_scales(self) if self._ages else super().result_scales()
 
     def undefined(self) -> dict[str, str]:
         return {}

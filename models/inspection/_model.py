@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from renewal import InputError, Process, Quantity, discounting
 from renewal.blocks import Block, Wear, below, failed, inspection, working
 from renewal.kernels import Interval, Landing
-from renewal.models._quantities import declared, deviations
+from renewal.models._quantities import declared, deviations, scales
 from renewal.models.inspection._ageing import MayAge
 from renewal.models.inspection._choices import Choice, Choosing
 from renewal.parameters import Parameters, Range, Rule, number
@@ -107,8 +107,8 @@ class Inspection(MayAge):
             "availability",
             "reliability",
             "downtime",
-            Quantity("inspections", "inspections up to `time`", timed=True),
-            Quantity("preventive_actions", "actions on a working unit up to `time`", timed=True),
+            Quantity("inspections", "inspections up to `time`", "count", True),
+            Quantity("preventive_actions", "actions on a working unit up to `time`", "count", True),
             "corrective_replacements",
             "cost_rate",
             "long_run_unavailability",
@@ -116,6 +116,9 @@ class Inspection(MayAge):
             *discounting.QUANTITIES,
             *deviations("cost", "discounted_cost", "present_cost"),
         )
+
+    def result_scales(self) -> dict[str, float]:
+        return scales(self, self.period)
 
     def alternatives(self, periods: Sequence[float]) -> dict[Choice, Process]:
         """For `renewal.decide`: to wait or to act, and then to come back after one of `periods`."""

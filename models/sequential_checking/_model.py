@@ -12,7 +12,7 @@ import numpy as np
 from renewal import Grid, InputError, Model, Quantity, solve, with_errors
 from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time, transient
 from renewal.laws import Fixed, select, timing
-from renewal.models._quantities import declared
+from renewal.models._quantities import declared, scales
 from renewal.models.sequential_checking import _unmaintained
 from renewal.models.sequential_checking._chain import FEW_STATES, Chain, doublings, failure_rates
 from renewal.models.sequential_checking._hypotheses import Finding, Structure
@@ -176,6 +176,9 @@ class SequentialChecking(System, Model):
         (5) and (6) concern all times, and are checked at four times an octave.
         """
         return Structure(jax.tree.map(np.asarray, self)).hypotheses()
+
+    def result_scales(self) -> dict[str, float]:
+        return scales(self, -len(self.generator) / min(np.trace(self.generator), -1e-300))
 
     def notes(self) -> list[str]:
         found = self.hypotheses()

@@ -8,7 +8,7 @@ import numpy as np
 
 from renewal import Grid, Model, Quantity, discounting, with_errors
 from renewal.kernels import Kernel
-from renewal.models._quantities import declared
+from renewal.models._quantities import declared, scales
 from renewal.models.usage import _sampled, _solved
 from renewal.models.usage._amounts import Expected
 from renewal.models.usage._parameters import Setup
@@ -73,8 +73,8 @@ class Usage(Setup, Model):
             "cost",
             "preventive_replacements",
             "corrective_replacements",
-            Quantity("health_inspections", "inspections of the wear up to `time`", timed=True),
-            Quantity("usage_inspections", "inspections of the profile up to `time`", timed=True),
+            Quantity("health_inspections", "inspections of the wear up to `time`", "count", True),
+            Quantity("usage_inspections", "inspections of the profile up to `time`", "count", True),
             "downtime",
             "cost_rate",
             "preventive_replacement_rate",
@@ -108,6 +108,9 @@ class Usage(Setup, Model):
                 rate > 0, rate, np.inf
             )
         return with_errors(self._with_present(values), standard_errors=errors)
+
+    def result_scales(self) -> dict[str, float]:
+        return scales(self, np.max(self.period))
 
     def notes(self) -> list[str]:
         given = {"threshold": self.threshold, "age": self.age}

@@ -21,7 +21,7 @@ import numpy as np
 from renewal import Grid, InputError, Model, Quantity, discounting
 from renewal.laws import Exponential, Law
 from renewal.models._lives import lasts
-from renewal.models._quantities import declared, deviations
+from renewal.models._quantities import declared, deviations, scales
 from renewal.models.virtual_age._repairs import repairs
 from renewal.parameters import Parameters, Rule, choice, number
 
@@ -103,7 +103,7 @@ class VirtualAge(Model):
 
     def quantities(self) -> list[Quantity]:
         return declared(
-            Quantity("failures", "the mean number of failures up to `time`", timed=True),
+            Quantity("failures", "the mean number of failures up to `time`", "count", True),
             "cost",
             "cost_rate",
             *discounting.QUANTITIES,
@@ -130,6 +130,9 @@ class VirtualAge(Model):
         forgets = (self.efficiency > 0) & (self.repair == "whole-age")
         return (self.efficiency == 1) | forgets | isinstance(self.lifetime, Exponential)
 
+    def result_scales(self) -> dict[str, float]:
+        return scales(self)
+
     def notes(self) -> list[str]:
         if self.discount_rate is None:
             return []
@@ -141,7 +144,9 @@ class VirtualAge(Model):
             raise InputError("time is missing: without a period, this model has no long run")
         time = self._times(self.period) if is_finite else self.time
         grid = Grid(level=2) if time is None else self._plan_until(time)
-        return dataclasses.replace(grid, sizes=_Sizes(int(is_finite), int(not is_finite)))
+        # The kink at the oldest age is never felt, so it is not searched for.
+        sizes = _Sizes(int(is_finite), int(not is_finite))
+        return dataclasses.replace(grid, sizes=sizes, breaks=Grid().breaks)
 
     def _plan_until(self, time: Any) -> Grid:
         process = repairs(self, time, self.start.max())

@@ -130,7 +130,7 @@ def decide(
         if len(levels) >= LEVELS:
             values = [Level({name: one.rate / (rate or 1.0)}, {}, {}) for one in levels[-LEVELS:]]
             best = Result(values[-1].values[name], float(estimate_errors(values, np)[name]))
-            if converged := bool(tolerance.allows(*best)) and levels[-1].is_settled:
+            if converged := bool(tolerance.judge(known)(name, *best)) and levels[-1].is_settled:
                 break
     own = solve(known, tol=tol, results=[name], strict=False)
     gap = Result(own[name].value - best.value, own[name].error + best.error)
