@@ -21,7 +21,7 @@ from renewal._solving._declared import Quantity
 from renewal.kernels import Atom, Density, Flow, Kernel, reachable
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import is_endless, sample_kernel, survey
-from renewal.kernels._quadrature import gauss, rule
+from renewal.kernels._quadrature import gauss, rule, rule_edges
 
 __all__ = ["QUANTITIES", "annuity", "discounted", "equivalent_rates", "notes", "present_value"]
 
@@ -143,11 +143,12 @@ class _Discounted(Kernel):
             return jnp.stack([jnp.sum(weights * sources[name], axis=1) for name in names])
 
         if term.singular or is_endless(term):
-            total = by_piece(*rule(until, term.knots, term.singular, self.grid)[:2]).sum(axis=1)
+            points = rule(until, term.knots, term.singular, self.grid, jumps=term.jumps)[:2]
+            total = by_piece(*points).sum(axis=1)
         else:
             # The pieces between knots are the same for every `until`, so many reads share them.
-            edges = jnp.sort(jnp.append(0.0, term.knots)).clip(0, term.length)
-            edges, count = jax.lax.stop_gradient(edges), self.grid.order + 3
+            edges = rule_edges(term.length, term.knots, False, self.grid, jumps=term.jumps)[0][:-1]
+            count = self.grid.order + 3
             last = jnp.stack([jnp.max(jnp.where(edges < until, edges, 0.0)), until])
             total = by_piece(*gauss(edges, count)) @ (edges[1:] < until).astype(float)
             # One point at a time, so that a read takes no more memory than an undiscounted one.

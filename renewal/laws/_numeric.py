@@ -119,8 +119,16 @@ def mass(law: Spread, t: ArrayLike, *, above: bool) -> jax.Array:
 
 
 def mean(law: Spread) -> jax.Array:
-    """The first moment."""
-    return _integral(law, _edges(law), 1)
+    """The first moment. Beyond the last edge, the density is taken to go on as a power."""
+    edges, (low, high) = _edges(law), law.support()
+    if not is_constant(high, math.inf):
+        return _integral(law, edges, 1)
+    late = low + edges[-1] * np.array([0.5, 1.0])
+    shares = law.density(late) * late * late
+    is_felt = shares[1] > 1e-20 * edges[len(edges) // 2]
+    fall = jnp.log2(jnp.where(is_felt, shares[0], 2.0) / jnp.where(is_felt, shares[1], 1.0))
+    beyond = jnp.where(fall > 1e-9, shares[1] / jnp.where(fall > 1e-9, fall, 1.0), jnp.inf)
+    return _integral(law, edges, 1) + jnp.where(is_felt, beyond, 0.0)
 
 
 def tail_rate(law: Spread) -> Any:

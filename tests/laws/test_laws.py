@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from renewal import Grid, InputError
+from renewal._programs import program
 from renewal.kernels import Atom, Flow, Kernel, LongRun
 from renewal.laws import (
     Exponential,
@@ -237,3 +238,16 @@ def test_logarithms_are_the_same_plain_and_traced(law, known):
     for found in (both(law, times), jax.jit(both)(law, times)):
         expected = known.logpdf(times), known.logsf(times)
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("power", "mean"), [(3.0, 0.5), (1.01, 100.0), (1.0, np.inf), (0.8, np.inf)]
+)
+def test_the_mean_of_a_power_tail(power, mean):
+    class Lomax(Law):
+        power: float = number()
+
+        def survival(self, t):
+            return (1 + t) ** -self.power
+
+    assert program(Law.mean)(Lomax(power)) == pytest.approx(mean, rel=1e-8)

@@ -271,6 +271,7 @@ def test_hand_written_terms_with_jumps_in_time_and_in_a_density():
     solution = assert_solved(process(written, level=0.05), "cost_rate", exact)
     slope = renewal.gradient(solution, "level")["level"]["cost_rate"]
     assert abs(slope.value - 100 * np.exp(-0.05) - 5 * np.exp(-0.005)) <= slope.error < 1e-3
+    assert_simulated(solution.model, paths=4000)
 
 
 def test_a_hand_written_landing_that_jumps():

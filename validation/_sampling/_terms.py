@@ -4,6 +4,7 @@ A state between two of the table is rounded to either, with the chances that kee
 is spread evenly around its quadrature node. Both leave an error of the second order in the spacing.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._process._following import state_breaks
 from renewal._process._form import outline
 from renewal._process._kernel import ProcessKernel
+from renewal._process._planning import profile
 from renewal._programs import program
 from renewal.blocks import Block
 from renewal.kernels import Atom, Density, Interval, Landing, Mesh
-from renewal.kernels._grid import Grid
+from renewal.kernels._grid import Breaks, Grid
 from renewal.kernels._methods._moments import source_at
 from renewal.kernels._methods._sampling import Layout, is_endless
 from renewal.kernels._quadrature import rule
@@ -56,7 +59,8 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, process: Any) -> "Table":
         """Tabulate a process. The last row is its first start."""
-        states, times, widths, moves, rewards, sources, restart = _tabulated(process)
+        room = profile(process)["room"]
+        states, times, widths, moves, rewards, sources, restart = _tabulated(process, room=room)
         form = outline(process)
         amounts = {
             name: (rewards if name in form.rewarded else sources)[..., index]
@@ -153,30 +157,34 @@ class _Written(ProcessKernel):
     """The kernel without its blocks, on linear meshes."""
 
     def landing(self, origin: Any) -> Landing:
-        return _Rounding(self.meshes, _IN_STATE, origin)
+        return _Rounding(self.meshes, replace(_IN_STATE, breaks=self.grid.breaks), origin)
 
     def parts(self, node: jax.Array, to: Landing) -> list[Atom | Density | Block]:
         return [part for part in super().parts(node, to) if not isinstance(part, Block)]
 
     @classmethod
-    def of(cls, process: Any) -> "_Written":
+    def of(cls, process: Any, room: Breaks) -> "_Written":
         count = _STATES_WITH_TIMES if outline(process).has_densities else _STATES
         ends = _TOWARDS_AN_END / count
         shares = np.concatenate([np.linspace(0, 1, count + 1), ends, 1 - ends])
 
-        def mesh(part: Interval) -> Mesh:
-            kinks = jnp.clip(jnp.ravel(jnp.asarray(part.kinks, float)), part.low, part.high)
+        def mesh(index: int, part: Interval) -> Mesh:
+            found = state_breaks(process, index, room).edges(part)
+            kinks = jnp.append(jnp.asarray(part.kinks, float), found).clip(part.low, part.high)
             return _Linear(
                 jnp.sort(jnp.append(part.low + (part.high - part.low) * shares, kinks)), 1
             )
 
-        meshes = [mesh(part) if isinstance(part, Interval) else None for part in process.states()]
-        return cls(process, _IN_TIME, meshes=meshes)
+        meshes = [
+            mesh(at, part) if isinstance(part, Interval) else None
+            for at, part in enumerate(process.states())
+        ]
+        return cls(process, replace(_IN_TIME, breaks=room), meshes=meshes)
 
 
 @program
-def _tabulated(process: Any) -> tuple:
-    kernel, names = _Written.of(process), outline(process).names
+def _tabulated(process: Any, *, room: Breaks) -> tuple:
+    kernel, names = _Written.of(process, room), outline(process).names
 
     def filled(flow: Any) -> tuple:
         parts, widths = Layout(kernel.size, names)(flow), (kernel.size + 1, len(names), len(names))
@@ -192,7 +200,10 @@ def _tabulated(process: Any) -> tuple:
                 samples.append(jax.tree.map(lambda part: part[None], found))
             elif not is_endless(term):
                 nodes, weights = (
-                    p.ravel() for p in rule(term.length, term.knots, term.singular, _IN_TIME)[:2]
+                    p.ravel()
+                    for p in rule(
+                        term.length, term.knots, term.singular, _IN_TIME, jumps=term.jumps
+                    )[:2]
                 )
 
                 def at(since: jax.Array, weight: jax.Array, term: Density = term) -> tuple:
@@ -210,7 +221,7 @@ def _tabulated(process: Any) -> tuple:
 
 @program
 def _source(process: Any, pairs: jax.Array) -> jax.Array:
-    kernel, names = _Written.of(process), outline(process).names
+    kernel, names = _Written.of(process, Breaks()), outline(process).names
     layout = Layout(kernel.size, names)
     value = partial(source_at, kernel, layout, _IN_TIME, jnp.max(pairs[:, 1]) + 1e-200)
     return jax.vmap(lambda pair: jnp.zeros(len(names)) + value(pair[0].astype(int), pair[1]))(pairs)
