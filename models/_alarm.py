@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma
 
-from renewal.kernels import Mesh
+from renewal.kernels import Mesh, in_turn
 from renewal.special import log_poisson
 
 # The table's nodes in log(m / o) are equally dense within this of its centre, and thin out beyond.
@@ -61,7 +61,8 @@ class SlowFactor(eqx.Module):
         share, still = jax.lax.stop_gradient((alarm / latest, table))
         scale = jax.lax.stop_gradient(jnp.sqrt(1 + alarm)) * (1 + (share / _LATE) ** 3)
         still /= scale * still[len(still) // 2][None, :] * (1 + (offset / _FAR) ** 4)
-        basis = jnp.linalg.svd(jnp.where(jnp.isfinite(still), still, 0.0), full_matrices=False)[0]
+        vectors = in_turn(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False)[0])
+        basis = vectors(jnp.where(jnp.isfinite(still), still, 0.0))
         basis = basis[:, : (4 * order + 2) // 3 + 1 + spread // 2]
         self.by_alarm = basis * scale
         self.by_ratio = (basis / scale).T @ jnp.hstack([table, jnp.full_like(alarm, delay), alarm])

@@ -20,6 +20,7 @@ import numpy as np
 from renewal._solving._declared import Quantity
 from renewal.kernels import Atom, Density, Flow, Kernel, reachable
 from renewal.kernels._grid import Grid
+from renewal.kernels._methods._linear import linear_solve
 from renewal.kernels._methods._sampling import is_endless, sample_kernel, survey
 from renewal.kernels._quadrature import gauss, rule, rule_edges
 
@@ -204,7 +205,7 @@ class Forever(NamedTuple):
         closed = keep & jnp.all(~self.leads | self.leads.T, axis=1)
         head = jnp.where(self.leads[:, start], start, jnp.argmax(self.leads, axis=1))
         within = jnp.where(head[:, None] == nodes[None, :], self.length[:, None], matrix)
-        found = jnp.linalg.solve(
+        found = linear_solve(
             jnp.where(closed[:, None], within, unit), self.rewards * closed[:, None]
         )
         settled = found[head] + self.rate * found * (head != nodes)[:, None]
@@ -212,14 +213,14 @@ class Forever(NamedTuple):
         known = jnp.where(passing, self.rate * self.rewards, settled * closed[:, None])
         # Rows of one size, or pivoting would round away a node that is all but never left.
         scale = jax.lax.stop_gradient(jnp.where(passing, jnp.diag(matrix)[:, None], 1.0))
-        return jnp.linalg.solve(jnp.where(passing, matrix, unit) / scale, known / scale)[start]
+        return linear_solve(jnp.where(passing, matrix, unit) / scale, known / scale)[start]
 
     def solve(self, start: Any) -> tuple[jax.Array, jax.Array]:
         """g for each reward, and h by node and reward. Nodes out of reach are left at 0."""
         start = jnp.asarray(start).astype(int)
         keep, matrix = self.leads[start], self._leaving()
         matrix = jnp.where(keep[:, None], matrix.at[:, start].set(self.length), np.eye(len(keep)))
-        solved = jnp.linalg.solve(matrix, self.rewards * keep[:, None])
+        solved = linear_solve(matrix, self.rewards * keep[:, None])
         return solved[start], solved.at[start].set(0.0)
 
     def _leaving(self) -> jax.Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from renewal import Grid
-from renewal.kernels import Atom, Flow, Kernel, LongRun, reachable
+from renewal.kernels import Atom, Flow, Kernel, LongRun, linear_solve, reachable
 from renewal.models.sequential_checking._chain import failure_rates
 
 _SQUARINGS = 40
@@ -49,7 +49,8 @@ def decay_rate(generator: jax.Array, start: jax.Array, grid: Grid) -> jax.Array:
     # A rate of 0 that would close a circle through that class has a slope too. Just beside the
     # root, the resolvent is the product of the two eigenvectors, which gives it.
     still, shift = jax.lax.stop_gradient((generator, rate * (1 - _BESIDE)))
-    resolvent = jnp.linalg.inv(still * paths[start][:, None] + shift * jnp.eye(len(still)))
+    unit = jnp.eye(len(still))
+    resolvent = linear_solve(still * paths[start][:, None] + shift * unit, unit)
     slopes = jnp.nan_to_num(-resolvent.T / jnp.trace(resolvent))
     return rate + jnp.sum(jnp.where(paths.T & ~paths, slopes, 0.0) * (generator - still))
 
@@ -61,7 +62,8 @@ def _clock(generator: jax.Array) -> jax.Array:
 def _slowest(within: jax.Array, allowed: jax.Array) -> jax.Array:
     """A state of the class that dominates high powers of the matrix of mean sojourn times."""
     # The nudge keeps a class that fails once in 1e16 jumps from being singular.
-    sojourns = abs(jnp.linalg.inv(within + 1e-14 * jnp.diag(within.diagonal()))) * allowed[:, None]
+    nudged = within + 1e-14 * jnp.diag(within.diagonal())
+    sojourns = abs(linear_solve(nudged, jnp.eye(len(within)))) * allowed[:, None]
 
     def square(_: int, matrix: jax.Array) -> jax.Array:
         matrix /= matrix.max()

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal.kernels import Atom, Flow, Kernel, reachable
+from renewal.kernels import Atom, Flow, Kernel, linear_solve, reachable
 from renewal.models.usage._kernel import Inspections
 
 
@@ -41,7 +41,7 @@ class Lives(Kernel):
             within = jnp.einsum("djpq,dje->dpeq", own, jax.nn.one_hot(kept, states))
             known = higher + jax.lax.dynamic_slice_in_dim(given, first, degree, axis=1)
             size = states * degree
-            found = jnp.linalg.solve(
+            found = linear_solve(
                 jnp.eye(size) - within.reshape(size, size), known.reshape(size, -1)
             ).reshape(known.shape)
             return jax.lax.dynamic_update_slice_in_dim(totals, found, first, axis=1), None

@@ -118,8 +118,10 @@ class program:
 
     def _watches(self, statics: tuple, structure: Any) -> list[Watch]:
         """One for each argument, so that all programs of a model share the model's."""
-        groups = [[self._function], objects_in(statics), *map(roots_of, structure.children())]
-        return [Watch.of(roots) for roots in groups]
+        watches = [Watch.of(roots_of(argument)) for argument in structure.children()]
+        if not any(version.includes(self._function) for version in _versions(watches)):
+            watches.append(Watch.of([self._function]))
+        return [*watches, Watch.of(objects_in(statics))]
 
     def _form(self, statics: tuple, structure: Any, leaves: list[np.ndarray]) -> "_Form":
         key = (statics, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
@@ -127,7 +129,7 @@ class program:
         if (form := self._forms.get(key)) and _versions(form.watches) == form.versions:
             return form
         watches, jitted = self._watches(statics, structure), self._jitted(*statics)
-        new = _Form(self._function.__name__, jitted, key, watches)
+        new = _Form(self._function, jitted, key, watches)
         if form is not None and self._forms.get(key) is form:
             self._forms[key] = new
         # Threads that meet here must get the same one, or one of them would work in vain.
@@ -137,11 +139,12 @@ class program:
 class _Form:
     """A function for one form of its arguments, in the states that it passes through."""
 
-    def __init__(self, title: str, jitted: Any, key: tuple, watches: list[Watch]) -> None:
+    def __init__(self, function: Any, jitted: Any, key: tuple, watches: list[Watch]) -> None:
         self.watches, self.versions = watches, _versions(watches)
         # A function of the leaves alone: the structure of a model does not survive pickling.
         self._flat = jax.jit(lambda *given: jitted(*key[1].unflatten(given)))
-        name = f"{title} {key} {[version.digest for version in self.versions]}"
+        title, digests = function.__name__, [version.digest for version in self.versions]
+        name = f"{function.__module__}.{function.__qualname__} {key} {digests}"
         is_ours = not any(version.users_digest for version in self.versions)
         # A default `repr` differs from run to run.
         self._title, self._name = title, name if is_ours and " at 0x" not in name else None

@@ -5,6 +5,7 @@ digest tells whether a trace or a resume file still stands for the code, and a c
 microseconds whether the digest does.
 """
 
+import dataclasses
 import dis
 import hashlib
 import io
@@ -71,6 +72,10 @@ class Reach:
         """Whether nothing has been replaced or changed since."""
         is_same = all(map(is_, self._watched(), self._values))
         return is_same and all(read() == value for read, value in self._readers)
+
+    def includes(self, value: Any) -> bool:
+        """Whether the roots lead to this function or object."""
+        return id(value) in self._seen
 
     def _watched(self) -> Iterator[Any]:
         return chain(map(dict.get, self._spaces, self._names), *self._views, _END)
@@ -182,7 +187,7 @@ class Reach:
             if not hasattr(value, "__dict__"):
                 self._content(value, holder)
         elif callable(value) or hasattr(type(value), "__get__"):
-            held = [name for name in _WRAPPED if name in dir(value)]
+            held = [name for name in _WRAPPED if hasattr(type(value), name)]
             self._follow([getattr(value, name, None) for name in held], holder)
             self._follow(getattr(value, "__dict__", {}).values(), Owner.LIBRARY)
         elif holder is not Owner.LIBRARY or isinstance(value, np.ndarray):
@@ -228,9 +233,11 @@ def roots_of(structure: Any) -> Iterator[Any]:
 
 
 def objects_in(value: Any) -> Iterator[Any]:
-    """All but the numbers and words in nested tuples."""
+    """All but the numbers and words in nested tuples and grids."""
     if isinstance(value, tuple):
         yield from chain([type(value)], *map(objects_in, value))
+    elif _top(type(value)) == "renewal" and dataclasses.is_dataclass(value):
+        yield from chain([type(value)], *map(objects_in, vars(value).values()))
     elif not isinstance(value, _PLAIN):
         yield value
 

@@ -28,16 +28,8 @@ class Step(NamedTuple):
     equation: Any
     given: tuple[int, ...]
     found: tuple[int, ...]
-
-    @property
-    def name(self) -> str:
-        """The name of the primitive."""
-        return self.equation.primitive.name
-
-    @property
-    def kinds(self) -> tuple[list[Any], list[Any]]:
-        """The shapes and types of what it reads, and of what it writes."""
-        return _kinds(self.equation)
+    name: str  # of the primitive
+    kinds: tuple[list[Any], list[Any]]  # the shapes and types of what it reads, and writes
 
 
 class Steps:
@@ -134,8 +126,9 @@ class Steps:
         return ()
 
     def _new(self, equation: Any, given: tuple[int, ...]) -> Sequence[int]:
-        self._steps.append(Step(equation, given, tuple(self._slot() for _ in equation.outvars)))
-        return self._steps[-1].found
+        found = tuple(self._slot() for _ in equation.outvars)
+        self._steps.append(Step(equation, given, found, equation.primitive.name, _kinds(equation)))
+        return found
 
 
 def largest(kinds: Sequence[Any]) -> int:

@@ -100,8 +100,7 @@ def _fingerprint() -> bytes:
 
 
 def _source() -> bytes:
-    files = (file for source in SOURCES for file in sorted(source.rglob("*.py")))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file())).digest()
+    return hashlib.sha256(b"".join(file.read_bytes() for file in _FILES if file.is_file())).digest()
 
 
 def processor() -> tuple[Any, ...]:
@@ -115,4 +114,5 @@ def processor() -> tuple[Any, ...]:
 
 
 # Taken at once, since the files may be edited while this process runs the code that it loaded.
+_FILES = [file for source in SOURCES for file in sorted(source.rglob("*.py"))]
 _SOURCE = _source()

@@ -33,8 +33,9 @@ class Watch:
         with _lock:
             if (key := tuple(distinct)) not in _watches:
                 _watches[key] = cls(list(distinct.values()))
-            if (watch := _watches[key]) not in _recent:
-                _recent.append(watch)
+            if (watch := _watches[key]) in _recent:
+                _recent.remove(watch)
+            _recent.append(watch)
         return watch
 
     def version(self) -> Reach:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from renewal.cli.studies import load_study
 from renewal.kernels import linear_solve
 
 RNG = np.random.default_rng(0)
@@ -36,3 +37,12 @@ def test_derivatives_of_batches_and_no_batched_call_of_lapack():
     # Two batched calls at once can wait for each other's threads.
     matrices = re.findall(r"@lapack_.* : \(tensor<(\w+)xf64>", lowered.as_text())
     assert set(matrices) == {"4x4"}
+
+
+@pytest.mark.parametrize("name", ["imperfect-repair", "sequential-checking", "usage"])
+def test_a_batch_of_models_makes_no_batched_call_of_lapack(name):
+    model = load_study(name, ["discount_rate=0.05"] * (name != "sequential-checking")).model
+    grid, batch = model.plan().refined(-2), jax.tree.map(lambda x: np.stack([x, x]), model)
+    text = jax.jit(jax.vmap(lambda one: one.evaluate(grid))).lower(batch).as_text()
+    matrices = re.findall(r"@lapack_.* : \(tensor<(\w+)xf64>", text)
+    assert {shape.count("x") for shape in matrices} == {1}

@@ -39,6 +39,7 @@ def factorised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return _moving_as(factors, matrix.T.ravel()), rows
 
 
+@jax.jit
 def substitute(factors: jax.Array, rows: jax.Array, given: ArrayLike) -> jax.Array:
     """The solution, from the factors and the order of the rows."""
     fixed = jax.lax.stop_gradient(factors)
