@@ -13,6 +13,7 @@ from renewal._process._soundness import checked_masses, mass_flaws
 from renewal._programs import program
 from renewal._solving._evaluate import evaluate
 from renewal._solving._model import Model
+from renewal._solving._refine import undefined_results
 from renewal._solving._solve import concrete, require_x64
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import sample_kernel
@@ -48,7 +49,7 @@ def check_kernel(model: Model) -> list[str]:
     faults = faults_of_process(known) if is_process else _faults_of_mass(known, grids[1])
     if any("not finite" in fault for fault in faults):
         return faults
-    skipped = known.undefined()
+    skipped = undefined_results(known)
     levels = [
         {
             name: np.asarray(value)

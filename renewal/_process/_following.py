@@ -135,12 +135,15 @@ def _search(part: Interval, function: Switches, room: Breaks, judged: bool) -> _
 
     counts = (_MOST_IN_THE_STATE, room.state_splits)
     found = find_breaks(function, edges, *counts, weight=weight, judged=judged)
+    if not function.chooses:
+        return StateBreaks(splits=found.splits), (0, 0, found.need)
     places = jnp.hstack([low, high, found.cuts])
     order = np.arange(len(places))
     is_same = abs(places[:, None] - places[None, :]) <= _beside(part)
     is_new = (is_same.argmax(axis=1) == order) & (places >= low)
     around = places[:, None] + _beside(part) * np.arange(-2.0, 3.0)[None, :]
-    values = jax.lax.stop_gradient(jax.vmap(jax.vmap(function.values))(around.clip(low, high)))
+    values = jax.lax.stop_gradient(jax.vmap(function.values)(around.clip(low, high).ravel()))
+    values = values.reshape(*around.shape, -1)
     steps = abs(jnp.diff(values, axis=1))
     smooth = 1e3 * (steps[:, 0] + steps[:, 3]) + 1e-12 * abs(values[:, 2])
     is_hidden = jnp.isnan(values[:, 2]).any(axis=1) & (order > 1)

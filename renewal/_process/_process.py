@@ -140,14 +140,14 @@ class Process(Model):
         )
 
     def undefined(self) -> dict[str, str]:
-        form = outline(self)
-        if form.only_blocks or not (faults := _planning.faults(self)):
-            is_default = form.has_densities and not form.has_blocks
-            return self.undefined_among([_equations.DECAY_RATE] * is_default)
+        if outline(self).only_blocks or not (faults := _planning.faults(self)):
+            return {}
         return {one.name: faults[0] for one in _equations.declared(self) if not one.timed}
 
     def undefined_among(self, names: Collection[str]) -> dict[str, str]:
-        if _equations.DECAY_RATE not in names or not outline(self).can_fail:
+        form = outline(self)
+        can_be_heavy = form.can_fail and (form.has_densities or form.has_blocks)
+        if _equations.DECAY_RATE not in names or not can_be_heavy:
             return {}
         grid = dataclasses.replace(self.plan(), level=1)
         reason = (

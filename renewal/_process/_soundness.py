@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,33 +34,35 @@ NEGATIVE_MASS = "the transitions have negative values, whose mass is {:.3g}"
 def chance_flaws(parts: Sequence[Any]) -> Flaws:
     """Of the chances and the weights of the blocks from one state."""
     blocks = [part for part in parts if isinstance(part, Block)]
-    cases = [(b.weight, [one.chance for one in case]) for b in blocks for case in b._cases()]
+    shares = [(b.weight, [[one.chance for one in case] for case in b._cases()]) for b in blocks]
     # Plain numbers are judged at once, and leave nothing in a trace.
-    xp: Any = jnp if is_traced(cases) else np
-    weights = xp.array([block.weight for block in blocks], float)
-    least, totals = [weights.min()], [xp.asarray(weights.sum() if len(parts) == len(blocks) else 1)]
-    for weight, chances in cases:
-        shares = xp.concatenate([xp.ravel(xp.asarray(chance, float)) for chance in chances])
-        least.append(xp.where(weight != 0, shares.min(), 0.0))
-        totals.append(xp.where(weight != 0, shares.sum(), 1.0))
-    lowest, sums = xp.array(least).min(), xp.array(totals[1:])
-    worst = sums[xp.argmax(abs(sums - 1))]
-    return OrderedDict(
-        {
-            "a chance or a weight is {:.6g}. It must lie from 0 to 1: 20 % is 0.2": (
-                ~(lowest >= -_ROUNDING),
-                lowest,
-            ),
-            "the chances of the outcomes for one case add up to {:.12g}, not 1": (
-                ~(abs(worst - 1) <= _ROUNDING),
-                worst,
-            ),
-            "the weights of the blocks add up to {:.12g}, not 1": (
-                ~(abs(totals[0] - 1) <= _ROUNDING),
-                totals[0],
-            ),
-        }
+    judged = _judged_in_a_trace if is_traced(shares) else partial(_judged, np)
+    sentences = (
+        "a chance or a weight is {:.6g}. It must lie from 0 to 1: 20 % is 0.2",
+        "the chances of the outcomes for one case add up to {:.12g}, not 1",
+        "the weights of the blocks add up to {:.12g}, not 1",
     )
+    # Hand-written terms take the rest of the weight.
+    return OrderedDict(
+        zip(sentences[: 2 + (len(parts) == len(blocks))], judged(shares), strict=False)
+    )
+
+
+def _judged(xp: Any, shares: list[tuple[Any, list]]) -> list[tuple[Any, Any]]:
+    """The least share, the worst sum of a case, and that of the weights, each with a verdict."""
+    weights = xp.array([weight for weight, _ in shares], float)
+    least, sums = [weights.min()], []
+    for weight, cases in shares:
+        for case in cases:
+            chances = xp.concatenate([xp.ravel(xp.asarray(chance, float)) for chance in case])
+            least.append(xp.where(weight != 0, chances.min(), 0.0))
+            sums.append(xp.where(weight != 0, chances.sum(), 1.0))
+    lowest, worst = xp.array(least).min(), xp.array(sums)[xp.argmax(abs(xp.array(sums) - 1))]
+    totals = ((~(abs(total - 1) <= _ROUNDING), total) for total in (worst, weights.sum()))
+    return [(~(lowest >= -_ROUNDING), lowest), *totals]
+
+
+_judged_in_a_trace = jax.jit(partial(_judged, jnp))
 
 
 def block_flaws(parts: Sequence[Any]) -> Flaws:

@@ -64,7 +64,7 @@ class Model(Parameters):
         return {}
 
     def undefined_among(self, names: Collection[str]) -> dict[str, str]:
-        """The same for results that were asked for by name, if it is dear to find out."""
+        """The same for results that are wanted, if it is dear to find out."""
         return {}
 
     def optional(self) -> dict[str, str]:

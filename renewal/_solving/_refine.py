@@ -98,11 +98,17 @@ def evaluate_ladder(model: Model, grid: Grid, names: Names, ahead: bool = False)
     return side_by_side(calls, (type(model), grid, names))[::-1]
 
 
+def undefined_results(model: Model, names: Names = None) -> dict[str, str]:
+    """Results that do not exist, of those named or else of the usual ones, with the reasons."""
+    wanted = names or [one.name for one in model.quantities() if not one.on_request]
+    return model.undefined_among(wanted) | model.undefined()
+
+
 def refine(
     model: Model, grid: Grid, names: Names, tolerance: Tolerance, on_one_grid: bool = False
 ) -> Refined:
     """Go up the levels from `grid`. A derivative needs all results `on_one_grid`."""
-    undefined = model.undefined() | model.undefined_among(names or ())
+    undefined = undefined_results(model, names)
     notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
     for name in names or ():
         if name in undefined:

@@ -94,7 +94,7 @@ class _Roughness(NamedTuple):
     size: jax.Array
     slow: jax.Array
     unseen: jax.Array
-    worst: jax.Array  # by piece: where the function is least like a polynomial
+    series: jax.Array  # the Chebyshev coefficients, along a middle axis
 
     def shares(self, part: jax.Array) -> jax.Array:
         return part / (self.size.sum(0, keepdims=True) + 1e-280)
@@ -105,29 +105,29 @@ class _Pieces(NamedTuple):
     weight: Callable[[jax.Array], Any] | None
     graded: bool
 
-    def sampled(self, low: jax.Array, high: jax.Array, unit: np.ndarray) -> tuple[Any, Any, Any]:
-        """Points and weights by (piece, point), and values times the width, with a further axis."""
+    def sampled(self, low: jax.Array, high: jax.Array, unit: np.ndarray) -> tuple[Any, Any]:
+        """Weights by (piece, point), and values times the width, with a further axis."""
         points, widths = mapped(low[:, None], high[:, None], unit[None, :], self.graded)
-        values = _finite(jax.vmap(jax.vmap(self.function.values))(points)) * widths[..., None]
-        weights = jnp.ones(points.shape)
+        values = _finite(jax.vmap(self.function.values)(points.ravel()))
+        weights = np.ones(points.shape)
         if self.weight is not None:
-            weights = abs(_finite(jax.vmap(jax.vmap(self.weight))(points)))
-        return jax.lax.stop_gradient((points, weights, values))
+            weights = abs(_finite(jax.vmap(self.weight)(points.ravel()))).reshape(points.shape)
+        values = values.reshape(*points.shape, -1) * widths[..., None]
+        return jax.lax.stop_gradient((weights, values))
 
     def roughness(self, low: jax.Array, high: jax.Array) -> _Roughness:
-        _, weights, values = self.sampled(low, high, _POINTS)
-        weights *= _WEIGHTS[None, :]
+        weights, values = self.sampled(low, high, _POINTS)
+        weights = weights * _WEIGHTS[None, :]
         series = jnp.einsum("dq,pqv->pdv", _TO_COEFFICIENTS, values)
         tails = abs(series) * weights.sum(1)[:, None, None]
-        rest = abs(jnp.einsum("qd,pdv->pqv", _TO_VALUES[:, _SOON:], series[:, _SOON:]))
-        rest /= jnp.max(abs(values), axis=1, keepdims=True) + 1e-280
-        share = jnp.asarray(_POINTS.clip(0.2, 0.8))[rest.sum(2).argmax(1)]
-        return _Roughness(
-            jnp.einsum("pq,pqv->pv", weights, abs(values)),
-            tails[:, _SOON:].max(1),
-            tails[:, _AT_ALL:].max(1),
-            mapped(low, high, share, self.graded)[0],
-        )
+        size = jnp.einsum("pq,pqv->pv", weights, abs(values))
+        return _Roughness(size, tails[:, _SOON:].max(1), tails[:, _AT_ALL:].max(1), series)
+
+    def worst_place(self, low: jax.Array, high: jax.Array, series: jax.Array) -> jax.Array:
+        """Where the function is least like a polynomial on one piece, but clear of its ends."""
+        rest = abs(_TO_VALUES[:, _SOON:] @ series[_SOON:]) / (abs(series).max(0)[None] + 1e-280)
+        share = jnp.asarray(_POINTS.clip(0.2, 0.8))[rest.sum(1).argmax()]
+        return mapped(low, high, share, self.graded)[0]
 
 
 def _finite(values: jax.Array) -> jax.Array:
@@ -137,10 +137,10 @@ def _finite(values: jax.Array) -> jax.Array:
 def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple[Any, Any, Any]:
     """The cuts, the first zeros of some differences, and how many cuts there should be."""
     function = pieces.function
-    scan, weights, values = pieces.sampled(edges[:-1], edges[1:], _SCAN)
+    scan = mapped(edges[:-1, None], edges[1:, None], _SCAN[None, :], pieces.graded)[0]
     ends = edges[0] + (edges[-1] - edges[0]) * np.array([1e-15, 1 - 1e-15])
     scan = jnp.sort(jnp.append(scan, ends))
-    first, last = _range_that_matters(edges, weights, values)
+    first, last = _range_that_matters(pieces, edges) if function.count else (0.0, 0.0)
 
     def labels(places: jax.Array) -> tuple[jax.Array, jax.Array]:
         """By place: the position of each switch, and the sign of each difference."""
@@ -194,8 +194,9 @@ def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple
     return places, centres, count
 
 
-def _range_that_matters(edges: jax.Array, weights: jax.Array, values: jax.Array) -> tuple[Any, Any]:
+def _range_that_matters(pieces: _Pieces, edges: jax.Array) -> tuple[Any, Any]:
     """The edges outside of which all values are negligible. One that is 0 may have a window."""
+    weights, values = pieces.sampled(edges[:-1], edges[1:], _SCAN)
     is_zero = jnp.all(values == 0, axis=(0, 1), keepdims=True)
     sizes = abs(values) + is_zero * jnp.diff(edges)[:, None, None]
     sizes = jnp.einsum("pq,pqv->pv", weights, sizes)
@@ -246,7 +247,8 @@ def _split(pieces: _Pieces, edges: jax.Array, centres: jax.Array, count: int) ->
         (low, high, rough), (slot, centre) = state, step
         holds = (low < centre) & (centre < high)
         piece = jnp.where(holds.any(), holds.argmax(), rough.shares(rough.slow).max(1).argmax())
-        place = jnp.where(holds.any(), centre, rough.worst[piece])
+        worst = pieces.worst_place(low[piece], high[piece], rough.series[piece])
+        place = jnp.where(holds.any(), centre, worst)
         ends = jnp.stack([low[piece], place]), jnp.stack([place, high[piece]])
         slots, new = jnp.stack([piece, slot]), (*ends, pieces.roughness(*ends))
         return jax.tree.map(lambda whole, part: whole.at[slots].set(part), state, new), place

@@ -103,7 +103,7 @@ class Landing:
         is_part = jnp.asarray(part) == np.arange(len(self._meshes))
         is_point = np.array([mesh is None for mesh in self._meshes])
         found = (is_part & is_point).astype(float) @ np.eye(self._size)[self._firsts[:-1]]
-        return self._with_strays(found, 1 - found.sum())
+        return self._with_strays(found, 1 - found.sum()) if self._audits else found
 
     def point(self, value: Any, part: int = 0) -> jax.Array:
         """For certain at one value of an interval."""
@@ -181,6 +181,8 @@ class Landing:
         for one in [] if isinstance(parts, int) else self._intervals(None):
             own = by_part[:, one] if values.size > 1 else by_part[:, one].sum()[None]
             total += self._place(values.ravel(), own, one)
+        if not self._audits:
+            return total
         return self._with_strays(total, abs(mass * ~is_part.any(axis=1)).sum())
 
     def _sample(
@@ -238,7 +240,7 @@ class Landing:
         return self._with_strays(found, abs(mass * ~inside).sum()) if self._audits else found
 
     def _with_strays(self, weights: jax.Array, mass: jax.Array) -> jax.Array:
-        return weights + mass * np.eye(self._size)[-1] if self._audits else weights
+        return weights + mass * np.eye(self._size)[-1]
 
     def _mesh(self, part: int) -> Mesh | None:
         if part not in range(len(self._meshes)):

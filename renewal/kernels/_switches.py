@@ -69,6 +69,8 @@ class Switches:
     ----------
     bends
         Whether it is anything but a straight line.
+    chooses
+        Whether it has switches, or tests for one exact value.
     count
         How many switches it has.
     constants
@@ -89,6 +91,8 @@ class Switches:
         if self.bends:
             found = jax.eval_shape(self.arguments, np.zeros(()))
             self.count = len(found.at_zero) + len(found.at_whole)
+        names = {_name(one) for one, _ in _varying(self._traced.jaxpr, [True])}
+        self.chooses = bool(self.count or names & {"eq", "ne", *_CALLS})
 
     def _values(self, x: jax.Array) -> jax.Array:
         return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, x)[0]
