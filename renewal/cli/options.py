@@ -25,7 +25,12 @@ Load = Annotated[
 Json = Annotated[bool, Option("--json", help="Print only JSON to standard output.")]
 Tol = Annotated[
     float | None,
-    Option("--tol", metavar="X", help="Refine until error <= X max(1, |value|). Default: 1e-6."),
+    Option(
+        "--tol",
+        metavar="X",
+        help="Refine until error <= X max(|value|, scale). The scale is in the result's own unit, "
+        "and 1 for probabilities and counts. Default: 1e-6.",
+    ),
 ]
 Rtol = Annotated[
     float | None,

@@ -1,6 +1,7 @@
 """The scale of a study's levels. Models count wear from 0, and a gauge need not."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -74,8 +75,10 @@ class Levels(NamedTuple):
         except InputError as error:
             if self.fit is None or not any(key in str(error) for key in LEVEL_KEYS):
                 raise
+            quoted = rf"\b((?:{'|'.join(LEVEL_KEYS)}) = )(-?\d[\d.]*(?:e[-+]\d+)?)(?<!\.)"
+            text = re.sub(quoted, self._as_typed, str(error))
             raise InputError(
-                f"{error}. Levels in this message are wear: the change from "
+                f"{text}. The model's limits are on wear: the change from "
                 f"{self.fit.new_level:.6g}, which a new unit reads"
             ) from None
 
@@ -97,6 +100,10 @@ class Levels(NamedTuple):
         if np.ndim(start := getattr(getattr(answer, "model", None), "start", 0.0)):
             changes["model"] = eqx.tree_at(lambda one: one.start, answer.model, self._read(start))
         return dataclasses.replace(answer, **changes)
+
+    def _as_typed(self, quoted: re.Match[str]) -> str:
+        wear = float(quoted[2])
+        return f"{quoted[1]}{self._read(wear):g} (a wear of {wear:g})"
 
     def _read(self, wear: Any) -> Any:
         # Rounded, so that a reading that was typed comes back as it was.

@@ -106,7 +106,7 @@ def test_a_study_must_say_and_errors_name_their_scale(gauge, command_line):
     assert "Did you mean 'readings'" in command_line(f"{line} --set levels=reading", status=2)
     settings = ["wear.fit=fit.json", "levels=readings", f"failure_level={reading(10)}"]
     line += "".join(f" --set {one}" for one in settings)
-    assert "are wear" in command_line(
+    assert f"threshold = {reading(11):g} (a wear of 11) must" in command_line(
         f"{line} --set start=none --set threshold={reading(11)}", status=2
     )
     settings += [f"threshold={reading(6)}"]

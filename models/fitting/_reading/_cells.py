@@ -96,6 +96,11 @@ class Column:
         found = filter(None, (re.search(r"-?\d*[.,]?\d+", str(cell)) for cell in values))
         return np.array([float(one[0].replace(",", ".")) for one in found])
 
+    def ranks(self, most: int) -> pd.Series:
+        """Of the first cells, to judge the column by. Dates are ranked as they first appear."""
+        texts = pd.Series(self.codes[:most] if self.dated else self.cells[:most]).astype(str)
+        return pd.to_numeric(texts.str.replace(",", "."), errors="coerce").rank()
+
     @property
     def whole(self) -> bool:
         """Whether the column holds whole numbers."""

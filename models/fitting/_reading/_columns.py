@@ -157,15 +157,27 @@ class Columns:
         """The columns whose heading suggests a role, and whose cells allow it."""
         return [one for one in self.free if role in one.heading.hints and fits(one)]
 
-    def by_heading(self, role: str, fits: Callable[[Column], Any]) -> None:
-        """Give a role to the one column that suggests it, if its heading is a usual name."""
+    def by_heading(
+        self,
+        role: str,
+        fits: Callable[[Column], Any],
+        contests: Callable[[Column, Column], Any] = lambda other, named: False,
+    ) -> None:
+        """Give a role to the one column that suggests it, if its heading is a usual name.
+
+        A column of unknown heading prevents that if it `contests` the role by its cells. One
+        with far fewer values than the named column is a setting, such as a pressure of a test.
+        """
         # Under a usual name, faulty cells are refused rather than passed over.
         faulty = self.rivals(role, lambda one: role != "count" and not one.has_digits)
         found = self.rivals(role, fits) or faulty
-        if len(found) == 1 and found[0].heading.is_vague:
-            found += [one for one in self.free if not one.heading.usual and fits(one)]
-        if len(found) == 1 and role in found[0].heading.names:
-            self.roles.setdefault(role, found[0])
+        if len(found) != 1 or role in self.roles or role not in (named := found[0]).heading.names:
+            return
+        others = (one for one in self.free if not one.heading.usual and fits(one))
+        if not any(
+            contests(one, named) and 2 * one.distinct.size > named.distinct.size for one in others
+        ):
+            self.roles[role] = named
 
     def require(
         self,

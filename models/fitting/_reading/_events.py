@@ -25,6 +25,11 @@ def find_events(columns: Columns) -> None:
     columns.by_heading("replaced", is_marks)
     texts = [one for one in columns.free if is_marks(one) and one.heading.usual != "unit"]
     suspects = [one for one in texts if "replaced" in one.heading.hints or one.mentions(_EVENTS)]
+    # In any language, events are a few words or flags among empty cells. Names of units that
+    # stand once, over their readings, begin in the first row.
+    unknown = (one for one in texts if not one.heading.usual and one.distinct.size <= 4)
+    marks = [one for one in unknown if one.words[0] in ("", "0") and one.number > 1]
+    suspects = [*dict.fromkeys(suspects + marks)]
     columns.ask("replaced", [one for one in suspects if {*one.words} - _NOTHING])
 
 

@@ -58,19 +58,6 @@ _VOCABULARY = {
     "replaced": ("replaced replacement renewed event events action", "is was unit flag type"),
 }
 _USUAL = {role: ({*a.split()}, {*f"{a} {b}".split()}) for role, (a, b) in _VOCABULARY.items()}
-# These name their role only where no other column holds numbers of an unknown kind.
-_VAGUE = {"age", "duration", "day", "week", "month", "year", "value", "reading", "measurement"}
-_VAGUE |= {
-    "measure",
-    "length",
-    "depth",
-    "thickness",
-    "vibration",
-    "increase",
-    "wert",
-    "valeur",
-    "valor",
-}
 # Words that make a column a rival for a role, and never give it the role.
 _HINTS = {
     "entry": "start begin from lower left last previous initial",
@@ -115,7 +102,6 @@ class Heading:
         self.names = {*usual}
         self.hints = self.names or (hints - {"unit"} if self.usual else hints)
         self.hints -= {"level"} if noun not in words[-1:] else set()
-        self.is_vague = {*words} <= _VAGUE
         self.measures = frozenset(_SUGGESTING["level"].intersection(words))
         self.level_unit = self.bracket or next((w for w in words if w in _MEASURES.split()), None)
         # Whether it speaks of failures, or of units that had not failed.

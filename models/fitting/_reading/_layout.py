@@ -1,6 +1,8 @@
 """Which cells of a table of readings are units, times and levels."""
 
 import re
+from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,9 @@ from renewal.models.fitting._reading._tables import Table, numbers_rows
 
 # Between the share of steps one way less that of steps the other, along the two edges.
 _CLEAR_LEAD = 0.3
+# A rank correlation that chance seldom gives in a few dozen rows, and the rows that it is taken on.
+_DRIFT, _JUDGED = 0.4, 2000
+_MANY_UNITS = 4
 _WIDE = [(f"each {one} is a unit", {"layout": f"{one}s"}) for one in ("row", "column")]
 _LONG = "each row is one reading", {"layout": "long"}
 _ADVICE = "A wide table needs a column or a first row of times. For times to failure, give --law"
@@ -110,9 +115,7 @@ def _long(table: Table, options: Options, log: list[str]) -> dict[str, Column]:
     columns = Columns(table, options.columns)
     find_events(columns)
     columns.by_heading("time", lambda one: one.has_digits)
-    columns.by_heading(
-        "level", lambda one: one.has_digits and not one.dated and one.distinct.size > 1
-    )
+    columns.by_heading("level", _varies, partial(_drifts, columns.roles.get("time")))
     _find_unit(columns)
     able = [one for one in columns.free if one.has_digits and one.heading.usual != "unit"]
     lacking = {"time", "level"} - {*columns.roles}
@@ -130,6 +133,16 @@ def _long(table: Table, options: Options, log: list[str]) -> dict[str, Column]:
     columns.require("level", levels, _ADVICE, _WIDE[1:] * (is_one and len(levels) > 1))
     log += columns.describe(f"long form{', one unit' * is_one}: ")
     return columns.used
+
+
+def _varies(one: Column) -> bool:
+    return one.has_digits and not one.dated and one.distinct.size > 1
+
+
+def _drifts(time: Column | None, one: Column, level: Column) -> bool:
+    """Whether a column moves with the time or with the level, as another measure of wear would."""
+    ranks = pd.DataFrame([column.ranks(_JUDGED) for column in (one, level, time or level)]).T
+    return not np.all(ranks.corr().abs().to_numpy()[0, 1:] < _DRIFT)
 
 
 def _looks_timed(one: Column, beside: Column) -> bool:
@@ -171,11 +184,28 @@ def _in_columns(table: Table, options: Options, log: list[str]) -> dict[str, Col
     columns.require("time", able, _ADVICE, [_LONG] * (able is likely and len(able) > 1))
     if not (series := _series(columns)):
         raise InputError(f"there are no levels beside the times. {_ADVICE}")
+    if not options.layout and _may_be_measures(series):
+        raise Unclear(
+            f"{listed(series)} may be units, or different measures of one unit. Give --layout "
+            "columns, or name the wear with --level",
+            _WIDE[1:]
+            + [(f"{one} holds the level", {"level": columns.key(one)}) for one in series[:5]],
+        )
     names, places = [one.name or str(one) for one in series], [one.place for one in series]
     log += columns.describe(f"wide form: the units {listed(names)}; ", series)
     cells, count = np.column_stack([one.cells for one in series]), len(series)
     level = Column(cells, lambda at: places[at % count](at // count), series[0].name)
     return columns.used | {"unit": Column(np.array(names, object)), "level": level}
+
+
+def _may_be_measures(series: list[Column]) -> bool:
+    """Names of units are numbered, lettered or alike; or else they are many, on one scale."""
+    uses = Counter(word for one in series for word in one.heading.words)
+    headings = (one.heading.words for one in series if one.name)
+    if not any(all(w.isalpha() and len(w) > 2 and uses[w] == 1 for w in one) for one in headings):
+        return False
+    spans = np.array([(one.rough.min(), one.rough.max()) for one in series if one.rough.size])
+    return len(spans) < _MANY_UNITS or spans[:, 0].max() > spans[:, 1].min()
 
 
 def _in_rows(table: Table, options: Options, log: list[str]) -> dict[str, Column]:

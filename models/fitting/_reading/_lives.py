@@ -35,7 +35,7 @@ def _from_table(table: Table, options: Options, log: list[str]) -> tuple[Lives, 
     table, given = _stacked(table, options.columns, log)
     columns = Columns(table, given)
     columns.by_heading("entry", _is_entry)
-    columns.by_heading("time", _is_age)
+    columns.by_heading("time", _is_age, _could_be_life)
     columns.by_heading("count", _is_count)
     able = [one for one in columns.free if _is_age(one) and one.heading.usual != "unit"]
     able = able or [one for one in columns.all[:1] if one is columns.counter and not one.name]
@@ -52,8 +52,11 @@ def _from_table(table: Table, options: Options, log: list[str]) -> tuple[Lives, 
     log += columns.describe("lives: ")
     lives, unit = _read(columns.used, table.separator, options, log)
     for one in columns.free if "unit" not in given else ():
-        if one is columns.free[0] or not one.numeric or "unit" in one.heading.hints:
-            is_unknown = not (one.heading.usual or one.heading.hints)
+        may_name = not one.numeric or (one is columns.free[0] and one.whole)
+        if may_name or "unit" in one.heading.hints:
+            is_unknown = not (
+                one.heading.usual or one.heading.hints or columns.rivals("unit", bool)
+            )
             leads = is_unknown and one.number < columns.used["time"].number
             _check_independent(lives, one, is_named=leads or "unit" in one.heading.hints)
     return checked(lives, lambda row: f"row {table.rows[row]}", log), unit
@@ -72,6 +75,15 @@ def _is_entry(one: Column) -> bool:
 
 def _is_age(one: Column) -> bool:
     return one.has_digits and not _is_calendar(one) and not is_status(one)
+
+
+def _could_be_life(one: Column, time: Column) -> bool:
+    """Not in a unit of something else, not serial numbers, and not what its heading suggests."""
+    is_other = one.heading.bracket and one.heading.time_unit not in TIME_UNITS.values()
+    is_serial = one.whole and one.rough.size > 3 and np.ptp(one.rough) < one.rough.size
+    is_less = one.rough.size and time.rough.size and np.median(one.rough) < np.median(time.rough)
+    is_told = one.heading.sense is not None or (one.heading.hints and is_less)
+    return not (is_other or is_serial or is_told)
 
 
 def _is_count(one: Column) -> bool:
@@ -121,7 +133,11 @@ def _could_tell(one: Column, time: Column) -> bool:
 def _could_count(columns: Columns) -> list[Column]:
     """Grouped lives name no unit and list no time twice, and the counts of failures are often 1."""
     able = [one for one in columns.free if _is_count(one) and one.rough.max(initial=0) > 1]
-    unsaid = [one for one in able if one.whole and not (one.heading.usual or one.heading.hints)]
+    # "Failures" that are no status count them.
+    unsaid = [
+        one for one in able if one.heading.sense or not (one.heading.usual or one.heading.hints)
+    ]
+    unsaid = [one for one in unsaid if one.whole]
     keys = {role: one.codes for role, one in columns.used.items() if unsaid}
     if columns.rivals("unit", bool) or pd.DataFrame(keys).duplicated().any():
         unsaid = [one for one in unsaid if 1 in one.rough]

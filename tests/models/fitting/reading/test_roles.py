@@ -70,6 +70,10 @@ def run(tmp_path, capsys):
         ("Hours,Event,Celsius", [[f"{one}." for one in HOURS], STATUS, SMALL]),
         ("Hours,Event,Celsius", [[f"{one}h" for one in HOURS], STATUS, SMALL]),
         ("No.,Laufleistung,Befund", [range(1, 8), HOURS, told("failed", "suspended")]),
+        (
+            "Pump,Hours,Status,Druck (bar),Stufe",
+            [NAMES, HOURS, STATUS, COUNTS, [1.5, 2.5] * 3 + [2.5]],
+        ),
         ("Pump,TBF,Status", ["AABBACC", HOURS, STATUS]),
         ("Failure times,Suspensions", LISTS),
         ("Censored (h),Failed (h)", LISTS[::-1]),
@@ -96,6 +100,9 @@ def test_lives_that_need_no_option(run, header, columns):
         ("Belt age,Survival,Status", [SMALL, HOURS, STATUS], "--time", RATE),
         ("Betrieb,Dicke,Status", [[f"ca. {one}" for one in SMALL], HOURS, STATUS], "--time", RATE),
         ("Pump,Uptime,Duration,Status", [NAMES, HOURS, SMALL, STATUS], "--time", RATE),
+        ("Hours,Laufleistung,Status", [np.add(COUNTS, 0.5), HOURS, STATUS], "--time", RATE),
+        ("Duration,Number of turns,Status", [COUNTS, HOURS, STATUS], "--time", RATE),
+        ("Hours,Failures", [HOURS, COUNTS], "--count", sum(COUNTS) / np.dot(HOURS, COUNTS)),
         ("Entry,Hours,Status", [range(1, 8), HOURS, STATUS], "--entry", RATE),
         ("Hours,Status,No.", [HOURS, STATUS, COUNTS], "--count", GROUPED),
         ("Hours,Start,Status", [HOURS, SMALL, STATUS], "--entry", RATE),
@@ -175,6 +182,7 @@ def test_tabs_that_only_align(run):
             [PUMPS, "N" * 8 + "S" * 4, TIMES, WEAR, RISING, ["ok", ""] * 6],
         ),
         ("Kompressor,Betrieb,Spiel", [PUMPS, TIMES, WEAR]),
+        ("Unit,Hours,Wear,Feuchte", [PUMPS, TIMES, WEAR, [5, 1, 9, 2, 7, 4, 8, 6, 3, 12, 10, 0]]),
         ("Unit,Hours,Oil level", [PUMPS, TIMES, WEAR]),
         ("Hours,Nummer,Wear", [TIMES, np.repeat([7, 8, 9], 4), WEAR]),
     ],
@@ -189,6 +197,8 @@ def test_readings_that_need_no_option(run, header, columns):
         ("Unit,Hours,Vibration,Oil level", [PUMPS, TIMES, WEAR, RISING], "--level"),
         ("Unit,Hours,Spiel,Coolant reading", [PUMPS, TIMES, WEAR, RISING], "--level"),
         ("Unit,Hours,Spiel,Value", [PUMPS, TIMES, WEAR, RISING], "--level"),
+        ("Unit,Hours,Spiel,Level", [PUMPS, TIMES, WEAR, RISING], "--level"),
+        ("Unit,Hours,Wear,Arbeit", [PUMPS, TIMES, WEAR, ["", "", "Tausch", ""] * 3], "--replaced"),
         ("Unit,Betrieb,Repair time,Wear", [PUMPS, TIMES, RISING, WEAR], "--time"),
         ("c,b,a", [WEAR, TIMES, np.repeat([7, 8, 9], 4)], "--time"),
         (
@@ -201,6 +211,16 @@ def test_readings_that_need_no_option(run, header, columns):
 def test_readings_that_are_asked_about(run, header, columns, option):
     message, pasted = run(header, *columns)
     assert option in message and pytest.approx(SHAPE) in pasted
+
+
+def test_series_under_unrelated_words_may_be_measures(run):
+    paths = [WEAR[:4], WEAR[4:8], WEAR[8:]]
+    message, pasted = run("Hours,Flow,Power,Noise", TIMES[:4], *paths)
+    alone = float(fit(time=TIMES[:4], level=paths[0])["shape"].value)
+    assert "--level Flow" in message and pasted[:2] == pytest.approx([SHAPE, alone])
+    assert run("Hours,North pump,South pump,P3", TIMES[:4], *paths) == pytest.approx(SHAPE)
+    assert run("Hours,Ann,Bea,Cleo,Dot", TIMES[:4], *paths, paths[0]) > 0
+    assert "--level" in run("Hours,Flow,Power,Noise,Heat", TIMES[:4], *paths, RISING[:4])[0]
 
 
 def test_an_answer_includes_those_to_the_next_questions(run):
