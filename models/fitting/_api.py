@@ -1,9 +1,25 @@
 """From data in any form to a fit."""
 
-from typing import Any
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
-from renewal.models.fitting._fit import Fit
-from renewal.models.fitting._request import Request, fit_lives, fit_wear
+from renewal import InputError
+from renewal.laws import law_class
+from renewal.models.fitting._estimate import Estimate
+from renewal.models.fitting._fit import Fit, make_fit
+from renewal.models.fitting._lives._diagnostics import diagnose_lives
+from renewal.models.fitting._lives._likelihood import FAMILIES, estimate_lives
+from renewal.models.fitting._options import Form, Options
+from renewal.models.fitting._readings import Paths, Readings, to_paths, with_increments, with_zeros
+from renewal.models.fitting._wear._diagnostics import diagnose
+from renewal.models.fitting._wear._fitted import FittedReadings
+from renewal.models.fitting._wear._increments import Increments
+from renewal.models.fitting._wear._maximum import estimate_wear
+from renewal.models.fitting._wear._new_level import new_level
+from renewal.models.fitting._wear._usage import estimate_usage, joined
 
 
 def fit(
@@ -113,5 +129,126 @@ def fit(
     >>> round(float(lives.lifetime.mean()), 4)
     12.0
     """
-    request = Request(**locals())
-    return fit_wear(request) if request.law is None else fit_lives(request)
+    options = Options(**locals())
+    return fit_wear(options, read_wear(options)) if options.law is None else _fit_lives(options)
+
+
+class Read(NamedTuple):
+    """Readings, all their paths, and how they were read."""
+
+    readings: Readings
+    paths: Paths
+    log: list[str]
+
+
+def read_wear(options: Options) -> Read:
+    """The readings that the options name."""
+    # Imported here, so that a saved fit opens without pandas.
+    from renewal.models.fitting._reading._sources import gather
+
+    log: list[str] = []
+    readings = gather(options, log)
+    if options.from_zero:
+        readings = with_zeros(readings, options, log)
+    return Read(readings, to_paths(readings, options, log), log)
+
+
+def fit_wear(options: Options, read: Read) -> Fit:
+    """The fit of a process to the readings that the options name."""
+    readings, every, log = read
+    form, confidence = options.form, options.confidence
+    paths = with_increments(readings, every, options, log)
+    usage = None if readings.profile is None else estimate_usage(readings, paths, confidence, log)
+    data = Increments.of(paths, usage and usage.shares)
+
+    def estimate(form: Form, data: Increments, confidence: float | None) -> Estimate:
+        found = estimate_wear(data, form, confidence)
+        return found if usage is None else joined(found, usage.chain)
+
+    def candidate(form: Form) -> Estimate:
+        aged = data
+        if form.trend and not options.trend:
+            again = to_paths(readings, dataclasses.replace(options, trend=True, process=None), [])
+            aged = Increments.of(again, data.shares)
+        return estimate(form, aged, None)
+
+    best = estimate(form, data, confidence)
+    if (new := options.new_level) is None:
+        new = new_level(readings, every, data, best.values, options, log)
+    if form.resolution is not None and not form.noise:
+        zeros = int((data.gain == 0).sum())
+        log.append(f"increments censored at resolution {form.resolution:g}; {zeros} of them read 0")
+    forms = _rivals(form, data) if options.compare else []
+    return make_fit(
+        best,
+        confidence,
+        process=form.process,
+        units=1 + int((paths.unit[1:] != paths.unit[:-1]).sum()),
+        increments=data.gain.size,
+        resolution=form.resolution,
+        new_level=new,
+        falling=options.falling,
+        levels="wear" if new == 0 else None,
+        time_unit=readings.time_unit,
+        level_unit=readings.level_unit,
+        profiles=usage.names if usage else (),
+        candidates=_ranked({one.flags: partial(candidate, one) for one in forms}),
+        reading=log,
+        notes=[*best.notes, *diagnose(data, form, best.values)],
+        _data=FittedReadings(paths, data, form, options.sign),
+        _source=options.source,
+    )
+
+
+def _fit_lives(options: Options) -> Fit:
+    """The fit of a law to the lives that the options name."""
+    from renewal.models.fitting._reading._lives import read_lives
+
+    log: list[str] = []
+    (lives, time_unit), law = read_lives(options, log), str(options.law)
+    best = estimate_lives(lives, law, options.confidence)
+    laws = FAMILIES if options.compare else ()
+    return make_fit(
+        best,
+        options.confidence,
+        law=law,
+        units=int(lives.count.sum()),
+        failures=lives.failures,
+        time_unit=time_unit,
+        candidates=_ranked(
+            {f"--law {one}": partial(estimate_lives, lives, one, None) for one in laws}
+        ),
+        reading=log,
+        notes=[*best.notes, *diagnose_lives(lives, law_class(law)(**best.values))],
+        _data=lives,
+        _source=options.source,
+    )
+
+
+def _rivals(form: Form, data: Increments) -> list[Form]:
+    """The forms whose likelihoods compare with this one's. Noise is slow, so it is by request."""
+    exact_too = form.noise and form.resolution is None and data.gain.min() > 0
+    noises = [False, True] if exact_too else [form.noise]
+    kinds = [
+        Form("gamma", *pair)
+        for pair in ((False, False), (True, False), (False, True), (True, True))
+    ]
+    kinds += [Form("inverse-gaussian")] * (data.shares is None)
+    forms = (
+        kind._replace(noise=one, resolution=form.resolution) for kind in kinds for one in noises
+    )
+    return [one for one in forms if one.is_possible]
+
+
+def _ranked(fits: Mapping[str, Callable[[], Estimate]]) -> tuple[dict[str, Any], ...]:
+    candidates: list[dict[str, Any]] = []
+    for flags, estimate in fits.items():
+        try:
+            found = estimate()
+        except InputError as error:
+            candidates.append({"options": flags, "failure": str(error).split(". ")[0]})
+            continue
+        height = float(found.log_likelihood)
+        scores = {"parameters": found.free, "log_likelihood": height}
+        candidates.append({"options": flags, **scores, "aic": 2 * found.free - 2 * height})
+    return tuple(sorted(candidates, key=lambda one: one.get("aic", math.inf)))

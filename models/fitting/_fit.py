@@ -11,7 +11,7 @@ import numpy as np
 
 from renewal import InputError, Model, Optimum, Solution
 from renewal.display import Table, axes
-from renewal.files import check_writable, expanded
+from renewal.files import check_writable
 from renewal.laws import Law, law_class
 from renewal.models.fitting._decision import intervals_of
 from renewal.models.fitting._estimate import Estimate
@@ -340,5 +340,5 @@ def make_fit(estimate: Estimate, confidence: float, **fields: Any) -> Fit:
 
 def load_fit(path: str | Path) -> Fit:
     """Read a fit that `Fit.save` or `renewal fit --save` wrote, in this or any earlier version."""
-    estimate, fields = read_fit(expanded(path))
+    estimate, fields = read_fit(path)
     return make_fit(estimate, **fields)

@@ -10,7 +10,8 @@ import numpy as np
 
 from renewal import InputError
 from renewal.models.fitting._drops import large_drops
-from renewal.models.fitting._reading._options import Unclear
+from renewal.models.fitting._options import Options
+from renewal.models.fitting._reading._questions import Unclear
 
 # Covariances hold the squares of such scales, and their inverses.
 _LARGEST = 1e60
@@ -67,22 +68,6 @@ class Readings(NamedTuple):
         return f"unit '{self.names[self.unit[entry]]}', {self.place(entry)}"
 
 
-class Rules(NamedTuple):
-    """What the readings may do, and what is known of them, as the options of `fit` say."""
-
-    decreases: str = "refuse"
-    rounded: bool = False
-    noise: bool = False
-    falling: bool = False
-    from_zero: bool = False
-    trend: bool = False
-
-    @property
-    def sign(self) -> float:
-        """What turns a level into wear."""
-        return -1.0 if self.falling else 1.0
-
-
 class Paths(NamedTuple):
     """Checked readings, ordered by path and time. A replacement starts a new path of its unit.
 
@@ -120,14 +105,14 @@ class Paths(NamedTuple):
         return taken._replace(path=np.cumsum(np.diff(taken.path, prepend=-1) != 0) - 1)
 
 
-def with_zeros(readings: Readings, rules: Rules, log: list[str]) -> Readings:
+def with_zeros(readings: Readings, options: Options, log: list[str]) -> Readings:
     """The readings, and after them one of level 0 at time 0 for each unit."""
     read = ~np.isnan(readings.level)
     at_zero = readings.time == 0
     for faulty, cause in (
         (readings.time < 0, "the time is before 0"),
         (
-            at_zero & read & (readings.level != 0) & (not rules.noise),
+            at_zero & read & (readings.level != 0) & (not options.noise),
             "the level at time 0 is not 0",
         ),
     ):
@@ -137,7 +122,7 @@ def with_zeros(readings: Readings, rules: Rules, log: list[str]) -> Readings:
                 "every unit was new then, at level 0. Give ages and the wear since new, or leave "
                 "it out"
             )
-    if rules.falling and np.median(readings.level[read] if read.any() else 0) > 0:
+    if options.falling and np.median(readings.level[read] if read.any() else 0) > 0:
         raise InputError(
             "with --falling and --from-zero, levels fall from 0, and most of these are above it. "
             "Add a reading of each new unit at time 0, and leave out --from-zero"
@@ -162,7 +147,7 @@ def with_zeros(readings: Readings, rules: Rules, log: list[str]) -> Readings:
     )
 
 
-def to_paths(readings: Readings, rules: Rules, log: list[str]) -> Paths:
+def to_paths(readings: Readings, options: Options, log: list[str]) -> Paths:
     """Order and check readings. Whatever is left out or reinterpreted is added to `log`."""
     _check_finite(readings)
     timed = np.flatnonzero(~np.isnan(readings.time))
@@ -174,25 +159,27 @@ def to_paths(readings: Readings, rules: Rules, log: list[str]) -> Paths:
     _report(log, "marked replacements", readings, np.flatnonzero(readings.replaced))
     order, path = order[~missing[order]], path[~missing[order]]
     order, path = _order_replacements(readings, order, path)
-    path = _split_at_drops(readings, order, path, rules, log)
-    _check_direction(readings, order, path, rules)
-    if not rules.noise:
-        order, path = _remedy_decreases(readings, order, path, rules, log)
+    path = _split_at_drops(readings, order, path, options, log)
+    _check_direction(readings, order, path, options)
+    if not options.noise:
+        order, path = _remedy_decreases(readings, order, path, options, log)
     first = np.diff(path, prepend=-1) != 0
     path = np.cumsum(first) - 1
-    age = _ages(readings, order, first, path, log) if rules.trend else np.zeros(order.size)
+    age = _ages(readings, order, first, path, log) if options.trend else np.zeros(order.size)
     unit, time, level = readings.unit[order], readings.time[order], readings.level[order]
     exact = readings.added(order)
-    return Paths(readings.names, unit, path, time, rules.sign * level, age, exact, order)
+    return Paths(readings.names, unit, path, time, options.sign * level, age, exact, order)
 
 
-def with_increments(readings: Readings, paths: Paths, rules: Rules, log: list[str]) -> Paths:
+def with_increments(readings: Readings, paths: Paths, options: Options, log: list[str]) -> Paths:
     """The paths that were read twice or more, if a process can be fitted to them."""
     alone = np.bincount(paths.path)[paths.path] == 1
     lone = paths.entry[alone & ~paths.exact]
     _report(log, "lone readings, which give no increment", readings, lone)
     paths = paths.take(~alone)
-    _check_increments(readings, paths.entry[paths.ends], paths, rules.rounded or rules.noise)
+    _check_increments(
+        readings, paths.entry[paths.ends], paths, options.resolution is not None or options.noise
+    )
     return paths
 
 
@@ -214,19 +201,21 @@ def _ages(
     return age
 
 
-def _check_direction(readings: Readings, order: np.ndarray, path: np.ndarray, rules: Rules) -> None:
-    change = rules.sign * np.diff(readings.level[order])
+def _check_direction(
+    readings: Readings, order: np.ndarray, path: np.ndarray, options: Options
+) -> None:
+    change = options.sign * np.diff(readings.level[order])
     within = np.diff(path) == 0
     falls, rises = (within & (sign * change > 0) for sign in (-1, 1))
     # Noise makes many levels fall, and a replacement makes one fall far.
-    on_the_whole = change[within].sum() < 0 and (rules.noise or not rises.any())
+    on_the_whole = change[within].sum() < 0 and (options.noise or not rises.any())
     if falls.sum() > 1 and (on_the_whole or falls.sum() > max(2, 2 * rises.sum())):
         way, advice = "fall", "If they measure what is left, add --falling, or give the loss"
-        if rules.falling:
+        if options.falling:
             way, advice = "rise", "Leave out --falling"
         raise Unclear(
             f"{_first_step(readings, order, falls)}, and the levels {way} on the whole. {advice}",
-            [(f"the levels {way} with wear", {"falling": not rules.falling})],
+            [(f"the levels {way} with wear", {"falling": not options.falling})],
         )
 
 
@@ -277,19 +266,19 @@ def _order_replacements(
 
 
 def _split_at_drops(
-    readings: Readings, order: np.ndarray, path: np.ndarray, rules: Rules, log: list[str]
+    readings: Readings, order: np.ndarray, path: np.ndarray, options: Options, log: list[str]
 ) -> np.ndarray:
     """A few large drops are replacements that were not marked, and never noise."""
-    if rules.decreases != "refuse" and not rules.noise:
+    if options.decreases != "refuse" and not options.noise:
         return path
-    change, within = rules.sign * np.diff(readings.level[order]), np.diff(path) == 0
+    change, within = options.sign * np.diff(readings.level[order]), np.diff(path) == 0
     is_reversed = np.sum(change[within] < 0) > 2 * np.sum(change[within] > 0)
     if is_reversed or not (drops := large_drops(change, within)).any():
         return path
-    if rules.decreases == "replacement":
+    if options.decreases == "replacement":
         _report(log, "large drops taken as replacements", readings, order[1:][drops])
         return path + np.append(0, np.cumsum(drops))
-    is_noisy = rules.noise or bool(np.any(within & ~drops & (change < 0)))
+    is_noisy = options.noise or bool(np.any(within & ~drops & (change < 0)))
     raise Unclear(
         f"{_first_step(readings, order, drops)}. That is far more than an error of reading, and "
         "looks like a replacement that is not marked. Mark each in a column and name it with "
@@ -309,9 +298,9 @@ def _first_step(readings: Readings, order: np.ndarray, steps: np.ndarray) -> str
 
 
 def _remedy_decreases(
-    readings: Readings, order: np.ndarray, path: np.ndarray, rules: Rules, log: list[str]
+    readings: Readings, order: np.ndarray, path: np.ndarray, options: Options, log: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    level, remedy = rules.sign * readings.level[order], rules.decreases
+    level, remedy = options.sign * readings.level[order], options.decreases
     starts = np.diff(path, prepend=-1) != 0
     change = np.where(starts, 0.0, np.diff(level, prepend=0.0))
     falls = change < 0

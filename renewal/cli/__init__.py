@@ -4,6 +4,7 @@ Nothing here or at the top of a command's module imports JAX, so that help appea
 """
 
 import gc
+import io
 import os
 import pkgutil
 import sys
@@ -35,6 +36,9 @@ _FIRST_IN_HELP = (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, by default on the process's arguments, and give the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Names may be in a script that the terminal cannot encode.
+        sys.stdout.reconfigure(errors="replace")
     try:
         status = _run(arguments)
     except KeyboardInterrupt:

@@ -8,13 +8,14 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import zip_longest
+from shutil import get_terminal_size
 from typing import TYPE_CHECKING, Any
+
+import typer
 
 from renewal.display import Table
 
 if TYPE_CHECKING:
-    from rich.console import Console
-
     from renewal import Results
 
 # Text that is wrapped any narrower is harder to read than a line that overflows.
@@ -31,11 +32,15 @@ def results_json(results: "Results", spread: Any = None) -> dict[str, dict[str, 
     entries = {name: {"value": r.value, "error": r.error} for name, r in results.items()}
     for name, entry in entries.items():
         if spread is not None and name in spread:
-            import numpy as np
-
-            interval = np.stack(spread.interval(name), axis=-1)
-            entry |= {"standard_error": spread[name].error, "interval": interval}
+            entry |= spread_json(spread, name)
     return entries
+
+
+def spread_json(spread: Any, name: str) -> dict[str, Any]:
+    """The uncertainty that a fit leaves in a result or in a key."""
+    import numpy as np
+
+    return {"standard_error": spread[name].error, "interval": np.stack(spread.interval(name), -1)}
 
 
 def results_table(results: "Results", *, spread: Any = None, error_title: str = "error") -> Table:
@@ -43,14 +48,14 @@ def results_table(results: "Results", *, spread: Any = None, error_title: str = 
     from renewal._results import _results
 
     table = _results.results_table(results, error_title)
-    if spread is None:
-        return table
-    rows = []
-    for row, (name, index, _, _) in zip(table.rows, results._entries(), strict=True):
-        interval = ""
-        if name in spread:
-            interval = spread._interval_text(name, index)
-        rows.append([*row, interval])
+    places = (entry[:2] for entry in results._entries())
+    return table if spread is None else with_intervals(table, places, spread)
+
+
+def with_intervals(table: Table, places: Iterable[tuple[str, Any]], spread: Any) -> Table:
+    """A table with the intervals of a fit. Each row has its place: a name and an index."""
+    cells = (spread._interval_text(*place) if place[0] in spread else "" for place in places)
+    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
     return Table([*table.header, f"{spread.confidence:.0%} interval from the fit"], rows)
 
 
@@ -61,7 +66,7 @@ def explained(table: Table, results: "Results") -> Table:
     if not sys.stdout.isatty():
         return table
     wider = with_meanings(table, results)
-    return wider if _width(wider) <= _console().width else table
+    return wider if _width(wider) <= get_terminal_size().columns else table
 
 
 def print_table(table: Table, *, keys: int = 1) -> None:
@@ -70,32 +75,32 @@ def print_table(table: Table, *, keys: int = 1) -> None:
     A terminal that is too narrow gets it in parts, each with the first `keys` columns. If
     those would leave little room, they get a line of their own above each row.
     """
-    width = _console().width if sys.stdout.isatty() else math.inf
+    width = get_terminal_size().columns if sys.stdout.isatty() else math.inf
     if _width(table) > width and (lines := _stacked(table, keys, width)):
-        _print("\n".join(lines[:2]), style="bold")
-        print(_encodable("\n".join(lines[2:]), sys.stdout.encoding))
+        _print("\n".join(lines[:2]), bold=True)
+        print("\n".join(lines[2:]))
         return
     parts = _folded(table, keys, int(width)) if _width(table) > width else [table]
     for index, part in enumerate(parts):
         header, _, body = str(part).partition("\n")
-        _print("\n" * bool(index) + header, style="bold")
-        print(_encodable(body, sys.stdout.encoding))
+        _print("\n" * bool(index) + header, bold=True)
+        print(body)
 
 
 def print_text(*lines: str) -> None:
     """Print sentences, which a terminal gets wrapped between words."""
-    print(_encodable(_wrapped("\n".join(lines), sys.stdout), sys.stdout.encoding))
+    print(_wrapped("\n".join(lines), sys.stdout))
 
 
 def print_notes(notes: Iterable[str]) -> None:
     """Print remarks that belong beside the results."""
     for note in notes:
-        _print(_wrapped(f"note: {note}", sys.stderr), style="yellow", stderr=True)
+        _print(_wrapped(f"note: {note}", sys.stderr), fg="yellow", err=True)
 
 
 def print_error(message: str) -> None:
     """Print why a command fails."""
-    _print(_wrapped(f"error: {message}", sys.stderr), style="red", stderr=True)
+    _print(_wrapped(f"error: {message}", sys.stderr), fg="red", err=True)
 
 
 @contextmanager
@@ -104,42 +109,27 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
+    from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    console = _console(stderr=True)
+    console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def _print(text: str, *, style: str, stderr: bool = False) -> None:
-    stream = sys.stderr if stderr else sys.stdout
-    text = _encodable(text, stream.encoding)
-    if stream.isatty() or "FORCE_COLOR" in os.environ:
-        console = _console(stderr=stderr, markup=False, emoji=False, highlight=False)
-        console.print(text, style=style, soft_wrap=True)
-    else:
-        print(text, file=stream, flush=True)
-
-
-def _console(**settings: Any) -> "Console":
-    """Imported here, so that output to a pipe does not wait for it."""
-    from rich.console import Console
-
-    return Console(**settings)
-
-
-def _encodable(text: str, encoding: str | None) -> str:
-    """Names may be in a script that the terminal cannot encode."""
-    return text.encode(encoding or "utf-8", "replace").decode(encoding or "utf-8")
+def _print(text: str, *, err: bool = False, **style: Any) -> None:
+    """Styled on a terminal only."""
+    is_plain = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
+    typer.secho(text, err=err, color=False if is_plain else None, **style)
 
 
 def _wrapped(text: str, stream: Any) -> str:
     """A pipe keeps each message on one line, to be searched."""
     if not stream.isatty():
         return text
-    width = _console().width
+    width = get_terminal_size().columns
     return "\n".join("\n".join(_lines(line, width, "  ")) for line in text.split("\n"))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from renewal import InputError, Result
+from renewal.models.fitting._api import Read, fit_wear, read_wear
 from renewal.models.fitting._fit import Fit
 from renewal.models.fitting._forecast._clock import common_time, in_time_unit, pace_of
 from renewal.models.fitting._forecast._futures import MOST_STEPS, sample_futures
@@ -17,8 +18,8 @@ from renewal.models.fitting._forecast._remaining import Fans, Outlook
 from renewal.models.fitting._forecast._result import Forecast
 from renewal.models.fitting._forecast._state import Units, present_lives
 from renewal.models.fitting._intervals import between_ends
-from renewal.models.fitting._reading._options import SECONDS, check_decoded
-from renewal.models.fitting._request import Read, Request, fit_wear, read_wear
+from renewal.models.fitting._options import SECONDS, Options
+from renewal.models.fitting._reading._questions import check_decoded
 
 
 def forecast(
@@ -59,22 +60,22 @@ def forecast(
         raise InputError(f"failure_level = {failure_level!r} must be a finite number")
     if within is not None and not (isinstance(within, Real) and 0 < within < math.inf):
         raise InputError(f"within = {within!r} must be a finite time above 0")
-    request = _request(data, options, fitted)
-    read = read_wear(request)
-    wanted = fitted.time_unit if fitted and read.readings.dated and not request.time_unit else None
+    asked = _checked(data, options, fitted)
+    read = read_wear(asked)
+    wanted = fitted.time_unit if fitted and read.readings.dated and not asked.time_unit else None
     if wanted in SECONDS and wanted != read.readings.time_unit:
-        read = read_wear(dataclasses.replace(request, time_unit=wanted))
+        read = read_wear(dataclasses.replace(asked, time_unit=wanted))
     for name in (one for one in read.readings.names if "\\x" in one):
         check_decoded(f"a unit is named '{name}'")
-    fit = fitted or fit_wear(request, read)
-    notes, sign = list(fit.notes), request.rules.sign
+    fit = fitted or fit_wear(asked, read)
+    notes, sign = list(fit.notes), asked.sign
     pace = pace_of(fit, read.readings, notes)
     shares = fit._data.increments.shares if fit.profiles else None
     units = present_lives(read.paths, shares, _still_there(read, notes))
     if fit.profiles:
         units = units._replace(profile=_present_profiles(read, units, fit))
 
-    are_ages = request.trend or request.from_zero or read.readings.ages
+    are_ages = asked.trend or asked.from_zero or read.readings.ages
     now = common_time(now, read, units.last, are_ages, notes)
     unread = np.zeros(units.last.time.size) if now is None else now - units.last.time
     failure, estimate = sign * float(failure_level), fit._estimate
@@ -86,7 +87,7 @@ def forecast(
 
     best = outlook(estimate.values)
     values = best.results(failure, within)
-    ends = estimate.axes(fit.confidence, request.confidence).reshape(-1, estimate.point.size)
+    ends = estimate.axes(fit.confidence, asked.confidence).reshape(-1, estimate.point.size)
     moved = [outlook(estimate.named(end)).results(failure, within) for end in ends]
     # With noise, a unit counts as failed if that is more likely than not.
     states = best.states
@@ -105,13 +106,13 @@ def forecast(
         at_ends = np.stack([one[name] for one in moved], axis=-1).reshape(value.size, -1, 2)
         is_chance = name == "failure_probability"
         value[failed], at_ends[failed] = is_chance, is_chance
-        error, low, high = _spread(value, at_ends, is_chance, request.confidence, estimate.widening)
+        error, low, high = _spread(value, at_ends, is_chance, asked.confidence, estimate.widening)
         results[name], limits[name] = Result(value[order], error[order]), (low[order], high[order])
     last = units.last
     return Forecast(
         results,
         limits,
-        request.confidence,
+        asked.confidence,
         units=[last.names[unit] for unit in last.unit[order]],
         time=last.time[order],
         level=sign * last.level[order],
@@ -125,25 +126,25 @@ def forecast(
         reading=read.log,
         notes=notes,
         _fans=Fans(best, read.paths, order, sign, failure),
-        _source=request.source,
+        _source=asked.source,
     )
 
 
-def _request(data: Any, options: dict[str, Any], fitted: Fit | None) -> Request:
+def _checked(data: Any, given: dict[str, Any], fitted: Fit | None) -> Options:
     """The options, with those that a given fit implies."""
-    known = [field.name for field in dataclasses.fields(Request)[1:]]
-    for name in options:
+    known = [field.name for field in dataclasses.fields(Options)[1:]]
+    for name in given:
         if name not in known:
             raise InputError.unknown("option", name, known)
     if fitted is not None and not isinstance(fitted, Fit):
         raise InputError(f"fitted = {fitted!r} must be what fit or load_fit returns")
-    if options.get("law") is not None or (fitted is not None and fitted.law):
+    if given.get("law") is not None or (fitted is not None and fitted.law):
         raise InputError("a forecast follows readings of wear, and a law of lives has none")
-    request = Request(data, **options)
-    if request.trend and request.profile is not None:
+    options = Options(data, **given)
+    if options.trend and options.profile is not None:
         raise InputError("a forecast takes --trend or --profile, not both. Leave one out")
     if fitted is None:
-        return request
+        return options
     if fitted.profiles:
         raise InputError("a forecast with profiles fits its own readings. Give --profile instead")
     implied: dict[str, Any] = {
@@ -154,12 +155,12 @@ def _request(data: Any, options: dict[str, Any], fitted: Fit | None) -> Request:
         "falling": fitted.falling,
         "resolution": fitted.resolution,
     }
-    others = [name for name in implied if getattr(request, name) != implied[name]]
-    request.refuse(
+    others = [name for name in implied if getattr(options, name) != implied[name]]
+    options.refuse(
         [*others, "profile", "compare", "new_level"], "is not part of the given fit. Leave it out"
     )
-    return Request(
-        data, **dict(options | implied, confidence=options.get("confidence", fitted.confidence))
+    return Options(
+        data, **dict(given | implied, confidence=given.get("confidence", fitted.confidence))
     )
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from renewal import InputError
+from renewal.models.fitting._api import Read
 from renewal.models.fitting._fit import Fit
-from renewal.models.fitting._reading._options import SECONDS, Unclear
+from renewal.models.fitting._options import SECONDS
+from renewal.models.fitting._reading._questions import Unclear
 from renewal.models.fitting._readings import Paths, Readings
-from renewal.models.fitting._request import Read
 
 _OWN = "last-reading"
 _OF_A_CALENDAR = ("days", "weeks", "months", "years")

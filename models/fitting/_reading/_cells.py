@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from renewal import InputError
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._headings import TIME_UNITS, heading_of
-from renewal.models.fitting._reading._options import Options, Unclear
+from renewal.models.fitting._reading._questions import Unclear
 
 UNCOMPUTED = "formula with no stored value; save it from a spreadsheet"
 _MISSING = {"", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}

@@ -4,6 +4,7 @@ A column gets a role from an option; or from a heading that is, as a whole, a us
 role, if no other heading suggests it; or because no other column is left. Otherwise we ask.
 """
 
+import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
@@ -13,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from renewal import InputError
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._cells import Column, as_cells, is_value
 from renewal.models.fitting._reading._files import read_table
-from renewal.models.fitting._reading._options import Choice, Options, Unclear, check_decoded, listed
+from renewal.models.fitting._reading._questions import Choice, Unclear, check_decoded, listed
 from renewal.models.fitting._reading._tables import Table, numbers_rows
 
 Found = TypeVar("Found")
@@ -31,14 +33,13 @@ _WITHOUT = {
 
 
 def interpret(
-    data: Any,
     options: Options,
     log: list[str],
     read: Callable[[Table, Options, list[str]], Found],
     trial: Callable[[Table, Options, list[str]], Any] | None = None,
 ) -> Found:
     """What `read` makes of a file or a data frame. A question shows answers that pass `trial`."""
-    table = read_table(data, options, log)
+    table = read_table(options.data, options, log)
     dead_ends: list[str] = []
 
     def answers(error: InputError, said: dict[str, Any]) -> Iterator[Choice]:
@@ -49,7 +50,7 @@ def interpret(
         dead_ends.extend([] if choices else error.args)
         for meaning, keywords in choices:
             try:
-                (trial or read)(table, options.adding(said | keywords), [])
+                (trial or read)(table, dataclasses.replace(options, **said | keywords), [])
                 yield meaning, said | keywords
             except InputError as further:
                 for rest, whole in islice(answers(further, said | keywords), 2):

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._cells import Column
 from renewal.models.fitting._reading._columns import Columns
-from renewal.models.fitting._reading._options import Options, Unclear, listed
+from renewal.models.fitting._reading._questions import Unclear, listed
 from renewal.models.fitting._readings import Readings
 
 _FAILURES = ["fail", "failed", "failure", "breakdown"]
@@ -52,7 +53,7 @@ def with_events(readings: Readings, column: Column, options: Options, log: list[
         return readings
 
     # A log gives the reading before an event, or that after it. The drops tell which, by word.
-    wear = readings.level * (-1 if options.falling else 1)
+    wear = readings.level * options.sign
     order = np.lexsort((-wear, readings.time, readings.unit))
     paths, code = pd.Series(wear[order]).groupby(readings.unit[order]), column.codes[order]
     into, out = (np.fmin(change, 0) for change in (paths.diff(), -paths.diff(-1)))

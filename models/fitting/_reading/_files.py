@@ -17,9 +17,10 @@ import pandas as pd
 
 from renewal import InputError
 from renewal.files import contents
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._cells import UNCOMPUTED, as_cells, is_value
 from renewal.models.fitting._reading._headings import heading_of
-from renewal.models.fitting._reading._options import Options, Unclear, listed
+from renewal.models.fitting._reading._questions import Unclear, listed
 from renewal.models.fitting._reading._tables import Table, with_header
 
 _MOST_BYTES, _MOST_CELLS = 200_000_000, 50_000_000

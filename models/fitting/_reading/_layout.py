@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from renewal import InputError
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._cells import Column, as_cells, as_name, is_value
 from renewal.models.fitting._reading._columns import Columns
 from renewal.models.fitting._reading._events import find_events
 from renewal.models.fitting._reading._headings import SUMMARY, heading_of
-from renewal.models.fitting._reading._options import Options, Unclear, listed
+from renewal.models.fitting._reading._questions import Unclear, listed
 from renewal.models.fitting._reading._tables import Table, numbers_rows
 
 # Between the share of steps one way less that of steps the other, along the two edges.

@@ -10,10 +10,11 @@ import pandas as pd
 
 from renewal import InputError
 from renewal.models.fitting._lives._data import Lives, checked
+from renewal.models.fitting._options import SECONDS, Options
 from renewal.models.fitting._reading._cells import Column, decimal_mark, read_numbers
 from renewal.models.fitting._reading._columns import Columns, array_columns, interpret
 from renewal.models.fitting._reading._headings import MEANINGS, TIME_UNITS
-from renewal.models.fitting._reading._options import SECONDS, Choice, Options, Unclear
+from renewal.models.fitting._reading._questions import Choice, Unclear
 from renewal.models.fitting._reading._status import RUNNING, is_status, read_status
 from renewal.models.fitting._reading._tables import Table
 from renewal.models.fitting._reading._times import read_times
@@ -22,10 +23,10 @@ _LIST = re.compile(r"(?i)suspen|\bcensored|zensier|not failed|unfailed")
 _AGES = "A life is an age, not a date, and a failure between two ages cannot be fitted"
 
 
-def read_lives(data: Any, options: Options, log: list[str]) -> tuple[Lives, str | None]:
-    """The lives in `data`, or else in `options.columns`, and the unit of their times if known."""
-    if data is not None:
-        return interpret(data, options, log, _from_table)
+def read_lives(options: Options, log: list[str]) -> tuple[Lives, str | None]:
+    """The lives in the data, or else in the arrays, and the unit of their times if known."""
+    if options.data is not None:
+        return interpret(options, log, _from_table)
     roles = array_columns(options.columns, "time")
     lives, unit = _read(roles, "", options, log)
     return checked(lives, roles["time"].place, log), unit

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from renewal import InputError
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._cells import (
     UNCOMPUTED,
     Column,
@@ -19,18 +19,18 @@ from renewal.models.fitting._reading._cells import (
 from renewal.models.fitting._reading._columns import array_columns, interpret
 from renewal.models.fitting._reading._events import with_events
 from renewal.models.fitting._reading._layout import find_layout
-from renewal.models.fitting._reading._options import Options, listed
+from renewal.models.fitting._reading._questions import listed
 from renewal.models.fitting._reading._tables import Table
 from renewal.models.fitting._reading._times import read_times
-from renewal.models.fitting._readings import Readings, Rules, to_paths
+from renewal.models.fitting._readings import Readings, to_paths
 
 _AGES = {"age", "life", "running", "run", "operating", "service", "since"}
 
 
-def gather(data: Any, options: Options, log: list[str]) -> Readings:
-    """The readings in `data`, or else in `options.columns`. `log` gets how they were read."""
-    if data is not None:
-        return interpret(data, options, log, _from_table, _to_paths)
+def gather(options: Options, log: list[str]) -> Readings:
+    """The readings in the data, or else in the arrays. `log` gets how they were read."""
+    if options.data is not None:
+        return interpret(options, log, _from_table, _to_paths)
     roles = array_columns(options.columns, "level")
     return _read(roles, roles["level"].place, "", options, log)
 
@@ -42,8 +42,7 @@ def _from_table(table: Table, options: Options, log: list[str]) -> Readings:
 
 
 def _to_paths(table: Table, options: Options, log: list[str]) -> None:
-    rules = Rules(options.decreases, noise=options.noise, falling=options.falling)
-    to_paths(_from_table(table, options, log), rules, log)
+    to_paths(_from_table(table, options, log), options, log)
 
 
 def _read(
@@ -74,7 +73,7 @@ def _read_once(readings: Readings, options: Options, log: list[str]) -> Readings
     """Rows that name no unit are a unit each, if they cannot be one path."""
     read = np.flatnonzero(~np.isnan(readings.time + readings.level))
     order = read[np.argsort(readings.time[read])]
-    gains = np.diff(readings.level[order]) * (-1 if options.falling else 1)
+    gains = np.diff(readings.level[order]) * options.sign
     is_path = np.diff(readings.time[order]).all() and (options.noise or np.all(gains >= 0))
     if is_path or readings.replaced.any() or options.decreases != "refuse":
         return readings

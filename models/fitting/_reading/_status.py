@@ -8,7 +8,7 @@ import numpy as np
 from renewal import InputError
 from renewal.models.fitting._reading._cells import Column
 from renewal.models.fitting._reading._headings import MEANINGS, NEUTRAL
-from renewal.models.fitting._reading._options import Unclear, listed
+from renewal.models.fitting._reading._questions import Unclear, listed
 
 _YES, _NO = {"1", "yes", "y", "true", "wahr", "ja"}, {"0", "no", "n", "false", "falsch", "nein"}
 RUNNING = [word for word, failed in MEANINGS.items() if len(word) > 1 and not failed]

@@ -9,7 +9,7 @@ import pandas as pd
 from renewal import InputError
 from renewal.models.fitting._reading._cells import Column, as_name, is_value
 from renewal.models.fitting._reading._headings import ROW_NUMBERS, SUMMARY, heading_of
-from renewal.models.fitting._reading._options import listed
+from renewal.models.fitting._reading._questions import listed
 
 _TOP_ROWS, _TOP_COLUMNS = 200, 100
 _SUMMARY_LINE = re.compile(rf"\n((?i:{SUMMARY.pattern}))(?=\n)")

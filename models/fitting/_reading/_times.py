@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from renewal import InputError
+from renewal.models.fitting._options import SECONDS, Options
 from renewal.models.fitting._reading._cells import DATE, Column, as_name, is_missing, read_numbers
 from renewal.models.fitting._reading._headings import TIME_UNITS
-from renewal.models.fitting._reading._options import SECONDS, Options, Unclear
+from renewal.models.fitting._reading._questions import Unclear
 
 _ANY_ORDER = ["%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%b %d %y", "%b %Y", "%Y %m"]
 _ORDERS = {

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, gammainc, kolmogorov, ndtr, ndtri
 
+from renewal.models.fitting._options import Form
 from renewal.models.fitting._wear._censored import chance_up_to
 from renewal.models.fitting._wear._filter import predicted_probabilities
 from renewal.models.fitting._wear._gains import GammaGains, VaryingGains
-from renewal.models.fitting._wear._increments import Form, Increments
+from renewal.models.fitting._wear._increments import Increments
 
 # Each test warns about at most this share of data sets that do follow the process.
 _FALSE_ALARMS = 0.005

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from renewal.models.fitting._options import Form
 from renewal.models.fitting._readings import Paths
-from renewal.models.fitting._wear._increments import Form, Increments
+from renewal.models.fitting._wear._increments import Increments
 
 
 class FittedReadings(NamedTuple):

@@ -8,26 +8,6 @@ from renewal.models.fitting._readings import Paths
 from renewal.models.fitting._wear._gains import Gains, gains_over
 
 
-class Form(NamedTuple):
-    """Which process is fitted, and with which further parameters."""
-
-    process: str = "gamma"
-    trend: bool = False
-    varying_units: bool = False
-    noise: bool = False
-    resolution: float | None = None
-
-    @property
-    def flags(self) -> str:
-        """As the command line writes it."""
-        extras = {
-            "--trend": self.trend,
-            "--varying-units": self.varying_units,
-            "--noise": self.noise,
-        }
-        return " ".join([f"--process {self.process}", *(flag for flag in extras if extras[flag])])
-
-
 class Increments(NamedTuple):
     """One entry for each increment, ordered by path and time. Paths count from 0.
 

@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
+from renewal.models.fitting._options import Form
 from renewal.models.fitting._search import Coordinate, Surface
 from renewal.models.fitting._wear._censored import log_chance
 from renewal.models.fitting._wear._filter import filter_paths
 from renewal.models.fitting._wear._gains import gathered
-from renewal.models.fitting._wear._increments import Form, Increments
+from renewal.models.fitting._wear._increments import Increments
 
 Likelihood = Callable[[dict[str, Any]], float]
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from renewal import InputError
 from renewal.models.fitting._estimate import Estimate
+from renewal.models.fitting._options import Form
 from renewal.models.fitting._profile import estimate_at
 from renewal.models.fitting._search import Peak, Surface, climb, maximize, rank_of, settle
 from renewal.models.fitting._wear._filter import GRIDS, level_for
-from renewal.models.fitting._wear._increments import Form, Increments
+from renewal.models.fitting._wear._increments import Increments
 from renewal.models.fitting._wear._likelihood import Chart
 from renewal.models.fitting._wear._normal import normal_log_likelihood
 from renewal.models.fitting._wear._plain import maximize_exact

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from renewal.models.fitting._readings import Paths, Readings, Rules
+from renewal.models.fitting._options import Options
+from renewal.models.fitting._readings import Paths, Readings
 from renewal.models.fitting._wear._gains import gains_over
 from renewal.models.fitting._wear._increments import Increments
 
@@ -20,14 +21,14 @@ def new_level(
     paths: Paths,
     data: Increments,
     values: dict[str, Any],
-    rules: Rules,
+    options: Options,
     log: list[str],
 ) -> float | None:
     """From the first readings of the units, or those after replacements if they show less wear.
 
     None if the readings do not show it.
     """
-    if rules.from_zero:
+    if options.from_zero:
         return 0.0
     starts, rise = paths.starts, data.gain.sum() / (data.path[-1] + 1)
     is_later = readings.replaced[paths.entry[starts]] | (
@@ -48,7 +49,7 @@ def new_level(
         not firsts.size or renewed.mean() < levels.mean() - values.get("noise", 0)
     ):
         levels, basis = renewed, "the readings after replacements"
-    levels = rules.sign * levels + 0.0
+    levels = options.sign * levels + 0.0
     span = f"({levels.min():.6g} to {levels.max():.6g})"
     if levels.std() > _ALIKE * rise:
         log.append(f"{basis} {span} differ too much to show what a new unit reads")

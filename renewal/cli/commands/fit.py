@@ -1,7 +1,7 @@
 """`renewal fit`: from inspection readings to a process of wear, or from lives to a law."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,17 +15,10 @@ NewLevel = Annotated[
 ]
 
 
-@shared.asks
+@shared.reads_data
 def command(
     data: shared.Data,
-    process: shared.Process = None,
-    trend: shared.Trend = False,
-    varying_units: shared.VaryingUnits = False,
-    noise: shared.Noise = False,
-    falling: shared.Falling = False,
-    from_zero: shared.FromZero = False,
     new_level: NewLevel = None,
-    profile: shared.Profile = None,
     law: Annotated[
         str | None, valued("NAME", "Fit lives: weibull, gamma, lognormal or exponential.")
     ] = None,
@@ -33,38 +26,25 @@ def command(
         bool, typer.Option("--compare", help="Also rank the other processes or laws by AIC.")
     ] = False,
     save: Annotated[Path | None, valued("FILE", "Save the fit as JSON, for a study.")] = None,
-    resolution: shared.Resolution = None,
-    decreases: shared.Decreases = "refuse",
-    confidence: Annotated[float, valued("P", "The level of the intervals.")] = 0.95,
-    time_unit: shared.TimeUnit = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
-    layout: shared.Layout = None,
-    unit: shared.Unit = None,
-    time: shared.Time = None,
-    level: shared.Level = None,
-    replaced: shared.Replaced = None,
     status: Annotated[str | None, hint("COLUMN", "whether each life ended in failure.")] = None,
     failed: Annotated[
         str | None, hint("A,B", "the values of the status that are failures.")
     ] = None,
     entry: Annotated[str | None, hint("COLUMN", "the ages at which watching began.")] = None,
     count: Annotated[str | None, hint("COLUMN", "how many lives a row stands for.")] = None,
-    decimal: shared.Decimal = None,
-    dates: shared.Dates = None,
-    encoding: shared.Encoding = None,
-    sheet: shared.Sheet = None,
+    **keywords: Any,
 ) -> None:
     """Fit wear to inspection readings, or a law to lives, and check whether it fits."""
-    given = dict(locals())
     source = shared.find_data(data)
     options.check_outputs([source], save=save, plot=plot)
 
-    own = ("data", "save", "plot", "as_json")
+    lives: Any = {"law": law, "status": status, "failed": failed, "entry": entry, "count": count}
     with output.progress("fitting"):
         from renewal.models.fitting import fit
 
-        fitted = fit(source, **{name: value for name, value in given.items() if name not in own})
+        fitted = fit(source, new_level=new_level, compare=compare, **lives, **keywords)
     # Files first: a reader that closes the pipe early, as `head` does, ends the command.
     if save:
         fitted.save(save)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from renewal.models.fitting import Forecast
 
 
-@shared.asks
+@shared.reads_data
 def command(
     data: shared.Data,
     failure_level: Annotated[float, valued("L", "The reading at which a unit has failed.")],
@@ -23,45 +23,22 @@ def command(
         str | None,
         valued("WHEN", "Count from this date or time, or last-reading. Default: the latest date."),
     ] = None,
-    process: shared.Process = None,
-    trend: shared.Trend = False,
-    varying_units: shared.VaryingUnits = False,
-    noise: shared.Noise = False,
-    falling: shared.Falling = False,
-    from_zero: shared.FromZero = False,
-    profile: shared.Profile = None,
     fit: Annotated[Path | None, valued("FILE", "Use a saved fit, rather than fit DATA.")] = None,
     save: Annotated[Path | None, valued("FILE", "Save the fit as JSON.")] = None,
-    resolution: shared.Resolution = None,
-    decreases: shared.Decreases = "refuse",
-    confidence: Annotated[
-        float | None, valued("P", "The level of the intervals. Default: 0.95.")
-    ] = None,
-    time_unit: shared.TimeUnit = None,
     csv: options.Csv = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
-    layout: shared.Layout = None,
-    unit: shared.Unit = None,
-    time: shared.Time = None,
-    level: shared.Level = None,
-    replaced: shared.Replaced = None,
-    decimal: shared.Decimal = None,
-    dates: shared.Dates = None,
-    encoding: shared.Encoding = None,
-    sheet: shared.Sheet = None,
+    **keywords: Any,
 ) -> None:
     """Give the remaining life of each unit in a file of readings, the most urgent first."""
-    given = {name: value for name, value in locals().items() if value is not None}
     source = shared.find_data(data)
     options.check_outputs([source, *([fit] if fit else [])], save=save, csv=csv, plot=plot)
 
-    own = ("data", "fit", "save", "csv", "plot", "as_json")
-    passed = {name: value for name, value in given.items() if name not in own}
+    keywords |= {"failure_level": failure_level, "within": within, "now": now}
     with output.progress("forecasting"):
         from renewal.models.fitting import forecast, load_fit
 
-        found = forecast(source, fitted=load_fit(fit) if fit else None, **passed)
+        found = forecast(source, fitted=load_fit(fit) if fit else None, **keywords)
     # Files first: a reader that closes the pipe early, as `head` does, ends the command.
     if save:
         found.fit.save(save)

@@ -110,6 +110,8 @@ def _parse_bound(text: str) -> list[float] | None:
 def _optimize(
     study: "Study", problem: dict[str, Any], keys: list[str], plot: Path | None, as_json: bool
 ) -> None:
+    import numpy as np
+
     from renewal import optimize
     from renewal._optimize._display._optimum import key_tables
     from renewal._optimize._sensitivity import check_other_keys
@@ -135,7 +137,8 @@ def _optimize(
     else:
         tables = key_tables(best)
         if spread is not None:
-            tables[0] = _with_intervals(tables[0], best, spread)
+            places = ((key, at) for key, one in best.at.items() for at in np.ndindex(np.shape(one)))
+            tables[0] = output.with_intervals(tables[0], places, spread)
         tables.append(output.results_table(best, spread=spread))
         for index, table in enumerate([*tables, *([_slopes_table(slopes)] if slopes else [])]):
             print(end="\n" * bool(index))
@@ -168,26 +171,9 @@ def _optimum_json(best: "Optimum", slopes: dict[str, Any], spread: Any) -> dict[
     if spread is not None:
         document["confidence"] = spread.confidence
         document["optimum_intervals"] = {
-            key: {
-                "standard_error": spread[key].error,
-                "interval": np.stack(spread.interval(key), axis=-1),
-            }
-            for key in best.at
-            if key in spread
+            key: output.spread_json(spread, key) for key in best.at if key in spread
         }
     return document
-
-
-def _with_intervals(table: Table, best: "Optimum", spread: Any) -> Table:
-    import numpy as np
-
-    cells = [
-        spread._interval_text(key, place) if key in spread else ""
-        for key, value in best.at.items()
-        for place in np.ndindex(np.shape(value))
-    ]
-    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
-    return Table([*table.header, f"{spread.confidence:.0%} interval from the fit"], rows)
 
 
 def _slopes_table(slopes: dict[str, dict[str, Any]]) -> Table:

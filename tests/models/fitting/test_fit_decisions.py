@@ -266,7 +266,7 @@ def test_every_kind_of_fit_comes_back_the_same(name, tmp_path):
         ({"process": "wiener"}, "process = 'wiener'"),
         ({"law": "weibull"}, "null beside a law"),
         ({"noise": -1}, "noise = -1"),
-        ({"profiles": ["a", "b"]}, "shape = 2.0 must be .* each of 2 profiles"),
+        ({"profiles": ["a", "b"]}, "shape = 2.0 must be 2 numbers"),
         ({"covariance": [[1, 0], [0, 1]]}, "5 by 5"),
         ({"ends": [[1, 2]]}, "ends = "),
         ({"ends": [[[0] * 5] * 2]}, "ends = "),

@@ -11,7 +11,7 @@ import pytest
 
 from renewal import InputError
 from renewal.models.fitting import fit
-from renewal.models.fitting._reading._options import Options
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._sources import gather
 from renewal.models.fitting._readings import _longest_rise
 
@@ -495,7 +495,7 @@ def test_no_code_page_is_guessed_and_no_names_merge(tmp_path, encoding, names):
     rows = [[names.split()[unit - 1], *rest] for unit, *rest in NUMBERED]
     (path := tmp_path / "data.csv").write_bytes(text_of(HEADER, rows).encode(encoding))
     assert_clean(fit(path))
-    assert gather(path, Options(encoding=encoding), []).names == names.split()
+    assert gather(Options(path, encoding=encoding), []).names == names.split()
 
 
 def test_a_code_page_is_asked_for_where_numbers_need_it(read):
@@ -517,12 +517,12 @@ def test_a_code_page_is_asked_for_where_numbers_need_it(read):
 )
 def test_the_units_that_headings_name(header, time_unit, expected):
     data = dict(zip(header.split(","), [[0, 24, 48], [0, 1, 3]], strict=True))
-    found = gather(data, Options(time_unit=time_unit), [])
+    found = gather(Options(data, time_unit=time_unit), [])
     assert (found.time_unit, found.level_unit, found.time[-1]) == expected
 
 
 def test_dates_share_one_clock():
     data = {"unit": list("AABB"), "date": ["2024-03-05", "2024-03-09", "2024-01-01", "2024-02-01"]}
-    found = gather(data | {"level": [0, 1, 0, 2]}, Options(), [])
+    found = gather(Options(data | {"level": [0, 1, 0, 2]}), [])
     assert (found.origin, found.time_unit) == (datetime.datetime(2024, 1, 1), "days")
     assert found.time.tolist() == [64, 68, 0, 31]

@@ -8,8 +8,8 @@ import pytest
 
 from renewal import InputError
 from renewal.models import fit
+from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._lives import read_lives
-from renewal.models.fitting._reading._options import Options
 from tests.models.fitting.test_fit_wear_forms import numbers
 
 TIME, FAILED = [3.5, 5.25, 8.0, 9.5, 12.0, 12.0], [True, False, True, True, False, False]
@@ -127,7 +127,7 @@ def test_damaged_files_never_crash(tmp_path):
             parts[at] = scraps[rng.integers(len(scraps))]
         path.write_text("".join(parts))
         try:
-            assert read_lives(path, Options(), [])[0].failures > 0
+            assert read_lives(Options(path, law="weibull"), [])[0].failures > 0
         except InputError:
             refused += 1
     assert 30 < refused < 270

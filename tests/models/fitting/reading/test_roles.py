@@ -225,7 +225,7 @@ def test_series_under_unrelated_words_may_be_measures(run):
 
 def test_an_answer_includes_those_to_the_next_questions(run):
     message, pasted = run("Unit,Hours,Rest,Spiel", PUMPS, TIMES, 9 - np.array(WEAR), RISING)
-    assert "--falling --json --level Rest" in message and pytest.approx(SHAPE) in pasted
+    assert "--json --falling --level Rest" in message and pytest.approx(SHAPE) in pasted
 
 
 @pytest.mark.parametrize(
