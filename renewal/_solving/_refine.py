@@ -27,6 +27,8 @@ _WITHIN_REACH = 100
 # If they still miss it, they are given from these orders, provided that the first digit is known.
 _ROUGH_ORDERS = (7, 9)
 _ROUGHEST = 0.5
+# Kernels leave out links that are fainter than about this.
+_VANISHING = 1e-90
 
 Names = tuple[str, ...] | None
 
@@ -203,3 +205,13 @@ def with_times_alone(model: Model, found: Refined, tolerance: Tolerance) -> Refi
         errors={name: errors[name][()] for name in found.values},
         missed=[name for name in found.missed if not allows(name, values[name], errors[name])],
     )
+
+
+def with_underflow(model: Model, found: Refined) -> Refined:
+    """Give an error to each result of 0, which may be one that is too small for the method."""
+    is_lost = {name: (found.values[name] == 0) & (e == 0) for name, e in found.errors.items()}
+    if not any(map(np.any, is_lost.values())):
+        return found
+    scales = model.result_scales()
+    errors = {n: e + is_lost[n] * _VANISHING * scales.get(n, 0.0) for n, e in found.errors.items()}
+    return found._replace(errors=errors)

@@ -25,6 +25,7 @@ from renewal._solving._refine import (
     first_grid,
     refine,
     with_times_alone,
+    with_underflow,
 )
 from renewal.errors import InputError, ToleranceError
 from renewal.kernels._grid import Grid
@@ -152,6 +153,7 @@ def solve(
         grid = grid or first_grid(known, tolerance.tol)
         found = refine(known, grid, names, tolerance, on_one_grid=is_traced(model))
         found = with_times_alone(known, found, tolerance)
+    found = with_underflow(known, found)
     solution = _solution(found, known, not found.missed, tolerance, names)
     if strict and found.missed:
         missed = ", ".join(f"{n} (error {np.max(found.errors[n]):.1e})" for n in found.missed)

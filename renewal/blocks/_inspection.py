@@ -50,7 +50,7 @@ def inspection(
         A `Wear`, and x is the wear. Or a law of lives, and x is the age: there is then no level to
         read, and what is found is the age ``x + after``.
     after
-        The time until the inspection. It may depend on x; name its kinks in the `Interval`.
+        The time until the inspection. It may depend on x.
     failure_level
         The wear from which the unit has failed.
     noise

@@ -27,7 +27,7 @@ class Interval(NamedTuple):
     Attributes
     ----------
     kinks
-        States where the solution has a kink. It must not jump inside an interval: use two.
+        States where the solution has a kink, beyond those at which the rules themselves break.
     rough_low, rough_high
         Whether the solution behaves like a fractional power or a logarithm at that end.
     panels
