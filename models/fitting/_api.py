@@ -15,8 +15,7 @@ from renewal.models.fitting._lives._likelihood import FAMILIES, estimate_lives
 from renewal.models.fitting._options import Form, Options
 from renewal.models.fitting._readings import Paths, Readings, to_paths, with_increments, with_zeros
 from renewal.models.fitting._wear._diagnostics import diagnose
-from renewal.models.fitting._wear._fitted import FittedReadings
-from renewal.models.fitting._wear._increments import Increments
+from renewal.models.fitting._wear._increments import FittedReadings, Increments
 from renewal.models.fitting._wear._maximum import estimate_wear
 from renewal.models.fitting._wear._new_level import new_level
 from renewal.models.fitting._wear._usage import estimate_usage, joined

@@ -39,13 +39,6 @@ class StudyFits:
         """The files that were read."""
         return tuple(self._fits)
 
-    @property
-    def covariance(self) -> np.ndarray:
-        """Of the numbers of all the fits."""
-        from scipy.linalg import block_diag
-
-        return block_diag(*(fit.covariance for fit, _ in self._fits.values()))
-
     def levels(self, word: Any, study: dict[str, Any]) -> Levels:
         """The scale that the study's key `levels` names."""
         wears = {path.name: fit for path, (fit, _) in self._fits.items() if fit.process}

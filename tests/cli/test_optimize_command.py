@@ -106,6 +106,7 @@ def test_trade_off(capsys, tmp_path):
 def test_a_saved_fit_gives_an_interval_for_the_threshold(capsys, tmp_path):
     from renewal import optimize as optimum_of
     from renewal.cli.studies import load_study
+    from renewal.models.fitting import load_fit
 
     saved = tmp_path / "wear.json"
     assert main(["fit", "simulated-wear", "--save", str(saved)]) == 0
@@ -121,7 +122,7 @@ def test_a_saved_fit_gives_an_interval_for_the_threshold(capsys, tmp_path):
     keys = ("wear.shape", "wear.rate")
     slopes = np.array([(threshold(key, 1e-3) - threshold(key, -1e-3)) / 2e-3 for key in keys])
     spread = found["optimum_intervals"]["threshold"]
-    expected = math.sqrt(slopes @ study.fit.covariance @ slopes)
+    expected = math.sqrt(slopes @ load_fit(*study.fit.paths).covariance @ slopes)
     assert spread["standard_error"] == pytest.approx(expected, rel=1e-4)
     assert spread["interval"][0] < found["optimum"]["threshold"] < spread["interval"][1]
     assert "interval" in found["results"]["long_run_unavailability"]

@@ -130,3 +130,8 @@ def test_fits_in_two_units_of_time_are_refused(command_line):
     line = "solve sequential-checking --set inspection.0.fit=hours.json"
     line += " --set inspection.1.fit=days.json"
     assert "one unit of time" in command_line(line, status=2)
+
+
+def test_validate_checks_the_same_model(gauge):
+    read, worn = gauge[2](f"validate {MONITORED} --group convergence", 20, 12)
+    assert read["passed"] and read["checks"] and read == worn

@@ -8,7 +8,7 @@ import numpy as np
 from renewal.models.fitting._forecast._futures import CHANCES, Futures
 from renewal.models.fitting._forecast._state import States, Units, states_of
 from renewal.models.fitting._readings import Paths
-from renewal.models.fitting._wear._gains import GammaGains, VaryingGains, gains_over
+from renewal.models.fitting._wear._gains import GammaGains, VaryingGains, gains_over, solve_rising
 
 QUANTILES = {"remaining_life_p05": 0.05, "median_remaining_life": 0.5, "remaining_life_p95": 0.95}
 # The mean is the integral of the survival, by a Gauss rule between each two of these quantiles.
@@ -102,21 +102,6 @@ class Outlook:
         if within is not None:
             results["failure_probability"] = (1 - below(failure, within + unread)[:, 0]).clip(0, 1)
         return results
-
-
-def solve_rising(
-    excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """Where rising functions pass 0, or the end nearest to that: bisection, and then secants."""
-    under, over = excess(low), excess(high)
-    for step in range(21):
-        with np.errstate(all="ignore"):
-            share = 0.5 if step < 18 else np.nan_to_num(under / (under - over)).clip(0, 1)
-        middle = np.where(under >= 0, low, low + share * (high - low))
-        found = excess(middle)
-        low, under = np.where(found < 0, [middle, found], [low, under])
-        high, over = np.where(found < 0, [high, over], [middle, found])
-    return middle
 
 
 class Fans(NamedTuple):

@@ -17,6 +17,7 @@ from renewal import InputError
 from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._cells import Column, as_cells, is_value
 from renewal.models.fitting._reading._files import read_table
+from renewal.models.fitting._reading._headings import UNITS
 from renewal.models.fitting._reading._questions import Choice, Unclear, check_decoded, listed
 from renewal.models.fitting._reading._tables import Table, numbers_rows
 
@@ -217,7 +218,13 @@ class Columns:
             )
 
     def describe(self, form: str, others: Sequence[Column] = ()) -> list[str]:
-        """The roles and the columns left out, for the log."""
+        """The roles and the columns left out, for the log. None of those may mix units."""
+        for one in (one for one in self.free if str([*one.sample, ""][0]).casefold() in UNITS):
+            units = {UNITS.get(word) for word in one.words if word}
+            if None not in units and len(units) > 1 and max(map(len, one.words)) > 1:
+                raise InputError(
+                    f"{one} gives different units: {listed(one.words)}. Convert the numbers to one"
+                )
         used = {one: role for role, one in self.used.items()}
         taken = {*used, *others}
         left = [one for one in self.all if one not in taken and one.sample]

@@ -19,6 +19,7 @@ _SPELLINGS = {
 TIME_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _SPANS = " ".join(word for word in TIME_UNITS if word not in ("s", "d"))
 _MEASURES = "mm cm um μm nm mils pct percent ppm"
+UNITS = TIME_UNITS | {word: word.replace("μ", "u") for word in _MEASURES.split()}
 _FAILED = "failed failure failures fail event dead died death broken observed uncensored exact "
 _FAILED += "ausfall ausfalle ausgefallen"
 _RUNNING = "suspended suspension suspensions censored running working alive survived survivor "
@@ -70,6 +71,7 @@ _SUGGESTING = {role: {*own, *_HINTS.get(role, "").split()} for role, (own, _) in
 # These spare a question. A label describes a unit or its use, and a note may also tell its fate.
 _LABELS = "site location plant area region line model make manufacturer supplier vendor batch lot "
 _LABELS += "operator inspector technician temperature temp celsius load stress voltage speed cost"
+_LABELS += " price pressure humidity"
 _NOTES = "remark remarks comment comments note notes description type mode cause reason"
 _ASIDES = dict.fromkeys(_LABELS.split(), "label") | dict.fromkeys(_NOTES.split(), "note")
 ROW_NUMBERS = re.compile(r"(?i)(#|no|nr|id|row( no| number)?|index|obs|unnamed: 0)\.?|n|number|")

@@ -188,7 +188,7 @@ def _in_columns(table: Table, options: Options, log: list[str]) -> dict[str, Col
     if not options.layout and _may_be_measures(series):
         raise Unclear(
             f"{listed(series)} may be units, or different measures of one unit. Give --layout "
-            "columns, or name the wear with --level",
+            "columns, or name the wear with --level. For times to failure, give --law",
             _WIDE[1:]
             + [(f"{one} holds the level", {"level": columns.key(one)}) for one in series[:5]],
         )

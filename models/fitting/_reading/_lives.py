@@ -20,6 +20,8 @@ from renewal.models.fitting._reading._tables import Table
 from renewal.models.fitting._reading._times import read_times
 
 _LIST = re.compile(r"(?i)suspen|\bcensored|zensier|not failed|unfailed")
+# Some row of grouped lives counts fewer units than this.
+_SERIALS_FROM = 10_000
 _AGES = "A life is an age, not a date, and a failure between two ages cannot be fitted"
 
 
@@ -52,6 +54,7 @@ def _from_table(table: Table, options: Options, log: list[str]) -> tuple[Lives, 
     columns.ask("count", _could_count(columns))
     log += columns.describe("lives: ")
     lives, unit = _read(columns.used, table.separator, options, log)
+    _check_last_row(lives.time, table)
     for one in columns.free if "unit" not in given else ():
         may_name = not one.numeric or (one is columns.free[0] and one.whole)
         if may_name or "unit" in one.heading.hints:
@@ -81,10 +84,14 @@ def _is_age(one: Column) -> bool:
 def _could_be_life(one: Column, time: Column) -> bool:
     """Not in a unit of something else, not serial numbers, and not what its heading suggests."""
     is_other = one.heading.bracket and one.heading.time_unit not in TIME_UNITS.values()
-    is_serial = one.whole and one.rough.size > 3 and np.ptp(one.rough) < one.rough.size
+    is_serial = (
+        one.whole
+        and one.rough.size > 3
+        and np.ptp(one.rough) < max(one.rough.size, min(one.rough) / 10)
+    )
     is_less = one.rough.size and time.rough.size and np.median(one.rough) < np.median(time.rough)
     is_told = one.heading.sense is not None or (one.heading.hints and is_less)
-    return not (is_other or is_serial or is_told)
+    return one.numeric and not (is_other or is_serial or is_told)
 
 
 def _is_count(one: Column) -> bool:
@@ -138,7 +145,7 @@ def _could_count(columns: Columns) -> list[Column]:
     unsaid = [
         one for one in able if one.heading.sense or not (one.heading.usual or one.heading.hints)
     ]
-    unsaid = [one for one in unsaid if one.whole]
+    unsaid = [one for one in unsaid if one.whole and min(one.rough) < _SERIALS_FROM]
     keys = {role: one.codes for role, one in columns.used.items() if unsaid}
     if columns.rivals("unit", bool) or pd.DataFrame(keys).duplicated().any():
         unsaid = [one for one in unsaid if 1 in one.rough]
@@ -170,6 +177,18 @@ def _stacked(table: Table, given: dict[str, Any], log: list[str]) -> tuple[Table
     cells = np.c_[times, np.repeat(["failure", "suspension"], table.rows.size)]
     both = Table(cells, np.tile(table.rows, 2), np.array([1, 2]), header, table.separator)
     return both.take(times != ""), given | {"time": 1, "status": 2}
+
+
+def _check_last_row(time: np.ndarray, table: Table) -> None:
+    """A total or a mean may stand below the lives under any name, or none."""
+    if time.size > 5:
+        is_apart = np.diff(table.rows[-3:], 2)[0] > 0 or table.cells[-1, 0] == ""
+        is_mean = is_apart and np.isclose(time[-1], time[:-1].mean(), rtol=5e-3, atol=0)
+        if is_mean or np.isclose(time[-1], time[:-1].sum(), rtol=1e-6, atol=0):
+            raise InputError(
+                f"row {table.rows[-1]} holds the {'mean' if is_mean else 'sum'} of the times "
+                "above it. Delete it; or, if it is a life, move it up among them"
+            )
 
 
 def _check_independent(lives: Lives, column: Column, is_named: bool = True) -> None:

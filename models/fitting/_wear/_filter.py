@@ -38,8 +38,6 @@ class Filtered(NamedTuple):
 
     Attributes
     ----------
-    errors
-        The nodes.
     log_likelihood
         Of each path.
     masses
@@ -48,7 +46,6 @@ class Filtered(NamedTuple):
         By path and rate. Without variation there is one.
     """
 
-    errors: np.ndarray
     log_likelihood: np.ndarray
     masses: np.ndarray
     rates: np.ndarray
@@ -62,7 +59,7 @@ def filter_paths(data: Increments, values: dict[str, Any], level: int) -> Filter
     logs = np.transpose([run[0] for run in runs]) + log_weights
     total = logsumexp(logs, axis=1)
     masses = np.stack([run[1] for run in runs], axis=1) * np.exp(logs - total[:, None])[..., None]
-    return Filtered(noise * nodes(level), total, masses, rates)
+    return Filtered(total, masses, rates)
 
 
 def predicted_probabilities(data: Increments, values: dict[str, Any]) -> np.ndarray:

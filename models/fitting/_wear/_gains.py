@@ -1,5 +1,6 @@
 """The laws of gains of wear, in NumPy. Their fields are arrays with an entry for each gain."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,12 +118,27 @@ def gain_band(
     scores, weights = np.polynomial.hermite_e.hermegauss(15)
     errors = np.sqrt(noisy) * values.get("noise", 0.0) * scores[:, None, None]
     chances = np.array([tails[0], 0.5, tails[1]])[:, None]
-    low, high = errors.min() + 0 * mean, errors.max() + 100 * (mean + np.sqrt(variance))
-    for _ in range(40):
-        middle = (low + high) / 2
-        below = np.average(laws.cdf(np.maximum(middle - errors, 0.0)), 0, weights) < chances
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return np.array([low[0], low[1] if variation else mean, low[2]])
+    ends = errors.min() + 0 * mean, errors.max() + 100 * (mean + np.sqrt(variance))
+    low, middle, high = solve_rising(
+        lambda x: np.average(laws.cdf(np.maximum(x - errors, 0.0)), 0, weights) - chances,
+        *(np.tile(end, (3, 1)) for end in ends),
+    )
+    return np.array([low, middle if variation else mean, high])
+
+
+def solve_rising(
+    excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Where rising functions pass 0, or the end nearest to that: bisection, and then secants."""
+    under, over = excess(low), excess(high)
+    for step in range(21):
+        with np.errstate(all="ignore"):
+            share = 0.5 if step < 18 else np.nan_to_num(under / (under - over)).clip(0, 1)
+        middle = np.where(under >= 0, low, low + share * (high - low))
+        found = excess(middle)
+        low, under = np.where(found < 0, [middle, found], [low, under])
+        high, over = np.where(found < 0, [high, over], [middle, found])
+    return middle
 
 
 def rows_of(gains: Gains, rows: Any) -> Gains:

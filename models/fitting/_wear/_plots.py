@@ -8,8 +8,8 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.special import betaincinv
 
 from renewal.models.fitting._wear._diagnostics import predicted
-from renewal.models.fitting._wear._fitted import FittedReadings
 from renewal.models.fitting._wear._gains import gain_band
+from renewal.models.fitting._wear._increments import FittedReadings
 
 _MOST_PATHS = 200
 _MOST_NAMED = 8

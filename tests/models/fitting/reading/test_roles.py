@@ -74,6 +74,8 @@ def run(tmp_path, capsys):
             "Pump,Hours,Status,Druck (bar),Stufe",
             [NAMES, HOURS, STATUS, COUNTS, [1.5, 2.5] * 3 + [2.5]],
         ),
+        ("Kennung,Hours,Status", [[f"1{at}-P-2A" for at in range(7)], HOURS, STATUS]),
+        ("Seriennummer,Hours,Status", [480_011 + 137 * np.arange(7), HOURS, STATUS]),
         ("Pump,TBF,Status", ["AABBACC", HOURS, STATUS]),
         ("Failure times,Suspensions", LISTS),
         ("Censored (h),Failed (h)", LISTS[::-1]),
@@ -132,6 +134,9 @@ def test_lives_that_are_asked_about(run, header, columns, option, rate):
         ("Hours,Failures,Suspensions", [HOURS, COUNTS, SMALL], "may count failures"),
         ("Installed,Removed,Celsius", [DATES, DATES, SMALL], "not a date"),
         ("Hours,Event,Celsius", [["soon"] * 7, STATUS, SMALL], "'soon' is not a number"),
+        ("Life,Unit", [HOURS, told("h", "days")], "different units"),
+        ("Pump,Hours", [[*NAMES, "All pumps"], [*HOURS, sum(HOURS)]], "row 9 holds the sum"),
+        ("Pump,Hours", [[*NAMES, ""], [*HOURS, 2869]], "row 9 holds the mean"),
         ("Hours", [[*HOURS, "5000+"]], "'5000+' is not a number"),
     ],
 )
