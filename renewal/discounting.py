@@ -144,8 +144,8 @@ class _Discounted(Kernel):
             return jnp.stack([jnp.sum(weights * sources[name], axis=1) for name in names])
 
         if term.singular or is_endless(term):
-            points = rule(until, term.knots, term.singular, self.grid, jumps=term.jumps)[:2]
-            total = by_piece(*points).sum(axis=1)
+            whole = rule(until, term.knots, term.singular, self.grid, jumps=term.jumps)[:2]
+            total = by_piece(*whole).sum(axis=1)
         else:
             # The pieces between knots are the same for every `until`, so many reads share them.
             edges = rule_edges(term.length, term.knots, False, self.grid, jumps=term.jumps)[0][:-1]

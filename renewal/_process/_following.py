@@ -234,8 +234,9 @@ class _Surveyor(Probe):
 @program
 def _needs(process: Any, *, room: Breaks) -> tuple[Any, Any, Need, Need]:
     """The most jumps and kinks in an interval, its other needs, and those of any integral."""
-    in_states, breaks = [(0, 0, Need())], []
-    starts = [tuple(jnp.ravel(one)[:1] for one in process.beginning())]
+    in_states: list[Any] = [(0, 0, Need())]
+    breaks: list[Any] = []
+    starts: list[Any] = [tuple(jnp.ravel(one)[:1] for one in process.beginning())]
     states = process.states()
     for index, part in enumerate(states):
         if isinstance(part, Interval):
@@ -258,8 +259,8 @@ def _needs(process: Any, *, room: Breaks) -> tuple[Any, Any, Need, Need]:
     x, origin = (jnp.concatenate([jnp.ravel(one[at]) for one in starts]) for at in (0, 1))
     # Blocks read no time, so one will do for them.
     shares = _TIMES[: len(_TIMES) if outline(process).has_densities else 1]
-    rows = (jnp.repeat(one, len(shares)) for one in (x, origin.astype(int)))
-    each = jax.vmap(integrals)(*rows, np.tile(shares, len(x)))
+    x, origin = (jnp.repeat(one, len(shares)) for one in (x, origin.astype(int)))
+    each = jax.vmap(integrals)(x, origin, np.resize(shares, len(x)))
     return *_most(in_states), jax.tree.map(jnp.max, each)
 
 

@@ -144,8 +144,9 @@ def _mass_flaws(process: Any, grid: Grid, mass: np.ndarray, negative: np.ndarray
     if not named(flaws):
         return flaws
     # An error of quadrature changes with the rule, and a flaw does not.
-    finer = _finer_masses(process, grid)
-    return mass_flaws(*finer, _LOST_MASS + 10 * (abs(finer[0] - mass) + abs(finer[1] - negative)))
+    finer, finer_negative = _finer_masses(process, grid)
+    change = abs(finer - mass) + abs(finer_negative - negative)
+    return mass_flaws(finer, finer_negative, _LOST_MASS + 10 * change)
 
 
 @program

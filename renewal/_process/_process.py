@@ -74,7 +74,7 @@ class Process(Model):
             declared.insert(again[0], ("_", KW_ONLY))
         if not hasattr(cls, "discount_rate") and "discount_rate" not in dict(declared):
             cls.discount_rate = number(at_least=0, default=None)
-            cls.discount_rate.kw_only = True  # type: ignore[attr-defined]
+            cls.discount_rate.kw_only = True
             declared.append(("discount_rate", jax.Array | None))
         cls.__annotations__ = dict(declared)
 

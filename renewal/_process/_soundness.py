@@ -79,7 +79,8 @@ def block_flaws(parts: Sequence[Any]) -> Flaws:
 
 def _setting_flaws(block: Block) -> Flaws:
     """A law that is made from the state or from a key was traced, so nothing has checked it."""
-    down, flaws = jnp.asarray(block.running.down, float), OrderedDict()
+    down = jnp.asarray(block.running.down, float)
+    flaws: Flaws = OrderedDict()
     flaws["down = {:.6g} must lie from 0 to 1"] = ~((down >= 0) & (down <= 1)), down
     for name, value in vars(block).items():
         if name in ("after", "age", "noise") and value is not None:

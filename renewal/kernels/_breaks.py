@@ -109,7 +109,7 @@ class _Pieces(NamedTuple):
         """Weights by (piece, point), and values times the width, with a further axis."""
         points, widths = mapped(low[:, None], high[:, None], unit[None, :], self.graded)
         values = _finite(jax.vmap(self.function.values)(points.ravel()))
-        weights = np.ones(points.shape)
+        weights: Any = np.ones(points.shape)
         if self.weight is not None:
             weights = abs(_finite(jax.vmap(self.weight)(points.ravel()))).reshape(points.shape)
         values = values.reshape(*points.shape, -1) * widths[..., None]

@@ -29,13 +29,11 @@ def _compared(one: Any, other: Any = 0.0) -> jax.Array:
 
 
 # From the operands of an operation to the arguments of its switches.
-_AT_ZERO: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"), _compared),
-    **dict.fromkeys(("abs", "sign"), _compared),
-    **dict.fromkeys(("reduce_max", "reduce_min", "argmax", "argmin", "sort"), _pairs),
-    **dict.fromkeys(("cummax", "cummin"), _pairs),
-    "clamp": lambda low, value, high: jnp.stack([_compared(value, low), _compared(value, high)]),
-}
+_COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min", "abs", "sign")
+_ORDERINGS = ("reduce_max", "reduce_min", "argmax", "argmin", "sort", "cummax", "cummin")
+_AT_ZERO: dict[str, Callable[..., Any]] = dict.fromkeys(_COMPARISONS, _compared)
+_AT_ZERO |= dict.fromkeys(_ORDERINGS, _pairs)
+_AT_ZERO["clamp"] = lambda low, x, high: jnp.stack([_compared(x, low), _compared(x, high)])
 _AT_WHOLE_NUMBERS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("floor", "ceil", "to_integer"), jnp.positive),
     "round": lambda value: value + 0.5,
@@ -48,7 +46,7 @@ _LINEAR = {"add", "add_any", "sub", "neg", "convert_element_type", "copy", "stop
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "concatenate", "stack", "reduce_sum"}
 # These are linear if no more than one operand varies, and `div` if that is the first.
 _PRODUCTS = ("mul", "dot_general", "div")
-_CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
+_CALLS = ("jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call")
 # Longer loops and larger arrays are the series and rules of special functions, which are seamless.
 _LONGEST_LOOP, _LARGEST_ARRAY = 16, 256
 

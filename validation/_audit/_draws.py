@@ -253,7 +253,7 @@ def _own(form: str, dice: _Dice) -> Model:
         return Stepped(wear(unit, rate), top / rate, level, price, extra, period, form)
     age = unit * dice.log(0.2, 4)
     level = age * dice.edge(dice.log(1e-3, 1.2), 0.5, 0.99)
-    time = age * dice.edge(dice.log(0.3, 8), 1, 3)
+    time: Any = age * dice.edge(dice.log(0.3, 8), 1, 3)
     lifetime = law("weibull", shape=dice.edge(dice.log(0.6, 5), 1), scale=unit)
     return Warranty(lifetime, age, level, price, extra, form, time=time)
 

@@ -26,10 +26,10 @@ class Warranty(Process):
     """Age replacement, where a failure before about the age `level` costs `extra` more."""
 
     lifetime: Weibull
-    age: jax.Array = number(above=0)
-    level: jax.Array = number(above=0)
-    price: jax.Array = number(at_least=0)
-    extra: jax.Array = number(at_least=0)
+    age: Any = number(above=0)
+    level: Any = number(above=0)
+    price: Any = number(at_least=0)
+    extra: Any = number(at_least=0)
     form: str = choice(*_COSTS)
 
     def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
@@ -62,11 +62,11 @@ class Stepped(Process):
     """
 
     wear: GammaWear
-    threshold: jax.Array = number(above=0)
-    level: jax.Array = number(above=0)
-    price: jax.Array = number(at_least=0)
-    extra: jax.Array = number(at_least=0)
-    period: jax.Array = number(above=0)
+    threshold: Any = number(above=0)
+    level: Any = number(above=0)
+    price: Any = number(at_least=0)
+    extra: Any = number(at_least=0)
+    period: Any = number(above=0)
     form: str = choice("found", "state")
 
     def states(self) -> list[Interval]:
