@@ -5,8 +5,7 @@ it. A log-gamma of 200 times is then computed again for each of 60 nodes. A barr
 result has it computed once, which takes a fifth off the run of the repair models.
 
 XLA also turns ``x / 0.1`` into ``x * 10`` and ``log(exp(x))`` into ``x``, and rounds ``a * b + c``
-only once. Adding a zero that it cannot see through prevents that. With the sign of −0 it changes
-no number.
+only once. Subtracting a zero that it cannot see through prevents that, and changes no number.
 """
 
 from collections import defaultdict
@@ -49,14 +48,20 @@ _MERGED = {"exp", "pow", "sqrt", "rsqrt", "div"}
 
 def rewritten(steps: Steps) -> Callable[..., list[Any]]:
     """The function of a trace's flat inputs."""
-    stored = _worth_storing(steps.needed)
+    stored, exact = _worth_storing(steps.needed), before_jumps(steps.needed, set())
     # XLA cannot compile a barrier within a small loop, so all are made outside.
-    return lambda *inputs: _function(steps, jax.lax.optimization_barrier(-0.0), stored)(*inputs)
+    return lambda *given: _function(steps, jax.lax.optimization_barrier(0.0), exact, stored)(*given)
 
 
-def _function(steps: Steps, zero: jax.Array, stored: set[int] | None = None) -> Callable:
-    """Without `stored` it is a loop's body or a branch, and any result may lead to a jump."""
-    exact = before_jumps(steps.needed, set(steps.outputs) if stored is None else set())
+def _inner(traced: Any, zero: jax.Array, meets_jump: bool, carried: range = range(0)) -> Callable:
+    """A branch or a loop's body. Its results may meet a jump outside, or in the next turn."""
+    exact = before_jumps((steps := Steps(traced)).needed, set())
+    if meets_jump or not exact.isdisjoint(carried):
+        exact = before_jumps(steps.needed, set(steps.outputs))
+    return _function(steps, zero, exact, set())
+
+
+def _function(steps: Steps, zero: jax.Array, exact: set[int], stored: set[int]) -> Callable:
     flagged = flag_products(steps.needed)
 
     def function(*inputs: Any) -> list[Any]:
@@ -69,17 +74,16 @@ def _function(steps: Steps, zero: jax.Array, stored: set[int] | None = None) -> 
             )
             is_exact = first in exact and step.name in ARITHMETIC and out.dtype.kind == "f"
             if is_exact and step.name == "div":
-                given[1] = jax.lax.add(given[1], _zeros(zero, out))
+                given[1] = jax.lax.sub(given[1], _zeros(zero, out))
             if first in flagged:
                 values = where_flag(jnp.where, flagged[first], *given)
             else:
-                values = _applied(step.equation, zero, *given)
+                values = _applied(step.equation, zero, not exact.isdisjoint(step.found), *given)
             if is_exact or (step.name in _MERGED and out.dtype.kind == "f"):
-                values = jax.lax.add(values, zero.astype(out.dtype))
+                values = jax.lax.sub(values, zero.astype(out.dtype))
             values = values if step.equation.primitive.multiple_results else [values]
             for slot, value in zip(step.found, values, strict=True):
-                is_stored = stored is not None and slot in stored
-                slots[slot] = jax.lax.optimization_barrier(value) if is_stored else value
+                slots[slot] = jax.lax.optimization_barrier(value) if slot in stored else value
         return [slots[slot] for slot in steps.outputs]
 
     return function
@@ -90,13 +94,13 @@ def _zeros(zero: jax.Array, like: Any) -> jax.Array:
     return jax.lax.iota(like.dtype, like.size).reshape(like.shape) * zero.astype(like.dtype)
 
 
-def _applied(equation: Any, zero: jax.Array, *given: Any) -> Any:
+def _applied(equation: Any, zero: jax.Array, meets_jump: bool, *given: Any) -> Any:
     name, params = equation.primitive.name, equation.params
     if name == "cond":
-        branches = [_function(Steps(branch), zero) for branch in params["branches"]]
+        branches = [_inner(branch, zero, meets_jump) for branch in params["branches"]]
         return jax.lax.switch(given[0], branches, *given[1:])
     if name == "while":
-        test, body = (_function(Steps(params[key]), zero) for key in ("cond_jaxpr", "body_jaxpr"))
+        test, body = (_inner(params[key], zero, True) for key in ("cond_jaxpr", "body_jaxpr"))
         middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         return jax.lax.while_loop(
             lambda state: test(*given[:middle], *state)[0],
@@ -104,7 +108,8 @@ def _applied(equation: Any, zero: jax.Array, *given: Any) -> Any:
             list(given[end:]),
         )
     if name == "scan":
-        body, (fixed, carried) = _function(Steps(params["jaxpr"]), zero), scan_counts(params)
+        fixed, carried = scan_counts(params)
+        body = _inner(params["jaxpr"], zero, meets_jump, range(fixed, fixed + carried))
 
         def turn(state: list[Any], row: tuple) -> tuple[list[Any], list[Any]]:
             found = body(*given[:fixed], *state, *row)

@@ -141,3 +141,13 @@ def test_overflow_has_one_answer():
 
     for found in both_ways(function, np.array([0.0, 800.0])):
         np.testing.assert_equal(found, ([1, 0], [1, np.nan], [0, np.inf]))
+
+
+def test_a_jump_after_a_loop_or_in_its_next_turn():
+    def function(x):
+        inside = lax.scan(lambda y, _: (y / 0.1, jnp.floor(y)), x, length=2)[1]
+        return inside[1], jnp.floor(lax.map(lambda row: row / 0.1, x))
+
+    x = np.arange(1, 41).reshape(4, 10) / 10
+    with interpreting(0):
+        np.testing.assert_equal(program(function)(x), (np.floor(x / 0.1),) * 2)
