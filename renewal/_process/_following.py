@@ -260,7 +260,7 @@ def _needs(process: Any, *, room: Breaks) -> tuple[Any, Any, Need, Need]:
     # Blocks read no time, so one will do for them.
     shares = _TIMES[: len(_TIMES) if outline(process).has_densities else 1]
     x, origin = (jnp.repeat(one, len(shares)) for one in (x, origin.astype(int)))
-    each = jax.vmap(integrals)(x, origin, np.resize(shares, len(x)))
+    each = jax.vmap(integrals)(x, origin, jnp.asarray(np.resize(shares, len(x))))
     return *_most(in_states), jax.tree.map(jnp.max, each)
 
 
