@@ -19,17 +19,18 @@ INSET = 1e-6
 # optimum sooner, but a model's grid often grows with the largest value in the window.
 _WHOLE_WINDOW = 12
 _WHOLE_WIDENING = 8
+# The points in a scan, which trade evaluations against the chance of missing a narrow basin. Whole
+# numbers get more, having no slopes to show a dip. A sparse scan is for one of several keys.
+_MARKS, _WHOLE_MARKS, _SPARSE_MARKS = 17, 24, 8
 
 
 class Axis(NamedTuple):
     """`limits` holds all the values allowed, with other keys at their most generous.
 
-    `given` holds the user's bounds, and the window runs from `low` to `high`. A side is 0 for the
-    lower end and 1 for the upper one.
+    The window runs from `low` to `high`. A side is 0 for the lower end and 1 for the upper one.
     """
 
     entry: Entry
-    given: tuple[float, float]
     limits: Range
     low: float
     high: float
@@ -37,19 +38,17 @@ class Axis(NamedTuple):
     unit: float = math.inf
 
     @classmethod
-    def of(
-        cls, entry: Entry, given: tuple[float, float], limits: Range, own: Range, large: float
-    ) -> "Axis":
+    def of(cls, entry: Entry, limits: Range, own: Range, large: float) -> "Axis":
         """The first window. Where the model's `own` range is unbounded, 1 / `large` to `large`."""
         low, high = limits[:2]
         if limits.whole:
             low = low if math.isfinite(low) else min(high, _WHOLE_WINDOW) - 2 * _WHOLE_WINDOW
             high = high if math.isfinite(high) else low + _WHOLE_WINDOW - 1
-            return cls(entry, given, limits, low, high)
+            return cls(entry, limits, low, high)
         if math.isfinite(own.high - own.low):
             gap = 1e-9 * (high - low)
             low, high = low + gap * limits.open_low, high - gap * limits.open_high
-            return cls(entry, given, limits, low, high)
+            return cls(entry, limits, low, high)
         origin = next((end for end in own[:2] if math.isfinite(end)), 0.0)
         # The window extends three decades from a bound that lies outside the usual sizes.
         reaches = [abs(end - origin) for end in (low, high) if 0 < abs(end - origin) < math.inf]
@@ -58,7 +57,7 @@ class Axis(NamedTuple):
         large = max([large, 1e2 * abs(origin), *(1e3 * reach for reach in reaches)])
         low = origin - large if math.isinf(low) else low + unit * limits.open_low
         high = origin + large if math.isinf(high) else high - unit * limits.open_high
-        return cls(entry, given, limits, low, high, origin, unit)
+        return cls(entry, limits, low, high, origin, unit)
 
     @property
     def is_stretched(self) -> bool:
@@ -90,8 +89,9 @@ class Axis(NamedTuple):
             return 0.0 if self.limits.whole else self.span
         return self.unit * self.span * math.cosh(self._stretch(self.low) + z * self.span)
 
-    def marks(self, count: int) -> np.ndarray:
-        """Coordinates for a scan, ends included: `count` of them, and more over many decades."""
+    def marks(self, sparse: bool = False) -> np.ndarray:
+        """Coordinates for a scan, ends included. A window of many decades gets more of them."""
+        count = _SPARSE_MARKS if sparse else _WHOLE_MARKS if self.limits.whole else _MARKS
         if self.limits.whole:
             values = np.linspace(self.low, self.high, min(round(self.span), count))
             if self.span > 2 * count:
@@ -109,7 +109,7 @@ class Axis(NamedTuple):
 
     def stops_short(self, side: int) -> bool:
         """Whether allowed values lie beyond this side of the window."""
-        is_inside = (self.low, self.high)[side] not in (self.given[side], self.limits[side])
+        is_inside = (self.low, self.high)[side] != self.limits[side]
         return is_inside and (self.is_stretched or self.limits.whole)
 
     def within(self, low: float, high: float) -> "Axis":

@@ -7,7 +7,8 @@ import numpy as np
 from renewal._optimize._local import descend, restored
 from renewal._optimize._newton import optimality_matrix, settle
 from renewal._optimize._search import search
-from renewal._optimize._surface import Point, Side, Surface, moved, rank
+from renewal._optimize._space import Side
+from renewal._optimize._surface import Point, Surface, moved, rank
 from renewal._optimize._windows import search_widely
 
 # Two levels must agree on the keys to this share. The loss is flat at a minimum, so that is ample

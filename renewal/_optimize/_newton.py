@@ -8,8 +8,6 @@ With the free numbers x and the binding margins c, the Lagrangian is L = loss âˆ
 It reaches full precision, where a comparison of losses gets half the digits.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from renewal._optimize._local import descend, lagrange_multipliers
@@ -62,10 +60,14 @@ def optimality_matrix(surface: Surface, point: Point) -> np.ndarray | None:
     def rows(near: Point) -> np.ndarray:
         return np.vstack([near.slope, near.margin_slopes[point.active]])[:, point.inner]
 
-    def rows_at(shift: np.ndarray) -> np.ndarray:
-        return rows(surface.shifted(point, point.inner, shift))
-
-    matrix, _ = linearised(rows(point), rows_at, difference_steps(point)[point.inner])
+    # Forward differences suffice, since the matrix only sets how fast the steps converge.
+    steps = difference_steps(point)
+    with np.errstate(all="ignore"):
+        curvatures = [
+            (rows(surface.shifted(point, index, steps[index])) - rows(point)) / steps[index]
+            for index in np.flatnonzero(point.inner)
+        ]
+        matrix, _ = linearised(rows(point), curvatures)
     return matrix if np.isfinite(matrix).all() else None
 
 
@@ -74,21 +76,16 @@ def difference_steps(point: Point) -> np.ndarray:
     return np.minimum(DIFFERENCE_STEP, (0.5 - abs(point.z - 0.5)) / 2)
 
 
-@np.errstate(all="ignore")
-def linearised(
-    rows: np.ndarray, rows_at: Callable[[np.ndarray], np.ndarray], steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def linearised(rows: np.ndarray, curvatures: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The matrix above, and the derivatives of the conditions in any further variables.
 
     `rows` holds the slopes of the loss and of each binding margin, with the columns of x first.
-    `rows_at` gives them after a shift of x. Their central differences are the curvature, which
-    thus needs no second program.
+    `curvatures` holds its derivative in each x, from differences, which need no second program.
     """
-    count = len(steps)
+    count = len(curvatures)
     normals = rows[1:, :count]
     weights = np.append(1.0, -lagrange_multipliers(rows[0, :count], normals))
-    curvature = [weights @ (rows_at(h) - rows_at(-h)) / (2 * h.sum()) for h in np.diag(steps)]
-    slopes = np.vstack([*curvature, rows[1:]])
+    slopes = np.vstack([*(weights @ one for one in curvatures), rows[1:]])
     border = np.vstack([normals.T, np.zeros((len(normals), len(normals)))])
     return np.hstack([slopes[:, :count], border]), slopes[:, count:]
 

@@ -10,8 +10,6 @@ from renewal._optimize._local import descend
 from renewal._optimize._surface import Point, Surface, moved, rank
 
 # These limits all trade evaluations against the chance of missing a narrow basin.
-# The points in a scan of one key. Whole numbers get more, having no slopes to show a dip.
-_MARKS, _WHOLE_MARKS = 17, 24
 # The points that may be added where the slopes hint at a dip, and the basins to descend.
 _MOST_BISECTIONS, _MOST_STARTS = 24, 8
 # Up to this many combinations of whole numbers are all tried, beside no continuous key or one.
@@ -38,7 +36,7 @@ def search(surface: Surface) -> list[Point]:
 def _search_line(surface: Surface, z: np.ndarray, index: int) -> list[Point]:
     """The minima along one axis through `z`."""
     axis = surface.space.axes[index]
-    marks = axis.marks(_WHOLE_MARKS if axis.limits.whole else _MARKS)
+    marks = axis.marks()
     line = surface.at_all(np.where(np.arange(len(z)) == index, at, z) for at in marks)
     best = min(line, key=rank)
     for _ in range(0 if axis.limits.whole else _MOST_BISECTIONS):
@@ -112,7 +110,9 @@ def _search_cube(surface: Surface) -> list[Point]:
     for _ in range(2 * len(axes)):
         best = min(found, key=rank)
         # A key that was left on a plateau has no slope to follow, so try each one along its axis.
-        lines = (moved(best.z, i, at) for i, axis in enumerate(axes) for at in axis.marks(8))
+        lines = (
+            moved(best.z, i, at) for i, axis in enumerate(axes) for at in axis.marks(sparse=True)
+        )
         rival = min(surface.at_all(lines), key=rank)
         if not rival.beats(best, 1e-10 * abs(best.loss)):
             break

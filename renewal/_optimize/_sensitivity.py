@@ -84,7 +84,8 @@ def derivatives(
         return np.vstack([slopes[name] for name in listed])[np.append(True, point.active)]
 
     central, steps = slopes(np.zeros(len(free))), (difference_steps(point) * point.scales)[free]
-    matrix, right = linearised(rows(central), lambda shift: rows(slopes(shift)), steps)
+    curvatures = [(rows(slopes(h)) - rows(slopes(-h))) / (2 * h.sum()) for h in np.diag(steps)]
+    matrix, right = linearised(rows(central), curvatures)
     response = np.full((len(free), len(moving)), np.nan)
     if len(free) and np.isfinite(matrix).all():
         finite = np.isfinite(right).all(axis=0)
@@ -134,16 +135,10 @@ def linear_in(parameters: jax.Array, value: Any, derivative: np.ndarray) -> jax.
 
     @respond.defjvp
     def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return respond(*primals), _once(primals[0], jnp.asarray(derivative)) @ tangents[0]
+        if isinstance(primals[0], jax.core.Tracer):
+            raise InputError(
+                "an optimum has first derivatives only; take differences of its gradient"
+            )
+        return respond(*primals), jnp.asarray(derivative) @ tangents[0]
 
     return respond(parameters)
-
-
-@jax.custom_jvp
-def _once(parameters: jax.Array, derivative: jax.Array) -> jax.Array:
-    return derivative
-
-
-@_once.defjvp
-def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
-    raise InputError("an optimum has first derivatives only; take differences of its gradient")

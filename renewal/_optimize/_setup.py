@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from renewal._optimize._axis import INSET
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Over, Space
 from renewal._optimize._surface import Surface, plan_of
-from renewal._programs import program
-from renewal._solving._evaluate import evaluate
 from renewal._solving._model import Model
 from renewal._solving._refine import Tolerance
 from renewal._solving._solve import concrete, require_x64
@@ -48,29 +47,26 @@ def checked(model: Model, tol: float | None, rtol: float | None) -> Model:
     return known
 
 
-def _in_the_middle(space: Space) -> Model:
-    model = space.model_at(space.place(np.full(len(space.axes), 0.5)))
-    return model if model.is_valid() else space.model
-
-
 def prepare(
     model: Model, over: Over, goal: Goal, names: tuple[str, ...], progress: Progress | None = None
 ) -> Surface:
     """The surface for a search, without the model's horizon if no result in `names` needs it."""
     space = Space.of(model, over)
-    undefined = model.undefined()
+    undefined, middle = model.undefined(), space.middle
     for name in names:
         # The model's own values of the keys play no part, so they alone cannot rule a result out.
-        if name in undefined and name in _in_the_middle(space).undefined():
+        if name in undefined and (not middle.is_valid() or name in middle.undefined()):
             raise InputError(f"{name} does not exist here: {undefined[name]}")
 
     def surface_over(space: Space) -> Surface:
         space, grid = planned(space)
-        surface = Surface(space, goal, grid, names, progress)
-        check_objective(surface)
         form = (jax.tree.structure(space.model), space.entries, grid, names)
         _searches[form] += 1
-        return dataclasses.replace(surface, is_repeated=_searches[form] > _SEARCHES_INTERPRETED)
+        surface = Surface(
+            space, goal, grid, names, progress, _searches[form] > _SEARCHES_INTERPRETED
+        )
+        check_objective(surface)
+        return surface
 
     timeless = without_time(model)
     if timeless is not None and all(entry.key != "time" for entry in space.entries):
@@ -89,19 +85,12 @@ def without_time(model: Model) -> Model | None:
 
 
 def check_objective(surface: Surface) -> None:
-    """Refuse unknown results and an objective that is a list, before anything is compiled."""
-    name = surface.goal.objective
-    size = _result_sizes(surface.space.model, surface.grid, names=surface.names)[name]
-    if size != 1:
+    """Refuse unknown results and an objective that is a list, at the first point of a scan."""
+    name, space = surface.goal.objective, surface.space
+    if (size := len(surface.tables(space.place(np.full(len(space.axes), INSET)))[name])) != 1:
         raise InputError(
             f"{name} has {size} values, and an objective must be one number. Give a single time"
         )
-
-
-@program
-def _result_sizes(model: Model, grid: Grid, *, names: tuple[str, ...]) -> dict[str, int]:
-    """The number of values in each result. It computes nothing, and the search reuses its trace."""
-    return {name: np.size(value) for name, value in evaluate(model, grid, names).items()}
 
 
 def planned(space: Space, growth: float = 4.0) -> tuple[Space, Grid]:

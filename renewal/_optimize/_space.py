@@ -4,6 +4,7 @@ Where keys bound each other, each is placed in the room that the earlier ones le
 of the cube respects the ranges.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -19,6 +20,8 @@ from renewal.parameters import Range
 
 Over = str | Sequence[str] | Mapping[str, tuple[Any, Any] | None]
 Bounds = dict[Entry, tuple[float, float]]
+# The index of an axis, and 0 for its lower side or 1 for its upper one.
+Side = tuple[int, int]
 
 # A first window reaches this factor beyond the sizes of the other parameters. Each further decade
 # adds about eight points to a scan, and a window that proves too short costs a second scan.
@@ -42,10 +45,28 @@ class Space:
         keys, given = _parse(model, over)
         large = _largest_size(model, list(given))
         axes = [
-            Axis.of(entry, bounds, _limits(entry, bounds, own), own, large)
+            Axis.of(entry, _limits(entry, bounds, own), own, large)
             for (entry, bounds), own in zip(given.items(), _own_ranges(model, given), strict=True)
         ]
         return cls(model, keys, axes)
+
+    @property
+    def middle(self) -> Model:
+        """The model in the middle of the cube."""
+        return self.model_at(self.place(np.full(len(self.axes), 0.5)))
+
+    @property
+    def short_sides(self) -> list[Side]:
+        """The sides on which allowed values lie beyond the window."""
+        sides = itertools.product(range(len(self.axes)), (0, 1))
+        return [(index, end) for index, end in sides if self.axes[index].stops_short(end)]
+
+    def widened(self, sides: list[Side], factor: float) -> "Space":
+        """The space with some sides of its windows moved out."""
+        axes = list(self.axes)
+        for index, end in sides:
+            axes[index] = axes[index].widened(end, factor)
+        return Space(self.model, self.keys, axes)
 
     def place(self, z: np.ndarray) -> np.ndarray:
         """The numbers at a point of the cube."""

@@ -14,7 +14,7 @@ import numpy as np
 from renewal._optimize._axis import INSET
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
-from renewal._optimize._space import Space
+from renewal._optimize._space import Side, Space
 from renewal._programs import interpreting, program
 from renewal._programs._parallel import map_tasks
 from renewal._solving._evaluate import evaluate
@@ -28,9 +28,6 @@ SLACK = 1e-7
 ACTIVE_MARGIN = 1e-5
 # An evaluation that takes fewer seconds than this gains less from threads than they cost.
 _WORTH_SHARING = 3e-3
-
-# The index of an axis, and 0 for its lower side or 1 for its upper one.
-Side = tuple[int, int]
 
 
 class Point(NamedTuple):
@@ -172,15 +169,14 @@ class Surface:
     def tables(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The output of `differentiate`. A grid that proves too small grows."""
         if (self.grid, x.tobytes()) not in self.memory:
-            self._remember(x.tobytes(), tables := self._compute(x))
-            if _has_nan(tables) and self._grow(self.space.model_at(x)):
-                return self.tables(x)
-        return self.memory[self.grid, x.tobytes()]
+            self._remember(x.tobytes(), self._compute(x))
+        tables = self.memory[self.grid, x.tobytes()]
+        # A remembered NaN counts too: it may have come from a copy, whose grid alone then grew.
+        return self.tables(x) if _has_nan(tables) and self._grow(self.space.model_at(x)) else tables
 
     def finer(self) -> "Surface | None":
         """The same surface one level finer, unless that is past the size limit."""
-        middle = self.space.model_at(self.space.place(np.full(len(self.space.axes), 0.5)))
-        if self.grid.is_finest or not middle.fits(self.grid.refined()):
+        if self.grid.is_finest or not self.space.middle.fits(self.grid.refined()):
             return None
         return dataclasses.replace(self, grid=self.grid.refined())
 

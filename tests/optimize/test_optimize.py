@@ -345,3 +345,34 @@ def test_whole_numbers_past_the_last_window_are_no_conclusion():
     model = Rounds(level=0, period=1, target=1e7)
     assert optimize(model, "period", minimize="cost", strict=False).status == "search-limit"
     assert optimize(model, {"period": (1, 1e8)}, minimize="cost").at["period"] == 1e7
+
+
+def test_copies_of_a_surface_each_grow_their_grid():
+    model = Rounds(level=0, period=2, target=8)
+    surface = prepare(model, {"period": (1, 8)}, Goal.parse("cost", None, ()), ("cost",))
+    surface.grid = Grid(sizes=(4,))
+    losses = [surface.seeking(surface.goal).at(np.ones(1)).loss for _ in range(2)]
+    assert losses == close([1 + (9 / 8) ** 2] * 2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_leeway_of_each_of_several_numbers(seed):
+    setup = 10 ** np.random.default_rng(seed).uniform(-3, 3, 2)
+    best = optimize(Lot(size=[1, 1], setup=setup), "size", minimize="cost_rate")
+    costs = 2 * np.sqrt(2 * setup)
+    for index, own in enumerate(costs + 0.01 * costs.sum()):
+        ends = [side[index] for side in best.leeway["size"]]
+        assert ends == close(sorted(np.roots([2, -own, setup[index]])), 1e-4)
+
+
+def test_the_leeway_of_a_whole_number_between_the_points_of_the_scan():
+    model = Rounds(level=0, period=1, target=742, visits=(Visit(gap=2 * math.exp(105)),))
+    best = optimize(model, "period", minimize="cost")
+    periods = np.arange(1, 2000)
+    costs = 1 + 105**2 + (9 / periods) ** 2 + (periods - 742.0) ** 2
+    assert best.leeway["period"] == tuple(periods[costs <= 1.01 * costs.min()][[0, -1]])
+
+
+def test_a_search_that_meets_the_size_limit_widens_no_further():
+    stopped = optimize(Far(shape="size limit"), "size", minimize="cost", strict=False)
+    assert stopped.evaluations < 600
