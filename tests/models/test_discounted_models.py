@@ -152,7 +152,9 @@ def test_ubm_follows_a_slow_chain_past_its_burn_in(monkeypatch):
     assert abs(found["present_cost"] - simulated.value) < allowed
 
 
-@pytest.mark.parametrize("model", [REPAIR, UNITS, USAGE], ids=["repair", "two-unit", "usage"])
+@pytest.mark.parametrize(
+    "model", [REPAIR, UNITS, USAGE.replace(age=None)], ids=["repair", "two-unit", "usage"]
+)
 def test_odd_rates_are_refused_or_remarked_on(model):
     with pytest.raises(InputError, match=r"discount_rate = -0\.1"):
         solve(model.replace(discount_rate=-0.1))

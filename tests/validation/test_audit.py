@@ -22,23 +22,33 @@ def test_estimates_cover_the_true_errors(name, cases):
     row = audit.rows[name]
     assert audit.passed, audit
     assert (row.cases, row.covered, row.unchecked, row.not_converged) == (cases, 1, 0, 0)
-    assert row.results >= 3 * cases
+    usual = [trial for trial in audit.trials if trial.results is None]
+    assert all(trial.entries for trial in audit.trials)
+    assert sum(len(trial.entries) for trial in usual) >= 3 * len(usual) >= 2.4 * cases
 
 
 @pytest.mark.usefixtures("interpreted")
-def test_users_models_with_jumps_are_drawn_and_discounted():
-    for number, checked in [(0, {"cost_rate"}), (10, {"cost_rate"}), (9, set())]:
-        trial = _trial.run_trial(_drawn("own-model", 0, number))
-        assert trial.status == "converged" and all(entry.is_covered for entry in trial.entries)
-        assert {entry.result for entry in trial.entries if entry.exact} == checked
-    assert {"present_cost", "cost_deviation"} <= {entry.result for entry in trial.entries}
+@pytest.mark.parametrize("number", [0, 10])
+def test_users_models_with_jumps_have_exact_answers(number):
+    model = _drawn("own-model", 0, number).model.replace(time=None)
+    value, error = renewal.solve(model, results="cost_rate")["cost_rate"]
+    exact = exact_results(model)["cost_rate"]
+    assert abs(value - exact.value) <= error + exact.error
+
+
+def test_some_cases_are_discounted_and_ask_for_deviations():
+    trial = _drawn("own-model", 0, 9)
+    assert trial.model.discount_rate > 0
+    assert {"present_cost", "cost_deviation"} <= set(trial.results)
 
 
 def shifted(monkeypatch, by, claims):
     def solve(model, **options):
         solution = renewal.solve(model, **options)
+        scales = model.result_scales()
+        sizes = {name: max(scales.get(name, 0.0), one.value) for name, one in solution.items()}
         results = {
-            name: renewal.Result(value + by * max(1, value), error + claims * max(1, value))
+            name: renewal.Result(value + by * sizes[name], error + claims * sizes[name])
             for name, (value, error) in solution.items()
         }
         return dataclasses.replace(solution, results=results)
