@@ -10,17 +10,19 @@ So a fleet of any size needs U on a mesh of ages, and the last difference on a m
 """
 
 import dataclasses
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, Process, Quantity
+from renewal import Grid, Process
 from renewal.blocks import Block, failed, life, working
 from renewal.kernels import Interval, Landing, Mesh, plan_time
 from renewal.laws import Law, Timing
-from renewal.models._lives import Sizes
+from renewal.models._lives import Lives, Sizes
+from renewal.operators import Operator, Values
 from renewal.parameters import number
 
 # The difference is a fractional power of the time since each multiple of the age.
@@ -70,27 +72,40 @@ def plan_fleet(horizon: float, age: float, life: Timing) -> Grid:
     )
 
 
-def results_in_service(
-    model: Any, grid: Grid, wanted: list[Quantity], periods: int
-) -> dict[str, jax.Array]:
-    """Those of the wanted results that an `AgeReplacement` has, from its start or its starts."""
-    plain, names = dataclasses.replace(grid, sizes=()), [one.name for one in wanted]
-    if not np.ndim(model.start):
-        start = np.zeros(()) if model.start is None else model.start
-        return _process(model, start).evaluate(plain, names)
-    has_rate, has_time = model.discount_rate is not None, model.time is not None
-    means = [
-        one.name for one in wanted if one.timed and not one.on_request and periods and has_time
-    ]
-    means = [name for name in means if has_rate or name != "discounted_cost"]
-    found = _at_times(model, grid, means, periods) if means else {}
-    # For ever, the cost is smooth in the age. A law with jumps leaves each unit to be solved alone.
-    smooth = [one.name for one in wanted if not one.timed and not _has_breaks(model.lifetime)]
-    ages = jnp.where(model.start < model.age, model.start, model.age)
-    if smooth and has_rate:
-        found |= _process(model, ages, time=None).evaluate(plain, smooth)
-    rest = [name for name in names if name not in found]
-    return found | jax.lax.map(lambda age: _process(model, age).evaluate(plain, rest), ages)
+class Fleet(Lives):
+    """The operator of an `AgeReplacement`, from its start or its starts."""
+
+    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
+        if np.ndim(self.model.start) and (periods := self.grid.named(Sizes).periods):
+            return _at_times(self.model, self.grid, names, rate, periods)
+        return self._each_alone(lambda unit: unit.totals(names, rate))
+
+    def rates(self, names: Collection[str], rate: Any = None) -> Values:
+        return self._for_ever(lambda units: units.rates(names, rate))
+
+    def variance(self, name: str, rate: Any = None) -> jax.Array:
+        return self._each_alone(lambda unit: unit.variance(name, rate))
+
+    def variance_rate(self, name: str, rate: Any) -> jax.Array:
+        return self._for_ever(lambda units: units.variance_rate(name, rate))
+
+    def _for_ever(self, ask: Callable[[Operator], Any]) -> Any:
+        """Such a cost is smooth in the age, unless the law has jumps."""
+        if np.ndim(self.model.start) and not _has_breaks(self.model.lifetime):
+            return ask(_process(self.model, _ages(self.model), time=None).operator(self.plain))
+        return self._each_alone(ask)
+
+    def _each_alone(self, ask: Callable[[Operator], Any]) -> Any:
+        def alone(age: Any) -> Any:
+            return ask(_process(self.model, age).operator(self.plain))
+
+        if np.ndim(start := self.model.start):
+            return jax.lax.map(alone, _ages(self.model))
+        return alone(np.zeros(()) if start is None else start)
+
+
+def _ages(model: Any) -> jax.Array:
+    return jnp.where(model.start < model.age, model.start, model.age)
 
 
 def _has_breaks(law: Law) -> bool:
@@ -104,11 +119,11 @@ def _process(model: Any, start: Any, **changes: Any) -> InService:
     return InService(model.lifetime, model.age, costs=model.costs, start=start, **keys | changes)
 
 
-def _at_times(model: Any, grid: Grid, names: list[str], periods: int) -> dict[str, jax.Array]:
+def _at_times(model: Any, grid: Grid, names: Collection[str], rate: Any, periods: int) -> Values:
     """Means at `time` for a list of starts. The times span at most `periods` of the age limit."""
     times, plain = jnp.ravel(model.time), dataclasses.replace(grid, sizes=())
     horizon = jax.lax.stop_gradient(jnp.max(times))
-    ages = jnp.where(model.start < model.age, model.start, model.age)
+    ages = _ages(model)
     # A limit that no unit reaches by the horizon may as well be just out of reach.
     far = jax.lax.stop_gradient(jnp.max(ages)) + 1.01 * horizon + 1e-300
     limit = jnp.where(model.age < far, model.age, far)
@@ -118,12 +133,14 @@ def _at_times(model: Any, grid: Grid, names: list[str], periods: int) -> dict[st
     table = jnp.where(table < 1.02 * horizon + period, table, 0.0)
 
     def solved(start: Any, time: jax.Array, first_limit: Any) -> dict[str, jax.Array]:
-        return _process(model, start, time=time, first_limit=first_limit).evaluate(plain, names)
+        process = _process(model, start, time=time, first_limit=first_limit)
+        return process.operator(plain).totals(names, rate)
 
     uncut = solved(ages, times, jnp.inf)
     replaced, kept = (solved(limit, table, first) for first in (limit, jnp.inf))
     waits = limit - ages
     reaches = jax.vmap(lambda x: model.lifetime.after(x).survival(limit - x))(ages)
+    reaches *= 1.0 if rate is None else jnp.exp(-rate * waits)
     since = times[None, :] - waits[:, None]
     whole = jnp.floor(since / period + 1e-12)
     is_due, past = whole >= 0, jnp.maximum(since - whole * period, 0.0)
@@ -136,11 +153,8 @@ def _at_times(model: Any, grid: Grid, names: list[str], periods: int) -> dict[st
         gaps = (replaced[name] - kept[name]).reshape(periods, -1)
         # The panels that bridge two periods are never read.
         gaps = jnp.pad(gaps, ((0, 0), (0, within.degree - 1))).ravel()[: joined.size]
-        rate = model.discount_rate if name == "discounted_cost" else 0.0
         later = joined.look_up(gaps, 2 * period * whole.clip(0, periods - 1) + past)
-        value = uncut[name] + jnp.where(
-            is_due, (reaches * jnp.exp(-rate * waits))[:, None] * later, 0.0
-        )
+        value = uncut[name] + jnp.where(is_due, reaches[:, None] * later, 0.0)
         return fits * value.reshape(len(ages), *np.shape(model.time))
 
     return {name: total(name) for name in names}

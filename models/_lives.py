@@ -9,13 +9,13 @@ import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from renewal import Grid
 from renewal.kernels import Kernel, plan_time, transient
 from renewal.laws import Law, Timing
+from renewal.operators import Operator, Values
 from renewal.parameters import Rule
 
 # A time just after an atom asks for very short steps. A march of this many takes about a second.
@@ -42,7 +42,7 @@ def lasts(lifetime: Law) -> Rule:
 
 
 def plan_lives(time: Any, laws: Timing, nodes: int) -> Grid:
-    """A grid for `at_times`."""
+    """A grid for `Lives`."""
     if time is None or laws.resolution is None or not np.any(time):
         return plan_time(time, nodes=nodes, sizes=Sizes(), **laws._asdict())
     times = np.ravel(time)[np.ravel(time) > 0]
@@ -65,10 +65,19 @@ def plan_lives(time: Any, laws: Timing, nodes: int) -> Grid:
     return plan_time(time, nodes=nodes, sizes=Sizes(iterate=not is_curve), **laws._asdict())
 
 
-def at_times(
-    kernel: Kernel, grid: Grid, time: Any, start: int, names: Collection[str] | None = None
-) -> dict[str, jax.Array]:
-    """`transient`, with the settings in the sizes of the grid."""
-    sizes = grid.named(Sizes) if jnp.ndim(time) else Sizes()
-    grid = dataclasses.replace(grid, bands=max(grid.bands, sizes.fewest_bands))
-    return transient(kernel, grid, time, start, iterate=bool(sizes.iterate), names=names)
+class Lives(Operator):
+    """An operator that marches with the settings in the sizes of its grid."""
+
+    def march(
+        self, kernel: Kernel, names: Collection[str], rate: Any, until: Collection[str] = ()
+    ) -> Values:
+        assert rate is None, "discounted results come from a process of blocks"
+        sizes = self.grid.named(Sizes) if jnp.ndim(self.time) else Sizes()
+        grid = dataclasses.replace(self.grid, bands=max(self.grid.bands, sizes.fewest_bands))
+        iterate = bool(sizes.iterate)
+        return transient(kernel, grid, self.time, self.start, iterate=iterate, names=names)
+
+    @property
+    def plain(self) -> Grid:
+        """The grid for a process of blocks."""
+        return dataclasses.replace(self.grid, sizes=())

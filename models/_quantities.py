@@ -1,15 +1,26 @@
 """The results that mean the same in several models."""
 
+from itertools import starmap
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from renewal import Model, Quantity
+from renewal import Model, Quantity, discounting
+from renewal.operators import DECAY_RATE, TRANSITIONS
 
 # A result is small below this share of its natural size. Lower shares cost levels for rare events.
 _SMALL = 1e-2
 
-_SHARED = [
+
+def in_the_long_run(name: str, meaning: str, question: str, equation: str = "") -> Quantity:
+    """A result that needs no time. A share of time is a probability."""
+    kind: Any = "probability" if name.startswith("long_run_") else "positive"
+    return Quantity(name, meaning, kind, question=question, equation=equation)
+
+
+_AT_A_TIME = [
     Quantity("availability", "the probability of working at `time`", "probability", True),
     Quantity("unavailability", "the probability of being down at `time`", "probability", True),
     Quantity("reliability", "the probability of no failure up to `time`", "probability", True),
@@ -22,20 +33,42 @@ _SHARED = [
     Quantity(
         "corrective_replacements", "replacements of a failed unit up to `time`", "count", True
     ),
-    Quantity("long_run_availability", "the long-run share of time spent working", "probability"),
-    Quantity("long_run_unavailability", "the long-run share of time spent down", "probability"),
-    Quantity("cost_rate", "the long-run cost per unit of time"),
-    Quantity("preventive_replacement_rate", "preventive replacements per unit of time"),
-    Quantity("corrective_replacement_rate", "corrective replacements per unit of time"),
-    Quantity("mttf", "the mean time to the first failure"),
-    Quantity("asymptotic_failure_rate", "the rate at which reliability finally decays"),
 ]
+_LONG_RUN = [
+    (
+        "long_run_availability",
+        "the long-run share of time spent working",
+        "average",
+        "availability",
+    ),
+    ("long_run_unavailability", "the long-run share of time spent down", "rate", "downtime"),
+    ("cost_rate", "the long-run cost per unit of time", "rate", "cost"),
+    *(
+        (
+            f"{one}_replacement_rate",
+            f"{one} replacements per unit of time",
+            "rate",
+            f"{one}_replacements",
+        )
+        for one in ("preventive", "corrective")
+    ),
+    ("mttf", "the mean time to the first failure", "mttf", ""),
+    (
+        "asymptotic_failure_rate",
+        "the rate at which reliability finally decays",
+        "decay",
+        DECAY_RATE,
+    ),
+]
+_SHARED = {
+    one.name: one
+    for one in (*_AT_A_TIME, *starmap(in_the_long_run, _LONG_RUN), *discounting.QUANTITIES)
+}
 
 
 def declared(*results: str | Quantity) -> list[Quantity]:
     """A model's declarations, in which a name alone stands for a shared result."""
-    shared = {one.name: one for one in _SHARED}
-    return [shared[one] if isinstance(one, str) else one for one in results]
+    return [_SHARED[one] if isinstance(one, str) else one for one in results]
 
 
 def deviations(*names: str, renewals: str = "", count: str = "") -> list[Quantity]:
@@ -43,16 +76,15 @@ def deviations(*names: str, renewals: str = "", count: str = "") -> list[Quantit
 
     `count` is the result that holds the mean of that number, if there is one.
     """
-    found = [(f"{name}_deviation", f"`{name}`", name) for name in names]
-    found += [("renewal_deviation", f"the number of {renewals} up to `time`", count)] * bool(
-        renewals
-    )
-    return [
-        Quantity(
-            name, f"the standard deviation of {of}", "positive", mean != "present_cost", True, mean
-        )
-        for name, of, mean in found
-    ]
+    meaning = f"the standard deviation of the number of {renewals} up to `time`"
+    counted = Quantity("renewal_deviation", meaning, "positive", True, True, count, "deviation")
+    found = [_SHARED[name].deviation() for name in names]
+    return found + [counted._replace(equation=TRANSITIONS)] * bool(renewals)
+
+
+def reflected(value: jax.Array) -> jax.Array:
+    """For an amount that noise left below 0. If it were cut there, the levels would not differ."""
+    return jnp.where(value < 0, -value, value)
 
 
 def scales(model: Any, cycle: Any = None) -> dict[str, float]:

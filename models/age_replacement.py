@@ -8,21 +8,25 @@ With F the law of a life, the mean cost up to t and its long-run rate are
 
 from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
+from functools import cached_property
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, Model, Quantity, discounting, with_errors
-from renewal.kernels import Atom, Density, Flow, Kernel, LongRun, fits_in_time
+from renewal import Grid, Model, Quantity, discounting
+from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time
 from renewal.laws import Law, timing
-from renewal.models._fleet import plan_fleet, results_in_service
-from renewal.models._lives import Sizes, at_times, lasts, plan_lives
+from renewal.models._fleet import Fleet, plan_fleet
+from renewal.models._lives import Lives, lasts, plan_lives
 from renewal.models._quantities import declared, deviations, scales
+from renewal.operators import Values
 from renewal.parameters import Parameters, Rule, number
 
 _TAIL = 1e-19
+_PREVENTIVE, _CORRECTIVE = "preventive_replacements", "corrective_replacements"
 
 
 class Costs(Parameters):
@@ -110,48 +114,52 @@ class AgeReplacement(Model):
         # Heavy tails hold much of the mean life in very little of the probability.
         return _Cycle(self.lifetime, self.age, tail=10.0 ** (-100 - 10 * grid.level))
 
-    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        new = self._from_new(grid, with_time=self.start is None)
-        asked = [
-            one for one in self.quantities() if (one.name in names if names else not one.on_request)
-        ]
-        others = [one for one in asked if one.name not in new]
-        if not others or (self.start is None and self.discount_rate is None and not names):
-            return new
-        found = results_in_service(self, grid, others, grid.named(Sizes).periods)
-        return {one.name: (new | found)[one.name] for one in asked if one.name in new | found} | new
-
-    def _from_new(self, grid: Grid, with_time: bool) -> dict[str, jax.Array]:
-        """The results of a new unit without discounting, which need a kernel of one node."""
-        rates = LongRun.of(self.kernel(grid), grid, 0).rates()
-        # The kernel leaves out an age that is reached too rarely to lengthen the cycles.
-        spared = _spared(self.lifetime, self.age)
-        rates["preventive"] = spared * (rates["preventive"] + rates["corrective"])
-        long_run = {
-            "cost_rate": self._cost(rates),
-            "preventive_replacement_rate": rates["preventive"],
-            "corrective_replacement_rate": rates["corrective"],
-        }
-        if self.time is None or not with_time:
-            return long_run
-        counts = at_times(_Cycle(self.lifetime, self.age), grid, self.time, 0)
-        cycles = (1 + counts["corrective"]) * (self.age <= self.time)
-        left_out = jax.lax.stop_gradient(jnp.where(spared > _TAIL, 0.0, spared) * cycles)
-        at_time = {
-            "cost": self._cost(counts),
-            "preventive_replacements": counts["preventive"],
-            "corrective_replacements": counts["corrective"],
-        }
-        cut = {"cost": self.costs.preventive * left_out, "preventive_replacements": left_out}
-        return with_errors(at_time | long_run, truncations=cut)
+    def operator(self, grid: Grid) -> Lives:
+        return _Replacements(self, grid)
 
     @property
     def _is_fleet(self) -> bool:
         return self.start is not None and self.start.ndim > 0
 
-    def _cost(self, counts: dict[str, jax.Array]) -> jax.Array:
-        costs = self.costs
-        return costs.preventive * counts["preventive"] + costs.corrective * counts["corrective"]
+
+class _Replacements(Lives):
+    """A new unit without discounting needs a kernel of one node. The rest is left to `Fleet`."""
+
+    def __init__(self, model: AgeReplacement, grid: Grid) -> None:
+        super().__init__(model, grid)
+        self.prices = {_PREVENTIVE: model.costs.preventive, _CORRECTIVE: model.costs.corrective}
+        self._fleet = Fleet(model, grid)
+
+    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
+        is_new = self.model.start is None and rate is None
+        return self._counts if is_new else self._fleet.totals(names, rate)
+
+    def rates(self, names: Collection[str], rate: Any = None) -> Values:
+        if rate is not None:
+            return self._fleet.rates(names, rate)
+        rates = self.long_run.rates()
+        # The kernel leaves out an age that is reached too rarely to lengthen the cycles.
+        spared = _spared(self.model.lifetime, self.model.age)
+        return rates | {_PREVENTIVE: spared * (rates[_PREVENTIVE] + rates[_CORRECTIVE])}
+
+    def variance(self, name: str, rate: Any = None) -> jax.Array:
+        return self._fleet.variance(name, rate)
+
+    def variance_rate(self, name: str, rate: Any) -> jax.Array:
+        return self._fleet.variance_rate(name, rate)
+
+    def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
+        model, price = self.model, {"cost": self.prices[_PREVENTIVE], _PREVENTIVE: 1.0}
+        if result.name not in price or model.start is not None:
+            return value, None
+        spared = _spared(model.lifetime, model.age)
+        cycles = (1 + self._counts[_CORRECTIVE]) * (model.age <= self.time)
+        left_out = jax.lax.stop_gradient(jnp.where(spared > _TAIL, 0.0, spared) * cycles)
+        return value, price[result.name] * left_out
+
+    @cached_property
+    def _counts(self) -> Values:
+        return self.march(_Cycle(self.model.lifetime, self.model.age), self.prices, None)
 
 
 class _Cycle(Kernel):
@@ -164,13 +172,13 @@ class _Cycle(Kernel):
         return 1
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
-        failure = Flow(move=jnp.ones(1), reward={"corrective": 1.0})
+        failure = Flow(move=jnp.ones(1), reward={_CORRECTIVE: 1.0})
         failures = self.lifetime.terms(lambda _: failure, until=self.age, tail=self.tail)
         spared = _spared(self.lifetime, self.age)
         spared = jnp.where(spared > self.tail, spared, 0.0)
         # An age that no life reaches must not lengthen the cycle that the grid has to span.
         time = jnp.where(spared > 0, self.age, 0.0)
-        return [*failures, Atom(time, Flow(move=spared[None], reward={"preventive": spared}))]
+        return [*failures, Atom(time, Flow(move=spared[None], reward={_PREVENTIVE: spared}))]
 
 
 def _spared(lifetime: Law, age: jax.Array) -> jax.Array:

@@ -5,9 +5,9 @@ With F the law of a life and f its density, the renewal function M and its densi
     M(t) = F(t) + ∫₀ᵗ M(t − s) F(ds),        m(t) = f(t) + ∫₀ᵗ m(t − s) F(ds).
 """
 
-import dataclasses
 from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from renewal import Grid, InputError, Model, Process, Quantity
 from renewal.blocks import Block, ended, life
 from renewal.kernels import Atom, Density, Flow, Kernel, Landing, fits_in_time
 from renewal.laws import Fixed, Law, select, timing
-from renewal.models._lives import at_times, lasts, plan_lives
+from renewal.models._lives import Lives, lasts, plan_lives
 from renewal.models._quantities import declared, deviations, scales
+from renewal.operators import Values
 from renewal.parameters import Rule, number
 
 
@@ -76,27 +77,37 @@ class RenewalProcess(Model):
         """Node 0 starts an ordinary life; the last node starts the first one."""
         return _Lives(self._lives)
 
-    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        long_run = {"renewal_rate": 1 / self.lifetime.mean()}
-        if self.time is None:
-            return long_run
-        values = at_times(self.kernel(grid), grid, self.time, len(self._lives) - 1, names)
-        if names is None or "renewal_density" in names:
-            # The solver never evaluates a density at 0, where it may be infinite.
-            at_zero = self._lives[-1].density(jnp.asarray(self.time))
-            density = values.get("renewal_density", 0.0)
-            values["renewal_density"] = jnp.where(self.time == 0, at_zero, density)
-        if "renewal_deviation" in (names or ()):
-            counted = _Counted(
-                self._lives, start_part=jnp.asarray(len(self._lives) - 1.0), time=self.time
-            )
-            values |= counted.evaluate(dataclasses.replace(grid, sizes=()), ["renewal_deviation"])
-        return values | long_run
+    def operator(self, grid: Grid) -> Lives:
+        return _Renewals(self, grid)
 
     @property
     def _lives(self) -> tuple[Law, ...]:
         first = () if self.first_lifetime is None else (self.first_lifetime,)
         return (self.lifetime, *first)
+
+
+class _Renewals(Lives):
+    @property
+    def start(self) -> int:  # type: ignore[override]
+        return self.kernel.size - 1
+
+    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
+        found = super().totals(names, rate)
+        if "renewal_density" in names:
+            # The solver never evaluates a density at 0, where it may be infinite.
+            at_zero = self.kernel.laws[-1].density(jnp.asarray(self.time))
+            marched = found.get("renewal_density", 0.0)
+            found["renewal_density"] = jnp.where(self.time == 0, at_zero, marched)
+        return found
+
+    def rates(self, names: Collection[str], rate: Any = None) -> Values:
+        return {"renewal_rate": 1 / self.model.lifetime.mean()}
+
+    def variance(self, name: str, rate: Any = None) -> jax.Array:
+        counted = _Counted(
+            self.kernel.laws, start_part=jnp.asarray(1.0 * self.start), time=self.time
+        )
+        return counted.operator(self.plain).variance(name, rate)
 
 
 class _Counted(Process):

@@ -6,7 +6,7 @@ A_i(t) of being in a working state solves
     A_i(t) = 1{i works} (1 − Σⱼ p_ij F_ij(t)) + Σⱼ p_ij ∫₀ᵗ A_j(t − s) F_ij(ds).
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -20,6 +20,7 @@ from renewal.blocks import Block, ended, failed, life
 from renewal.kernels import Landing, reachable
 from renewal.laws import Law, select
 from renewal.models._quantities import declared, deviations
+from renewal.operators import Operator
 from renewal.parameters import Parameters, Rule, number
 
 # The kernel has a row and a column for each state, and an equation for each state's probability.
@@ -88,17 +89,18 @@ class SemiMarkov(Process):
             )
         return blocks
 
-    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        results = super().evaluate(grid, names)
+    def operator(self, grid: Grid) -> Operator:
+        operator = super().operator(grid)
+        operator.amend(self._unless_down)
+        return operator
+
+    def _unless_down(self, result: Quantity, value: jax.Array, cut: Any) -> tuple[jax.Array, Any]:
+        """A system that starts down has failed already."""
+        if result.name not in ("reliability", "mttf"):
+            return value, cut
         works = self._works()[jnp.asarray(self.start).astype(int)]
-        # A system that starts down has failed already.
-        for name in {"reliability", "mttf"} & set(results):
-            results[name] = jnp.where(
-                jax.lax.broadcast_in_dim(works, results[name].shape, range(works.ndim)),
-                results[name],
-                0.0,
-            )
-        return results
+        works = jax.lax.broadcast_in_dim(works, value.shape, range(works.ndim))
+        return jnp.where(works, value, 0.0), cut
 
     def _works(self) -> jax.Array:
         return jnp.any(self.states()[:, None] == jnp.asarray(self.up)[None, :], axis=1)

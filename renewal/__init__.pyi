@@ -6,6 +6,7 @@ from . import files as files
 from . import kernels as kernels
 from . import laws as laws
 from . import models as models
+from . import operators as operators
 from . import parameters as parameters
 from . import special as special
 from . import validation as validation
@@ -17,10 +18,10 @@ from ._optimize import optimize as optimize
 from ._optimize import trade_off as trade_off
 from ._process._conformance import check_kernel as check_kernel
 from ._process._process import Process as Process
+from ._results._declared import Quantity as Quantity
+from ._results._declared import with_errors as with_errors
 from ._results._results import Result as Result
 from ._results._results import Results as Results
-from ._solving._declared import Quantity as Quantity
-from ._solving._declared import with_errors as with_errors
 from ._solving._gradient import gradient as gradient
 from ._solving._model import Model as Model
 from ._solving._solve import Solution as Solution

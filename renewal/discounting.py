@@ -17,19 +17,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._solving._declared import Quantity
+from renewal._results._declared import Quantity
 from renewal.kernels import Atom, Density, Flow, Kernel, reachable
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._linear import linear_solve
 from renewal.kernels._methods._sampling import is_endless, sample_kernel, survey
 from renewal.kernels._quadrature import gauss, rule, rule_edges
 
-__all__ = ["QUANTITIES", "annuity", "discounted", "equivalent_rates", "notes", "present_value"]
+__all__ = [
+    "QUANTITIES",
+    "Forever",
+    "annuity",
+    "discounted",
+    "equivalent_rates",
+    "notes",
+    "present_value",
+]
 
-QUANTITIES = (
-    Quantity("discounted_cost", "with a `discount_rate`, the cost up to `time`", timed=True),
-    Quantity("present_cost", "with a `discount_rate`, the cost for ever"),
-    Quantity("equivalent_cost_rate", "`discount_rate` times `present_cost`"),
+QUANTITIES = tuple(
+    Quantity(name, meaning, timed=question == "discounted", question=question, equation="cost")
+    for name, meaning, question in (
+        ("discounted_cost", "with a `discount_rate`, the cost up to `time`", "discounted"),
+        ("present_cost", "with a `discount_rate`, the cost for ever", "present"),
+        ("equivalent_cost_rate", "`discount_rate` times `present_cost`", "equivalent"),
+    )
 )
 # Times at which the discount factor has fallen by these powers of e.
 _FOLDS = np.array([2.0, 6.0, 14.0, 30.0])

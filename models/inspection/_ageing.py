@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Process, discounting, with_errors
+from renewal import Grid, InputError, Process, discounting
 from renewal.blocks import Block, below, failed, inspection, working
 from renewal.kernels import Interval, Landing, Mesh, fits_in_time, plan_time
 from renewal.laws import Law
 from renewal.models.wear import GammaWear
+from renewal.operators import Operator
 from renewal.parameters import Rule, number
 from renewal.special import gamma_tails
 
@@ -137,17 +138,18 @@ class MayAge(Process):
             return super().kernel(grid)
         return self._chain(grid)[0].kernel(dataclasses.replace(grid, sizes=()))
 
-    def evaluate(
-        self: Any, grid: Grid, names: Collection[str] | None = None
-    ) -> dict[str, jax.Array]:
+    def operator(self: Any, grid: Grid) -> Operator:
         if not self._ages:
-            return super().evaluate(grid, names)
-        names = names or [one.name for one in self.quantities() if not one.on_request]
+            return super().operator(grid)
         chain, left = self._chain(grid)
-        found = chain.evaluate(dataclasses.replace(grid, sizes=()), names)
-        found = {name: one * jnp.where(left < 1e-6, 1.0, jnp.nan) for name, one in found.items()}
-        cut = {name: jnp.where(jnp.isinf(one), 0.0, left * abs(one)) for name, one in found.items()}
-        return with_errors(found, truncations=cut)
+
+        def with_cut(_: Any, value: jax.Array, __: Any) -> tuple[jax.Array, jax.Array]:
+            value *= jnp.where(left < 1e-6, 1.0, jnp.nan)
+            return value, jnp.where(jnp.isinf(value), 0.0, left * value)
+
+        operator = chain.operator(dataclasses.replace(grid, sizes=()))
+        operator.amend(with_cut)
+        return operator
 
     def notes(self: Any) -> list[str]:
         return discounting.notes(self.discount_rate, self.period) if self._ages else super().notes()

@@ -2,22 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, Model, Quantity, solve, with_errors
-from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time, transient
+from renewal import Grid, InputError, Model, Quantity, solve
+from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time
 from renewal.laws import Fixed, select, timing
-from renewal.models._quantities import declared, scales
+from renewal.models._quantities import declared, in_the_long_run, scales
 from renewal.models.sequential_checking import _unmaintained
 from renewal.models.sequential_checking._chain import FEW_STATES, Chain, doublings, failure_rates
 from renewal.models.sequential_checking._hypotheses import Finding, Structure
 from renewal.models.sequential_checking._kernel import Checking, Stops
 from renewal.models.sequential_checking._system import System
+from renewal.operators import DECAY_RATE, Operator, Values
 
 # Durations are cut where 10^-digits of them is left. A reliability of 1e-50 may consist of just
 # such rare durations, so small systems follow them further.
@@ -28,6 +30,22 @@ _SMALL_BLOCKS = 4e6
 _ALL_PAIRS = 48
 # From this many nodes the march takes most of the time, and refinement begins a level lower.
 _MANY_NODES = 64
+
+_LONG_RUN = [
+    ("asymptotic_failure_rate", "β₀, the rate at which R(t) finally decays", "decay", DECAY_RATE),
+    ("asymptotic_constant", "L_i, the limit of exp(β₀t) R(t)", "decay", "limit"),
+    ("mttf", "the mean time to failure, stops included", "to_failure", "time_lived"),
+    ("inspection_rate", "the mean inspections before failure, over `mttf`", "to_failure"),
+    ("maintenance_rate", "the mean stops before failure, over `mttf`", "to_failure"),
+    ("unmaintained_asymptotic_failure_rate", "β₀ of the system left alone", "decay"),
+    ("unmaintained_mttf", "the mean life of the system left alone", "to_failure"),
+]
+# Results that are one equation over another.
+_RATIOS = {
+    "failure_rate": ("density", "reliability"),
+    "inspection_rate": ("inspections", "time_lived"),
+    "maintenance_rate": ("maintenances", "time_lived"),
+}
 
 
 class Perron(NamedTuple):
@@ -97,56 +115,11 @@ class SequentialChecking(System, Model):
                 "probability",
                 timed=True,
             ),
-            Quantity("asymptotic_failure_rate", "β₀, the rate at which R(t) finally decays"),
-            Quantity("asymptotic_constant", "L_i, the limit of exp(β₀t) R(t)"),
-            Quantity("mttf", "the mean time to failure, stops included"),
-            Quantity("inspection_rate", "the mean inspections before failure, over `mttf`"),
-            Quantity("maintenance_rate", "the mean stops before failure, over `mttf`"),
-            Quantity("unmaintained_asymptotic_failure_rate", "β₀ of the system left alone"),
-            Quantity("unmaintained_mttf", "the mean life of the system left alone"),
+            *starmap(in_the_long_run, _LONG_RUN),
         )
 
-    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        generator, start = jnp.asarray(self.generator), jnp.asarray(self.start).astype(int)
-        results = {}
-        if self.time is not None:
-            kernel = self._kernel(grid, long_run=False)
-            needs_density = names is None or "failure_rate" in names
-            equations = ["reliability", "failure_probability", *["density"] * needs_density]
-            values = transient(kernel, grid, self.time, start, names=equations)
-            chain = self._chain(grid, grid.named(_Sizes).doublings)
-            alone = jnp.vectorize(lambda time: chain.outlook(start, time)[0])
-            # The end of a stop is a large feature in the equation of R and a slight one in that
-            # of 1 − R, which is thus the more accurate until R is small.
-            failed = values["failure_probability"]
-            reliability = jnp.where(failed < 0.999, 1 - failed, values["reliability"])
-            results = {
-                "reliability": reliability,
-                "failure_probability": failed,
-                **({"failure_rate": values["density"] / reliability} if needs_density else {}),
-                "unmaintained_reliability": alone(self.time),
-            }
-            if (sizes := grid.named(_Sizes)).cut:
-                lost = jnp.full(reliability.shape, 10.0 ** -(sizes.tail_digits + grid.level - 1))
-                rate = results.get("failure_rate", 0.0) * lost / reliability
-                cut = {"reliability": lost} | ({"failure_rate": rate} if needs_density else {})
-                results = with_errors(results, truncations=cut)
-        if names and set(names) <= set(results):
-            return results
-        long_run = LongRun.of(self.kernel(grid), grid, start)
-        decay, totals = long_run.decay(), long_run.totals_until_failure()
-        exists = self._exists(decay.rate)
-        return results | {
-            "asymptotic_failure_rate": exists * decay.rate,
-            "asymptotic_constant": exists * decay.limits["reliability"],
-            "mttf": totals["time_lived"],
-            "inspection_rate": totals["inspections"] / totals["time_lived"],
-            "maintenance_rate": totals["maintenances"] / totals["time_lived"],
-            "unmaintained_asymptotic_failure_rate": _unmaintained.decay_rate(
-                generator, start, grid
-            ),
-            "unmaintained_mttf": _unmaintained.mean_life(generator, start, grid),
-        }
+    def operator(self, grid: Grid) -> Operator:
+        return _Checked(self, grid)
 
     def kernel(self, grid: Grid) -> Kernel:
         """The kernel of the long-run results. Its first nodes are the up-states."""
@@ -283,6 +256,52 @@ class SequentialChecking(System, Model):
         laws = self._maintenances
         tails = jax.vmap(lambda at: select(laws, at).tail_rate())(jnp.arange(len(laws)))
         return jnp.where(jnp.any(self._in_use()[1] & (self._per_pair(tails) <= rate)), jnp.nan, 1.0)
+
+
+class _Checked(Operator):
+    """The maintained system from its two kernels, and the system left alone from its chain."""
+
+    def __init__(self, model: SequentialChecking, grid: Grid) -> None:
+        super().__init__(model, grid)
+        self.start = jnp.asarray(model.start).astype(int)
+        self._alone = (jnp.asarray(model.generator), self.start, grid)
+
+    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
+        equations = ["reliability", "failure_probability", *{"density"} & set(names)]
+        found = self.march(self.model._kernel(self.grid, long_run=False), equations, rate)
+        chain = self.model._chain(self.grid, self.grid.named(_Sizes).doublings)
+        alone = jnp.vectorize(lambda time: chain.outlook(self.start, time)[0])(self.time)
+        # The end of a stop is a large feature in the equation of R and a slight one in that of
+        # 1 − R, which is thus the more accurate until R is small.
+        failed = found["failure_probability"]
+        self._reliability = jnp.where(failed < 0.999, 1 - failed, found["reliability"])
+        return found | {"reliability": self._reliability, "unmaintained_reliability": alone}
+
+    def to_failure(self, names: Collection[str]) -> Values:
+        alone = {"unmaintained_mttf": _unmaintained.mean_life(*self._alone)}
+        return self.long_run.totals_until_failure() | alone
+
+    def decay(self, names: Collection[str]) -> Values:
+        found = super().decay(names)
+        exists = self.model._exists(found[DECAY_RATE])
+        return {
+            DECAY_RATE: exists * found[DECAY_RATE],
+            "limit": exists * found["reliability"],
+            "unmaintained_asymptotic_failure_rate": _unmaintained.decay_rate(*self._alone),
+        }
+
+    def needs(self, name: str) -> Collection[str]:
+        return _RATIOS.get(name, [name])
+
+    def read(self, name: str, found: Mapping[str, Any]) -> Any:
+        return found[_RATIOS[name][0]] / found[_RATIOS[name][1]] if name in _RATIOS else found[name]
+
+    def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
+        sizes = self.grid.named(_Sizes)
+        if not sizes.cut or result.name not in ("reliability", "failure_rate"):
+            return value, None
+        lost = jnp.full(value.shape, 10.0 ** -(sizes.tail_digits + self.grid.level - 1))
+        return value, lost if result.name == "reliability" else lost * value / self._reliability
 
 
 @jax.custom_jvp

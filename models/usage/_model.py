@@ -1,27 +1,16 @@
 """The results of the health-and-usage model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, Model, Quantity, discounting, with_errors
+from renewal import Grid, Model, Quantity, discounting
 from renewal.kernels import Kernel
-from renewal.models._quantities import declared, scales
+from renewal.models._quantities import declared, in_the_long_run, scales
 from renewal.models.usage import _sampled, _solved
-from renewal.models.usage._amounts import Expected
 from renewal.models.usage._parameters import Setup
-
-# Each result at a time, and its long-run rate.
-_RATES = {
-    "cost": "cost_rate",
-    "preventive_replacements": "preventive_replacement_rate",
-    "corrective_replacements": "corrective_replacement_rate",
-    "health_inspections": "health_inspection_rate",
-    "usage_inspections": "usage_inspection_rate",
-    "downtime": "long_run_unavailability",
-}
+from renewal.operators import Operator
 
 
 class Usage(Setup, Model):
@@ -79,10 +68,17 @@ class Usage(Setup, Model):
             "cost_rate",
             "preventive_replacement_rate",
             "corrective_replacement_rate",
-            Quantity("health_inspection_rate", "inspections of the wear per unit of time"),
-            Quantity("usage_inspection_rate", "inspections of the profile per unit of time"),
+            *(
+                in_the_long_run(
+                    f"{kind}_inspection_rate",
+                    f"inspections of the {seen} per unit of time",
+                    "rate",
+                    f"{kind}_inspections",
+                )
+                for kind, seen in (("health", "wear"), ("usage", "profile"))
+            ),
             "long_run_unavailability",
-            "long_run_availability",
+            declared("long_run_availability")[0]._replace(question="rate", equation="uptime"),
             *discounting.QUANTITIES,
         )
 
@@ -95,19 +91,12 @@ class Usage(Setup, Model):
     def kernel(self, grid: Grid) -> Kernel | None:
         return None if self.policy == "ubm" else _solved.kernel(self, grid)
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
-        if self.policy != "ubm":
-            return self._with_present(self._results(_solved.evaluate(self, grid)))
-        values, errors = {}, {}
-        for name, samples in self._results(_sampled.evaluate(self)).items():
-            values[name] = jnp.mean(samples, axis=0)
-            spread = jnp.std(samples, axis=0, ddof=1) / len(samples) ** 0.5
-            errors[name] = spread + _sampled.RELATIVE_FLOOR * abs(values[name])
-        if (rate := self.discount_rate) is not None:
-            errors["present_cost"] = errors["equivalent_cost_rate"] / jnp.where(
-                rate > 0, rate, np.inf
-            )
-        return with_errors(self._with_present(values), standard_errors=errors)
+    def operator(self, grid: Grid) -> Operator:
+        return (_sampled.Sampled if self.policy == "ubm" else _solved.Solved)(self, grid)
+
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
+        found = super().evaluate(grid, names)
+        return _sampled.averaged(found) if self.policy == "ubm" else found
 
     def result_scales(self) -> dict[str, float]:
         return scales(self, np.max(self.period))
@@ -137,28 +126,3 @@ class Usage(Setup, Model):
                 "nothing. Give them as lists to set or optimise each profile's own."
             ]
         return []
-
-    def _results(self, expected: Expected) -> dict[str, jax.Array]:
-        rates, totals, equivalent, discounted = expected
-        at_time = {} if totals is None else self._priced(totals)
-        long_run = {_RATES[name]: rate for name, rate in self._priced(rates).items()}
-        money = {"discounted_cost": discounted, "equivalent_cost_rate": equivalent}
-        costs = {name: self._priced(each)["cost"] for name, each in money.items() if each}
-        return at_time | long_run | {"long_run_availability": 1 - rates["downtime"]} | costs
-
-    def _with_present(self, results: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        if self.discount_rate is None:
-            return results
-        equivalent = results.pop("equivalent_cost_rate")
-        present = discounting.present_value(equivalent, self.discount_rate)
-        return results | {"present_cost": present, "equivalent_cost_rate": equivalent}
-
-    def _priced(self, amounts: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
-        cost = (
-            self.costs.preventive * amounts["preventive_replacements"]
-            + self.costs.corrective * amounts["corrective_replacements"]
-            + self.costs.health_inspection * amounts["health_inspections"]
-            + self.costs.usage_inspection * amounts["usage_inspections"]
-            + self.costs.downtime * amounts["downtime"]
-        )
-        return {name: cost if name == "cost" else amounts[name] for name in _RATES}

@@ -4,6 +4,7 @@ Results come as the means of equal groups of independent paths, with a fixed see
 """
 
 import math
+from collections.abc import Collection
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError
-from renewal.models.usage._amounts import Amounts, Expected, on_clock
+from renewal import Grid, InputError, with_errors
+from renewal.models.usage._amounts import Priced
 from renewal.models.usage._histories import Ended, Histories, Setting
 from renewal.models.usage._parameters import Setup
+from renewal.operators import Values
 
 # Ages and downtimes are not exact, so even a sample with no spread has this relative error.
-RELATIVE_FLOOR = 1e-7
+_RELATIVE_FLOOR = 1e-7
 
 _SEED = 2016
 _GROUPS = 256
@@ -72,36 +74,48 @@ def notes(model: Setup) -> list[str]:
     ]
 
 
-def evaluate(model: Setup) -> Expected:
-    """Samples of the amounts, along the first axis."""
-    model = _without_derivatives(model)
-    given = (
-        model.is_valid(),
-        model.shapes,
-        model.ages,
-        model.transition,
-        model.failure_level * model.wear.inverse_scale,
-        model.period,
-        model.usage_after_replacement == "restart",
-        model.start_profile,
-    )
+class Sampled(Priced):
+    """An operator whose values have a first axis of independent samples."""
 
-    def amounts(kind: str, inspections: jax.Array) -> Amounts:
-        rate = model.discount_rate if kind in ("equivalent", "discounted") else 0.0
-        time = [model.time] if kind in ("totals", "discounted") else []
-        form = jax.ShapeDtypeStruct((len(_NAMES), _GROUPS, *inspections.shape), float)
+    def __init__(self, model: Setup, grid: Grid) -> None:
+        super().__init__(_without_derivatives(model), grid)
+
+    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
+        return self.with_clock(self._sampled(rate, self.model.time), rate, timed=True)
+
+    def rates(self, names: Collection[str], rate: Any = None) -> Values:
+        return self.with_clock(self._sampled(rate), rate, timed=False)
+
+    def _sampled(self, rate: Any, *time: Any) -> Values:
+        model = self.model
+        given = (
+            model.is_valid(),
+            model.shapes,
+            model.ages,
+            model.transition,
+            model.failure_level * model.wear.inverse_scale,
+            model.period,
+            model.usage_after_replacement == "restart",
+            model.start_profile,
+            0.0 if rate is None else rate,
+        )
+        shape = (len(_NAMES), _GROUPS, *(time[0].shape if time else ()))
         # As integers, the bits survive on a thread that has not turned on 64-bit floats.
-        packed = [_bits(each) for each in (*given, rate, *time)]
-        bits = jax.ShapeDtypeStruct((*form.shape, 2), np.uint32)
+        packed = [_bits(each) for each in (*given, *time)]
+        bits = jax.ShapeDtypeStruct((*shape, 2), np.uint32)
         found = jax.pure_callback(_on_host, bits, *packed, vmap_method="sequential")
-        found = jax.lax.bitcast_convert_type(found, form.dtype)
-        return dict(zip(_NAMES, found, strict=True)) | {
-            "health_inspections": jnp.zeros(form.shape[1:]),
-            "usage_inspections": jnp.broadcast_to(inspections, form.shape[1:]),
-        }
+        found = jax.lax.bitcast_convert_type(found, jnp.float64)
+        return dict(zip(_NAMES, found, strict=True)) | {"health_inspections": jnp.zeros(shape[1:])}
 
-    ticks = on_clock(model, model.period)
-    return Expected(**{kind: amounts(kind, inspections) for kind, inspections in ticks.items()})
+
+def averaged(samples: Values) -> Values:
+    """The means of the samples of results, with their standard errors."""
+    values, errors = {}, {}
+    for name, each in samples.items():
+        finite = jnp.where(jnp.isinf(each), 0.0, each)
+        values[name], spread = jnp.mean(each, axis=0), jnp.std(finite, axis=0, ddof=1)
+        errors[name] = spread / len(each) ** 0.5 + _RELATIVE_FLOOR * abs(jnp.mean(finite, axis=0))
+    return with_errors(values, standard_errors=errors)
 
 
 def cost_rates(model: Setup, ages: np.ndarray, *, trial: bool = False) -> np.ndarray:

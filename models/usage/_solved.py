@@ -1,20 +1,25 @@
-"""Plan and evaluate the policies that inspect health: HBM, HUBM1 and HUBM2."""
+"""The grid and the operator of the policies that inspect health: HBM, HUBM1 and HUBM2."""
 
 import math
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, InputError, discounting
-from renewal.kernels import LongRun, fits_in_time, plan_time, transient
-from renewal.models.usage._amounts import Amounts, Expected, on_clock
+from renewal import Grid, InputError, Quantity, discounting
+from renewal.kernels import LongRun, fits_in_time, plan_time
+from renewal.models._quantities import reflected
+from renewal.models.usage._amounts import Priced
 from renewal.models.usage._kernel import Inspections, Sizes, shape_degree, wear_degree
 from renewal.models.usage._lives import Lives
 from renewal.models.usage._parameters import Setup
 from renewal.models.usage._schedule import Schedule, outcome_count, state_count
 from renewal.models.usage._total_shape import certain_failure, shape_panels
 from renewal.models.usage._wear_mesh import wear_panels
+from renewal.operators import Values
 
 # All periods up to this share one compiled program.
 _FEWEST_STEPS = 8
@@ -80,39 +85,34 @@ def kernel(model: Setup, grid: Grid) -> Inspections:
     )
 
 
-def evaluate(model: Setup, grid: Grid) -> Expected:
-    """The expected amounts."""
-    inspections, sizes = kernel(model, grid), Sizes.on(grid)
-    schedule, start = inspections.schedule, model.start_profile * inspections.wear_nodes
-    if sizes.phases == 1:
-        rates = LongRun.of(inspections, grid, start).rates()
-    else:
-        lives = Lives.of(inspections, wear_degree(grid))
-        rates = LongRun.of(lives, grid, model.start_profile).rates()
-    nan_if_short = jnp.where(
-        schedule.has_room & (jnp.max(model.period) <= sizes.steps), 1.0, jnp.nan
-    )
+class Solved(Priced):
+    """The operator of these policies."""
 
-    def finished(amounts: Amounts, ticks: jax.Array) -> Amounts:
-        shared = amounts["health_inspections"] * (model.policy == "hubm1")
-        amounts = amounts | {"usage_inspections": ticks if model.policy == "hubm2" else shared}
-        # Interpolation can leave an amount near 0 on the wrong side of it. It is reflected
-        # rather than cut, so that the levels still differ and its error is not taken for 0.
-        return {
-            name: nan_if_short * jnp.where(each < 0, -each, each) for name, each in amounts.items()
-        }
+    def __init__(self, model: Setup, grid: Grid) -> None:
+        super().__init__(model, grid)
+        self.start = model.start_profile * self.kernel.wear_nodes
 
-    found = {"rates": rates}
-    if model.time is not None:
-        found["totals"] = transient(inspections, grid, model.time, start)
-    if (rate := model.discount_rate) is not None:
-        knotted = inspections.with_knots()
-        found["equivalent"] = discounting.equivalent_rates(knotted, grid, start, rate)
-        if model.time is not None:
-            shrunk = discounting.discounted(knotted, grid, rate)
-            found["discounted"] = transient(shrunk, grid, model.time, start)
-    ticks = on_clock(model, model.usage_period)
-    return Expected(**{kind: finished(amounts, ticks[kind]) for kind, amounts in found.items()})
+    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
+        found = self.march(self.kernel if rate is None else self.kernel.with_knots(), names, rate)
+        return self.with_clock(jax.tree.map(reflected, found), rate, timed=True)
+
+    def rates(self, names: Collection[str], rate: Any = None) -> Values:
+        found = super().rates([name for name in names if name in self.kernel.rewards], rate)
+        return self.with_clock(jax.tree.map(reflected, found), rate, timed=False)
+
+    def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
+        is_short = jnp.max(self.model.period) > Sizes.on(self.grid).steps
+        return jnp.where(self.kernel.schedule.has_room & ~is_short, 1.0, jnp.nan) * value, None
+
+    @cached_property
+    def long_run(self) -> LongRun:
+        if Sizes.on(self.grid).phases == 1:
+            return LongRun.of(self.kernel, self.grid, self.start)
+        lives = Lives.of(self.kernel, wear_degree(self.grid))
+        return LongRun.of(lives, self.grid, self.model.start_profile)
+
+    def for_ever(self, rate: Any) -> Any:
+        return discounting.Forever.of(self.kernel.with_knots(), self.grid, rate)
 
 
 def _wear_nodes(grid: Grid) -> int:

@@ -18,8 +18,8 @@ from renewal._deciding._rule import Ruled
 from renewal._process._form import outline
 from renewal._process._process import Process
 from renewal._results import _charts
+from renewal._results._declared import Level
 from renewal._results._results import Result, Results, format_error
-from renewal._solving._declared import Level
 from renewal._solving._estimate import LEVELS, estimate_errors
 from renewal._solving._refine import Tolerance
 from renewal._solving._solve import concrete, require_x64, solve

@@ -18,12 +18,11 @@ import numpy as np
 from renewal._deciding._envelope import SETTLED, Piece, pieces_of
 from renewal._deciding._rule import picked
 from renewal._process._kernel import ProcessKernel, meshes_of
+from renewal._process._operator import ProcessOperator
 from renewal._programs import program
-from renewal.discounting import Forever
 from renewal.errors import InputError, ToleranceError
 from renewal.kernels import Interval
 from renewal.kernels._grid import Grid
-from renewal.kernels._methods._sampling import survey
 
 _MOST_IMPROVEMENTS = 100
 _MOST_MESHES = 12
@@ -76,9 +75,10 @@ def _tabulated(alternatives: tuple, grid: Grid, rate: Any, kinks: jax.Array) -> 
     meshes = meshes_of(alternatives[0], grid, kinks)
 
     def one(index: jax.Array) -> tuple:
-        kernel = ProcessKernel(picked(alternatives, index), grid, meshes=meshes)
-        system = Forever.of(kernel, grid, rate)
-        return system.move, system.length, system.rewards[:, survey(kernel).names.index("cost")]
+        process = picked(alternatives, index)
+        operator = ProcessOperator(process, grid, ProcessKernel(process, grid, meshes=meshes))
+        system = operator.for_ever(rate)
+        return system.move, system.length, operator.by_name(system.rewards)["cost"]
 
     values = ProcessKernel(alternatives[0], grid, meshes=meshes).values()
     edges = [np.zeros(0) if mesh is None else mesh.edges for mesh in meshes]

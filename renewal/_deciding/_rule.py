@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from renewal._process._process import Process
-from renewal._solving._declared import Quantity
+from renewal._results._declared import Quantity
 from renewal.kernels import Interval, Landing
 from renewal.parameters import number
 

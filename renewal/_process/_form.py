@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._programs import is_traced, program
-from renewal.blocks._account import TRANSITIONS
 from renewal.blocks._block import Block
 from renewal.blocks._inspection import Inspection, WearInspection
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow, Interval, Landing, Mesh
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import is_endless
+from renewal.operators import TRANSITIONS
 
 # A time that is computed from the state may round to just below 0.
 _EARLIEST = -1e-9

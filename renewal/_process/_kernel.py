@@ -19,6 +19,7 @@ from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import is_endless
 from renewal.kernels._quadrature import snapped
 from renewal.kernels._states import even_knots
+from renewal.operators import Square
 
 # An audit samples each density this near to its ends too, where a landing strays first.
 _NEAR_ENDS = np.array([1e-5, 1 - 1e-3, 1 - 1e-6])
@@ -38,18 +39,15 @@ class Sizes(NamedTuple):
 class ProcessKernel(Kernel):
     """A `Process` on the nodes of its parts, and one more for the start.
 
-    `stopped`, `squared`, `future` and `centre` are as in `Account`. One that `audits` moves to
-    the node of the start whatever lands nowhere.
+    `stopped` and `square` are as in `Account`. One that `audits` moves to the node of the start
+    whatever lands nowhere.
     """
 
     process: Any
     grid: Grid
     audits: bool = eqx.field(static=True, default=False)
     stopped: bool = eqx.field(static=True, default=False)
-    squared: str | None = eqx.field(static=True, default=None)
-    rate: Any = 0.0
-    future: jax.Array | None = None
-    centre: Any = 0.0
+    square: Square | None = None
     meshes: list[Mesh | None] = eqx.field(default=None)
     breaks: list[StateBreaks] = eqx.field(default=None)
     # By node, so that the search is traced once however often the terms are.
@@ -74,8 +72,7 @@ class ProcessKernel(Kernel):
 
     def groups(self) -> np.ndarray:
         own = self._own_groups()
-        is_doubled = self.squared is not None and self.future is None
-        return np.append(own, own + own[-1] + 1) if is_doubled else own
+        return own if self.square is None else self.square.groups(own)
 
     def entered(self) -> np.ndarray:
         is_start = np.arange(self.size) % (self.start + 1) == self.start
@@ -104,8 +101,9 @@ class ProcessKernel(Kernel):
     def account(self, node: jax.Array) -> Account:
         """How the blocks from a node are to be booked."""
         to = self.landing(self.origins()[node % (self.start + 1)])
-        settings = (self.stopped, self.squared, self.rate, node <= self.start)
-        return Account(to, *settings, self.future, self.centre)
+        if self.square is None:
+            return Account(to, self.stopped)
+        return Account(to, square=dataclasses.replace(self.square, second=node <= self.start))
 
     def parts(self, node: jax.Array, to: Landing) -> list[Any]:
         """What the process says of the state at a node."""
@@ -115,9 +113,9 @@ class ProcessKernel(Kernel):
             found = list(map(cut_at, found, jax.tree.map(lambda part: part[node], self.cuts)))
         if outline(self.process).has_blocks and not self.audits:
             found = _nan_if_flawed(found)
-        if self.squared is None:
+        if self.square is None:
             return found
-        return [one._paying(self.squared) for one in found if isinstance(one, Block)]
+        return [one._paying(self.square.name) for one in found if isinstance(one, Block)]
 
     def terms(self, node: jax.Array) -> list[Atom | Density]:
         account = self.account(node)

@@ -3,25 +3,29 @@
 import abc
 import dataclasses
 import inspect
+from collections import OrderedDict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from renewal import discounting
-from renewal._process import _equations, _planning
+from renewal._process import _offers, _planning
 from renewal._process._form import check_states, outline
-from renewal._process._kernel import ProcessKernel
+from renewal._process._kernel import ProcessKernel, sizes_of
+from renewal._process._operator import ProcessOperator, outlasts_exponentials
 from renewal._programs import is_traced
-from renewal._solving._declared import Quantity
+from renewal._results._declared import Quantity
 from renewal._solving._model import Model
 from renewal.blocks import Block
 from renewal.kernels import Atom, Density, Interval, Landing
 from renewal.kernels._grid import Grid
 from renewal.kernels._states import part_holding, points_of
+from renewal.operators import Operator
 from renewal.parameters import Rule, number
 
 # Not 0, but equal to it: so that a start of 0 can be told from none.
@@ -116,7 +120,7 @@ class Process(Model):
         return jnp.where(jnp.isnan(point), self.start, point), origin
 
     def quantities(self) -> Sequence[Quantity]:
-        return _equations.declared(self)
+        return _offers.declared(self)
 
     def kernel(self, grid: Grid) -> ProcessKernel:
         return ProcessKernel(self, grid)
@@ -128,10 +132,21 @@ class Process(Model):
         return _planning.fits(self, grid)
 
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        return _equations.evaluate(self, grid, names)
+        if not (np.ndim(self.start) and sizes_of(self, grid).shifted):
+            return super().evaluate(grid, names)
+
+        # The solution jumps in the state, so no mesh interpolates it.
+        def alone(start: jax.Array) -> OrderedDict[str, jax.Array]:
+            process = eqx.tree_at(lambda one: one.start, self, start)
+            return OrderedDict(Model.evaluate(process, grid, names))
+
+        return dict(jax.lax.map(alone, jnp.asarray(self.start)))
+
+    def operator(self, grid: Grid) -> Operator:
+        return ProcessOperator(self, grid)
 
     def result_scales(self) -> dict[str, float]:
-        return _equations.scales(self, _planning.profile(self)) | super().result_scales()
+        return _offers.scales(self, _planning.profile(self)) | super().result_scales()
 
     def notes(self) -> list[str]:
         rate = self.discount_rate
@@ -142,27 +157,27 @@ class Process(Model):
     def undefined(self) -> dict[str, str]:
         if outline(self).only_blocks or not (faults := _planning.faults(self)):
             return {}
-        return {one.name: faults[0] for one in _equations.declared(self) if not one.timed}
+        return {one.name: faults[0] for one in _offers.declared(self) if not one.timed}
 
     def undefined_among(self, names: Collection[str]) -> dict[str, str]:
         form = outline(self)
         can_be_heavy = form.can_fail and (form.has_densities or form.has_blocks)
-        if _equations.DECAY_RATE not in names or not can_be_heavy:
+        if _offers.DECAY not in names or not can_be_heavy:
             return {}
         grid = dataclasses.replace(self.plan(), level=1)
         reason = (
             "a duration before the first failure has a heavy tail, as a lognormal one has, so "
             "reliability falls more slowly than any exponential"
         )
-        is_heavy = _equations.outlasts_exponentials(self, grid)
-        return {_equations.DECAY_RATE: reason} if is_heavy else {}
+        is_heavy = outlasts_exponentials(self, grid)
+        return {_offers.DECAY: reason} if is_heavy else {}
 
     def optional(self) -> dict[str, str]:
         reason = (
             "it did not settle. That happens where survival falls at about the pace of the tail "
             "of one transition, which the terms cut off"
         )
-        return {_equations.DECAY_RATE: reason}
+        return {_offers.DECAY: reason}
 
     @property
     def _is_placed(self) -> bool:

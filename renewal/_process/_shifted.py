@@ -114,7 +114,7 @@ class Shifted(Kernel):
 
         for outcome in [] if account.stopped else block._of_kind("failed"):
             masses = [block._tails(block.after)[1]]
-            masses += [] if account.squared is None else [block._lost(account, block.after)]
+            masses += [] if account.square is None else [block._lost(account, block.after)]
             tallies = (account.tally(outcome, jnp.zeros(1), block.weight * m[None]) for m in masses)
             yield Atom(self._wait_at(jnp.asarray(outcome.then, float)), moved(*tallies))
         (states,) = self.inner.process.states()

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from renewal._solving._declared import Level
+from renewal._results._declared import Level
 from renewal.kernels._grid import Grid
 
 LEVELS = 3

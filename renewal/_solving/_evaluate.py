@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
 from renewal._programs import differentiating, interpreting, is_traced, program
-from renewal._solving._declared import Level
+from renewal._results._declared import Level
 from renewal._solving._ends import Ends, find_ends
 from renewal._solving._model import Model
 from renewal.errors import UnknownResultError

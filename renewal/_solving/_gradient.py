@@ -12,8 +12,8 @@ import numpy as np
 
 from renewal._programs import interpreting, program
 from renewal._programs._parallel import side_by_side
+from renewal._results._declared import Level
 from renewal._results._results import Result, Results
-from renewal._solving._declared import Level
 from renewal._solving._estimate import estimate_errors, ladder
 from renewal._solving._evaluate import ends_of, plain_level
 from renewal._solving._model import Model

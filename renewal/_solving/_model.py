@@ -1,35 +1,46 @@
 """What a model supplies, so that solving, sweeping and optimising are each written once."""
 
-import abc
 from collections.abc import Collection, Sequence
 
 import jax
 
-from renewal._solving._declared import Quantity
+from renewal._questions._answers import answers
+from renewal._results._declared import Quantity
 from renewal.kernels import Kernel
 from renewal.kernels._grid import Grid
+from renewal.operators import Operator
 from renewal.parameters import Parameters
 
 
 class Model(Parameters):
     """A pytree of parameters that can compute its results on a grid.
 
+    A model declares its `quantities`, and supplies a `kernel` or an `operator` that answers them.
+    One of closed formulas overrides `evaluate` instead.
+
     `renewal.solve` calls `evaluate` on successive levels of the grid from `plan`, and takes the
     error from their differences. So every approximation in `evaluate`, quadrature and truncation
     included, must improve with ``grid.level``: one that does not is invisible to the estimate.
     """
 
-    @abc.abstractmethod
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
-        """All results on one grid, in the order to show them. Pure and traceable.
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
+        """The results on one grid, in the order to show them. Pure and traceable.
 
-        Results that a caller does not ask for are removed by the compiler. A grid that is too
-        small for these parameters gives NaN, never a truncated value. If a result is sampled, or
-        rests on a tail that is cut off, say so with `renewal.with_errors`.
+        The default puts the question of each result to the `operator`. Without `names`, it gives
+        all that are not on request.
 
-        An override may take a further argument, ``names=None``. It then learns which results are
-        wanted, and can leave the others out, which spares their tracing too.
+        An override may leave out the argument `names`: the compiler then removes the results that
+        are not wanted. A grid that is too small for these parameters gives NaN, never a truncated
+        value. If a result is sampled, or rests on a tail that is cut off, say so with
+        `renewal.with_errors`.
         """
+        if names is None:
+            names = [one.name for one in self.quantities() if not one.on_request]
+        return answers(self.operator(grid), names)
+
+    def operator(self, grid: Grid) -> Operator:
+        """The model on one grid. The default solves its `kernel` from node 0."""
+        return Operator(self, grid)
 
     def quantities(self) -> Sequence[Quantity]:
         """What each result means. One that is not declared is taken as a number of either sign."""
@@ -44,7 +55,7 @@ class Model(Parameters):
         return Grid()
 
     def kernel(self, grid: Grid) -> Kernel | None:
-        """The kernel that `evaluate` solves, if any, for `renewal.check_kernel`."""
+        """The kernel that the model solves, if any. `renewal.check_kernel` reads it too."""
         return None
 
     def fits(self, grid: Grid) -> bool:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from renewal._programs._parallel import has_idle_cores, side_by_side
-from renewal._solving._declared import Level
+from renewal._results._declared import Level
 from renewal._solving._estimate import LEVELS, estimate_errors, ladder, spread
 from renewal._solving._evaluate import evaluate_level
 from renewal._solving._model import Model

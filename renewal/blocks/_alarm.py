@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal.blocks._account import Account, Tally, added
+from renewal.blocks._account import Account, added
 from renewal.blocks._block import Block, Features
 from renewal.blocks._inspection import WearInspection, check_wear
 from renewal.blocks._wear import Arrival, Wear, gain_knots, gain_rule, passage_knots, scales
 from renewal.kernels import Atom, Density, Flow, Mesh, gauss
+from renewal.operators import Tally
 
 _ALARM_SCORES = np.array([-8.0, -5.5, -3.5, -1.7, 0.0, 1.7, 3.5, 5.5, 8.0, 11.0])
 # By a bound that holds for all growing wear, a later alarm has a probability below e^−36.
@@ -110,12 +111,12 @@ class Alarm(WearInspection):
         weights_of_rows, mass = reading(time), unalarmed(time)
         tally = jax.tree.map(lambda part: weights_of_rows @ part, rows)
         lost, lost_tally, now = 0.0, None, time + self.after
-        if account.squared is not None:
+        if account.square is not None:
             losses = jax.vmap(lambda e: from_below(e)._lost(account, self.after))(left)
             # The downtime that is under way grows by the failed units and by interest. What it does
             # not keep has just ended, with the arrival of the team.
             lost, kept = jax.jvp(lambda r: unalarmed(r) @ losses, (time,), (jnp.ones(()),))
-            lost_tally = self._failed(account, mass @ broken + account.rate * lost - kept)
+            lost_tally = self._failed(account, mass @ broken + account.square.rate * lost - kept)
         chances = (self.weight * one for one in (mass @ intact, mass @ broken, lost))
         lasts = account.lasting(self.running, now, *chances)
         return account.ending(self.running, now, tally, lost_tally).plus(lasts)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal.blocks._account import TRANSITIONS, Account, Running
+from renewal.blocks._account import Account, Running
 from renewal.blocks._outcomes import Outcome, parted
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Landing
+from renewal.operators import TRANSITIONS
 
 
 class Features(NamedTuple):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from renewal.blocks._account import Account, Tally, added
+from renewal.blocks._account import Account, added
 from renewal.blocks._block import Block, Features
 from renewal.blocks._outcomes import Outcome, at
 from renewal.blocks._wear import (
@@ -29,6 +29,7 @@ from renewal.kernels import Atom, Density, Flow, gauss
 from renewal.kernels._quadrature import snapped
 from renewal.kernels._switches import Switches
 from renewal.laws import Law
+from renewal.operators import Tally
 
 # A reading is this many standard deviations off with a probability of 7e-14. A rare failure may
 # come from such readings, so the cut moves out with the level, for the error estimate to see.
@@ -114,14 +115,14 @@ class Inspection(Block):
 
     def _ending(self, account: Account) -> Flow:
         failed = self._failed(account, self._tails(self.after)[1])
-        lost = None if account.squared is None else self._lost(account, self.after)
+        lost = None if account.square is None else self._lost(account, self.after)
         lost_tally = None if lost is None else self._failed(account, lost)
         tally = added([*self._working(account), failed])
         return account.ending(self.running, self.after, tally, lost_tally)
 
     def _waiting(self, account: Account) -> Density:
         def flow(time: jax.Array) -> Flow:
-            lost = 0.0 if account.squared is None else self._lost(account, time)
+            lost = 0.0 if account.square is None else self._lost(account, time)
             chances = (self.weight * one for one in (*self._tails(time), lost))
             return account.lasting(self.running, time, *chances)
 
@@ -140,7 +141,7 @@ class Inspection(Block):
         knots = jnp.append(self._time_knots(), time * np.array([0.02, 0.2]))
         edges = jnp.hstack([0.0, jnp.sort(jnp.minimum(knots, time)), time])
         times, weights = (part.ravel() for part in gauss(edges, account.to._grid.order + 2))
-        return weights * account.interest(time - times) @ jax.vmap(self._tails)(times)[1]
+        return weights * account.square.interest(time - times) @ jax.vmap(self._tails)(times)[1]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,13 +11,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from renewal.blocks._account import Account, Tally, added
+from renewal.blocks._account import Account, added
 from renewal.blocks._block import Block, Features
 from renewal.blocks._outcomes import Outcome
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow
 from renewal.kernels._states import edges_of
 from renewal.laws import Law
+from renewal.operators import Tally
 
 
 def life(law: Law, *, age: Any = None, until: Any = None) -> Block:
@@ -94,7 +95,7 @@ class Life(Block):
             return account.lasting(self.running, time, self.weight * 1.0, 0.0)
 
         outcomes = self._of_kind("failed", "ended")
-        if any(one.functions() for one in outcomes) or account.squared is not None:
+        if any(one.functions() for one in outcomes) or account.square is not None:
             terms = law.terms(runs_out, lasting, until=until, tail=tail)
             if len(breaks := outcomes[0].breaks):
                 terms = [

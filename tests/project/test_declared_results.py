@@ -6,7 +6,7 @@ import re
 import jax
 import pytest
 
-from renewal._solving._declared import Level
+from renewal._results._declared import Level
 from renewal.cli.studies import load_study
 from renewal.models import MODEL_NAMES
 

@@ -50,8 +50,10 @@ class Planted(AgeReplacement):
         finally:
             TRACED.reset(token)
 
-    def _cost(self, counts):
-        return super()._cost(counts | {"preventive": self.preventive_term * counts["preventive"]})
+    def operator(self, grid):
+        operator = super().operator(grid)
+        operator.prices["preventive_replacements"] *= self.preventive_term
+        return operator
 
 
 def planted_terms(true_terms):

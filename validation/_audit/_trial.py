@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from renewal import Grid, InputError, Model, Result, Results, Solution, gradient, solve
-from renewal._solving._declared import Level
+from renewal._results._declared import Level
 from renewal._solving._estimate import LEVELS, estimate_errors
 from renewal._solving._evaluate import evaluate
 from renewal._solving._gradient import slopes

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from renewal._process import _equations
+from renewal._process import _offers
 from renewal._process._form import outline
 from renewal._process._planning import check
 from renewal._solving._solve import require_x64
@@ -21,7 +21,7 @@ def experiments(process: Any) -> Iterator[Experiment]:
     """A state is the value and the part."""
     require_x64()
     check(process)
-    form, offers = outline(process), _equations.offers(process)
+    form, offers = outline(process), _offers.offers(process)
     given = [offers[q.name] for q in process.quantities() if q.name in offers and not q.on_request]
     averaged = {UP: "availability", DOWN: "unavailability"}
     table = None if form.only_blocks else Table.of(process)
@@ -29,11 +29,11 @@ def experiments(process: Any) -> Iterator[Experiment]:
         process,
         partial(_begin, np.column_stack(np.broadcast_arrays(*process.beginning())).astype(float)),
         partial(_step, Blocks(process) if form.has_blocks else None, table),
-        tuple(one.quantity.name for one in given if one.method in ("at_time", "stopped")),
+        tuple(one.name for one in given if one.question in ("at_time", "stopped")),
         {
-            one.quantity.name: averaged.get(one.equation, one.equation)
+            one.name: averaged.get(one.equation, one.equation)
             for one in given
-            if one.method in ("rate", "average")
+            if one.question in ("rate", "average")
         },
         can_fail=form.can_fail,
         until_failure=process.until_failure,

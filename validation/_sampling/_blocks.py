@@ -11,9 +11,9 @@ import numpy as np
 from renewal._process._form import probed
 from renewal._programs import program
 from renewal.blocks import Block
-from renewal.blocks._account import TRANSITIONS
 from renewal.blocks._inspection import WearInspection
 from renewal.kernels import Interval
+from renewal.operators import TRANSITIONS
 from renewal.validation.simulators import wear_paths
 from renewal.validation.simulators.durations import draw, remaining
 from renewal.validation.simulators.stepping import Step

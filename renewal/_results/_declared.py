@@ -24,6 +24,12 @@ class Quantity(NamedTuple):
         Whether it is computed only when it is asked for by name.
     spread_of
         For a standard deviation, the name of its mean. A plot of that over time shows the band.
+    question, equation
+        What the default `Model.evaluate` asks the model's operator, and about which amount or
+        source. At a time the questions are "at_time", "stopped" (at the first failure),
+        "discounted", "deviation" and "discounted_deviation". The others are "rate", "average",
+        "to_failure", "mttf", "decay", "equivalent", "present", "present_to_end" (in a process that
+        ends) and "present_deviation". The defaults are "at_time" or "rate", and the result's name.
     """
 
     name: str
@@ -32,6 +38,21 @@ class Quantity(NamedTuple):
     timed: bool = False
     on_request: bool = False
     spread_of: str = ""
+    question: str = ""
+    equation: str = ""
+
+    def deviation(self) -> "Quantity":
+        """The standard deviation of this total or present value, as a result on request."""
+        is_discounted = self.question in ("discounted", "present")
+        return self._replace(
+            name=f"{self.name}_deviation",
+            meaning=f"the standard deviation of `{self.name}`",
+            kind="positive",
+            on_request=True,
+            spread_of=self.name,
+            question=f"{self.question}_deviation" if is_discounted else "deviation",
+            equation=self.equation or self.name,
+        )
 
 
 class Level(NamedTuple):

@@ -1,0 +1,184 @@
+"""The operator of a `Process`: from its events, for one start or a list."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._process._cut_tails import decay_truncation, has_heavy_tail, mean_truncation
+from renewal._process._form import outline
+from renewal._process._kernel import ProcessKernel, sizes_of
+from renewal._process._offers import offers
+from renewal._process._planning import breaks
+from renewal._process._shifted import Shifted
+from renewal._process._soundness import masses
+from renewal._programs import program
+from renewal._results._declared import Quantity
+from renewal.blocks._account import DOWN, DOWNTIME, UP
+from renewal.errors import InputError
+from renewal.kernels import Decay, LongRun, transient
+from renewal.kernels._grid import Grid
+from renewal.operators import DECAY_RATE, LIFETIME, Operator, Square, Values, root
+
+_GROSS_MASS_ERROR = 1e-2
+
+
+@program
+def outlasts_exponentials(process: Any, grid: Grid) -> jax.Array:
+    """Whether a heavy-tailed duration comes before the first failure, so that nothing decays."""
+    return process.operator(grid).is_heavy()
+
+
+class ProcessOperator(Operator):
+    """For a list of starts it solves from all nodes, and interpolates."""
+
+    def __init__(self, process: Any, grid: Grid, kernel: ProcessKernel | None = None) -> None:
+        super().__init__(process, grid)
+        self.kernel = process.kernel(grid) if kernel is None else kernel
+        self._form, self._is_list = outline(process), np.ndim(process.start) > 0
+        self._is_shifted = sizes_of(process, grid).shifted
+        self.start = np.arange(self.kernel.start) if self._is_list else self.kernel.start
+        self.hidden = DOWNTIME if self._form.has_blocks else None
+
+    def offered(self) -> Collection[Quantity]:
+        if not (found := offers(self.model)):
+            raise InputError(
+                f"{type(self.model).__name__} has no result: give some Flow a reward, a source or "
+                "a failure, and give time if the results have no long run"
+            )
+        return found.values()
+
+    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
+        # The shifted form subtracts sources from each other, so it is given the smaller one.
+        flips = UP in names and self._is_shifted
+        names = [DOWN if flips and name == UP else name for name in names]
+        kernel = self._stopping if stopped else self.kernel
+        found = self.march(kernel, names, rate, self.model.until_failure)
+        found |= {UP: 1 - found[DOWN]} if flips else {}
+        return {name: self._at_starts(value * self._timed) for name, value in found.items()}
+
+    def rates(self, names: Collection[str], rate: Any = None) -> Values:
+        if rate is None:
+            return self._in_the_long_run(self.long_run, LongRun.rates, names)
+        found = self.by_name(self._each(self.for_ever(rate).rates))
+        return {name: self._at_starts(found[name]) for name in names}
+
+    def averages(self, names: Collection[str]) -> Values:
+        return self._in_the_long_run(self.long_run, LongRun.averages, names)
+
+    def to_failure(self, names: Collection[str]) -> Values:
+        def totals(run: LongRun) -> Values:
+            return run.totals_until_failure() | {LIFETIME: run.time_to_failure()}
+
+        return self._in_the_long_run(self._until_failure, totals, names)
+
+    def decay(self, names: Collection[str]) -> Values:
+        exists = jnp.where(self.is_heavy(), jnp.nan, 0.0)
+        rate = self._decay.rate * self._proper(self._until_failure) + exists
+        return {DECAY_RATE: self._at_starts(rate)}
+
+    def variance(self, name: str, rate: Any = None) -> jax.Array:
+        return self._spread_at_starts(super().variance(name, rate))
+
+    def variance_rate(self, name: str, rate: Any) -> jax.Array:
+        return self._spread_at_starts(super().variance_rate(name, rate))
+
+    def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
+        if result.question == "decay":
+            kernel, run, decay = jax.lax.stop_gradient(
+                (self._stopping, self._until_failure, self._decay)
+            )
+            cut = partial(decay_truncation, kernel, run._samples)
+            return value, self._at_starts(jax.vmap(cut)(decay) if self._is_list else cut(decay))
+        # Blocks cut their tails further out on each level.
+        if result.question in ("rate", "average", "mttf") and self._form.has_densities:
+            return value, self._cut_share * jnp.where(jnp.isinf(value), 0.0, value)
+        return value, None
+
+    def is_heavy(self) -> jax.Array:
+        return has_heavy_tail(*jax.lax.stop_gradient((self._stopping, self._until_failure)))
+
+    def march(
+        self, kernel: Any, names: Collection[str], rate: Any, until: Collection[str] = ()
+    ) -> Values:
+        if not self._is_shifted:
+            return super().march(kernel, names, rate, until)
+        if self._is_list:
+            raise InputError("start must be one number here, since the wait depends on the state")
+        shifted = Shifted(kernel, 0.0 if rate is None else rate)
+        return transient(
+            shifted, self.grid, self.time, shifted.start, until_failure=until, names=names
+        )
+
+    def squared(self, square: Square) -> ProcessKernel:
+        return dataclasses.replace(self.kernel, square=square)
+
+    def moments(self, doubled: Any, name: str, rates: Any) -> tuple[jax.Array, jax.Array]:
+        # The shifted form has one start only.
+        mean = self.march(self.kernel, [name], None if rates is None else rates[-1])
+        return self.march(doubled, [name], rates)[name], mean[name]
+
+    @cached_property
+    def long_run(self) -> LongRun:
+        return LongRun.of(self.kernel, self.grid, self.kernel.start)
+
+    @cached_property
+    def _stopping(self) -> ProcessKernel:
+        is_apart = self._form.has_blocks
+        return dataclasses.replace(self.kernel, stopped=True) if is_apart else self.kernel
+
+    @cached_property
+    def _until_failure(self) -> LongRun:
+        if not self._form.has_blocks:
+            return self.long_run
+        return LongRun.of(self._stopping, self.grid, self.kernel.start)
+
+    @cached_property
+    def _decay(self) -> Decay:
+        run = self._until_failure
+        return self._each(lambda node: run.starting_at(node).decay())
+
+    @cached_property
+    def _cut_share(self) -> jax.Array:
+        return mean_truncation(*jax.lax.stop_gradient((self.kernel, self.long_run)))
+
+    @cached_property
+    def _timed(self) -> jax.Array:
+        """1, or NaN if some term lies before time 0."""
+        untimed = jnp.isnan(jnp.concatenate(breaks(self.kernel), axis=1)).any()
+        return jnp.where(untimed, jnp.nan, 1.0)
+
+    def _each(self, function: Callable[[Any], Any]) -> Any:
+        return jax.vmap(function)(self.start) if self._is_list else function(self.start)
+
+    def _in_the_long_run(
+        self, run: LongRun, read: Callable[[LongRun], Values], names: Collection[str]
+    ) -> Values:
+        found, proper = self._each(lambda node: read(run.starting_at(node))), self._proper(run)
+        return {name: self._at_starts(found[name] * proper) for name in names}
+
+    def _proper(self, run: LongRun) -> jax.Array:
+        lost = jnp.max(abs(masses(run._samples, self.kernel.size) - 1))
+        return jnp.where(lost < _GROSS_MASS_ERROR, 1.0, jnp.nan)
+
+    def _spread_at_starts(self, variance: jax.Array) -> jax.Array:
+        """It is the deviation that is interpolated, so that its error is even among the starts."""
+        return self._at_starts(root(variance)) ** 2 if self._is_list else variance
+
+    def _at_starts(self, values: jax.Array) -> jax.Array:
+        """For a list, from the nodes along the first axis to the starts."""
+        if not self._is_list:
+            return values
+        x, part = jnp.broadcast_arrays(*self.model.beginning())
+        total, first = jnp.zeros(()), 0
+        for index, mesh in enumerate(self.kernel.meshes):
+            own = values[first : (first := first + (mesh.size if mesh else 1))]
+            weights = mesh.weights(x) if mesh else np.ones((len(x), 1))
+            finite = jnp.where(jnp.isinf(own), 0.0, own)
+            read = jnp.tensordot(weights, finite, 1) + jnp.max(own - finite, 0, keepdims=True)
+            total += jnp.where((part == index).reshape(-1, *[1] * (own.ndim - 1)), read, 0.0)
+        return total

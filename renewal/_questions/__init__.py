@@ -1,0 +1,1 @@
+"""The questions that a result can ask of an operator."""
