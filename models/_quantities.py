@@ -101,7 +101,7 @@ def scales(model: Any, cycle: Any = None) -> dict[str, float]:
     for name in (one.name for one in quantities):
         size = price if "cost" in name else 1.0
         if name.endswith("_deviation"):
-            found[name] = size
+            found[name] = _SMALL * cycle if name.startswith("time_") else size
         elif name.endswith(("_rate", "_density")):
             found[name] = _SMALL * size / cycle
         elif "cost" in name or name == "downtime":

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from renewal import Grid, InputError, Model, Quantity, discounting
-from renewal.models._quantities import declared, scales
+from renewal.models._quantities import declared, deviations, scales
 from renewal.models.imperfect_repair._kernel import RepairKernel
 from renewal.models.imperfect_repair._operator import RepairOperator
 from renewal.models.imperfect_repair._plan import fits, plan
@@ -129,6 +129,7 @@ class ImperfectRepair(Model):
             "mttf",
             "asymptotic_failure_rate",
             *discounting.QUANTITIES,
+            *deviations("cost", "discounted_cost", "present_cost", renewals="visits of the team"),
         )
 
     def result_scales(self) -> dict[str, float]:

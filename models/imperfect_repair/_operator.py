@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from renewal import Grid, Quantity
 from renewal.models._quantities import reflected
 from renewal.models.imperfect_repair._kernel import UNTIL_FAILURE
-from renewal.operators import Operator, Values
+from renewal.models.imperfect_repair._squared import ACTIONS, SquaredRepairs
+from renewal.operators import Operator, Square, Values
 from renewal.special import gamma_tails
 
 # Two probabilities, each from its own equation, are scaled to sum to 1: the smaller decides.
@@ -19,7 +20,7 @@ _PAIRS = {name: two for two in (("availability", "unavailability"), UNTIL_FAILUR
 class RepairOperator(Operator):
     """The kernel sees a failure when the team arrives, which is later by the time spent down."""
 
-    until_failure, hidden = UNTIL_FAILURE, "downtime"
+    renewals, until_failure, hidden = ACTIONS, UNTIL_FAILURE, "downtime"
 
     def __init__(self, model: Any, grid: Grid) -> None:
         super().__init__(model, grid)
@@ -33,6 +34,11 @@ class RepairOperator(Operator):
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         return jax.tree.map(reflected, super().totals(names, rate, stopped=stopped))
+
+    def squared(self, square: Square) -> SquaredRepairs:
+        prices = dict(self.weights(square.name))
+        prices["downtime"] = prices["downtime"] / self.speed
+        return SquaredRepairs(self.kernel, square, prices)
 
     def needs(self, name: str) -> Collection[str]:
         return _PAIRS.get(name) or super().needs(name)

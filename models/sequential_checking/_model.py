@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping
 from itertools import starmap
 from typing import Any, NamedTuple
 
@@ -14,12 +13,12 @@ from renewal import Grid, InputError, Model, Quantity, solve
 from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time
 from renewal.laws import Fixed, select, timing
 from renewal.models._quantities import declared, in_the_long_run, scales
-from renewal.models.sequential_checking import _unmaintained
 from renewal.models.sequential_checking._chain import FEW_STATES, Chain, doublings, failure_rates
 from renewal.models.sequential_checking._hypotheses import Finding, Structure
 from renewal.models.sequential_checking._kernel import Checking, Stops
+from renewal.models.sequential_checking._operator import SPREAD, Checked, Sizes
 from renewal.models.sequential_checking._system import System
-from renewal.operators import DECAY_RATE, Operator, Values
+from renewal.operators import DECAY_RATE, Operator
 
 # Durations are cut where 10^-digits of them is left. A reliability of 1e-50 may consist of just
 # such rare durations, so small systems follow them further.
@@ -40,12 +39,6 @@ _LONG_RUN = [
     ("unmaintained_asymptotic_failure_rate", "β₀ of the system left alone", "decay"),
     ("unmaintained_mttf", "the mean life of the system left alone", "to_failure"),
 ]
-# Results that are one equation over another.
-_RATIOS = {
-    "failure_rate": ("density", "reliability"),
-    "inspection_rate": ("inspections", "time_lived"),
-    "maintenance_rate": ("maintenances", "time_lived"),
-}
 
 
 class Perron(NamedTuple):
@@ -67,17 +60,6 @@ class Perron(NamedTuple):
     right: jax.Array
     left: jax.Array
     constants: jax.Array
-
-
-class _Sizes(NamedTuple):
-    """The meaning of `Grid.sizes`."""
-
-    stops: int
-    long_run_doublings: int
-    doublings: int
-    tail_digits: int
-    never: int = 0  # 1 if some interval is infinite
-    cut: int = 0  # 1 if the durations that are left out may hold much of R(t)
 
 
 class SequentialChecking(System, Model):
@@ -105,6 +87,7 @@ class SequentialChecking(System, Model):
     """
 
     def quantities(self) -> list[Quantity]:
+        spread = "the standard deviation of the time to failure"
         return declared(
             "reliability",
             "failure_probability",
@@ -116,10 +99,11 @@ class SequentialChecking(System, Model):
                 timed=True,
             ),
             *starmap(in_the_long_run, _LONG_RUN),
+            Quantity(SPREAD, spread, on_request=True, question="to_failure"),
         )
 
     def operator(self, grid: Grid) -> Operator:
-        return _Checked(self, grid)
+        return Checked(self, grid)
 
     def kernel(self, grid: Grid) -> Kernel:
         """The kernel of the long-run results. Its first nodes are the up-states."""
@@ -211,12 +195,12 @@ class SequentialChecking(System, Model):
         return boosted if self.fits(boosted) else grids[-1]
 
     def fits(self, grid: Grid) -> bool:
-        return fits_in_time(grid, len(self.generator) + grid.named(_Sizes).stops)
+        return fits_in_time(grid, len(self.generator) + grid.named(Sizes).stops)
 
-    def _long_run_sizes(self) -> _Sizes:
+    def _long_run_sizes(self) -> Sizes:
         laws = timing(self._inspections_until(self._short_time), tail=10.0 ** -_TAIL_DIGITS[-1])
         squarings = doublings(self.generator, laws.reach)
-        return _Sizes(self._stop_count(), squarings, 0, 0, int(self._never.any()))
+        return Sizes(self._stop_count(), squarings, 0, 0, int(self._never.any()))
 
     def _stop_count(self) -> int:
         if len(self._maintenance_shape) < 2:
@@ -226,7 +210,7 @@ class SequentialChecking(System, Model):
         return min(self.restart.size, max(used, _ALL_PAIRS))
 
     def _kernel(self, grid: Grid, *, long_run: bool) -> Checking:
-        sizes = grid.named(_Sizes)
+        sizes = grid.named(Sizes)
         restart = jnp.asarray(self.restart / self.restart.sum(axis=1, keepdims=True))
         if len(self._maintenance_shape) < 2:
             restart = _opened(restart, self._harmless()) if long_run else restart
@@ -256,52 +240,6 @@ class SequentialChecking(System, Model):
         laws = self._maintenances
         tails = jax.vmap(lambda at: select(laws, at).tail_rate())(jnp.arange(len(laws)))
         return jnp.where(jnp.any(self._in_use()[1] & (self._per_pair(tails) <= rate)), jnp.nan, 1.0)
-
-
-class _Checked(Operator):
-    """The maintained system from its two kernels, and the system left alone from its chain."""
-
-    def __init__(self, model: SequentialChecking, grid: Grid) -> None:
-        super().__init__(model, grid)
-        self.start = jnp.asarray(model.start).astype(int)
-        self._alone = (jnp.asarray(model.generator), self.start, grid)
-
-    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
-        equations = ["reliability", "failure_probability", *{"density"} & set(names)]
-        found = self.march(self.model._kernel(self.grid, long_run=False), equations, rate)
-        chain = self.model._chain(self.grid, self.grid.named(_Sizes).doublings)
-        alone = jnp.vectorize(lambda time: chain.outlook(self.start, time)[0])(self.time)
-        # The end of a stop is a large feature in the equation of R and a slight one in that of
-        # 1 − R, which is thus the more accurate until R is small.
-        failed = found["failure_probability"]
-        self._reliability = jnp.where(failed < 0.999, 1 - failed, found["reliability"])
-        return found | {"reliability": self._reliability, "unmaintained_reliability": alone}
-
-    def to_failure(self, names: Collection[str]) -> Values:
-        alone = {"unmaintained_mttf": _unmaintained.mean_life(*self._alone)}
-        return self.long_run.totals_until_failure() | alone
-
-    def decay(self, names: Collection[str]) -> Values:
-        found = super().decay(names)
-        exists = self.model._exists(found[DECAY_RATE])
-        return {
-            DECAY_RATE: exists * found[DECAY_RATE],
-            "limit": exists * found["reliability"],
-            "unmaintained_asymptotic_failure_rate": _unmaintained.decay_rate(*self._alone),
-        }
-
-    def needs(self, name: str) -> Collection[str]:
-        return _RATIOS.get(name, [name])
-
-    def read(self, name: str, found: Mapping[str, Any]) -> Any:
-        return found[_RATIOS[name][0]] / found[_RATIOS[name][1]] if name in _RATIOS else found[name]
-
-    def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
-        sizes = self.grid.named(_Sizes)
-        if not sizes.cut or result.name not in ("reliability", "failure_rate"):
-            return value, None
-        lost = jnp.full(value.shape, 10.0 ** -(sizes.tail_digits + self.grid.level - 1))
-        return value, lost if result.name == "reliability" else lost * value / self._reliability
 
 
 @jax.custom_jvp

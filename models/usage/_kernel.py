@@ -7,7 +7,6 @@ anything between is a preventive one (Deloux, Fouladirad & Bérenguer, sections 
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -61,9 +60,14 @@ class Inspections(Kernel):
         The probability of a replacement, by (state, outcome, wear).
     rewards
         Each by (state, wear).
-    fractions, downtimes
-        A mesh on one step, and the downtime up to each of its nodes in each step of an
-        interval, by (step, fraction, profile, wear).
+    downtimes
+        Up to each node of `fractions` in each step of an interval, by (step, fraction, profile,
+        wear).
+    total, law
+        The mesh in total shape, and the law on it at the end, by (state, outcome, node).
+    failed, worn
+        The chance of a failure by (node in total shape, wear), and that of a preventive
+        replacement by (state, outcome, wear).
     knots
         Where that downtime's pieces meet. Only `with_knots` gives any.
     """
@@ -72,8 +76,11 @@ class Inspections(Kernel):
     moves: jax.Array
     replaced: jax.Array
     rewards: dict[str, jax.Array]
-    fractions: Mesh
     downtimes: jax.Array
+    total: TotalShape
+    law: jax.Array
+    failed: jax.Array
+    worn: jax.Array
     knots: Any = ()
 
     @classmethod
@@ -118,12 +125,17 @@ class Inspections(Kernel):
         }
         downtimes = by_end - by_step + total.downtime(on_the_way, failed, total.unit.nodes)
         moves = wear.moves(total.nodes, law, cuts, on_mesh, stays - on_mesh, grid.level)
-        return cls(schedule, moves, replaced, rewards, total.unit, downtimes)
+        return cls(schedule, moves, replaced, rewards, downtimes, total, law, failed, worn)
 
     def with_knots(self) -> "Inspections":
         """The same kernel, fit for integrating its downtime over time, as discounting does."""
         knots = np.arange(len(self.downtimes))[:, None] + self.fractions.edges[None, 1:]
         return dataclasses.replace(self, knots=knots.ravel())
+
+    @property
+    def fractions(self) -> Mesh:
+        """A mesh on one step."""
+        return self.total.unit
 
     @property
     def wear_nodes(self) -> int:
@@ -139,19 +151,34 @@ class Inspections(Kernel):
 
     def terms(self, node: jax.Array) -> Sequence[Atom | Density]:
         state, wear = jnp.divmod(node, self.wear_nodes)
-        kept, renewed = (self.schedule.next_states(replaced=new)[state] for new in (False, True))
-        # Products with indicators, because a scatter runs as a slow loop over the nodes.
-        onto = partial(jax.nn.one_hot, num_classes=len(self.moves), dtype=float, axis=0)
-        anew = jnp.outer(onto(renewed) @ self.replaced[state, :, wear], np.eye(self.wear_nodes)[0])
-        move = onto(kept) @ self.moves[state, :, wear] + anew
+        move = self.kept(node) + self.renewed(node, self.replaced[state, :, wear])
         period = self.schedule.period[state].astype(float)
         reward = {name: amounts[state, wear] for name, amounts in self.rewards.items()}
+        downtimes = self.downtimes[:, :, state % self.schedule.profiles, wear]
+        return Atom(period, Flow(move, reward=reward)), self.accruing("downtime", downtimes, period)
 
-        def down_so_far(time: jax.Array) -> Flow:
+    def kept(self, node: jax.Array) -> jax.Array:
+        """The move from a node, where there is no replacement."""
+        state, wear = jnp.divmod(node, self.wear_nodes)
+        return (self._onto(state, replaced=False) @ self.moves[state, :, wear]).ravel()
+
+    def renewed(self, node: jax.Array, chances: jax.Array) -> jax.Array:
+        """The move from a node by replacements, which have these chances by outcome."""
+        states = self._onto(node // self.wear_nodes, replaced=True) @ chances
+        return jnp.outer(states, np.eye(self.wear_nodes)[0]).ravel()
+
+    def accruing(self, name: str, amounts: jax.Array, period: jax.Array) -> Density:
+        """The part of an amount that has accrued within an interval, from (step, fraction)."""
+
+        def so_far(time: jax.Array) -> Flow:
             # A whole time that rounding left just short must not fall in the step before.
-            step = jnp.floor(time + 1e-9).clip(0, len(self.downtimes) - 1)
-            values = self.downtimes[step.astype(int), :, state % self.schedule.profiles, wear]
-            return Flow(source={"downtime": self.fractions.weights(time - step) @ values})
+            step = jnp.floor(time + 1e-9).clip(0, len(amounts) - 1)
+            accrued = self.fractions.weights(time - step) @ amounts[step.astype(int)]
+            return Flow(source={name: accrued})
 
-        so_far = Density(down_so_far, period, knots=self.knots)
-        return Atom(period, Flow(move.ravel(), reward=reward)), so_far
+        return Density(so_far, period, knots=self.knots)
+
+    def _onto(self, state: jax.Array, *, replaced: bool) -> jax.Array:
+        """From outcomes to next states, as a matrix: a scatter runs as a slow loop over nodes."""
+        targets = self.schedule.next_states(replaced=replaced)[state]
+        return jax.nn.one_hot(targets, len(self.moves), dtype=float, axis=0)

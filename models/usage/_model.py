@@ -7,7 +7,7 @@ import numpy as np
 
 from renewal import Grid, Model, Quantity, discounting
 from renewal.kernels import Kernel
-from renewal.models._quantities import declared, in_the_long_run, scales
+from renewal.models._quantities import declared, deviations, in_the_long_run, scales
 from renewal.models.usage import _sampled, _solved
 from renewal.models.usage._parameters import Setup
 from renewal.operators import Operator
@@ -58,6 +58,7 @@ class Usage(Setup, Model):
     """
 
     def quantities(self) -> list[Quantity]:
+        spreads = deviations("cost", "discounted_cost", "present_cost", renewals="replacements")
         return declared(
             "cost",
             "preventive_replacements",
@@ -80,6 +81,7 @@ class Usage(Setup, Model):
             "long_run_unavailability",
             declared("long_run_availability")[0]._replace(question="rate", equation="uptime"),
             *discounting.QUANTITIES,
+            *spreads * (self.policy != "ubm"),
         )
 
     def plan(self) -> Grid:

@@ -17,9 +17,10 @@ from renewal.models.usage._kernel import Inspections, Sizes, shape_degree, wear_
 from renewal.models.usage._lives import Lives
 from renewal.models.usage._parameters import Setup
 from renewal.models.usage._schedule import Schedule, outcome_count, state_count
+from renewal.models.usage._squared import SquaredInspections
 from renewal.models.usage._total_shape import certain_failure, shape_panels
 from renewal.models.usage._wear_mesh import wear_panels
-from renewal.operators import Values
+from renewal.operators import Square, Values
 
 # All periods up to this share one compiled program.
 _FEWEST_STEPS = 8
@@ -88,6 +89,8 @@ def kernel(model: Setup, grid: Grid) -> Inspections:
 class Solved(Priced):
     """The operator of these policies."""
 
+    renewals = ("preventive_replacements", "corrective_replacements")
+
     def __init__(self, model: Setup, grid: Grid) -> None:
         super().__init__(model, grid)
         self.start = model.start_profile * self.kernel.wear_nodes
@@ -99,6 +102,14 @@ class Solved(Priced):
     def rates(self, names: Collection[str], rate: Any = None) -> Values:
         found = super().rates([name for name in names if name in self.kernel.rewards], rate)
         return self.with_clock(jax.tree.map(reflected, found), rate, timed=False)
+
+    def squared(self, square: Square) -> SquaredInspections:
+        if square.future is None and (nodes := 2 * self.kernel.size) ** 2 > _MOST_DOUBLES:
+            raise InputError(
+                f"a deviation at a time needs {nodes} nodes at once, which is past the size limit. "
+                "Loosen the tolerance, or use simulate"
+            )
+        return SquaredInspections(self.kernel.with_knots(), square, self.weights(square.name))
 
     def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
         is_short = jnp.max(self.model.period) > Sizes.on(self.grid).steps

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal.kernels import Mesh, gauss
+from renewal.kernels import Mesh
+from renewal.models._integrals import running_integral
 from renewal.models.usage._schedule import Schedule
 
 # The last node stays clear of the largest total, where a mesh would cut off derivatives.
@@ -81,18 +82,18 @@ class TotalShape(eqx.Module):
         """The totals at which functions are sampled."""
         return self.ceiling * self.unit.nodes
 
-    def laws(self, schedule: Schedule) -> tuple[jax.Array, Any]:
+    def laws(self, schedule: Schedule, *, by_state: bool = False) -> tuple[jax.Array, Any]:
         """The law at the end of each interval, and the laws on the way.
 
         The first has axes (state, outcome, node). The second, for `downtime`, has axes
         (step, first profile, profile of the step, node of that step). One profile needs none.
+        With `by_state`, the first profile gives way to two axes: the state and the profile seen.
         """
-        count, period, phase = schedule.profiles, schedule.period, schedule.phase
-        if count == 1:
+        count, period = schedule.profiles, schedule.period
+        if count == 1 and not by_state:
             # The total is certain, so no step needs to be taken.
             totals = period * self.shapes[0]
             return self.unit.weights(totals / self.ceiling)[:, None, :], None
-        same = np.eye(count)[None, :, :, None]
         seen = np.eye(count)[schedule.seen] if schedule.phases > 1 else np.ones((count, 1))
         first = np.einsum(
             "dy,dz,k->dyzk", seen, np.eye(count)[schedule.profile], np.eye(self.unit.size)[0]
@@ -106,14 +107,12 @@ class TotalShape(eqx.Module):
             by_profile = partial(jax.vmap(self.unit.deposit), masses)
             landed = jax.vmap(by_profile)(totals[None] / tops[:, None, None])
             moved = jnp.einsum("tzal,zw->tawl", landed, self.transition).reshape(2, *law.shape)
-            if schedule.phases > 1:
-                looks = ((phase + step + 1) % schedule.clock == 0).reshape(1, -1, 1, 1, 1)
-                moved = jnp.where(looks, moved.sum(2, keepdims=True) * same[None], moved)
+            moved = _looked_at(schedule, step, moved)
             final = jnp.where((period == step + 1).reshape(-1, 1, 1, 1), moved[1], final)
-            return (moved[0], final), law[:count].sum(1)
+            return (moved[0], final), law if by_state else law[:count].sum(1)
 
         def if_reached(carry: tuple, step: jax.Array) -> tuple[tuple, jax.Array]:
-            idle = (carry, jnp.zeros((count, *first.shape[2:])))
+            idle = (carry, jnp.zeros(first.shape if by_state else (count, *first.shape[2:])))
             return jax.lax.cond(step < self.longest, lambda: advance(carry, step), lambda: idle)
 
         each = advance if self.steps <= _FEW_STEPS else if_reached
@@ -127,9 +126,7 @@ class TotalShape(eqx.Module):
         the shape gives the time exactly, as (H(s + α f) − H(s)) / α. The result has axes
         (step, fraction, first profile, wear).
         """
-        points, weights = gauss(self.unit.nodes, self.unit.degree // 2 + 1)
-        pieces = jnp.einsum("pq,pqk->pk", weights, self.unit.weights(points)) @ failed
-        integral = self.ceiling * jnp.pad(jnp.cumsum(pieces, axis=0), ((1, 0), (0, 0)))
+        integral = self.ceiling * (running_integral(self.unit) @ failed)
 
         if on_the_way is None:
             times = jnp.arange(self.steps)[:, None] + jnp.append(0.0, fractions)[None, :]
@@ -160,7 +157,43 @@ class TotalShape(eqx.Module):
         values = values.reshape(*steps.shape, *values.shape[1:])
         return values[:, 1:] - values[:, :1]
 
+    def failures(self, schedule: Schedule, failed: jax.Array, rate: Any) -> tuple[Any, Any]:
+        """The chance of having failed, and the discounted time spent so up to each outcome.
+
+        `failed` is as for `downtime`. The first has axes (step, node of `unit` as a fraction, first
+        profile, wear), and the second (state, outcome, wear).
+        """
+        laws, fractions = self.laws(schedule, by_state=True)[1], self.unit.nodes
+        widths = running_integral(self.unit)[-1] * jnp.exp(-rate * fractions)
+
+        def advance(carry: tuple, given: tuple) -> tuple[tuple, jax.Array]:
+            (lost, final), (step, law) = carry, given
+            gains = self.shapes[:, None, None] * fractions[None, None, :]
+            totals = self._top(step) * self.unit.nodes[None, :, None] + gains
+            # By (profile, node of this step, fraction, node of `failed`).
+            reading = self.unit.weights(totals / self.ceiling)
+            broken = jnp.einsum("azk,zkfl->fal", law[: schedule.profiles].sum(1), reading) @ failed
+            within = jnp.einsum("f,zkfl->zkl", widths, reading) @ failed
+            lost += jnp.exp(-rate * step) * jnp.einsum("dyzk,zkn->dyzn", law, within)
+            lost = jnp.einsum("dyzn,zw->dywn", lost, self.transition)
+            lost = _looked_at(schedule, step, lost[None])[0]
+            final = jnp.where((schedule.period == step + 1).reshape(-1, 1, 1, 1), lost, final)
+            return (lost, final), broken
+
+        none = jnp.zeros((*laws.shape[1:-1], failed.shape[1]))
+        (_, final), broken = jax.lax.scan(advance, (none, none), (jnp.arange(self.steps), laws))
+        return broken, final.reshape(len(final), -1, failed.shape[1])
+
     def _top(self, step: jax.Array) -> jax.Array:
         """Each step has its own mesh, so that adding a shape never leads off the next one."""
         largest = jax.lax.stop_gradient(jnp.max(self.shapes))
         return jnp.minimum(_HEADROOM * step * largest, self.ceiling)
+
+
+def _looked_at(schedule: Schedule, step: jax.Array, masses: jax.Array) -> jax.Array:
+    """After any usage inspection that ends a step. The axes are (any, state, seen, true, any)."""
+    if schedule.phases == 1:
+        return masses
+    looks = ((schedule.phase + step + 1) % schedule.clock == 0).reshape(1, -1, 1, 1, 1)
+    same = np.eye(schedule.profiles)[None, None, :, :, None]
+    return jnp.where(looks, masses.sum(2, keepdims=True) * same, masses)

@@ -41,6 +41,8 @@ def times_to_solve(time: Any, period: Any) -> jax.Array:
 class Periods(Operator):
     """Its amounts are the failures, which are the cost of `Repairs`, and the replacements."""
 
+    renewals = ("failures",)
+
     def __init__(self, model: Any, grid: Grid) -> None:
         super().__init__(model, dataclasses.replace(grid, sizes=()))
         self._sizes, self._is_finite = grid.named(Sizes), model.period < math.inf
@@ -69,13 +71,13 @@ class Periods(Operator):
 
     def variance(self, name: str, rate: Any = None) -> jax.Array:
         folds = 0.0 if rate is None else 2 * rate
-        return self._price(name) ** 2 * self._either(
+        return self.weights(name)["failures"] ** 2 * self._either(
             lambda: self._summed(self._within.variance("cost", rate), folds),
             lambda: self._endless(self.time).variance("cost", rate),
         )
 
     def variance_rate(self, name: str, rate: Any) -> jax.Array:
-        return self._price(name) ** 2 * self._either(
+        return self.weights(name)["failures"] ** 2 * self._either(
             lambda: self._lasting(self._within.variance("cost", rate), 2 * rate),
             lambda: self._endless(None).variance_rate("cost", rate) + self._settled(rate),
         )
@@ -87,9 +89,6 @@ class Periods(Operator):
     def _amounts(self, failures: jax.Array, ends: jax.Array) -> Values:
         ends = jnp.broadcast_to(jnp.where(self._is_finite, ends, 0.0), failures.shape)
         return {"failures": failures, "replacements": ends}
-
-    def _price(self, name: str) -> Any:
-        return self.prices["failures"] if name == "cost" else 1.0
 
     def _endless(self, time: Any) -> Operator:
         return repairs(self.model, time, self.model.start).operator(self.grid)

@@ -39,6 +39,8 @@ class Operator:
         The kernel's units of time in one of the model's.
     prices
         By amount, if the equation named cost is their sum rather than an amount of the kernel.
+    renewals
+        The counts that add up to `TRANSITIONS`, if the kernel has no such amount.
     until_failure
         The equations that stop at the first failure, although the kernel restarts.
     hidden
@@ -48,6 +50,7 @@ class Operator:
     start: Any = 0
     speed: Any = 1.0
     prices: Mapping[str, Any] = {}
+    renewals: Collection[str] = ()
     until_failure: Collection[str] = ()
     hidden: str | None = None
 
@@ -120,6 +123,15 @@ class Operator:
         if name != "cost" or not self.prices:
             return found[name]
         return sum((price * self.read(one, found) for one, price in self.prices.items()), 0.0)
+
+    def weights(self, name: str) -> Mapping[str, Any]:
+        """An amount as a multiple of each one that has a price, for a second moment by hand."""
+        if name not in ("cost", TRANSITIONS, *self.prices):
+            raise InputError.unknown("amount", name, ["cost", *self.prices])
+        counted = self.renewals if name == TRANSITIONS else [name]
+        return (
+            self.prices if name == "cost" else {one: 1.0 * (one in counted) for one in self.prices}
+        )
 
     def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
         """A result, NaN if the grid cannot give it, and the most that was cut off it or None."""

@@ -68,6 +68,17 @@ class Square(eqx.Module):
     centre: Any = 0.0
     second: Any = True
 
+    def tally(
+        self, prices: Sequence[Any], chances: Sequence[Any], landings: Sequence[Any]
+    ) -> Tally:
+        """Of some ways of ending: each has a price, a chance, and a landing of that mass."""
+
+        def total(parts: Sequence[Any], power: int) -> Any:
+            return sum(price**power * part for price, part in zip(prices, parts, strict=True))
+
+        paid = {self.name: total(chances, 1)}
+        return Tally(sum(landings), 0.0, paid, total(landings, 1), total(chances, 2))
+
     def ending(
         self, time: Any, tally: Tally, lost: Tally | None, steady: Any = 0.0, extra: Any = 0.0
     ) -> Flow:
@@ -130,7 +141,7 @@ class Squared(Kernel):
 
     @abc.abstractmethod
     def booked(self, node: jax.Array, square: Square) -> Sequence[Atom | Density]:
-        """The terms from a node of `mean`, with flows from `square`. None of them may fail."""
+        """The terms from a node of `mean`, with flows from `square`."""
 
     @property
     def size(self) -> int:

@@ -84,6 +84,7 @@ def experiments(model: ImperfectRepair) -> Iterator[Experiment]:
             events=_DRAWS_PER_VISIT * (1 + horizon * policy.shape / _typical_step(policy)),
             cause=f"time = {horizon:g}",
             width=times.size,
+            on_request=("renewals",),
         )
     # The pilot only sets how many cycles are drawn, so it adds no bias.
     rng = np.random.default_rng(0)
@@ -164,7 +165,7 @@ def _sample_paths(
             visits > _MOST_VISITS
             or step.margin.min() < _LEAST_SHARE_OF_THRESHOLD * policy.threshold
         ):
-            return dict.fromkeys(_at_time(policy), _CROWDED)
+            return dict.fromkeys((*_at_time(policy), "renewals"), _CROWDED)
         waited += step.alarm
         # A product rather than a running sum, so that a lattice of visits does not drift.
         arrival = waited + visits * policy.delay
@@ -195,9 +196,10 @@ def _sample_paths(
     if rate is not None:
         running = spread_over(rate, marks[:, None] - running_downtime, running_downtime)
         values.append(paid[:-1].cumsum(0) + policy.downtime_cost * running)
+    values.append(actions.sum(0))
     return {
         name: value[order].T.reshape(count, *times.shape)
-        for name, value in zip(_at_time(policy), values, strict=True)
+        for name, value in zip((*_at_time(policy), "renewals"), values, strict=True)
     }
 
 

@@ -14,6 +14,7 @@ from renewal.validation.simulators.durations import SLACK, draw_each, events_unt
 _AT_TIME = ("reliability", "failure_probability", "failure_rate", "unmaintained_reliability")
 _MAINTAINED = ("mttf", "inspection_rate", "maintenance_rate")
 _UNMAINTAINED = ("unmaintained_mttf",)
+_LIFE = "time_to_failure"
 
 _PILOT_LIVES = 16
 _MOST_PILOT_EVENTS = 20_000
@@ -61,7 +62,7 @@ def experiments(model: SequentialChecking) -> Iterator[Experiment]:
             events = checks + horizon * np.median(system.leaving)
         sample = partial(_sample_paths, system, alone, times)
         yield Experiment(_AT_TIME, sample, events, f"time = {horizon:g}", times.size)
-    yield _whole_lives(_MAINTAINED, system)
+    yield _whole_lives(_MAINTAINED, system)._replace(on_request=(_LIFE,))
     yield _whole_lives(_UNMAINTAINED, alone)
 
 
@@ -184,9 +185,10 @@ def _sample_lives(
         ratio(counts, lives.failure)._replace(unseen=(unseen, rare[0]))
         for counts, unseen in zip((lives.inspections, lives.maintenances), rare[1:], strict=True)
     ]
-    return dict(zip(names, [Derived(None, (lives.failure,), rare[:1]), *rates], strict=False))
+    means = zip(names, [Derived(None, (lives.failure,), rare[:1]), *rates], strict=False)
+    return dict(means) | {_LIFE: lives.failure}
 
 
 def _too_long(names: tuple[str, ...], rng: np.random.Generator, count: int) -> Samples:
     reason = f"a life can take over {_MOST_PILOT_EVENTS} events, too many to simulate it whole"
-    return dict.fromkeys(names, Omitted(reason))
+    return dict.fromkeys((*names, _LIFE), Omitted(reason))

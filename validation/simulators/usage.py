@@ -63,6 +63,7 @@ def experiments(model: "Usage") -> Iterator[Experiment]:
             events=horizon * per_step,
             cause=f"time = {horizon:g}",
             width=np.size(model.time),
+            on_request=("renewals",),
         )
     lives = _lives(model, ages)
     relaxation = _relaxation(model)
@@ -136,6 +137,7 @@ def _totals(
         discounted[..., index] = fleet.discounted
     form = (5, count, *np.shape(np.asarray(model.time)))
     samples = dict(zip(_AT_TIME, _with_cost(model, totals.reshape(form)), strict=True))
+    samples["renewals"] = samples["preventive_replacements"] + samples["corrective_replacements"]
     return samples | {"discounted_cost": _with_cost(model, discounted.reshape(form))[0]}
 
 
