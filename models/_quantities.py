@@ -1,6 +1,5 @@
 """The results that mean the same in several models."""
 
-from itertools import starmap
 from typing import Any
 
 import jax
@@ -14,56 +13,41 @@ from renewal.operators import DECAY_RATE, TRANSITIONS
 _SMALL = 1e-2
 
 
-def in_the_long_run(name: str, meaning: str, question: str, equation: str = "") -> Quantity:
-    """A result that needs no time. A share of time is a probability."""
-    kind: Any = "probability" if name.startswith("long_run_") else "positive"
-    return Quantity(name, meaning, kind, question=question, equation=equation)
+def at_time(name: str, meaning: str, kind: Any = "positive") -> Quantity:
+    """The equation of this name at `time`."""
+    return Quantity(name, meaning, kind, timed=True, question="at_time")
 
 
-_AT_A_TIME = [
-    Quantity("availability", "the probability of working at `time`", "probability", True),
-    Quantity("unavailability", "the probability of being down at `time`", "probability", True),
-    Quantity("reliability", "the probability of no failure up to `time`", "probability", True),
-    Quantity("failure_probability", "the probability of a failure by `time`", "probability", True),
-    Quantity("cost", "the mean cost up to `time`", timed=True),
-    Quantity("downtime", "the mean time spent down up to `time`", timed=True),
-    Quantity(
-        "preventive_replacements", "replacements of a working unit up to `time`", "count", True
-    ),
-    Quantity(
-        "corrective_replacements", "replacements of a failed unit up to `time`", "count", True
-    ),
+def rate_of(amount: str, meaning: str) -> Quantity:
+    """An amount per unit of time in the long run. Its name is that of one of them, with _rate."""
+    return Quantity(f"{amount.removesuffix('s')}_rate", meaning, question="rate", equation=amount)
+
+
+def _share(name: str, state: str, question: str, equation: str) -> Quantity:
+    meaning = f"the long-run share of time spent {state}"
+    return Quantity(name, meaning, "probability", question=question, equation=equation)
+
+
+_DECAY = "the rate at which reliability finally decays"
+_RESULTS = [
+    at_time("availability", "the probability of working at `time`", "probability"),
+    at_time("unavailability", "the probability of being down at `time`", "probability"),
+    at_time("reliability", "the probability of no failure up to `time`", "probability"),
+    at_time("failure_probability", "the probability of a failure by `time`", "probability"),
+    at_time("cost", "the mean cost up to `time`"),
+    at_time("downtime", "the mean time spent down up to `time`"),
+    at_time("preventive_replacements", "replacements of a working unit up to `time`", "count"),
+    at_time("corrective_replacements", "replacements of a failed unit up to `time`", "count"),
+    _share("long_run_availability", "working", "average", "availability"),
+    _share("long_run_unavailability", "down", "rate", "downtime"),
+    rate_of("cost", "the long-run cost per unit of time"),
+    rate_of("preventive_replacements", "preventive replacements per unit of time"),
+    rate_of("corrective_replacements", "corrective replacements per unit of time"),
+    Quantity("mttf", "the mean time to the first failure", question="mttf"),
+    Quantity("asymptotic_failure_rate", _DECAY, question="decay", equation=DECAY_RATE),
+    *discounting.QUANTITIES,
 ]
-_LONG_RUN = [
-    (
-        "long_run_availability",
-        "the long-run share of time spent working",
-        "average",
-        "availability",
-    ),
-    ("long_run_unavailability", "the long-run share of time spent down", "rate", "downtime"),
-    ("cost_rate", "the long-run cost per unit of time", "rate", "cost"),
-    *(
-        (
-            f"{one}_replacement_rate",
-            f"{one} replacements per unit of time",
-            "rate",
-            f"{one}_replacements",
-        )
-        for one in ("preventive", "corrective")
-    ),
-    ("mttf", "the mean time to the first failure", "mttf", ""),
-    (
-        "asymptotic_failure_rate",
-        "the rate at which reliability finally decays",
-        "decay",
-        DECAY_RATE,
-    ),
-]
-_SHARED = {
-    one.name: one
-    for one in (*_AT_A_TIME, *starmap(in_the_long_run, _LONG_RUN), *discounting.QUANTITIES)
-}
+_SHARED = {one.name: one for one in _RESULTS}
 
 
 def declared(*results: str | Quantity) -> list[Quantity]:

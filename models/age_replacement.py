@@ -20,7 +20,7 @@ from renewal import Grid, Model, Quantity, discounting
 from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time
 from renewal.laws import Law, timing
 from renewal.models._fleet import Fleet, plan_fleet
-from renewal.models._lives import Lives, lasts, plan_lives
+from renewal.models._lives import lasts, plan_lives
 from renewal.models._quantities import declared, deviations, scales
 from renewal.operators import Values
 from renewal.parameters import Parameters, Rule, number
@@ -114,7 +114,7 @@ class AgeReplacement(Model):
         # Heavy tails hold much of the mean life in very little of the probability.
         return _Cycle(self.lifetime, self.age, tail=10.0 ** (-100 - 10 * grid.level))
 
-    def operator(self, grid: Grid) -> Lives:
+    def operator(self, grid: Grid) -> Fleet:
         return _Replacements(self, grid)
 
     @property
@@ -122,31 +122,24 @@ class AgeReplacement(Model):
         return self.start is not None and self.start.ndim > 0
 
 
-class _Replacements(Lives):
+class _Replacements(Fleet):
     """A new unit without discounting needs a kernel of one node. The rest is left to `Fleet`."""
 
     def __init__(self, model: AgeReplacement, grid: Grid) -> None:
         super().__init__(model, grid)
         self.prices = {_PREVENTIVE: model.costs.preventive, _CORRECTIVE: model.costs.corrective}
-        self._fleet = Fleet(model, grid)
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         is_new = self.model.start is None and rate is None
-        return self._counts if is_new else self._fleet.totals(names, rate)
+        return self._counts if is_new else super().totals(names, rate)
 
     def rates(self, names: Collection[str], rate: Any = None) -> Values:
         if rate is not None:
-            return self._fleet.rates(names, rate)
+            return super().rates(names, rate)
         rates = self.long_run.rates()
         # The kernel leaves out an age that is reached too rarely to lengthen the cycles.
         spared = _spared(self.model.lifetime, self.model.age)
         return rates | {_PREVENTIVE: spared * (rates[_PREVENTIVE] + rates[_CORRECTIVE])}
-
-    def variance(self, name: str, rate: Any = None) -> jax.Array:
-        return self._fleet.variance(name, rate)
-
-    def variance_rate(self, name: str, rate: Any) -> jax.Array:
-        return self._fleet.variance_rate(name, rate)
 
     def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
         model, price = self.model, {"cost": self.prices[_PREVENTIVE], _PREVENTIVE: 1.0}

@@ -7,7 +7,7 @@ Each maintenance renews the system, so the long-run unavailability is that of on
 where σ_A and σ_L are the passage times of the threshold and the failure level.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
 
 import jax
@@ -111,7 +111,7 @@ class ContinuousMonitoring(Model):
             )
         return notes
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         shape, rate = self.wear.shape, self.wear.inverse_scale
         cycle = _FORMULAS[self.formula](
             rate * self.threshold,

@@ -17,7 +17,7 @@ from renewal.blocks import Block, ended, life
 from renewal.kernels import Atom, Density, Flow, Kernel, Landing, fits_in_time
 from renewal.laws import Fixed, Law, select, timing
 from renewal.models._lives import Lives, lasts, plan_lives
-from renewal.models._quantities import declared, deviations, scales
+from renewal.models._quantities import at_time, declared, deviations, scales
 from renewal.operators import Values
 from renewal.parameters import Rule, number
 
@@ -52,9 +52,9 @@ class RenewalProcess(Model):
 
     def quantities(self) -> list[Quantity]:
         return declared(
-            Quantity("renewal_function", "the mean number of renewals up to `time`", "count", True),
-            Quantity("renewal_density", "its slope, from the right and without jumps", timed=True),
-            Quantity("renewal_rate", "the inverse of the mean life"),
+            at_time("renewal_function", "the mean number of renewals up to `time`", "count"),
+            at_time("renewal_density", "its slope, from the right and without jumps"),
+            Quantity("renewal_rate", "the inverse of the mean life", question="rate"),
             *deviations(renewals="renewals", count="renewal_function"),
         )
 
@@ -88,7 +88,7 @@ class RenewalProcess(Model):
 
 class _Renewals(Lives):
     @property
-    def start(self) -> int:  # type: ignore[override]
+    def start(self) -> int:
         return self.kernel.size - 1
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:

@@ -15,7 +15,7 @@ are independent, so their stops follow from the chance that each is replaced at 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, NamedTuple
@@ -180,7 +180,7 @@ class TwoUnit(Model):
             )
         return Grid(sizes=_Sizes(4 ** math.ceil(math.log2(max(terms, _FEWEST_TERMS)) / 2)))
 
-    def evaluate(self, grid: Grid) -> dict[str, jax.Array]:
+    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         limit = self._limit()
         means, clearance = self.rate * limit, self.rate * (self.failure_level - limit)
         joint, rate = self.policy == "joint", self.discount_rate

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from renewal import Grid, InputError, Model, Quantity, discounting
-from renewal.models._quantities import declared, deviations, scales
+from renewal.models._quantities import at_time, declared, deviations, scales
 from renewal.models.imperfect_repair._kernel import RepairKernel
 from renewal.models.imperfect_repair._operator import RepairOperator
 from renewal.models.imperfect_repair._plan import fits, plan
@@ -119,10 +119,8 @@ class ImperfectRepair(Model):
             "failure_probability",
             "cost",
             "downtime",
-            Quantity("repairs", "repairs that held, up to `time`", "count", True),
-            Quantity(
-                "preventive_replacements", "repairs that did not hold, up to `time`", "count", True
-            ),
+            at_time("repairs", "repairs that held, up to `time`", "count"),
+            at_time("preventive_replacements", "repairs that did not hold, up to `time`", "count"),
             "corrective_replacements",
             "long_run_availability",
             "cost_rate",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from itertools import starmap
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from renewal import Grid, InputError, Model, Quantity, solve
 from renewal.kernels import Decay, Kernel, LongRun, fits_in_time, plan_time
 from renewal.laws import Fixed, select, timing
-from renewal.models._quantities import declared, in_the_long_run, scales
+from renewal.models._quantities import at_time, declared, scales
 from renewal.models.sequential_checking._chain import FEW_STATES, Chain, doublings, failure_rates
 from renewal.models.sequential_checking._hypotheses import Finding, Structure
 from renewal.models.sequential_checking._kernel import Checking, Stops
@@ -29,16 +29,6 @@ _SMALL_BLOCKS = 4e6
 _ALL_PAIRS = 48
 # From this many nodes the march takes most of the time, and refinement begins a level lower.
 _MANY_NODES = 64
-
-_LONG_RUN = [
-    ("asymptotic_failure_rate", "β₀, the rate at which R(t) finally decays", "decay", DECAY_RATE),
-    ("asymptotic_constant", "L_i, the limit of exp(β₀t) R(t)", "decay", "limit"),
-    ("mttf", "the mean time to failure, stops included", "to_failure", "time_lived"),
-    ("inspection_rate", "the mean inspections before failure, over `mttf`", "to_failure"),
-    ("maintenance_rate", "the mean stops before failure, over `mttf`", "to_failure"),
-    ("unmaintained_asymptotic_failure_rate", "β₀ of the system left alone", "decay"),
-    ("unmaintained_mttf", "the mean life of the system left alone", "to_failure"),
-]
 
 
 class Perron(NamedTuple):
@@ -87,19 +77,21 @@ class SequentialChecking(System, Model):
     """
 
     def quantities(self) -> list[Quantity]:
-        spread = "the standard deviation of the time to failure"
+        decay, total = (partial(Quantity, question=one) for one in ("decay", "to_failure"))
+        final = "β₀, the rate at which R(t) finally decays"
         return declared(
             "reliability",
             "failure_probability",
-            Quantity("failure_rate", "−R′(t) / R(t), continuous from the right", timed=True),
-            Quantity(
-                "unmaintained_reliability",
-                "R(t) of the system left alone",
-                "probability",
-                timed=True,
-            ),
-            *starmap(in_the_long_run, _LONG_RUN),
-            Quantity(SPREAD, spread, on_request=True, question="to_failure"),
+            at_time("failure_rate", "−R′(t) / R(t), continuous from the right"),
+            at_time("unmaintained_reliability", "R(t) of the system left alone", "probability"),
+            decay("asymptotic_failure_rate", final, equation=DECAY_RATE),
+            decay("asymptotic_constant", "L_i, the limit of exp(β₀t) R(t)"),
+            total("mttf", "the mean time to failure, stops included", equation="time_lived"),
+            total("inspection_rate", "the mean inspections before failure, over `mttf`"),
+            total("maintenance_rate", "the mean stops before failure, over `mttf`"),
+            decay("unmaintained_asymptotic_failure_rate", "β₀ of the system left alone"),
+            total("unmaintained_mttf", "the mean life of the system left alone"),
+            total(SPREAD, "the standard deviation of the time to failure", on_request=True),
         )
 
     def operator(self, grid: Grid) -> Operator:

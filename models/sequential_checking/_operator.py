@@ -61,7 +61,7 @@ class Checked(Operator):
         exists = self.model._exists(found[DECAY_RATE])
         return {
             DECAY_RATE: exists * found[DECAY_RATE],
-            "limit": exists * found["reliability"],
+            "asymptotic_constant": exists * found["reliability"],
             "unmaintained_asymptotic_failure_rate": _unmaintained.decay_rate(*self._alone),
         }
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from renewal import Grid, Model, Quantity, discounting
 from renewal.kernels import Kernel
-from renewal.models._quantities import declared, deviations, in_the_long_run, scales
+from renewal.models._quantities import at_time, declared, deviations, rate_of, scales
 from renewal.models.usage import _sampled, _solved
 from renewal.models.usage._parameters import Setup
 from renewal.operators import Operator
@@ -63,21 +63,14 @@ class Usage(Setup, Model):
             "cost",
             "preventive_replacements",
             "corrective_replacements",
-            Quantity("health_inspections", "inspections of the wear up to `time`", "count", True),
-            Quantity("usage_inspections", "inspections of the profile up to `time`", "count", True),
+            at_time("health_inspections", "inspections of the wear up to `time`", "count"),
+            at_time("usage_inspections", "inspections of the profile up to `time`", "count"),
             "downtime",
             "cost_rate",
             "preventive_replacement_rate",
             "corrective_replacement_rate",
-            *(
-                in_the_long_run(
-                    f"{kind}_inspection_rate",
-                    f"inspections of the {seen} per unit of time",
-                    "rate",
-                    f"{kind}_inspections",
-                )
-                for kind, seen in (("health", "wear"), ("usage", "profile"))
-            ),
+            rate_of("health_inspections", "inspections of the wear per unit of time"),
+            rate_of("usage_inspections", "inspections of the profile per unit of time"),
             "long_run_unavailability",
             declared("long_run_availability")[0]._replace(question="rate", equation="uptime"),
             *discounting.QUANTITIES,

@@ -13,7 +13,7 @@ import numpy as np
 from renewal import Grid, InputError, Model, Quantity, discounting
 from renewal.laws import Exponential, Law
 from renewal.models._lives import lasts
-from renewal.models._quantities import declared, deviations, scales
+from renewal.models._quantities import at_time, declared, deviations, scales
 from renewal.models.virtual_age._periods import Periods, Sizes, times_to_solve
 from renewal.models.virtual_age._repairs import repairs
 from renewal.parameters import Parameters, Rule, choice, number
@@ -63,7 +63,7 @@ class VirtualAge(Model):
 
     def quantities(self) -> list[Quantity]:
         return declared(
-            Quantity("failures", "the mean number of failures up to `time`", "count", True),
+            at_time("failures", "the mean number of failures up to `time`", "count"),
             "cost",
             "cost_rate",
             *discounting.QUANTITIES,

@@ -70,11 +70,8 @@ class Periods(Operator):
         return self._amounts(failures, self._ends(folds))
 
     def variance(self, name: str, rate: Any = None) -> jax.Array:
-        folds = 0.0 if rate is None else 2 * rate
-        return self.weights(name)["failures"] ** 2 * self._either(
-            lambda: self._summed(self._within.variance("cost", rate), folds),
-            lambda: self._endless(self.time).variance("cost", rate),
-        )
+        counted = self._plain_variance if rate is None else self._variance(rate)
+        return self.weights(name)["failures"] ** 2 * counted
 
     def variance_rate(self, name: str, rate: Any) -> jax.Array:
         return self.weights(name)["failures"] ** 2 * self._either(
@@ -82,9 +79,22 @@ class Periods(Operator):
             lambda: self._endless(None).variance_rate("cost", rate) + self._settled(rate),
         )
 
+    @cached_property
+    def _plain_variance(self) -> jax.Array:
+        """One solve serves the cost and the count."""
+        return self._variance(None)
+
+    def _variance(self, rate: Any) -> jax.Array:
+        folds = 0.0 if rate is None else 2 * rate
+        return self._either(
+            lambda: self._summed(self._within.variance("cost", rate), folds),
+            lambda: self._endless(self.time).variance("cost", rate),
+        )
+
     def _either(self, periodic: Callable[[], Any], endless: Callable[[], Any]) -> jax.Array:
         ways = zip((periodic, endless), self._sizes, strict=True)
-        return jnp.where(self._is_finite, *(way() if is_on else jnp.nan for way, is_on in ways))
+        finite, infinite = (way() if is_planned else jnp.nan for way, is_planned in ways)
+        return jnp.where(self._is_finite, finite, infinite)
 
     def _amounts(self, failures: jax.Array, ends: jax.Array) -> Values:
         ends = jnp.broadcast_to(jnp.where(self._is_finite, ends, 0.0), failures.shape)

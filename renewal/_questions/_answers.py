@@ -103,10 +103,9 @@ _QUESTIONS = {
 
 
 def _question(result: Quantity) -> _Question:
-    name = result.question or ("at_time" if result.timed else "rate")
-    if name not in _QUESTIONS:
-        raise InputError.unknown(f"question of {result.name}", name, _QUESTIONS)
-    return _QUESTIONS[name]
+    if result.question not in _QUESTIONS:
+        raise InputError.unknown(f"question of {result.name}", result.question, _QUESTIONS)
+    return _QUESTIONS[result.question]
 
 
 def _equation(result: Quantity) -> str:

@@ -29,7 +29,7 @@ class Quantity(NamedTuple):
         source. At a time the questions are "at_time", "stopped" (at the first failure),
         "discounted", "deviation" and "discounted_deviation". The others are "rate", "average",
         "to_failure", "mttf", "decay", "equivalent", "present", "present_to_end" (in a process that
-        ends) and "present_deviation". The defaults are "at_time" or "rate", and the result's name.
+        ends) and "present_deviation". The equation is by default the result's name.
     """
 
     name: str

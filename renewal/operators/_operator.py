@@ -109,9 +109,10 @@ class Operator:
         return abs(each) * self.speed
 
     def offered(self) -> Collection[Quantity]:
-        """The results that can be asked for."""
-        if not (declared := self.model.quantities()):
-            raise InputError(f"{type(self.model).__name__} must define evaluate, or quantities")
+        """The results that can be asked for. One with no question is left to `Model.evaluate`."""
+        if not (declared := [one for one in self.model.quantities() if one.question]):
+            name = type(self.model).__name__
+            raise InputError(f"{name} must define evaluate, or quantities that have a question")
         return declared
 
     def needs(self, name: str) -> Collection[str]:

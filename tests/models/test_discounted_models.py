@@ -160,7 +160,7 @@ def test_odd_rates_are_refused_or_remarked_on(model):
         solve(model.replace(discount_rate=-0.1))
     assert "infinite" in model.replace(discount_rate=0).notes()[-1]
     assert "5 % is 0.05" in model.replace(discount_rate=5).notes()[-1]
-    assert model.replace(discount_rate=0.05).notes() == []
+    assert model.replace(discount_rate=0.05).notes() == model.replace(discount_rate=None).notes()
 
 
 @pytest.mark.parametrize(

@@ -39,10 +39,10 @@ class Tossed(Model):
         return Tosses(jnp.asarray(self.chance))
 
     def quantities(self):
-        cost = Quantity("cost", "", timed=True)
+        cost = Quantity("cost", "", timed=True, question="at_time")
         return [
             cost,
-            Quantity("cost_rate", "", equation="cost"),
+            Quantity("cost_rate", "", question="rate", equation="cost"),
             Quantity("mttf", "", question="mttf"),
             Quantity("spent", "", question="to_failure", equation="cost"),
             Quantity("decay", "", question="decay", equation=DECAY_RATE),
@@ -73,6 +73,18 @@ def test_results_that_lack_their_key_are_left_out():
     assert list(found) == ["cost_rate", "mttf", "spent", "decay"]
 
 
+def test_a_subclass_may_declare_a_result_that_its_evaluate_adds():
+    class Selling(Tossed):
+        def quantities(self):
+            return [*super().quantities(), Quantity("profit", "")]
+
+        def evaluate(self, grid):
+            found = super().evaluate(grid)
+            return found | {"profit": 2 - found["cost_rate"]}
+
+    assert on_one_level(Selling(), ["profit"])["profit"] == pytest.approx(0.5)
+
+
 def test_a_kernel_of_means_gives_no_deviation():
     with pytest.raises(InputError, match="only mean amounts"):
         on_one_level(Tossed(time=7.0, discount_rate=0.1), ["cost_deviation"])
@@ -98,8 +110,8 @@ def test_an_operator_needs_no_kernel_and_solves_once_for_all_that_is_asked():
 @pytest.mark.parametrize(
     ("declared", "message"),
     [
-        ([], "must define evaluate, or quantities"),
-        ([Quantity("cost_rate", "")], "must define evaluate, kernel or operator"),
+        ([Quantity("cost_rate", "")], "must define evaluate, or quantities"),
+        ([Quantity("cost_rate", "", question="rate")], "must define evaluate, kernel or operator"),
         ([Quantity("cost_rate", "", question="rat")], "question of cost_rate"),
     ],
 )
