@@ -15,6 +15,7 @@ from renewal.special import gamma_tails
 
 # Two probabilities, each from its own equation, are scaled to sum to 1: the smaller decides.
 _PAIRS = {name: two for two in (("availability", "unavailability"), UNTIL_FAILURE) for name in two}
+_FOR_EVER = ("present", "equivalent")
 
 
 class RepairOperator(Operator):
@@ -31,9 +32,16 @@ class RepairOperator(Operator):
             "preventive_replacements": costs.repair + costs.preventive,
             "corrective_replacements": costs.corrective,
         }
+        # An alarm at time 0 makes an atom, for which this grid must have been planned.
+        is_planned = (model.start < model.threshold) | (grid.ticks > 0)
+        self._nan_if_unplanned = jnp.where(is_planned, 1.0, jnp.nan)
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         return jax.tree.map(reflected, super().totals(names, rate, stopped=stopped))
+
+    def averages(self, names: Collection[str]) -> Values:
+        found = super().averages(names)
+        return {name: reflected(found[name]) for name in names}
 
     def squared(self, square: Square) -> SquaredRepairs:
         prices = dict(self.weights(square.name))
@@ -45,14 +53,14 @@ class RepairOperator(Operator):
 
     def read(self, name: str, found: Mapping[str, Any]) -> Any:
         if name in _PAIRS:
-            return reflected(found[name]) / sum(reflected(found[one]) for one in _PAIRS[name])
+            return found[name] / (found[_PAIRS[name][0]] + found[_PAIRS[name][1]])
         return found[name] / self.speed if name == "downtime" else super().read(name, found)
 
     def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
-        # An alarm at time 0 makes an atom, for which this grid must have been planned.
-        is_planned = (self.model.start < self.model.threshold) | (self.grid.ticks > 0)
         value, cut = self._with_latest(value) if result.name == "reliability" else (value, None)
-        return jnp.where(is_planned, 1.0, jnp.nan) * reflected(value), cut
+        return self._nan_if_unplanned * (
+            reflected(value) if result.question in _FOR_EVER else value
+        ), cut
 
     def _with_latest(self, reliability: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The kernel leaves out the latest alarms, and with them the wear that stays untouched.

@@ -94,6 +94,8 @@ class Solved(Priced):
     def __init__(self, model: Setup, grid: Grid) -> None:
         super().__init__(model, grid)
         self.start = model.start_profile * self.kernel.wear_nodes
+        has_room = self.kernel.schedule.has_room & (jnp.max(model.period) <= Sizes.on(grid).steps)
+        self._nan_if_short = jnp.where(has_room, 1.0, jnp.nan)
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         found = self.march(self.kernel if rate is None else self.kernel.with_knots(), names, rate)
@@ -112,8 +114,7 @@ class Solved(Priced):
         return SquaredInspections(self.kernel.with_knots(), square, self.weights(square.name))
 
     def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
-        is_short = jnp.max(self.model.period) > Sizes.on(self.grid).steps
-        return jnp.where(self.kernel.schedule.has_room & ~is_short, 1.0, jnp.nan) * value, None
+        return self._nan_if_short * value, None
 
     @cached_property
     def long_run(self) -> LongRun:
