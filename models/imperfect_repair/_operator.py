@@ -67,8 +67,10 @@ class RepairOperator(Operator):
 
         With no room above the threshold, that is all that survives.
         """
-        time, (_, room, margin, *_) = self.time * self.speed, self.kernel.given
+        time, (threshold, room, margin, *_) = self.time * self.speed, self.kernel.given
         is_late = time > self.kernel.latest
         untouched = jnp.where(is_late, gamma_tails(time, margin + room)[0], 0.0)
+        # No more can be missing than the chance of so late an alarm.
+        lost = jnp.minimum(untouched, gamma_tails(self.kernel.latest, threshold)[0])
         is_all = (room == 0) & is_late
-        return jnp.where(is_all, untouched, reliability), jnp.where(is_all, 0.0, 2 * untouched)
+        return jnp.where(is_all, untouched, reliability), jnp.where(is_all, 0.0, 2 * lost)
