@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._programs import is_traced
+from renewal._programs._inlining import inlined
 from renewal.blocks._block import Block
 from renewal.kernels import Kernel
 from renewal.kernels._methods._sampling import Samples
@@ -99,6 +100,7 @@ def masses(samples: Sequence[Samples], nodes: int) -> jax.Array:
     return sum((jnp.sum(ending, axis=1) for ending in ends), jnp.zeros(nodes))
 
 
+@inlined
 def checked_masses(kernel: Kernel, samples: Sequence[Samples]) -> tuple[jax.Array, jax.Array]:
     """By node: the mass, which is NaN if any amount is not finite, and its negative part."""
     amounts = (part for sample in samples for part in (sample.reward, sample.source))
@@ -106,6 +108,7 @@ def checked_masses(kernel: Kernel, samples: Sequence[Samples]) -> tuple[jax.Arra
     return masses(samples, kernel.size) + finite, _negative_mass(kernel, samples)
 
 
+@inlined
 def total_moves(samples: Sequence[Samples], nodes: int) -> jax.Array:
     """The weights by (node, next node or failure), whatever the time."""
     moving = (one for one in samples if one.move is not None)

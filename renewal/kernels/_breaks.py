@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._programs._inlining import inlined, not_inlined
 from renewal.kernels._quadrature import mapped
 from renewal.kernels._switches import Switches
 
@@ -111,10 +112,13 @@ class _Pieces(NamedTuple):
         values = _finite(jax.vmap(self.function.values)(points.ravel()))
         weights: Any = np.ones(points.shape)
         if self.weight is not None:
-            weights = abs(_finite(jax.vmap(self.weight)(points.ravel()))).reshape(points.shape)
+            weights = abs(_finite(jax.vmap(not_inlined(self.weight))(points.ravel()))).reshape(
+                points.shape
+            )
         values = values.reshape(*points.shape, -1) * widths[..., None]
         return jax.lax.stop_gradient((weights, values))
 
+    @inlined
     def roughness(self, low: jax.Array, high: jax.Array) -> _Roughness:
         weights, values = self.sampled(low, high, _POINTS)
         weights = weights * _WEIGHTS[None, :]
@@ -134,6 +138,7 @@ def _finite(values: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(values), values, 0.0)
 
 
+@inlined
 def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple[Any, Any, Any]:
     """The cuts, the first zeros of some differences, and how many cuts there should be."""
     function = pieces.function
@@ -169,16 +174,19 @@ def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple
 
     places, centres, count = jnp.zeros(0), jnp.zeros(0), jnp.zeros(())
     if cuts:
-        (low, high), counts = jax.lax.scan(search, (scan[np.zeros(cuts, int)],) * 2, length=2)
+        (low, high), counts = not_inlined(jax.lax.scan)(
+            search, (scan[np.zeros(cuts, int)],) * 2, length=2
+        )
         count = counts[-1]
         # A switch may seem to flip a rounding later than those that it causes.
         margin = 1e-8 * abs(high)
         flipped = jnp.argmax(labels(low - margin)[0] != labels(high + margin)[0], axis=1)
         is_used = np.arange(cuts) < count
-        places = _moving(function, flipped, jnp.where(is_used, high, scan[len(scan) // 2]))
-        places = jnp.where(
-            is_used, places, edges[0] - abs(edges[0]) - (edges[-1] - edges[0]) - 1e-200
+        places = not_inlined(_moving)(
+            function, flipped, jnp.where(is_used, high, scan[len(scan) // 2])
         )
+        below_the_range = 2 * edges[0] - abs(edges[0]) - edges[-1] - 1e-200
+        places = jnp.where(is_used, places, below_the_range)
     elif function.count:
         count = counted(scan)[1][-1]
     if centred and (signs := labels(scan)[1]).size:
@@ -194,6 +202,7 @@ def _flips(pieces: _Pieces, edges: jax.Array, cuts: int, centred: bool) -> tuple
     return places, centres, count
 
 
+@inlined
 def _range_that_matters(pieces: _Pieces, edges: jax.Array) -> tuple[Any, Any]:
     """The edges outside of which all values are negligible. One that is 0 may have a window."""
     weights, values = pieces.sampled(edges[:-1], edges[1:], _SCAN)
@@ -212,7 +221,7 @@ def _bisected(is_past: Callable, low: jax.Array, high: jax.Array) -> tuple[jax.A
         past = is_past(middle)
         return (jnp.where(past, brackets[0], middle), jnp.where(past, middle, brackets[1])), None
 
-    return jax.lax.scan(halve, (low, high), length=_BISECTIONS)[0]
+    return not_inlined(jax.lax.scan)(halve, (low, high), length=_BISECTIONS)[0]
 
 
 def _moving(function: Switches, flipped: jax.Array, places: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from renewal._programs._inlining import inlined
 from renewal.kernels._grid import Grid
 
 # Knots below a singular start, as logarithms. The pieces double in log width, which integrates
@@ -62,6 +63,7 @@ def nearest_to_zero(scale: Any, grid: Grid) -> Any:
     return jax.lax.stop_gradient(scale) * math.exp(-130 - 8 * grid.level)
 
 
+@inlined
 def rule(
     span: Any,
     knots: Any,
@@ -82,6 +84,7 @@ def rule(
     return nodes, weights * (span > 0) if singular else weights, passed
 
 
+@inlined
 def rule_edges(
     span: Any,
     knots: Any,
@@ -120,6 +123,7 @@ def snapped(places: jax.Array, jumps: jax.Array, origin: Any = 0.0) -> jax.Array
     return jnp.where(is_on.any(axis=1), jnp.asarray(jumps)[is_on.argmax(axis=1)], places)
 
 
+@inlined
 def legendre(x: jax.Array, count: int) -> jax.Array:
     """The first `count` Legendre polynomials, orthonormal on [0, 1], along a new last axis."""
     points = unit_gauss(count)[0]

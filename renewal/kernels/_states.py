@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._programs._inlining import inlined, not_inlined
 from renewal.errors import InputError
 from renewal.kernels._breaks import find_breaks
 from renewal.kernels._grid import Grid
@@ -41,6 +42,7 @@ class Interval(NamedTuple):
     rough_high: bool = False
     panels: int = 3
 
+    @inlined
     def mesh(self, grid: Grid) -> Mesh:
         """The mesh for a grid."""
         panels = self.panels * (1 + max(grid.level - 3, 0) // 2)
@@ -157,6 +159,7 @@ class Landing:
     def _size(self) -> int:
         return int(self._firsts[-1]) + 1
 
+    @inlined
     def _shares(self, bottom: jax.Array, top: jax.Array, part: Any) -> jax.Array:
         """Where the edges of a part lie on the way from one state to another."""
         edges = [jnp.zeros(0), *(self._interval(one).edges for one in self._intervals(part))]
@@ -168,6 +171,7 @@ class Landing:
             return [part]
         return [index for index, mesh in enumerate(self._meshes) if mesh is not None]
 
+    @inlined
     def _land(self, values: jax.Array, parts: Any, mass: jax.Array) -> jax.Array:
         """A vector of masses, at one value or one each, in one part or one each."""
         if values.size == 1 and np.size(parts) == 1:
@@ -185,18 +189,19 @@ class Landing:
             return total
         return self._with_strays(total, abs(mass * ~is_part.any(axis=1)).sum())
 
+    @inlined
     def _sample(
         self, function: Any, at: Any, low: Any, high: Any, knots: Any, singular: bool, shares: Any
     ) -> tuple[jax.Array, jax.Array]:
         span = jnp.where(high > low, high - low, 0.0)
-        jumps = self._breaks_of(function, at, low, high, knots, singular)
+        jumps = not_inlined(self._breaks_of)(function, at, low, high, knots, singular)
         knots = jnp.asarray(knots, float).ravel() - low
         # As cuts rather than knots, so that a kink that moves is differentiated.
         cuts, even = jnp.append(span * shares, knots), even_knots(span, self._grid)
         nodes, weights, _ = rule(span, even, singular, self._grid, cuts, jumps=jumps)
         # A piece of no width at an end may put nodes where the function is not defined.
         z = low + jnp.where(weights > 0, nodes, jnp.maximum(nodes, 1e-9 * span)).ravel()
-        return z, weights.ravel() * jax.vmap(function)(z)
+        return z, weights.ravel() * jax.vmap(not_inlined(function))(z)
 
     def _breaks_of(
         self, function: Any, at: Any, low: Any, high: Any, knots: Any, singular: bool
@@ -231,6 +236,7 @@ class Landing:
         below = jnp.sum(state > self._breaks) if len(self._breaks) else 0.0
         return jnp.array([state, below], float)
 
+    @inlined
     def _place(self, values: jax.Array, mass: jax.Array, part: int) -> jax.Array:
         mesh = self._interval(part)
         slack = _SLACK * jnp.max(abs(mesh.edges))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._programs._inlining import inlined
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._march import accumulated, expanded, march, shift_tables
@@ -177,6 +178,7 @@ def assemble(
     return System(steps, step, used, move, onto, source, given, restart, resumes, sound, own)
 
 
+@inlined
 def _joined(moves: list[_Moves]) -> _Moves:
     """All terms as one, which stays factored if that makes it much smaller."""
     moments, rows = zip(*moves, strict=True)
@@ -188,6 +190,7 @@ def _joined(moves: list[_Moves]) -> _Moves:
     return jnp.concatenate(moments, axis=-1), jnp.concatenate(rows, axis=1)
 
 
+@inlined
 def _place(atoms: Atoms, step: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
     """The step that holds each atom, and the atom's 2p moments in it."""
     cell = jnp.floor(atoms.time / step + 1e-9).astype(int)

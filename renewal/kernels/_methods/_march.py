@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from renewal._programs._inlining import inlined
 from renewal.kernels._methods._linear import factorised, solver, substitute
 from renewal.kernels._quadrature import unit_gauss
 
@@ -60,6 +61,7 @@ def shift_tables(count: int) -> tuple[np.ndarray, np.ndarray]:
     return same, same.transpose(0, 2, 1) * (-1.0) ** np.arange(2 * count)[:, None, None]
 
 
+@inlined
 def accumulated(moments: jax.Array, steps: int) -> jax.Array:
     """The running totals (steps, n, p, columns) from moments (n, lags, p + 1, columns).
 
@@ -139,6 +141,7 @@ def march(
     return solved((moments, onto, restart), sources, used)
 
 
+@inlined
 def _form(kernel: tuple, transposed: bool) -> "_Form":
     moments, onto, restart = kernel
     link = (np.eye(len(restart) + 1)[-1], jnp.pad(restart, (0, 1)))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._programs._inlining import inlined, not_inlined
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import SAME_INSTANT, Layout, is_endless
 from renewal.kernels._quadrature import legendre, nearest_to_zero, rule, unit_gauss
@@ -35,6 +36,7 @@ class Moments(NamedTuple):
     own: Any
 
 
+@inlined
 def cell_moments(
     term: Density,
     layout: Layout,
@@ -63,11 +65,12 @@ def cell_moments(
             weights, cell = jnp.pad(weights, ((0, 1), (0, 0))), jnp.pad(cell, (0, 1), mode="edge")
         times = nodes
     else:
-        cuts = _unwound(term.clock, term.length, jnp.append(cuts, limit))
+        clock = not_inlined(term.clock)
+        cuts = _unwound(clock, term.length, jnp.append(cuts, limit))
         nodes, weights, _ = rule(
             term.length, term.knots, term.singular, grid, cuts, jumps=term.jumps
         )
-        times = jnp.vectorize(term.clock)(nodes)
+        times = jnp.vectorize(clock)(nodes)
         middle = times[:, nodes.shape[1] // 2]
         cell = jnp.floor((middle + offset) / step).astype(int).clip(0, cells)
         weights *= (middle < limit)[:, None]
@@ -123,7 +126,7 @@ def _distinct_samples(term: Density, layout: Layout, times: jax.Array) -> tuple[
     places: list[list[int] | None] = []
 
     def sample(elapsed: jax.Array) -> tuple[Any, Any]:
-        flow = term.flow(elapsed)
+        flow = not_inlined(term.flow)(elapsed)
         parts = [[part.get(name) for name in layout.names] for part in (flow.reward, flow.source)]
         distinct = {id(amount): amount for part in parts for amount in part if amount is not None}
         for part in parts:

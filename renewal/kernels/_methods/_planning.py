@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from renewal._programs._inlining import inlined
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 
@@ -28,6 +29,7 @@ BAND_STEPS = 24
 _MOST_BANDS = 24
 
 
+@inlined
 def common_step(times: Any, horizon: Any, count: Any, xp: ModuleType) -> Any:
     """The longest step that divides all `times` in (0, horizon], if `count` such steps suffice.
 
