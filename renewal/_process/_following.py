@@ -26,6 +26,7 @@ from renewal.kernels._switches import Switches
 from renewal.laws._flaws import FlawError
 
 _MOST_CUTS, _MOST_IN_THE_STATE = 1024, 64
+_AN_INTEGRAND, _A_RULE = "an amount, a landing or a density", "a rule in the state"
 _SPLITS = (0, 8, 24, 96)
 # The width of the panels beside a jump, as a share of the states' size.
 _BESIDE = 1e-11
@@ -137,19 +138,17 @@ def _search(part: Interval, function: Switches, room: Breaks, judged: bool) -> _
     found = find_breaks(function, edges, *counts, weight=weight, judged=judged)
     if not function.chooses:
         return StateBreaks(splits=found.splits), (0, 0, found.need)
+    # A rule may also single out an end, as x == 0 does.
     places = jnp.hstack([low, high, found.cuts])
-    order = np.arange(len(places))
-    is_same = abs(places[:, None] - places[None, :]) <= _beside(part)
-    is_new = (is_same.argmax(axis=1) == order) & (places >= low)
-    around = places[:, None] + _beside(part) * np.arange(-2.0, 3.0)[None, :]
-    values = jax.lax.stop_gradient(jax.vmap(function.values)(around.clip(low, high).ravel()))
-    values = values.reshape(*around.shape, -1)
-    steps = abs(jnp.diff(values, axis=1))
-    smooth = 1e3 * (steps[:, 0] + steps[:, 3]) + 1e-12 * abs(values[:, 2])
-    is_hidden = jnp.isnan(values[:, 2]).any(axis=1) & (order > 1)
-    is_jump = is_new & (jnp.any(steps[:, 1] + steps[:, 2] > smooth, axis=1) | is_hidden)
-    is_declared = jnp.any(abs(places[:, None] - declared[None, :]) <= _beside(part), axis=1)
-    is_kink = is_new & ~is_jump & ~is_declared & (order > 1)
+    is_end = np.arange(len(places)) < 2
+
+    def meets(others: jax.Array) -> jax.Array:
+        return abs(places[:, None] - others[None, :]) <= _beside(part)
+
+    is_new = (meets(places).argmax(axis=1) == np.arange(len(places))) & (places >= low)
+    steps, is_hidden = _steps_at(places, function, part)
+    is_jump = is_new & (steps | (is_hidden & ~is_end))
+    is_kink = is_new & ~is_jump & ~is_end & ~meets(declared).any(axis=1)
 
     def first(chosen: jax.Array, count: int) -> jax.Array:
         at = jnp.argsort(~chosen, stable=True)[:count]
@@ -160,28 +159,36 @@ def _search(part: Interval, function: Switches, room: Breaks, judged: bool) -> _
     return StateBreaks(*kept), (is_jump.sum() + overflow, is_kink.sum(), found.need)
 
 
+def _steps_at(places: jax.Array, function: Switches, part: Interval) -> tuple[Any, Any]:
+    """Whether some value changes far more across each place than beside it, or is not known."""
+    around = places[:, None] + _beside(part) * np.arange(-2.0, 3.0)[None, :]
+    values = jax.vmap(function.values)(around.clip(part.low, part.high).ravel())
+    values = jax.lax.stop_gradient(values).reshape(*around.shape, -1)  # (place, point, value)
+    changes = abs(jnp.diff(values, axis=1))
+    smooth = 1e3 * (changes[:, 0] + changes[:, 3]) + 1e-12 * abs(values[:, 2])
+    return jnp.any(changes[:, 1] + changes[:, 2] > smooth, axis=1), jnp.isnan(values[:, 2]).any(1)
+
+
 def plan_breaks(process: Any) -> Breaks:
     """Room for all breaks of a process. Each round looks again with what the last one found."""
     room = Breaks()
     while True:
         jumps, kinks, in_state, in_integrals = _needs(process, room=room)
-        if jumps + kinks > _MOST_IN_THE_STATE or in_integrals.cuts > _MOST_CUTS:
-            where, most = ("the state", _MOST_IN_THE_STATE)
-            if in_integrals.cuts > _MOST_CUTS:
-                where, most = ("an amount, a landing or a density", _MOST_CUTS)
-            raise FlawError(f"the rules have more than {most} jumps or kinks in {where}: too many")
+        cuts = in_integrals.cuts
+        limits = (jumps + kinks, _MOST_IN_THE_STATE, _A_RULE), (cuts, _MOST_CUTS, _AN_INTEGRAND)
+        for count, most, what in limits:
+            if count > most:
+                raise FlawError(f"{what} has more than {most} jumps or kinks, which is too many")
         more = room._replace(
             # With one to spare, for the states that the plan does not look at.
-            cuts=room.cuts
-            if in_integrals.cuts <= room.cuts
-            else Grid.round_up(in_integrals.cuts + 1),
+            cuts=room.cuts if cuts <= room.cuts else Grid.round_up(cuts + 1),
             state_jumps=_more_jumps(room.state_jumps, int(jumps)),
             state_kinks=max(room.state_kinks, int(kinks)),
         )
         if more == room:
             more = room._replace(
-                splits=_more_splits(room.splits, in_integrals, "an amount, a landing or a density"),
-                state_splits=_more_splits(room.state_splits, in_state, "a rule"),
+                splits=_more_splits(room.splits, in_integrals, _AN_INTEGRAND),
+                state_splits=_more_splits(room.state_splits, in_state, _A_RULE),
             )
         if more == room:
             return room._replace(state_jumps=int(jumps))

@@ -17,21 +17,9 @@ from renewal.models import AgeReplacement, GammaWear, InverseGaussianWear, Renew
 from renewal.models.age_replacement import Costs
 from renewal.parameters import number
 from tests.agreement import assert_simulated
+from tests.process.ruled import process
 
 pytestmark = pytest.mark.usefixtures("interpreted")
-
-
-def process(transitions, states=(0,), **keys):
-    class Ruled(renewal.Process):
-        level: float = number(default=1.0)
-
-        def states(self):
-            return states
-
-        def transitions(self, x, to):
-            return transitions(self.level, x, to)
-
-    return Ruled(**keys)
 
 
 def assert_solved(model, name, exact, within=1e-10):

@@ -14,23 +14,11 @@ from renewal.models import GammaWear, RenewalProcess
 from renewal.parameters import number
 from renewal.validation import simulate
 from tests.agreement import assert_simulated
+from tests.process.ruled import process
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
 UNIT, RANGE = Exponential(rate=1.0), [Interval(0.0, 6.0)]
-
-
-def process(transitions, states=(0,), **keys):
-    class Ruled(renewal.Process):
-        level: float = number(default=0.5)
-
-        def states(self):
-            return states
-
-        def transitions(self, x, to):
-            return transitions(self.level, x, to)
-
-    return Ruled(**keys)
 
 
 def lives(*outcomes, law=UNIT, states=(0,), until=None, **options):
