@@ -70,13 +70,14 @@ def plan(process: Any) -> Grid:
             waits, counts = np.unique(atoms, return_counts=True)
             sizes, reach, spread = sizes._replace(shifted=1), 1.97 * waits[-1], waits[0] / 3
             atoms, starts = np.concatenate([waits[counts > 1], atoms[0], waits[:1]]), ()
+    # A heavy tail beyond the horizon is never met, and must not lengthen the steps.
+    horizon = 0.0 if process.time is None else float(np.max(process.time))
+    span = min(reach or math.inf, horizon) or 1.0
     if found["has_densities"]:
-        spread = min(
-            spread, reach or (1.0 if process.time is None else np.max(process.time)) or 1.0
-        )
+        spread = min(spread, reach or span)
     grid = plan_time(
         process.time,
-        resolution=2 * max(float(spread), reach / 500) if spread < math.inf else None,
+        resolution=2 * max(float(spread), min(reach, span) / 500) if spread < math.inf else None,
         reach=reach,
         starts=starts,
         atoms=atoms,

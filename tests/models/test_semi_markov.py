@@ -6,7 +6,7 @@ from scipy.linalg import expm
 
 import renewal
 from renewal.cli.studies import load_study
-from renewal.laws import Exponential, Fixed, Gamma, Uniform
+from renewal.laws import Exponential, Fixed, Gamma, Uniform, Weibull
 from renewal.models import SemiMarkov
 from renewal.models.semi_markov import Costs
 from tests.agreement import assert_simulated, on_one_level
@@ -82,3 +82,21 @@ def test_the_long_run_is_a_mean_over_the_classes_that_a_start_ends_in():
 def test_bad_input_names_its_key(changes, message):
     with pytest.raises(renewal.InputError, match=message):
         STUDY.replace(changes)
+
+
+def test_a_heavy_tail_beyond_the_horizon_does_not_lengthen_the_steps():
+    """Steps of a five-hundredth of that tail miss the narrow stays on every level alike."""
+    stays = [(12, 1.445766334), (0.4161899376, 0.3740108759), (12, 3.088709134), (12, 1.692595366)]
+    jumps = np.array(
+        [
+            [0.1179813249, 0.6054068257, 0.1856913987, 0.0909204507],
+            [0.0, 0.0514312194, 0.9485687806, 0.0],
+            [0.1771838192, 0.4914935265, 0.0106164399, 0.3207062144],
+            [0.6599125364, 0.1470214802, 0.1930659834, 0.0],
+        ]
+    )
+    sojourn = [Weibull(shape, scale=scale) for shape, scale in stays]
+    model = SemiMarkov(transition=jumps, sojourn=sojourn, up=[0, 1, 2], time=27.40979548)
+    value, error = renewal.solve(model, results="probability_0")["probability_0"]
+    # From a solve to 1e-9.
+    assert abs(value - 0.1271026828) <= error + 1e-9
