@@ -2,11 +2,11 @@
 
 With d₁ the last change, d₂ the one before and r = d₁ / d₂, the estimate is
 
-    max(2 d₁, 10 r d₁, ¾ √(d₁ d₂), d₂ / 16, min(d₂ / 4, 1e-7 |value|)) + rounding + truncation.
+    max(2 d₁, 10 r d₁, ¾ √(d₁ d₂), d₂ / 16, min(d₂ / 4, 1e-7 |value|), min(d₂ / 2, 3e-9 |value|))
 
-The second term covers the rest of a geometric series up to r = 0.9, where it stops growing. Past
-r = 1.5 there is no such series: the coarser levels agreed by accident, and r is taken as 0.6.
-The last three terms are for finer levels that agree by accident.
+plus rounding and truncation. The second term covers the rest of a geometric series up to r = 0.9,
+where it stops growing. Past r = 1.5 there is no such series: the coarser levels agreed by accident,
+and r is taken as 0.6. The last four terms are for finer levels that agree by accident.
 """
 
 from collections.abc import Sequence
@@ -22,10 +22,10 @@ LEVELS = 3
 # Of the value: about a thousand roundings, which is what a long march gathers.
 _ROUNDING = 2e-13
 # Smaller factors stop refinement sooner. These were chosen on the audits of the seeds 6120, 6121,
-# 7302, 7303, 8401 and 29122, which the published audit does not use.
+# 7302, 7303, 8401, 20127 and 29122, which the published audit does not use.
 _SAFETY, _TAIL, _MEAN, _FLOOR = 2.0, 10.0, 0.75, 1 / 16
-# A higher floor, up to a share of the value that costs no level at the default tolerance.
-_HIGH_FLOOR, _AFFORDABLE = 1 / 4, 1e-7
+# Higher floors, each up to a share of the value that costs no level at a tolerance of 1e-6 or 1e-8.
+_HIGH_FLOORS = ((1 / 4, 1e-7), (1 / 2, 3e-9))
 _SLOWEST_RATIO = 0.9
 _ACCIDENT, _RATIO_AFTER_ACCIDENT = 1.5, 0.6
 # A value that still moved by this share has yet to converge steadily.
@@ -80,7 +80,8 @@ def _estimate(values: list[Any], xp: ModuleType, kinked: bool) -> Any:
         floor = _SAFETY * (last + before)
     else:
         floor = before * xp.where(before > _UNSETTLED * size, 1.0, _FLOOR)
-        floor = xp.maximum(floor, xp.minimum(_HIGH_FLOOR * before, _AFFORDABLE * size))
+        for share, affordable in _HIGH_FLOORS:
+            floor = xp.maximum(floor, xp.minimum(share * before, affordable * size))
     return xp.maximum(xp.maximum(tail, mean), floor) + _ROUNDING * size
 
 
