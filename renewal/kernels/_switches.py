@@ -34,6 +34,7 @@ _ORDERINGS = ("reduce_max", "reduce_min", "argmax", "argmin", "sort", "cummax", 
 _AT_ZERO: dict[str, Callable[..., Any]] = dict.fromkeys(_COMPARISONS, _compared)
 _AT_ZERO |= dict.fromkeys(_ORDERINGS, _pairs)
 _AT_ZERO["clamp"] = lambda low, x, high: jnp.stack([_compared(x, low), _compared(x, high)])
+_AT_ZERO["SearchSorted"] = lambda table, x: _compared(jnp.ravel(x)[:, None], table.ravel()[None, :])
 _AT_WHOLE_NUMBERS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("floor", "ceil", "to_integer"), jnp.positive),
     "round": lambda value: value + 0.5,
@@ -122,6 +123,9 @@ def _is_real(variable: Any) -> bool:
 
 
 def _name(equation: Any) -> str:
+    # From JAX 0.12 on, a search in a table is one operation, which a parameter names.
+    if any(type(one).__name__ == "SearchSorted" for one in equation.params.values()):
+        return "SearchSorted"
     name = equation.primitive.name
     is_cast = name == "convert_element_type" and not _is_real(equation.outvars[0])
     return "to_integer" if is_cast else name
