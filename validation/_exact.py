@@ -26,7 +26,7 @@ def exact_results(model: Model) -> Answers:
         return {}
     if hasattr(model, "exact"):
         return _with_errors(model.exact(), 1e-10)
-    return _ANSWERS[name_of(model)](model)
+    return _ANSWERS.get(name_of(model), lambda model: {})(model)
 
 
 def _with_errors(

@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -158,11 +159,9 @@ def _with_numpy_leaves(model: Model) -> Model:
 
 
 def experiments_of(model: Model) -> Iterable[Experiment]:
-    """What the model's simulator offers."""
-    # A subclass may change the rules, which its parent's simulator would not follow.
-    match type(model).__module__.split("."):
-        case ["renewal", "models", module, *_]:
-            return import_module(f"renewal.validation.simulators.{module}").experiments(model)
+    """What the simulator named as the model's module offers, or else that of any `Process`."""
+    if name := _own_simulator(model):
+        return import_module(name).experiments(model)
     if isinstance(model, Process):
         return _sampling.experiments(model)
     raise InputError(
@@ -171,9 +170,16 @@ def experiments_of(model: Model) -> Iterable[Experiment]:
     )
 
 
+def _own_simulator(model: Model) -> str | None:
+    # A subclass may change the rules, which its parent's simulator would not follow.
+    match type(model).__module__.split("."):
+        case ["renewal", "models", module, *_]:
+            return find_spec(name := f"renewal.validation.simulators.{module}") and name
+    return None
+
+
 def _method(model: Model) -> list[str]:
-    is_own = not type(model).__module__.startswith("renewal.models.")
-    return [_sampling.method_of(model)] if is_own and isinstance(model, Process) else []
+    return [] if _own_simulator(model) else [_sampling.method_of(model)]
 
 
 def _offered(model: Model) -> Iterator[Experiment]:

@@ -1,6 +1,6 @@
 """Arguments and options that mean the same in every command."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import Annotated
@@ -69,3 +69,14 @@ def check_outputs(inputs: Sequence[Path], **outputs: Path | None) -> None:
             raise InputError(
                 f"--{one} and --{other} each need their own file, not {given[one]}. Give two names"
             )
+
+
+def output_folder(folder: Path, names: Iterable[str]) -> Path:
+    """Make a folder, and refuse it before the work if these files could not be written there."""
+    try:
+        (folder := expanded(folder)).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    for name in names:
+        check_writable(folder / name)
+    return folder

@@ -11,7 +11,7 @@ from renewal._programs import interpreting
 from renewal._solving._evaluate import evaluate, evaluate_level
 from renewal.models import GammaWear, Usage, two_unit, usage
 from renewal.validation import simulate
-from renewal.validation._suite._cases import REPAIR, UNITS
+from renewal.validation._cases import REPAIR, UNITS
 
 MONEY = ("discounted_cost", "present_cost")
 LIMITS = ("cost", "cost_rate", *MONEY, "equivalent_cost_rate")

@@ -9,7 +9,7 @@ from scipy import stats
 from renewal import InputError, Result
 from renewal.validation import simulate
 from renewal.validation._build import law
-from renewal.validation._suite._cases import AGE, RENEWALS, REPAIR, UNITS
+from renewal.validation._cases import AGE, RENEWALS, REPAIR, UNITS
 from renewal.validation._tally import estimate, merge, summarise_spread
 
 POISSON = RENEWALS.replace(lifetime=law("exponential", rate=1), time=[4, 30])

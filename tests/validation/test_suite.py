@@ -13,8 +13,8 @@ from renewal.models import MODEL_NAMES, AgeReplacement, TwoUnit, age_replacement
 from renewal.parameters import number
 from renewal.validation import simulate, validate
 from renewal.validation._build import name_of
+from renewal.validation._cases import cases
 from renewal.validation._suite import _gradients, _simulation, _solving
-from renewal.validation._suite._cases import cases
 from renewal.validation._suite._checks import Check, Report
 
 pytestmark = pytest.mark.usefixtures("interpreted")

@@ -1,115 +1,94 @@
-"""Time the solvers: against other libraries, against simulation, and as problems grow.
+"""Time the solvers: against other libraries, against simulation, and as problems grow."""
 
-This process only starts the jobs and lays out their rows. It never imports JAX.
-"""
-
-import csv
 import os
 import platform
 import time
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-from renewal import InputError, __version__
+from renewal import __version__
 from renewal.display import Table
-from renewal.files import check_writable, written_whole
-from renewal.validation._benchmark._measure import Row
+from renewal.files import written_whole
+from renewal.validation._benchmark._measure import Row, apart
 
-_FILES = ("benchmark.md", "benchmark.csv", "error-against-time.png")
+FILES = ("benchmark.md", "benchmark.csv", "error-against-time.png")
 
-
-class Report(NamedTuple):
-    """The rows of each group, the tables by title, and what was skipped or failed."""
-
-    rows: dict[str, list[Row]]
-    tables: dict[str, Table]
-    machine: str
-    seconds: float
-    notes: list[str]
-    failures: list[str]
-
-    def save(self, folder: Path) -> None:
-        """Write the tables as Markdown, every row as CSV, and the plot if its group ran."""
-        from renewal.validation._benchmark._plot import plot_peers
-        from renewal.validation._benchmark._tables import markdown
-
-        page, sheet, plot = (folder / name for name in _FILES)
-        parts = [f"Measured on {self.machine}, in {self.seconds:.0f} s."]
-        parts += [f"## {title}\n\n{markdown(table)}" for title, table in self.tables.items()]
-        parts += [*self.notes, *(f"Failed: {failure}" for failure in self.failures)]
-        with written_whole(page) as draft:
-            draft.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
-        with written_whole(sheet) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            lines = [(group, *row) for group, rows in self.rows.items() for row in rows]
-            csv.writer(file).writerows([("group", *Row._fields), *lines])
-        if self.rows.get("peers"):
-            plot_peers(self.rows["peers"], plot)
+_WORK = "import sys; from renewal.validation._benchmark._jobs import work; work(*sys.argv[1:])"
+_AFRESH = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0", "RENEWAL_CACHE": "off"}
 
 
 def benchmark(
-    only: Sequence[str] | None = None,
-    *,
-    thorough: bool = False,
-    folder: Path | None = None,
-    progress: Callable[[int, int], None] = lambda done, total: None,
-) -> Report:
-    """Run some groups, by default all, one job at a time, and save the report in `folder`.
+    groups: Sequence[str], thorough: bool, folder: Path, progress: Callable[[int, int], None]
+) -> tuple[dict[str, Any], dict[str, Table]]:
+    """Run and save some groups. Gives the report and the tables. A failed job stops no other."""
+    # Imported late, or the timed commands would import them too.
+    from renewal._results._results import write_csv
+    from renewal.validation._benchmark import _jobs, _peers
 
-    A job that fails is listed in `Report.failures`. It costs its own rows, and no others.
-    """
-    # Imported late, because each job's process runs `_jobs` as its main module.
-    from renewal.validation._benchmark import _groups, _jobs
-
-    started, known = time.perf_counter(), _groups.groups(thorough)
-    for name in only or ():
-        if name not in known:
-            raise InputError.unknown("group", name, known)
-    groups = {name: group for name, group in known.items() if name in (only or known)}
-    if folder is not None:
-        _prepare(folder)
-    jobs = list(dict.fromkeys(job for group in groups.values() for job in group.jobs))
-    found, failed = {}, {}
-    for done, job in enumerate(jobs):
-        progress(done, len(jobs))
-        found[job], reason = _jobs.run_apart(job)
-        if reason:
-            failed[job] = f"{job}: {reason}"
-
-    rows, notes = {}, []
-    tables: dict[str, Table] = {}
-    for name, group in groups.items():
-        rows[name] = [row for job in group.jobs for row in found[job]]
-        if name == "growth" and failed.keys() & group.jobs:
-            notes.append("The table of growth is left out, because it lacks half of a pair.")
-        else:
-            tables.update(group.tables(rows[name]))
-    libraries = ["jax", "numpy", "scipy"]
+    started, jobs = time.perf_counter(), _jobs.jobs(thorough)
+    work = [(group, number) for group in groups for number in range(len(jobs[group]))]
+    rows: dict[str, list[Row]] = {group: [] for group in groups}
+    notes, failures, libraries = [], [], ["jax", "numpy", "scipy"]
+    for done, (group, number) in enumerate(work):
+        progress(done, len(work))
+        try:
+            found = apart(_WORK, str(thorough), group, str(number), **_AFRESH)
+            rows[group] += [Row(*cells) for cells in found]
+        except ChildProcessError as error:
+            failures.append(f"{group}, {jobs[group][number][0]}: {error}")
     if "peers" in groups:
-        absent = _groups.absent_peers()
-        libraries += [name for name in _groups.PEERS if name not in absent]
-        if absent:
-            notes.append(
-                f"Skipped, as not installed: {', '.join(absent)}. "
-                'In the project\'s folder, run: pip install ".[peers]"'
-            )
+        libraries += [name for name in _peers.PEERS if name in _peers.found()]
+        if absent := ", ".join(name for name in _peers.PEERS if name not in libraries):
+            notes.append(f'Skipped, as not installed: {absent}. Run: pip install ".[peers]"')
     if flags := os.environ.get("XLA_FLAGS"):
         notes.append(f"XLA_FLAGS is set, which changes the times: {flags}")
-    seconds = time.perf_counter() - started
-    report = Report(rows, tables, _machine(libraries), seconds, notes, list(failed.values()))
-    if folder is not None:
-        report.save(folder)
-    return report
+    seconds, machine = time.perf_counter() - started, _machine(libraries)
+
+    shown = rows | ({"peers": _peers.quickest(rows["peers"])} if "peers" in rows else {})
+    tables = {group: table(some) for group, some in shown.items() if some}
+    page = [f"Measured on {machine}, in {seconds:.0f} s.", *notes]
+    page += [f"Failed: {failure}" for failure in failures]
+    for group, (header, lines) in tables.items():
+        cells = (f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines])
+        page += [f"## {group}", "\n".join(cells)]
+    with written_whole(folder / FILES[0]) as draft:
+        draft.write_text("\n\n".join(page) + "\n", encoding="utf-8")
+    columns = zip(*((group, *row) for group in rows for row in rows[group]), strict=True)
+    write_csv(folder / FILES[1], dict(zip(("group", *Row._fields), columns, strict=False)))
+    if rows.get("peers"):
+        _peers.plot(rows["peers"], folder / FILES[2])
+    records = {group: [row._asdict() for row in some] for group, some in rows.items()}
+    report = {"groups": records, "machine": machine, "notes": notes, "failures": failures}
+    return report | {"folder": str(folder), "seconds": seconds}, tables
 
 
-def _prepare(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    for name in _FILES:
-        check_writable(folder / name)
+def table(rows: list[Row]) -> Table:
+    """The columns that some row fills. A ratio is to the time of the case's first row."""
+    firsts = {row.case: row for row in reversed(rows)}
+    columns: dict[str, Callable[[Row], Any]] = {
+        "case": lambda row: row.case,
+        "method": lambda row: ", ".join(filter(None, [row.method, row.setting])),
+        "time": lambda row: _duration(row.seconds),
+        "ratio": lambda row: (
+            row is not (one := firsts[row.case]) and _short(row.seconds / one.seconds)
+        ),
+        "evaluations": lambda row: row.evaluations and str(row.evaluations),
+        "error": lambda row: row.error is not None and f"{row.error:.1e}".replace("e-0", "e-"),
+        "compile": lambda row: row.compile_seconds is not None and f"{row.compile_seconds:.1f} s",
+        "peak memory": lambda row: row.megabytes and f"{row.megabytes:,.0f} MB",
+    }
+    header = [title for title, cell in columns.items() if any(map(cell, rows))]
+    return Table(header, [[columns[title](row) or "" for title in header] for row in rows])
+
+
+def _duration(seconds: float) -> str:
+    return f"{_short(seconds)} s" if seconds >= 1 else f"{_short(1e3 * seconds)} ms"
+
+
+def _short(number: float) -> str:
+    return f"{number:,.0f}" if number >= 9.95 else f"{number:#.2g}"
 
 
 def _machine(libraries: Sequence[str]) -> str:

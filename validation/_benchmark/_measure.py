@@ -1,10 +1,12 @@
 """Time a call, and read a process's peak memory. Nothing here imports JAX."""
 
+import json
+import os
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,25 +16,9 @@ _FIRST_CALLS = 3
 
 
 class Row(NamedTuple):
-    """One measurement. What does not apply is None.
+    """One measurement, with the columns of docs/benchmarks.md. What does not apply is None."""
 
-    Attributes
-    ----------
-    case, method, setting
-        The problem, what solved it, and with which options.
-    seconds
-        The median time of a call after the first three.
-    compile_seconds
-        By how much those three took longer in all.
-    megabytes
-        The peak memory of the whole process up to here, compilation included.
-    error
-        Relative to max(1, |value|). For an optimum, the relative error of its keys.
-    evaluations
-        Of the model, in a search.
-    """
-
-    case: str
+    case: str  # if empty, that of its job
     method: str
     setting: str
     seconds: float
@@ -70,18 +56,23 @@ def once(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - started
 
 
+def apart(code: str, *arguments: str, **variables: str) -> Any:
+    """Run code in a new process, and give the JSON of the last line that it prints."""
+    line = [sys.executable, "-c", code, *arguments]
+    ended = subprocess.run(line, env=os.environ | variables, capture_output=True, errors="replace")
+    if ended.returncode:
+        last_words = ended.stderr.strip().rpartition("\n")[2]
+        raise ChildProcessError(last_words or f"exit status {ended.returncode}")
+    return json.loads(ended.stdout.splitlines()[-1])
+
+
 def peak_megabytes() -> float | None:
     """The most memory that this process has held, where the system tells."""
-    # Linux's resource usage starts from the parent's peak; this figure does not.
-    with suppress(OSError, IndexError):
+    if sys.platform == "linux":
+        # Its resource usage would start from the parent's peak.
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024e-6
-    with suppress(ImportError):
+    if sys.platform == "darwin":
         import resource
 
-        return megabytes_of(resource.getrusage(resource.RUSAGE_SELF))
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e-6
     return None
-
-
-def megabytes_of(usage: Any) -> float:
-    """The peak in a record of resource usage, which macOS gives in bytes and others in KiB."""
-    return usage.ru_maxrss * (1e-6 if sys.platform == "darwin" else 1024e-6)

@@ -17,39 +17,22 @@ from renewal import Optimum, optimize
 from renewal._optimize._entries import assign, entries_below, read
 from renewal._solving._evaluate import evaluate
 from renewal.validation._benchmark._measure import Row, once, timed
-from renewal.validation._benchmark._problems import problem
 
 _ACCURACY = 1e-4
 _MOST_EVALUATIONS = 6000
 
-_BOUNDS: dict[str, dict[str, Any]] = {
-    "model-1": {"threshold": (0, 10)},
-    "model-2": {"threshold": (0, 10)},
-    "monitoring": {"threshold": (0, 20)},
-    "two-unit": {"threshold": (0, [5, 7])},
-    "age-replacement": {"age": (10, 5000)},
-    "hubm1": {"threshold": (0, 20), "period": (1, 8)},
-}
 
-
-def optimising(*names: str) -> Iterator[Row]:
-    """Two rows for each problem."""
-    for name in names:
-        yield from _both(name)
-
-
-def _both(name: str) -> Iterator[Row]:
-    task, over = problem(name), _BOUNDS[name]
-    case = f"{task.title}: {' and '.join(over)}"
-    run = timed(lambda: optimize(task.model, over, minimize=task.result, results=task.result))
+def optimising(model: Any, result: str, over: dict[str, Any]) -> Iterator[Row]:
+    """A row for `optimize`, and one for the other search."""
+    run = timed(lambda: optimize(model, over, minimize=result, results=result))
     best = run.value
     error = max(float(np.max(best.at_error[key] / abs(best.at[key]))) for key in over)
-    yield run.row(case, "optimize", error=error, evaluations=best.evaluations)
+    yield run.row("", "optimize", error=error, evaluations=best.evaluations)
 
     loss = _Loss(best, over)
     setting, search = _rival(loss)
     _, seconds = once(lambda: _until_stopped(search, loss))
-    yield Row(case, "no derivatives", setting, seconds, error=loss.error, evaluations=loss.calls)
+    yield Row("", "no derivatives", setting, seconds, error=loss.error, evaluations=loss.calls)
 
 
 class _Enough(Exception):

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from renewal import Grid, Model
+from renewal.validation import _cases as base
 from renewal.validation._exact import exact_results
-from renewal.validation._suite import _cases as base
 from renewal.validation._suite._checks import Check, Task
 from renewal.validation._suite._solving import shared_grid, values
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from renewal import Grid, Model
 from renewal._programs import program
-from renewal.validation._suite import _cases as base
+from renewal.validation import _cases as base
 from renewal.validation._suite._checks import Check, Task
 from renewal.validation._suite._solving import shared_grid, values
 

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from renewal import Model, Result
+from renewal.validation import _cases as base
 from renewal.validation._build import build
-from renewal.validation._suite import _cases as base
 from renewal.validation._suite._checks import Check, Task, agreement
 from renewal.validation._suite._solving import solved
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from renewal import Model, check_kernel
 from renewal.validation._build import name_of
-from renewal.validation._suite._cases import cases
+from renewal.validation._cases import cases
 from renewal.validation._suite._checks import Check, Task
 
 _QUICK_TO_COMPILE = ("renewal-process", "age-replacement")

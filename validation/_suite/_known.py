@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 from renewal import Model, Result
+from renewal.validation import _cases as base
 from renewal.validation._build import law, wear
 from renewal.validation._exact import exact_results
-from renewal.validation._suite import _cases as base
 from renewal.validation._suite._checks import Check, Task, agreement, failure
 from renewal.validation._suite._solving import solved
 

@@ -10,9 +10,9 @@ from functools import partial
 
 from renewal import Model, Result, optimize
 from renewal.models.passage import mean_passage_time
+from renewal.validation import _cases as base
 from renewal.validation._build import wear
 from renewal.validation._simulate import simulate
-from renewal.validation._suite import _cases as base
 from renewal.validation._suite import _shares
 from renewal.validation._suite._checks import Check, Task, agreement, statistical
 from renewal.validation._suite._solving import solved

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from renewal import Result
+from renewal.validation import _cases as base
 from renewal.validation._exact import exact_results
 from renewal.validation._simulate import simulate
-from renewal.validation._suite import _cases as base
 from renewal.validation._suite._checks import Check, Task, statistical
 from renewal.validation._suite._solving import shared_grid, values
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from renewal import Result, Solution, decide
+from renewal.validation._cases import INSPECTION, Case, cases
 from renewal.validation._simulate import simulate
-from renewal.validation._suite._cases import INSPECTION, Case, cases
 from renewal.validation._suite._checks import (
     UNSEEN_EVENTS,
     Check,

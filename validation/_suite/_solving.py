@@ -10,7 +10,7 @@ from renewal import Grid, Model, Solution, solve
 from renewal._solving._evaluate import evaluate
 from renewal._solving._refine import DEFAULT_TOL
 from renewal.validation._build import form_of
-from renewal.validation._suite._cases import cases
+from renewal.validation._cases import cases
 
 _PLANNING = threading.Lock()
 

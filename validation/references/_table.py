@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from renewal.validation import _cases as base
 from renewal.validation._build import wear
-from renewal.validation._suite import _cases as base
 from renewal.validation._suite import _known, _papers
 from renewal.validation.references import _checking, _regenerative, _repair
 

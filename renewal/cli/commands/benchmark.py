@@ -6,15 +6,14 @@ from typing import Annotated
 from typer import Exit, Option
 
 from renewal.cli import options, output
-from renewal.files import expanded
 
-_GROUPS = "peers, solvers, policies, simulation, commands, growth or optima"
+_GROUPS = ("peers", "solvers", "policies", "simulation", "commands", "growth", "optima")
 
 
 def command(
     only: Annotated[
         list[str] | None,
-        Option("--only", "--group", metavar="GROUP", help=f"Only {_GROUPS}. Repeatable."),
+        Option("--only", "--group", metavar="GROUP", help=f"Only {'/'.join(_GROUPS)}."),
     ] = None,
     thorough: Annotated[
         bool, Option("--thorough", help="Add the slow cases, and give other libraries longer.")
@@ -25,33 +24,24 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Time the solvers against other libraries, against simulation, and as problems grow."""
-    from renewal.validation._benchmark import benchmark
+    from renewal.validation._benchmark import FILES, benchmark
+    from renewal.validation._build import chosen
 
+    groups = chosen("group", options.distinct(only), _GROUPS)
+    folder = options.output_folder(folder, FILES)
     with output.progress("measuring") as progress:
-        groups = options.distinct(only)
-        report = benchmark(groups, thorough=thorough, folder=expanded(folder), progress=progress)
+        report, tables = benchmark(groups, thorough, folder, progress)
     if as_json:
-        output.print_json(
-            {
-                "groups": {
-                    name: [row._asdict() for row in rows] for name, rows in report.rows.items()
-                },
-                "machine": report.machine,
-                "notes": report.notes,
-                "failures": report.failures,
-                "folder": str(folder),
-                "seconds": report.seconds,
-            }
-        )
+        output.print_json(report)
     else:
-        for title, table in report.tables.items():
-            print(title)
-            output.print_table(table)
+        for group, table in tables.items():
+            print(group)
+            output.print_table(table, keys=2)
             print()
-        print(f"Measured on {report.machine}.")
-        print(f"Took {report.seconds:.0f} s. The files are in {folder}.")
-        output.print_notes(report.notes)
-    for failure in report.failures:
+        print(f"Measured on {report['machine']}.")
+        print(f"Took {report['seconds']:.0f} s. The files are in {folder}.")
+        output.print_notes(report["notes"])
+    for failure in report["failures"]:
         output.print_error(failure)
-    if report.failures:
+    if report["failures"]:
         raise Exit(1)

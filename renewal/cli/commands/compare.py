@@ -2,19 +2,18 @@
 
 import math
 import time
-from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from typer import Option
 
-from renewal import InputError, ToleranceError
+from renewal import ToleranceError
 from renewal.cli import options, output
 from renewal.cli.background import background
 from renewal.cli.cluster import dask_client
 from renewal.display import Table
-from renewal.files import check_writable, expanded
+from renewal.files import expanded
 
 _SIMULATOR = "renewal.validation.simulators.imperfect_repair"
 
@@ -77,7 +76,7 @@ def _figures(folder: Path, thresholds: int, paths: int, **running: Any) -> _Repo
 
     from renewal.validation import compare
 
-    _prepare(folder, compare.file_names())
+    options.output_folder(folder, compare.file_names())
     figures, failures = compare.compute_figures(thresholds=thresholds, paths=paths, **running)
     compare.save_figures(figures, folder)
 
@@ -114,7 +113,7 @@ def _maps(folder: Path, thresholds: int, side: int, **running: Any) -> _Report:
     from renewal.validation import maps
 
     resume = folder / f"maps-{thresholds}x{side}x{side}.resume"
-    _prepare(folder, maps.FILE_NAMES)
+    options.output_folder(folder, maps.FILE_NAMES)
     cube = maps.solve_cube(thresholds=thresholds, side=side, resume=resume, **running)
     found = maps.summarise(cube)
     maps.save_maps(cube, found, folder)
@@ -133,14 +132,3 @@ def _maps(folder: Path, thresholds: int, side: int, **running: Any) -> _Report:
     table = Table(["map", "extreme", "delay", "efficiency"], rows)
     failures = list(remarks(cube)) if cube.failures else []
     return _Report({"maps": largest, "points": points}, table, summary, failures)
-
-
-def _prepare(folder: Path, names: Iterable[str]) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot write the folder {folder}: {error.strerror}. Choose another with --output"
-        ) from None
-    for name in names:
-        check_writable(folder / name)

@@ -1,4 +1,4 @@
-"""The cases that the groups share. Those of one form share their compiled programs too."""
+"""The cases of the suite and the benchmark. Those of one form share their compiled programs."""
 
 import math
 from collections.abc import Iterator
