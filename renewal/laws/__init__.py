@@ -4,12 +4,16 @@ A law is a pytree of its parameters, and turns itself into the terms of a kernel
 `Law.terms`. A subclass of `Law` with a `name` can be used in study files at once.
 """
 
+from renewal.laws._beta import Beta
+from renewal.laws._drawn import Drawn
 from renewal.laws._families import Exponential, Fixed, Gamma, Lognormal, Normal, Uniform, Weibull
-from renewal.laws._law import Law, law_class
+from renewal.laws._law import Law, as_law, law_class
 from renewal.laws._mixture import Mixture, select
 from renewal.laws._timing import Timing, timing
 
 __all__ = [
+    "Beta",
+    "Drawn",
     "Exponential",
     "Fixed",
     "Gamma",
@@ -20,6 +24,7 @@ __all__ = [
     "Timing",
     "Uniform",
     "Weibull",
+    "as_law",
     "law_class",
     "select",
     "timing",

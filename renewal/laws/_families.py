@@ -14,6 +14,7 @@ from jax.scipy.special import gammaln, ndtr
 from jax.typing import ArrayLike
 
 from renewal.errors import InputError
+from renewal.kernels._grid import Grid
 from renewal.kernels._terms import Atom, Density
 from renewal.laws._law import FlowAt, Law, on_nodes
 from renewal.laws._numeric import TAIL
@@ -53,6 +54,9 @@ class Fixed(Law):
 
     def _is_finite(self) -> Any:
         return self.value < math.inf
+
+    def rule(self, grid: Grid, cuts: ArrayLike | tuple[()] = ()) -> tuple[jax.Array, jax.Array]:
+        return jnp.asarray(self.value)[None], jnp.ones(1)
 
     def terms(
         self,

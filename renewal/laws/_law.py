@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 
 from renewal._programs import interpreting
 from renewal.errors import InputError
+from renewal.kernels._grid import Grid
+from renewal.kernels._quadrature import rule
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws import _numeric, _scipy
+from renewal.laws._drawn import Arithmetic
 from renewal.laws._flaws import Flaws, is_written_by_user
 from renewal.laws._names import Names
 from renewal.parameters import Parameters, Rule, number
@@ -20,6 +23,8 @@ from renewal.parameters import Parameters, Rule, number
 FlowAt = Callable[[jax.Array], Flow]
 
 _NAMES = Names("law")
+# Where `rule` cuts a law that has no greatest value, as normal scores.
+_RULE_SCORES = np.array([-3.0, 0.0, 1.5, 3.0, 5.0])
 
 
 def law_class(name: str) -> type["Law"]:
@@ -27,7 +32,12 @@ def law_class(name: str) -> type["Law"]:
     return _NAMES.find(name)
 
 
-class Law(Parameters):
+def as_law(value: Any) -> Any:
+    """A law of `scipy.stats` as the law here that equals it. Any other value stays as it is."""
+    return _scipy.converted(value, law_class)
+
+
+class Law(Arithmetic, Parameters):
     """The law of a duration T ≥ 0.
 
     A subclass declares its parameters and one of `density`, `cdf` and `survival`, written with
@@ -123,6 +133,25 @@ class Law(Parameters):
         """The law of what is left of a duration that has lasted `age`."""
         return self if _numeric.is_constant(age, 0.0) else Remainder(self, age)
 
+    def rule(self, grid: Grid, cuts: ArrayLike | tuple[()] = ()) -> tuple[jax.Array, jax.Array]:
+        """Values and weights with which E g(T) is ``weights @ g(values)``.
+
+        The function g must be smooth between the `cuts`, which may be traced, in any order, and
+        outside the support. Atoms are exact. Elsewhere the rule is exact for polynomials of degree
+        ``grid.order + 2`` on each of a few pieces, and a weight can be negative.
+        """
+        low, high = self.support()
+        if _numeric.is_constant(high, math.inf):
+            span = _numeric.knots(self, _numeric.TAIL)[-1]
+            inner = jax.lax.stop_gradient(self)._quantiles(_RULE_SCORES)
+        else:
+            inner = jnp.atleast_1d(span := high - low) / 2
+        inner = jnp.append(inner, jnp.ravel(jnp.asarray(cuts, float)) - low)
+        inner = jnp.sort(jnp.where(inner <= 0, 0.0, jnp.where(inner >= span, span, inner)))
+        edges = jnp.hstack([0.0, inner, span])
+        since, weights = _numeric.condensed(*self._masses(grid, inner), edges, grid.order + 3)
+        return low + since, weights
+
     def terms(
         self,
         ending: FlowAt,
@@ -186,7 +215,7 @@ class Law(Parameters):
 
     @classmethod
     def _converted(cls, value: Any) -> Any:
-        return _scipy.converted(value, law_class)
+        return as_law(value)
 
     @classmethod
     def _chosen(cls, table: dict[str, Any]) -> type[Parameters]:
@@ -204,6 +233,14 @@ class Law(Parameters):
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         """Rough quantiles at normal scores, counted from the start of the support."""
         return _numeric.quantiles(self, scores)
+
+    def _masses(self, grid: Grid, cuts: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A rule of many points that follows the density, counted likewise. The cuts are too."""
+        (term,) = self.terms(lambda _: Flow(failure=1.0))
+        assert isinstance(term, Density)
+        found = rule(term.length, term.knots, term.singular, grid, cuts, jumps=term.jumps)
+        since, weights = found[0].ravel(), found[1].ravel()
+        return since, weights * jax.vmap(term.flow)(since).failure
 
     def _breaks(self) -> Any:
         """Further knots, counted likewise, for the jumps and narrow peaks of a user's density."""

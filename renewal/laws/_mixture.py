@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from renewal.errors import InputError
+from renewal.kernels._grid import Grid
 from renewal.kernels._terms import Atom, Density, Flow
 from renewal.laws._law import FlowAt, Law
 from renewal.parameters import Rule, number
@@ -86,6 +87,11 @@ class Mixture(Law):
     def is_instant(self) -> Any:
         flags = ((weight == 0) | law.is_instant() for weight, law in self.parts())
         return reduce(lambda one, other: one & other, flags)
+
+    def rule(self, grid: Grid, cuts: ArrayLike | tuple[()] = ()) -> tuple[jax.Array, jax.Array]:
+        rules = [(share, *law.rule(grid, cuts)) for share, law in self.parts()]
+        values = jnp.concatenate([values for _, values, _ in rules])
+        return values, jnp.concatenate([share * weights for share, _, weights in rules])
 
     def terms(
         self, ending: FlowAt, lasting: FlowAt | None = None, **options: Any

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from renewal._programs import program
 from renewal.kernels._breaks import ROUGH, find_breaks
-from renewal.kernels._quadrature import gauss
+from renewal.kernels._quadrature import gauss, lagrange, unit_gauss
 from renewal.kernels._switches import Switches
 from renewal.laws._flaws import Flaws
 
@@ -100,6 +100,18 @@ def bisected(log_survival: Callable[[jax.Array], jax.Array], scores: np.ndarray)
         return jnp.where(log_survival(jnp.exp(middle)) > wanted, high, middle)
 
     return jnp.exp(jax.lax.fori_loop(0, 19, halve, jnp.full(len(scores), _LOG_SPAN)))
+
+
+def condensed(
+    places: jax.Array, masses: jax.Array, edges: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """Gauss's nodes between the edges, weighted to integrate polynomials there as the masses do."""
+    piece = jnp.sum(places[:, None] >= edges[None, 1:-1], axis=1)
+    low, width = edges[piece], jnp.diff(edges)[piece]
+    local = (places - low) / jnp.where(width > 0, width, 1.0)
+    shares = masses[None] * lagrange(jnp.where(width > 0, local, 0.5), unit_gauss(count)[0])
+    weights = (piece[None] == np.arange(len(edges) - 1)[:, None]) @ shares.T
+    return gauss(edges, count)[0].ravel(), weights.ravel()
 
 
 def safe_log(value: jax.Array) -> jax.Array:

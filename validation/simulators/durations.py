@@ -8,6 +8,7 @@ from scipy import special
 
 from renewal import InputError
 from renewal.laws import (
+    Beta,
     Exponential,
     Fixed,
     Gamma,
@@ -118,6 +119,7 @@ _SAMPLERS: dict[type, Callable[[Any, np.random.Generator, int], np.ndarray]] = {
     Weibull: lambda law, rng, count: _scale(law) * rng.weibull(law.shape, count),
     Lognormal: lambda law, rng, count: rng.lognormal(law.mu, law.sigma, count),
     Uniform: lambda law, rng, count: rng.uniform(law.low, law.high, count),
+    Beta: lambda law, rng, count: rng.beta(law.alpha, law.beta, count),
     Normal: _positive_normal,
     Mixture: _mixed,
 }
