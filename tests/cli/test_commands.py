@@ -164,7 +164,7 @@ def test_a_saved_fit_gives_the_wear_and_intervals(run, tmp_path):
         ("sweep toy.toml --over rate=1 --csv same --resume ./same", "own file"),
         ("sweep toy.toml --over rate=1,2 --over time=1,2 --over units=1,2 --plot a.png", "or two"),
         ("example two-units", "Did you mean 'two-unit'"),
-        ("compare --output toy.toml", "cannot write the folder"),
+        ("compare --output toy.toml", "cannot make the folder"),
         ("slove", "slove"),
     ],
 )
