@@ -1,19 +1,16 @@
 """Compare one coarse level with a simulation, which costs one trace and no compilation."""
 
 import dataclasses
-import math
 
 import numpy as np
 
 import renewal
-from renewal._programs import interpreting
 from renewal._solving._evaluate import evaluate
 from renewal.validation import simulate
 
-solve = interpreting(math.inf)(renewal.solve)
+solve = renewal.solve
 
 
-@interpreting(math.inf)
 def on_one_level(model, names=None, level=1):
     grid = dataclasses.replace(model.plan(), level=level)
     return evaluate(model, grid, names and tuple(names))
@@ -22,9 +19,7 @@ def on_one_level(model, names=None, level=1):
 def assert_simulated(model, names=None, level=1, paths=20_000):
     """Each number must be within 4.5 standard errors, or 12 events that no path met."""
     values = on_one_level(model, names, level)
-    # A simulator calls its few small programs thousands of times.
-    with interpreting(2):
-        simulation = simulate(model, paths=paths, seed=1, results=list(values))
+    simulation = simulate(model, paths=paths, seed=1, results=list(values))
     for name, value in values.items():
         mean, error = simulation[name]
         assert np.shape(value) == np.shape(mean), name

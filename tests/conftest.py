@@ -25,15 +25,10 @@ matplotlib.use("Agg")
 
 @pytest.fixture
 def interpreted():
-    """Interpret every program that NumPy can run, however often it is called.
+    """Interpret every program that NumPy can run, however long that takes."""
+    from renewal import _programs
 
-    For a large model, code compiled as above runs little faster than the interpreter, and takes
-    as long to make as dozens of calls. It does not suit programs with long loops, or hundreds of
-    calls. `tests/programs` checks that both ways give the same numbers.
-    """
-    from renewal._programs import _interpreter, interpreting
-
-    with pytest.MonkeyPatch.context() as patch, interpreting(math.inf):
-        patch.setattr(_interpreter, "_COMPILING_AT_LEAST", math.inf)
-        patch.setattr(_interpreter, "_LARGEST_ARRAY", 1e8)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_programs, "_LEAST_PATIENCE", math.inf)
+        patch.setattr(_programs._interpreter, "_LARGEST_ARRAY", 1e8)
         yield

@@ -143,9 +143,7 @@ def compute_figures(
     def solve_all() -> None:
         above = [index for index in range(len(points)) if index % thresholds]
         options = {"tol": _TOL, "results": names}
-        solving = solve_points(
-            PAPER, [points[i] for i in above], options, client, same_digits=False
-        )
+        solving = solve_points(PAPER, [points[i] for i in above], options, client)
         with closing(solving):
             for place, outcome in solving:
                 outcomes[above[place]] = outcome

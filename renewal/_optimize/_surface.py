@@ -4,7 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterable
-from contextlib import closing, nullcontext
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from renewal._optimize._axis import INSET
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Side, Space
-from renewal._programs import interpreting, program
+from renewal._programs import compiled, program
 from renewal._programs._parallel import map_tasks
 from renewal._solving._evaluate import evaluate
 from renewal._solving._model import Model
@@ -202,7 +202,7 @@ class Surface:
         moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
         model = self.space.model_at(x)
         # One search may end after some dozens of evaluations, which cost less than a compilation.
-        with nullcontext() if self.is_repeated else interpreting(math.inf):
+        with compiled(self.is_repeated):
             return differentiate(model, self.grid, names=self.names, entries=moving)
 
     def _remember(self, key: bytes, tables: dict[str, np.ndarray]) -> None:

@@ -1,13 +1,15 @@
 """Run a function of a model at the least wait, from the first call to the millionth.
 
 A function is traced once for each form of its arguments, and again if code or a value that it can
-read has changed (`_versions`). The trace is interpreted at first (`_interpreter`), and compiled
-once it is called often (`_compiler`). Both are kept on disk (`_store`). The package's own are
-found there by their code, with no tracing. A user's code is always traced, and its machine code is
-found by what it traces to.
+read has changed (`_versions`). The trace is interpreted (`_interpreter`). Once that has taken much
+of the time of a compilation, another thread compiles it (`_compiler`), and calls switch over when
+the machine code is ready. Both are kept on disk (`_store`). The package's own are found there by
+their code, with no tracing. A user's code is always traced, and its machine code is found by what
+it traces to.
 """
 
 import functools
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -26,30 +28,30 @@ from renewal._programs._reach import Reach, objects_in, roots_of
 from renewal._programs._steps import Steps
 from renewal._programs._versions import Watch, tracing
 
-# Work that ends within this time gains less from any handling of threads than that costs.
-QUICK_SECONDS = 8e-4
+# The compiler starts when interpreting has taken this long for each step of a program, which is
+# half of what compiling the built-in models takes. Sooner, it would more often work in vain.
+_PATIENCE_PER_STEP = 1e-3
+_LEAST_PATIENCE = 0.05
 
-# A value and then its gradient call one program twice. A third call suggests a loop.
-_calls_interpreted: ContextVar[float] = ContextVar("calls_interpreted", default=2)
-_call_weight: ContextVar[float] = ContextVar("call_weight", default=1)
+_waits = ContextVar("waits", default=os.environ.get("RENEWAL_COMPILE", "").lower() == "wait")
+_is_large = ContextVar("is_large", default=False)
 _versions_seen: ContextVar[dict[Watch, Reach]] = ContextVar("versions_seen")
 
 
-def interpreting(calls: float) -> Any:
-    """Within the block, compile a program only after this many calls.
+def compiled(is_so: bool = True) -> Any:
+    """Within the block, a call waits for machine code. For work that is known to be long."""
+    return _setting(_waits, is_so or _waits.get())
 
-    It is compiled sooner if interpreting it has already cost as much as compiling would.
-    """
-    return _setting(_calls_interpreted, calls)
+
+def large(is_so: bool = True) -> Any:
+    """Within the block, programs are large enough to gain from an accelerator, if there is one."""
+    return _setting(_is_large, is_so)
 
 
 @contextmanager
-def differentiating(is_so: bool = True) -> Iterator[None]:
-    """Within the block a call counts half as much again: a second gradient suggests a loop too.
-
-    The block is one solve, so a model's code is checked for changes only once in it.
-    """
-    with _setting(_call_weight, 1.5 if is_so else 1), _setting(_versions_seen, {}):
+def one_version() -> Iterator[None]:
+    """The block is one solve, so a model's code is checked for changes only once in it."""
+    with _setting(_versions_seen, {}):
         yield
 
 
@@ -64,16 +66,12 @@ def _setting(variable: ContextVar, value: Any) -> Iterator[None]:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
-    return _any_traced(jax.tree.leaves(tree))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def users_code(tree: Any) -> str | None:
     """A digest of the user's code that a pytree holds, and of all that it reads. None if none."""
     return Watch.of(roots_of(jax.tree.structure(tree))).version().users_digest
-
-
-def _any_traced(leaves: list[Any]) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def _versions(watches: list[Watch]) -> list[Reach]:
@@ -95,18 +93,13 @@ class program:
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         statics, (leaves, structure) = tuple(sorted(keywords.items())), jax.tree.flatten(args)
-        if _any_traced(leaves):
+        if is_traced(leaves):
             # A change drops JAX's own traces.
             _versions(self._watches(statics, structure))
             return self._jitted(*statics)(*args)
         leaves = [np.asarray(leaf) for leaf in leaves]
-        return self._form(statics, structure, leaves).run(leaves)
-
-    def prepare(self, *args: Any, **keywords: Any) -> None:
-        """Load, trace or compile what this call would need, without making it."""
-        statics, (leaves, structure) = tuple(sorted(keywords.items())), jax.tree.flatten(args)
-        leaves = [np.asarray(leaf) for leaf in leaves]
-        self._form(statics, structure, leaves).prepare(leaves, _call_weight.get())
+        with jax.core.eval_context():
+            return self._form(statics, structure, leaves).run(leaves)
 
     def __reduce__(self) -> str:
         # By name, like a function.
@@ -124,12 +117,12 @@ class program:
         return [*watches, Watch.of(objects_in(statics))]
 
     def _form(self, statics: tuple, structure: Any, leaves: list[np.ndarray]) -> "_Form":
-        key = (statics, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        key: tuple = (_compiler.device(_is_large.get()), structure, statics)
         key += (jax.enable_x64.value, jax.default_matmul_precision.value)
+        key += tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if (form := self._forms.get(key)) and _versions(form.watches) == form.versions:
             return form
-        watches, jitted = self._watches(statics, structure), self._jitted(*statics)
-        new = _Form(self._function, jitted, key, watches)
+        new = _Form(self._function, self._jitted(*statics), key, self._watches(statics, structure))
         if form is not None and self._forms.get(key) is form:
             self._forms[key] = new
         # Threads that meet here must get the same one, or one of them would work in vain.
@@ -140,82 +133,70 @@ class _Form:
     """A function for one form of its arguments, in the states that it passes through."""
 
     def __init__(self, function: Any, jitted: Any, key: tuple, watches: list[Watch]) -> None:
-        self.watches, self.versions = watches, _versions(watches)
+        self.watches, self.versions, self._device = watches, _versions(watches), key[0]
         # A function of the leaves alone: the structure of a model does not survive pickling.
         self._flat = jax.jit(lambda *given: jitted(*key[1].unflatten(given)))
-        title, digests = function.__name__, [version.digest for version in self.versions]
+        digests = [version.digest for version in self.versions]
         name = f"{function.__module__}.{function.__qualname__} {key} {digests}"
         is_ours = not any(version.users_digest for version in self.versions)
         # A default `repr` differs from run to run.
-        self._title, self._name = title, name if is_ours and " at 0x" not in name else None
-        self._lock = threading.Lock()
+        self._name = name if is_ours and " at 0x" not in name else None
+        self._lock = threading.RLock()
         self._routine: Routine | None = None
-        self._outputs: Any = None
-        self._code: Any = None
+        self._code = self._name and _compiler.kept(self._name, self._device)
         self._compiling: Future | None = None
-        self._calls = self._spent = 0.0
-        self._is_new, self._is_quick = True, False
+        self._spent, self._suits_numpy = 0.0, self._device.platform == "cpu"
         _process_state.begin()
 
     def run(self, leaves: list[np.ndarray]) -> Any:
-        """The results, by whichever way suits this call."""
-        if self._is_quick and not _process_state.is_forked:
-            with jax.core.eval_context():
-                return self._code(leaves)
-        started = time.perf_counter()
-        with jax.core.eval_context():
-            self._calls += _call_weight.get()
-            routine = self.prepare(leaves)
-            with _process_state.one_blas_thread:
-                if routine is None:
-                    outputs = self._code(leaves)
-                    self._is_quick = time.perf_counter() - started < QUICK_SECONDS
-                    return outputs
-                # Too slow, or a case that NumPy treats otherwise: the compiler is the authority.
-                with suppress(Unsuited):
-                    flat, cost = routine.run(leaves, is_limited=not _process_state.is_forked)
-                    self._spent += cost
-                    return self._outputs.unflatten(flat)
+        """The results, by machine code if that is ready or needed."""
+        is_forked = _process_state.is_forked
+        if self._suits_numpy and (is_forked or not (self._code or _waits.get())):
+            # A case that NumPy lacks or treats otherwise: the compiler is the authority.
+            with suppress(Unsuited):
+                return self._interpreted(leaves)
+            self._suits_numpy = bool(self._code)
         _process_state.require_compiler()
-        self._routine = None
-        return self.run(leaves)
+        if not self._code:
+            # After Ctrl-C the compiler goes on, and the next call takes up the wait.
+            self._code = self._compile(leaves, is_awaited=True).result()
+        with _process_state.one_blas_thread:
+            return self._code(leaves)
 
-    def prepare(self, leaves: list[np.ndarray], further_calls: float = 0) -> Routine | None:
-        """The routine to interpret for this call, or else None with the machine code in place."""
-        if _process_state.is_forked:
-            if not (self._routine or self._find_routine(leaves)):
-                _process_state.require_compiler()
-            return self._routine
-        if self._code:
-            return None
-        is_early = int(self._calls + further_calls) <= _calls_interpreted.get()
-        with self._lock, jax.core.eval_context():
-            if self._is_new:
-                self._code = self._name and _compiler.kept(self._name)
-                if is_early and not self._code:
-                    self._find_routine(leaves)
-                self._is_new = False
-            routine = self._routine
-            if routine is not None and is_early and self._spent < routine.compiling:
-                return routine
-            if not self._code:
-                if self._compiling is None:
-                    with tracing():
-                        lowered = _compiler.lowered(self._flat, leaves, self._title)
-                    self._compiling = _compiler.compiling(lowered, self._name)
-                # After Ctrl-C the compiler goes on, and the next call takes up the wait.
-                self._code = self._compiling.result()
-            self._routine = None
-            return None
+    def _interpreted(self, leaves: list[np.ndarray]) -> Any:
+        routine, last = self._routine or self._find_routine(leaves), time.thread_time()
+        patience = _LEAST_PATIENCE + _PATIENCE_PER_STEP * routine.size
 
-    def _find_routine(self, leaves: list[np.ndarray]) -> Routine | None:
-        if self._name and (kept := _store.load(self._name)):
-            self._routine, self._outputs = kept
-            return self._routine
-        with suppress(Unsuited), jax.core.eval_context(), tracing():
-            traced = self._flat.trace(*leaves)
-            self._outputs = jax.tree.structure(traced.out_info)
-            self._routine = Routine(Steps.of(traced))
-        if self._name and self._routine:
-            _store.save(self._name, (self._routine, self._outputs))
+        def look_up() -> None:
+            """Also between the turns of a loop, since one run may outlast the compilation."""
+            nonlocal last
+            self._spent -= last - (last := time.thread_time())
+            if self._spent > patience and not _process_state.is_forked:
+                compiling = self._compile(leaves, is_awaited=False)
+                if compiling.done() and not compiling.cancelled():
+                    self._code = compiling.result()
+                    raise Unsuited
+
+        with _process_state.one_blas_thread:
+            return routine.run(leaves, look_up)
+
+    def _find_routine(self, leaves: list[np.ndarray]) -> Routine:
+        with tracing():
+            self._routine = self._routine or (self._name and _store.load(self._name)) or None
+            if self._routine is None:
+                traced = self._flat.trace(*leaves)
+                self._routine = Routine(Steps.of(traced), jax.tree.structure(traced.out_info))
+                if self._name:
+                    _store.save(self._name, self._routine)
         return self._routine
+
+    def _compile(self, leaves: list[np.ndarray], is_awaited: bool) -> Future:
+        with self._lock:
+            begun = self._compiling
+            if begun is None or (is_awaited and begun.cancel()):
+                # Here, since the caller might change the code while another thread traced it.
+                with tracing():
+                    traced = self._flat.trace(*leaves)
+                begun = _compiler.compiling(traced, leaves, self._name, self._device, is_awaited)
+                self._compiling = begun
+            return begun

@@ -1,19 +1,21 @@
-"""Compile a trace with XLA, and keep the machine code."""
+"""Compile a trace with XLA in another thread, and keep the machine code."""
 
 import functools
 import hashlib
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any, NamedTuple
+from concurrent.futures import Future
+from contextlib import nullcontext, suppress
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
-from renewal._programs import _store
+from renewal._cores import cores
+from renewal._programs import _process_state, _store
 from renewal._programs._operations import Unsuited
 from renewal._programs._rewriting import rewritten
 from renewal._programs._steps import Steps, inner_traces
@@ -25,7 +27,7 @@ Code = Callable[[list[np.ndarray]], Any]
 _WANTED_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": min((os.cpu_count() or 1) // 2, 4) or 1,
+    "xla_cpu_parallel_codegen_split_count": min(cores() // 2, 4) or 1,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_enable_alias_scope_metadata": False,
@@ -34,72 +36,72 @@ _WANTED_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter,"
     "cpu-parallel-task-assigner",
 }
-# Ctrl-C reaches the main thread only. There it would free what the compiler is still reading.
-# A compilation takes some hundred megabytes, and itself uses several cores.
-_THREADS = ThreadPoolExecutor(max(2, (os.cpu_count() or 1) // 2), "renewal-compiler")
+# Compilations that nobody waits for leave half the cores to the work that goes on meanwhile.
+_spare_cores = threading.Semaphore(max(cores() // 2, 1))
 
 
-class Lowered(NamedTuple):
-    """A function of packed leaves, as traced and in the compiler's language, and its results."""
-
-    traced: Any
-    lowering: Any
-    outputs: Any
-
-
-def lowered(function: Any, leaves: list[np.ndarray], title: str = "program") -> Lowered:
-    """From a jitted function of the leaves, rewritten for a CPU. Profiles show `title`."""
-    traced = function.trace(*leaves)
-
-    def lower(function: Callable) -> Lowered:
-        def of_packed(numbers: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
-            parts = (iter(arrays), iter(jax.numpy.unstack(numbers)))
-            return jax.tree.leaves(function(*(next(parts[_is_number(leaf)]) for leaf in leaves)))
-
-        of_packed.__name__ = title
-        packed = jax.jit(of_packed, keep_unused=True).trace(*_packed(leaves))
-        return Lowered(packed, packed.lower(), jax.tree.structure(traced.out_info))
-
-    if _device().platform == "cpu":
-        with suppress(Unsuited):
-            return lower(rewritten(Steps.of(traced)))
-    return lower(function)
+@functools.cache
+def device(is_large: bool) -> Any:
+    """JAX's first device for large work. Small work is several times quicker on the CPU."""
+    try:
+        return jax.local_devices(backend=None if is_large else "cpu")[0]
+    except RuntimeError:
+        # JAX_PLATFORMS leaves the CPU out.
+        return jax.local_devices()[0]
 
 
-def compiling(lowered: Lowered, name: str | None) -> Future[Code]:
-    """Machine code for a trace. Without a name, it is kept under what it lowers to."""
-    settings = jax.enable_x64.value, _device()
+def compiling(traced: Any, leaves: list, name: str | None, device: Any, is_awaited: bool) -> Future:
+    """Machine code for the trace of a function of leaves, from a thread of its own.
 
-    def compiled() -> Code:
-        with jax.enable_x64(settings[0]), jax.default_device(settings[1]):
-            return _compiled(lowered, name)
+    Ctrl-C reaches the main thread only, where it would free what the compiler is still reading.
+    Python waits for the thread before it ends, since it would crash if it ended during a
+    compilation. So one that nobody waits for does not begin by then.
+    """
+    future: Future[Code | None] = Future()
+    is_x64 = jax.enable_x64.value
 
-    return _THREADS.submit(compiled)
+    def work() -> None:
+        with nullcontext() if is_awaited else _spare_cores:
+            if not (is_awaited or threading.main_thread().is_alive()):
+                future.cancel()
+            if future.set_running_or_notify_cancel():
+                try:
+                    with jax.enable_x64(is_x64), jax.default_device(device):
+                        future.set_result(_compiled(traced, leaves, name, device))
+                except Exception as error:
+                    future.set_exception(error)
+
+    threading.Thread(target=work, name="renewal-compiler", daemon=False).start()
+    return future
 
 
-def kept(name: str, outputs: Any = None) -> Code | None:
+def kept(name: str, device: Any, outputs: Any = None) -> Code | None:
     """The machine code that was kept under a name, or None. `outputs` is known from a trace."""
-    if (parts := _store.load(_on_device(name))) is None:
+    if _process_state.is_forked or (parts := _store.load(_on(device, name))) is None:
         return None
     (content, given, found), kept_outputs = parts
-    linking, device = _link_lapack(), _device()
+    _link_lapack()
     executable = deserialize_and_load(content, given, found, device.client, [device])
-    linking.result()
     return _code(executable, kept_outputs if outputs is None else outputs)
 
 
-def _compiled(lowered: Lowered, name: str | None) -> Code:
-    traced, lowering, outputs = lowered
+def _compiled(traced: Any, leaves: list[np.ndarray], name: str | None, device: Any) -> Code:
+    """Without a name, it is kept under what it lowers to."""
+    packed, is_cpu = None, device.platform == "cpu"
+    with suppress(Unsuited):
+        packed = _of_packed(rewritten(Steps.of(traced)), leaves) if is_cpu else None
+    packed = packed or _of_packed(jaxpr_as_fun(traced.jaxpr), leaves)
+    lowering, outputs = packed.lower(), jax.tree.structure(traced.out_info)
     text = lowering.as_text()
-    key = name or hashlib.sha256(b"".join([text.encode(), *_constants(traced.jaxpr)])).hexdigest()
-    if name is None and (found := kept(key, outputs)) is not None:
+    key = name or hashlib.sha256(b"".join([text.encode(), *_constants(packed.jaxpr)])).hexdigest()
+    if name is None and (found := kept(key, device, outputs)) is not None:
         return found
-    executable = lowering.compile(options())
+    executable = lowering.compile(options() if is_cpu else None)
     # A call back into Python holds an address in this process.
     if "callback" not in text:
         # How JAX says that it cannot save a program.
         with suppress(ValueError, NotImplementedError):
-            _store.save(_on_device(key), (serialize(executable), name and outputs))
+            _store.save(_on(device, key), (serialize(executable), name and outputs))
     return _code(executable, outputs)
 
 
@@ -128,6 +130,16 @@ def _constants(traced: Any) -> Iterator[bytes]:
             yield from _constants(inner)
 
 
+def _of_packed(function: Callable, leaves: list[np.ndarray]) -> Any:
+    """The trace of a function of the leaves, as one of what `_packed` makes of them."""
+
+    def program(numbers: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
+        parts = (iter(arrays), iter(jax.numpy.unstack(numbers)))
+        return function(*(next(parts[_is_number(leaf)]) for leaf in leaves))
+
+    return jax.jit(program, keep_unused=True).trace(*_packed(leaves))
+
+
 def _code(run: Callable[..., list[jax.Array]], outputs: Any) -> Code:
     return lambda leaves: outputs.unflatten(map(np.asarray, run(*_packed(leaves))))
 
@@ -142,20 +154,12 @@ def _is_number(leaf: np.ndarray) -> bool:
     return not leaf.ndim and leaf.dtype == np.float64
 
 
-def _device() -> Any:
-    """Where JAX would run a function of NumPy arrays."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def _on_device(name: str) -> str:
-    return f"{name} compiled for {_device()!r} {_device().device_kind}"
+def _on(device: Any, name: str) -> str:
+    return f"{name} compiled for {device!r} {device.device_kind}"
 
 
 @functools.cache
-def _link_lapack() -> Future:
-    """JAX links LAPACK when it first lowers a call to it, which a loaded program never does.
-
-    That imports SciPy, for as long as a program takes to load, so it runs meanwhile.
-    """
-    return ThreadPoolExecutor(1).submit(jax.jit(jax.lax.linalg.lu).lower, np.eye(2, dtype="f"))
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it, which a loaded program never does."""
+    with jax.default_device(device(False)):
+        jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype="f"))

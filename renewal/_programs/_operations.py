@@ -6,6 +6,7 @@ program is then compiled.
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import accumulate
@@ -17,16 +18,17 @@ import numpy as np
 Shape = tuple[int, ...]
 
 _ELEMENTWISE: dict[str, Any] = {
-    **{name: getattr(np, name) for name in ("abs", "ceil", "floor", "sign", "sqrt", "square")},
+    **{name: getattr(np, name) for name in ("ceil", "floor", "sign", "sqrt", "square")},
     **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "cbrt")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2")},
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asinh", "acosh", "atanh")},
-    **{name: getattr(np, f"bitwise_{name}") for name in ("and", "or", "xor", "not")},
-    **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply},
-    **{"div": np.divide, "max": np.maximum, "min": np.minimum, "rem": np.fmod, "pow": np.power},
-    **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
-    **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite, "neg": np.negative},
+    **{"max": np.maximum, "min": np.minimum, "rem": np.fmod, "is_finite": np.isfinite},
+    # On scalars, Python's operators are ten times quicker than NumPy's functions.
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    **{"and": operator.and_, "or": operator.or_, "not": operator.invert},
+    **{"add_any": operator.add, "div": operator.truediv, "pow": np.power},
 }
 _SPECIAL = {"lgamma": "gammaln", "digamma": "digamma", "erf": "erf", "erfc": "erfc"}
 _SPECIAL |= {"bessel_i0e": "i0e", "bessel_i1e": "i1e"}
@@ -41,8 +43,8 @@ _IMPLIED = {"shape", "dtype", "new_dtype", "new_sizes", "index_dtype", "preferre
 _IMPLIED |= {"weak_type", "sharding", "out_sharding", "indices_are_sorted", "unique_indices"}
 _IMPLIED |= {"is_stable", "conjugate_a", "permutation_size", "accuracy", "unroll"}
 
-# Up to here, a first answer loses less on NumPy's slower solves than on importing SciPy's.
-_MOST_ROWS_IN_NUMPY = 128
+# Up to this many numbers, a copy is quicker to make than a view that repeats them.
+_MOST_COPIED = 2000
 
 # How NumPy and SciPy refuse some empty or non-finite arrays, which XLA takes.
 REFUSALS = (ValueError, IndexError)
@@ -77,6 +79,7 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
 
 def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -> Callable:
     shape, dtype = out.shape, out.dtype
+    reshape = methodcaller("reshape", shape) if shape else _scalar
     if name in ("div", "rem") and dtype.kind != "f":
         return partial(_divide_whole, name == "rem")
     if name in _ELEMENTWISE:
@@ -102,7 +105,7 @@ def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -
         case "reduce_sum" | "reduce_or" | "reduce_prod" if params["axes"] is not None:
             return partial(_full, shape, dtype.type(name == "reduce_prod"))
         case "integer_pow":
-            return partial(_power, params["y"])
+            return np.square if params["y"] == 2 else partial(_power, params["y"])
         case "polynomial":
             return _polynomial
         case "bitcast_convert_type" if given[0].shape == shape:
@@ -115,11 +118,13 @@ def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -
             return _unchanged
         case "clamp":
             return _clamp
+        case "select_n" if not given[0].shape:
+            return _one_of
         case "select_n":
             return _either if given[0].dtype == bool and len(given) == 3 else _select
         case "convert_element_type":
             rounds = given[0].dtype.kind == "f" and dtype.kind in "iu"
-            return partial(_to_whole if rounds else np.asarray, dtype=dtype)
+            return partial(_to_whole, dtype) if rounds else methodcaller("astype", dtype)
         case "argmax" | "argmin":
             return partial(_position, getattr(np, name), params["axes"][0], dtype)
         case "iota":
@@ -127,22 +132,23 @@ def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -
         case "broadcast_in_dim" if [*(axes := params["broadcast_dimensions"])] == sorted(axes):
             kept = dict(zip(axes, given[0].shape, strict=True))
             padded = tuple(kept.get(axis, 1) for axis in range(len(shape)))
-            return partial(_reshape, shape) if padded == shape else partial(_spread, padded, shape)
+            return reshape if padded == shape else partial(_spread, padded, shape)
         case "reshape" | "squeeze" if params["dimensions"] is None or name == "squeeze":
-            return partial(_reshape, shape)
+            return reshape
         case "transpose":
-            return partial(np.transpose, axes=params["permutation"])
+            return methodcaller("transpose", params["permutation"])
         case "rev":
-            return partial(np.flip, axis=params["dimensions"])
+            steps = (-1 if axis in params["dimensions"] else 1 for axis in range(len(shape)))
+            return itemgetter(tuple(slice(None, None, step) for step in steps))
         case "slice":
             strides = params["strides"] or [None] * len(shape)
             return itemgetter(
                 (*map(slice, params["start_indices"], params["limit_indices"], strides),)
             )
         case "concatenate":
-            return partial(_join, np.concatenate, params["dimension"])
+            return partial(_join, params["dimension"])
         case "stack":
-            return partial(_join, np.stack, params["axis"])
+            return partial(_stack, (*[slice(None)] * params["axis"], None))
         case "unstack":
             return partial(np.moveaxis, source=params["axis"], destination=0)
         case "split":
@@ -231,6 +237,10 @@ def _clamp(low: Any, x: Any, high: Any) -> Any:
     return np.minimum(np.maximum(x, low), high)
 
 
+def _one_of(which: Any, *cases: Any) -> Any:
+    return cases[min(max(int(which), 0), len(cases) - 1)]
+
+
 def _either(which: Any, if_false: Any, if_true: Any) -> Any:
     return np.where(which, if_true, if_false)
 
@@ -239,7 +249,7 @@ def _select(which: Any, *cases: Any) -> Any:
     return np.choose(which.astype(int), cases, mode="clip")
 
 
-def _to_whole(x: Any, dtype: np.dtype) -> Any:
+def _to_whole(dtype: np.dtype, x: Any) -> Any:
     """NaN becomes 0, and a number out of range the nearest one."""
     limits = np.iinfo(dtype)
     inside = np.where(x >= limits.min, x, np.where(x < 0, limits.min, 0)).astype(dtype)
@@ -263,16 +273,24 @@ def _iota(shape: Shape, axis: int, dtype: np.dtype) -> Any:
     return np.broadcast_to(_along(axis, shape[axis], len(shape)).astype(dtype), shape)
 
 
-def _reshape(shape: Shape, x: Any) -> Any:
-    return x.reshape(shape)
+def _scalar(x: Any) -> Any:
+    return x.flat[0]
 
 
 def _spread(padded: Shape, shape: Shape, x: Any) -> Any:
-    return np.broadcast_to(x.reshape(padded), shape)
+    if math.prod(shape) > _MOST_COPIED:
+        return np.broadcast_to(x.reshape(padded), shape)
+    copy = np.empty(shape, x.dtype)
+    copy[...] = x.reshape(padded)
+    return copy
 
 
-def _join(function: Callable, axis: int, *parts: Any) -> Any:
-    return function(parts, axis)
+def _join(axis: int, *parts: Any) -> Any:
+    return np.concatenate(parts, axis)
+
+
+def _stack(new_axis: tuple, *parts: Any) -> Any:
+    return np.concatenate([part[new_axis] for part in parts], len(new_axis) - 1)
 
 
 def _pad(widths: list[list[int]], x: Any, value: Any) -> Any:
@@ -290,11 +308,11 @@ def _pad(widths: list[list[int]], x: Any, value: Any) -> Any:
 
 def _window(x: Any, starts: Sequence[Any], sizes: Shape) -> tuple[slice, ...]:
     """A window that sticks out is moved inside."""
-    limits = zip(starts, sizes, x.shape, strict=True)
-    return tuple(
-        slice(at := max(min(int(start), whole - size), 0), at + size)
-        for start, size, whole in limits
-    )
+    window = []
+    for start, size, whole in zip(starts, sizes, x.shape, strict=True):
+        first = 0 if start <= 0 else min(int(start), whole - size)
+        window.append(slice(first, first + size))
+    return tuple(window)
 
 
 def _dynamic_slice(sizes: Shape, x: Any, *starts: Any) -> Any:
@@ -391,16 +409,18 @@ class _Product:
             merged = [math.prod(sizes[axis] for axis in group) for group in groups]
             self.layouts.append(([axis for group in groups for axis in group], merged))
 
-    def __call__(self, *arrays: Any) -> Any:
+    def __call__(self, left: Any, right: Any) -> Any:
         left, right = (
-            array.astype(self.dtype, copy=False).transpose(axes).reshape(merged)
-            for array, (axes, merged) in zip(arrays, self.layouts, strict=True)
-        )
-        # NumPy leaves a view with gaps or repeats to a slow loop instead of to BLAS.
-        left, right = (
-            x if x.mT.flags.c_contiguous else np.ascontiguousarray(x) for x in (left, right)
+            self._matrices(left, *self.layouts[0]),
+            self._matrices(right, *self.layouts[1]),
         )
         return (left * right if left.shape[-1] == 1 else left @ right).reshape(self.shape)
+
+    def _matrices(self, x: Any, axes: list[int], merged: list[int]) -> Any:
+        x = x.transpose(axes).reshape(merged)
+        # NumPy leaves a view with gaps or repeats to a slow loop instead of to BLAS.
+        is_dense = x.dtype == self.dtype and x.size and x[0].flags.forc
+        return x if is_dense else np.ascontiguousarray(x, self.dtype)
 
 
 def _polynomial(x: Any, *coefficients: Any) -> Any:
@@ -423,18 +443,9 @@ def _singular(full: bool, matrices: Any) -> tuple[Any, Any, Any]:
 
 
 def _lu(matrix: Any) -> tuple[Any, Any, Any]:
-    if len(matrix) > _MOST_ROWS_IN_NUMPY:
-        from scipy.linalg.lapack import dgetrf
+    from scipy.linalg.lapack import dgetrf
 
-        factors, pivots, _ = dgetrf(matrix)
-    else:
-        factors, pivots = np.array(matrix), np.zeros(min(matrix.shape), int)
-        for k in range(len(pivots)):
-            pivots[k] = row = k + int(abs(factors[k:, k]).argmax())
-            if row != k:
-                factors[[k, row]] = factors[[row, k]]
-            factors[k + 1 :, k] /= factors[k, k] or 1.0
-            factors[k + 1 :, k + 1 :] -= factors[k + 1 :, k, None] * factors[k, k + 1 :]
+    factors, pivots, _ = dgetrf(matrix)
     return factors, pivots.astype(np.int32), _permutation(len(matrix), pivots)
 
 
@@ -446,12 +457,6 @@ def _permutation(size: int, pivots: Any) -> Any:
 
 
 def _substitute(left: bool, lower: bool, transposed: bool, unit: bool, a: Any, b: Any) -> Any:
-    if left and len(a) <= _MOST_ROWS_IN_NUMPY and np.isfinite(a).all() and a.diagonal().all():
-        # An upper triangle needs no pivoting, so a general solve is plain substitution.
-        order = slice(None, None, -1 if lower != transposed else 1)
-        upper = np.triu((a.T if transposed else a)[order, order])
-        np.fill_diagonal(upper, 1.0 if unit else upper.diagonal())
-        return np.linalg.solve(upper, b[order])[order]
     from scipy.linalg.blas import dtrsm
 
     return dtrsm(1.0, a, b, side=not left, lower=lower, trans_a=transposed, diag=unit)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from renewal._programs import QUICK_SECONDS
+from renewal._cores import cores
 from renewal.errors import InputError
 
 Task = TypeVar("Task")
@@ -22,6 +22,9 @@ Outcome = TypeVar("Outcome")
 
 # Enough to keep all threads busy behind one slow task, and few enough to bound the memory.
 _TASKS_AHEAD_PER_THREAD = 24
+
+# Work that ends within this time gains less from other threads than waking them costs.
+_QUICK_SECONDS = 8e-4
 
 _THREAD_NAME = "renewal-pool"
 _quick: set[Hashable] = set()
@@ -86,14 +89,14 @@ def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) 
 
     first = waiting.popleft()[1]
     # Calls are unequal and wait for each other's programs, so there is one thread more than cores.
-    count = 0 if kind in _quick else min(len(waiting), _cores())
+    count = 0 if kind in _quick else min(len(waiting), cores())
     helping = partial(_with_x64, work_off, waiting.popleft)
     # Within a task they queue behind the other tasks, and so take idle cores only.
     helpers = [_submit(helping, "tasks" if _is_in_pool() else "helpers") for _ in range(count)]
     try:
         started = time.perf_counter()
         outcomes[0] = first()
-        if kind is not None and time.perf_counter() - started < QUICK_SECONDS:
+        if kind is not None and time.perf_counter() - started < _QUICK_SECONDS:
             _quick.add(kind)
         work_off(waiting.pop)
     finally:
@@ -106,7 +109,7 @@ def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) 
 
 def has_idle_cores() -> bool:
     """Whether `side_by_side` can count on another core, which tasks of `map_tasks` cannot."""
-    return _cores() > 1 and not _is_in_pool()
+    return cores() > 1 and not _is_in_pool()
 
 
 def _taken(take: Callable) -> Any:
@@ -128,16 +131,12 @@ if hasattr(os, "register_at_fork"):
 
 def _submit(call: Callable[[], Outcome], role: str = "tasks") -> Future[Outcome]:
     # Tasks wait for Python's global lock at times, and a further thread then keeps the cores busy.
-    threads = _cores() + (role == "tasks" and _cores() > 1)
+    threads = cores() + (role == "tasks" and cores() > 1)
     return _pool(threads, role).submit(copy_context().run, call)
 
 
 def _is_in_pool() -> bool:
     return threading.current_thread().name.startswith(_THREAD_NAME)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
@@ -149,9 +148,9 @@ def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
 def _place(client: Any, function: Callable) -> tuple[Callable, int, tuple]:
     """How to submit a task, the number of threads, and the errors of a lost worker."""
     if client is None:
-        return lambda task: _submit(partial(_with_x64, function, task)), _cores(), ()
+        return lambda task: _submit(partial(_with_x64, function, task)), cores(), ()
     if isinstance(client, Executor):
-        return lambda task: client.submit(partial(_with_x64, function, task)), _cores(), ()
+        return lambda task: client.submit(partial(_with_x64, function, task)), cores(), ()
     if not hasattr(client, "nthreads"):
         raise InputError(f"client = {client!r} must be a dask.distributed.Client")
     from distributed import KilledWorker

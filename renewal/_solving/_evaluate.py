@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from renewal._programs import differentiating, interpreting, is_traced, program
+from renewal._programs import is_traced, one_version, program
 from renewal._results._declared import Level
 from renewal._solving._ends import Ends, find_ends
 from renewal._solving._model import Model
@@ -40,11 +40,6 @@ def evaluate_level(model: Model, grid: Grid, names: tuple[str, ...] | None = Non
 def plain_level(model: Model, grid: Grid, names: tuple[str, ...] | None) -> Level:
     """The same, with the slopes that JAX finds by itself."""
     return Level(*_evaluate(model, grid, np.False_, names=names))
-
-
-def prepare_level(model: Model, grid: Grid, names: tuple[str, ...] | None = None) -> None:
-    """Make the program that `evaluate_level` runs."""
-    _evaluate.prepare(model, grid, np.False_, names=names)
 
 
 @program
@@ -154,10 +149,8 @@ def ends_of(
     wanted: Any = True,
 ) -> Ends:
     """`find_ends` on a grid."""
-    # These calls are no sign of a loop.
-    with interpreting(math.inf):
-        probe = partial(_probe, model, grid, names=names)
-        return find_ends(probe, model, names, leaves, size, xp, wanted)
+    probe = partial(_probe, model, grid, names=names)
+    return find_ends(probe, model, names, leaves, size, xp, wanted)
 
 
 _traced_ends = jax.jit(ends_of, static_argnums=(2, 3, 4, 5))
@@ -204,7 +197,7 @@ _product.multiple_results = True
 
 
 @_product.def_impl
-@differentiating()
+@one_version()
 def _multiply(*vectors: jax.Array, jacobian: _Jacobian) -> list[jax.Array]:
     found = _jacobian_product(
         jacobian.model,

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from renewal._programs import interpreting, program
+from renewal._programs import program
 from renewal._programs._parallel import side_by_side
 from renewal._results._declared import Level
 from renewal._results._results import Result, Results
@@ -119,8 +119,8 @@ def _beside(model: Model, solution: Solution, keys: tuple[str, ...], key: str) -
     """The coarsest level's slopes just below and above a key, if results can jump in time."""
     found = []
     for factor in (1 - _NUDGE, 1 + _NUDGE) if solution.grid.ticks else ():
-        # A key at the end of its range has one side. These calls are no sign of a loop.
-        with suppress(InputError), interpreting(math.inf):
+        # A key at the end of its range has one side.
+        with suppress(InputError):
             moved = model.replace({key: np.multiply(model.get(key), factor)})
             found.append(slopes(moved, ladder(solution.grid)[0], tuple(solution), keys)[key])
     return found

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._programs import differentiating, is_traced
+from renewal._programs import is_traced, one_version
 from renewal._results._results import Result, Results
 from renewal._solving._estimate import LEVELS, estimate_errors, ladder
 from renewal._solving._evaluate import differentiable, evaluate_level
@@ -149,7 +149,7 @@ def solve(
             "under jit or vmap a tolerance cannot choose the grid. Choose it once outside, "
             "grid = solve(model).grid, and call solve(model, grid=grid) inside"
         )
-    with jax.core.eval_context(), differentiating(is_traced(model)):
+    with jax.core.eval_context(), one_version():
         grid = grid or first_grid(known, tolerance.tol)
         found = refine(known, grid, names, tolerance, on_one_grid=is_traced(model))
         found = with_times_alone(known, found, tolerance)
@@ -196,7 +196,7 @@ def _on_fixed_grid(
         levels = [evaluate_level(frozen, coarser, names) for coarser in ladder(grid)[:-1]]
         levels, values = [*levels, jax.lax.stop_gradient(finest)], finest.values
     else:
-        with differentiating(is_traced(model)):
+        with one_version():
             levels = evaluate_ladder(known, grid, names)
         values = levels[-1].values
         values = differentiable(model, grid, values) if is_traced(model) else jax.device_put(values)

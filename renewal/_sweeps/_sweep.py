@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from renewal._programs import interpreting, users_code
+from renewal._programs import compiled, users_code
 from renewal._programs._parallel import map_tasks
 from renewal._results._results import Result
 from renewal._solving._estimate import ladder
-from renewal._solving._evaluate import prepare_level
+from renewal._solving._evaluate import evaluate_level
 from renewal._solving._model import Model
 from renewal._solving._refine import DEFAULT_TOL, first_grid
 from renewal._solving._solve import concrete, require_x64, solve
@@ -26,14 +26,13 @@ from renewal.errors import InputError, ToleranceError, UnknownResultError
 from renewal.kernels._grid import Grid
 
 MOST_POINTS = 200_000
-# Where digits may depend on the order of the points: a grid is compiled at once for this many
-# points, and any other program once interpreting it has cost as much.
-_POINTS_TO_COMPILE = 30
+# For so many points on one grid, waiting for its machine code is quicker than interpreting.
+_POINTS_TO_COMPILE = 600
 # Stored points of a user's model that are solved again before the others are believed.
 _POINTS_CONFIRMED = 5
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
-# The changed keys, the grid if there is one, and whether its first levels are compiled at once.
+# The changed keys, the grid if there is one, and whether it waits for machine code.
 _Task = tuple[Mapping[str, Any], Any, bool]
 
 
@@ -89,16 +88,18 @@ def sweep(
     code = None if resume is None else users_code(known)
     journal = None if resume is None else Journal(resume, study, code)
     finished = journal.read() if journal else {}
+    same_digits = resume is not None or client is not None
+    solving = partial(solve_points, known, points, options, client, same_digits=same_digits)
     if journal and code:
         # No digest covers a file that the code reads, and the first format had none at all.
         some = _spread_out(finished)[:_POINTS_CONFIRMED]
-        with closing(solve_points(known, points, options, client, only=some)) as outcomes:
+        with closing(solving(only=some)) as outcomes:
             for index, outcome in outcomes:
                 journal.confirm(finished[index], outcome)
     waiting = [index for index in range(len(points)) if index not in finished]
     report = progress or (lambda done, total: None)
     report(len(points) - len(waiting), len(points))
-    with closing(solve_points(known, points, options, client, only=waiting)) as outcomes:
+    with closing(solving(only=waiting)) as outcomes:
         for count, (index, outcome) in enumerate(outcomes, len(points) - len(waiting) + 1):
             finished[index] = outcome
             if journal:
@@ -116,13 +117,13 @@ def solve_points(
     client: Any = None,
     *,
     only: Sequence[int] | None = None,
-    same_digits: bool = True,
+    same_digits: bool = False,
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Solve each change of `model` on few grids, and yield its index and outcome.
 
     The grids are chosen from all points, so that values do not depend on `only`, the indices
-    still to solve, nor on the number of workers. Without `same_digits`, programs that few points
-    need are interpreted, which is quicker and rounds otherwise.
+    still to solve, nor on the number of workers. With `same_digits` not even their rounding does,
+    since all points wait for machine code.
     """
     indices = range(len(points)) if only is None else only
     if not indices:
@@ -142,14 +143,14 @@ def solve_points(
         # Left to the points, all threads would wait for the same program.
         firsts = ((i, grid) for i, *_ in alike if (grid := grids[i]))
         levels = (
-            (model.replace(points[i]), level, compiles[i])
+            (model.replace(points[i]), one, compiles[i])
             for i, grid in firsts
-            for level in ladder(grid)[::-1]
+            for one in ladder(grid)
         )
         list(map_tasks(partial(_prepare, options["results"]), levels))
     order = [index for turn in itertools.zip_longest(*alike) for index in turn if index is not None]
     tasks = ((points[i], grids[i], compiles[i]) for i in order)
-    solve_point = partial(_solve_point, model, options, 0 if same_digits else math.inf)
+    solve_point = partial(_solve_point, model, options)
     lost = Outcome({}, "each worker that took this point died")
     outcomes = map_tasks(solve_point, tasks, client=client, if_lost=lambda _: lost)
     with closing(outcomes):
@@ -227,27 +228,25 @@ def _spread_out(indices: Iterable[int]) -> list[int]:
 
 
 def _prepare(names: tuple[str, ...] | None, level: tuple[Model, Grid, bool]) -> None:
-    point, grid, compiles = level
+    point, grid, waits = level
     # The points meet a refusal again, and record it. A fault in the code stops the sweep here.
-    with suppress(InputError), interpreting(0 if compiles else math.inf):
-        prepare_level(point, grid, names)
+    with suppress(InputError), compiled(waits):
+        evaluate_level(point, grid, names)
 
 
-def _solve_point(model: Model, options: Mapping[str, Any], calls: float, task: _Task) -> Outcome:
-    at, grid, is_common = task
-    solve_point = interpreting(calls)(solve)
+def _solve_point(model: Model, options: Mapping[str, Any], task: _Task) -> Outcome:
+    at, grid, waits = task
     try:
         point = model.replace(at)
-        # A worker of a cluster has prepared nothing.
-        for level in ladder(grid) if calls and grid and is_common else ():
-            _prepare(options["results"], (point, level, True))
         try:
-            solution = solve_point(point, grid=grid, **options)
+            with compiled(waits):
+                solution = solve(point, grid=grid, **options)
         except ToleranceError:
             if grid == first_grid(point, options["tol"]):
                 raise
             # A shared grid is larger than this point's own, and meets the size limit sooner.
-            solution = solve_point(point, **options)
+            with compiled(waits):
+                solution = solve(point, **options)
     except ToleranceError as missed:
         return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
     except UnknownResultError:

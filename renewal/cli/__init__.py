@@ -8,7 +8,9 @@ import io
 import os
 import pkgutil
 import sys
+import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Annotated
 
@@ -45,12 +47,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status = INTERRUPTED
     if status == INTERRUPTED:
         print_error("interrupted")
-        if arguments is None:
-            # Files are closed by now. A normal exit would wait for threads that are compiling.
-            os._exit(status)
     if arguments is None:
         # Python would spend a tenth of a short command on looking for cycles as it ends.
         gc.freeze()
+        is_compiling = any(one.name == "renewal-compiler" for one in threading.enumerate())
+        if is_compiling or status == INTERRUPTED:
+            # Files are closed by now. A normal exit would wait for the other threads.
+            with suppress(OSError):
+                sys.stdout.flush()
+            os._exit(status)
     return status
 
 

@@ -13,6 +13,8 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib import import_module
 
+from renewal._cores import cores
+
 # The solve is the longer chain of work, so it goes first.
 _NICENESS = 5
 # Each takes 200 MB.
@@ -25,7 +27,7 @@ def background(module: str) -> Iterator[Executor | None]:
     pool = None
     # A copy of this process is safe only before JAX has started its threads.
     if sys.platform == "linux" and "jax" not in sys.modules:
-        count = min(len(os.sched_getaffinity(0)) // 2, _MOST_PROCESSES)
+        count = min(cores() // 2, _MOST_PROCESSES)
         # It fails on one core, and on a system without semaphores.
         with suppress(OSError, ValueError, NotImplementedError):
             pool = ProcessPoolExecutor(

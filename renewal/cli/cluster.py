@@ -1,12 +1,12 @@
 """The Dask cluster that `--workers` starts or `--scheduler` joins."""
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from renewal import InputError
+from renewal._cores import cores
 from renewal.cli.output import print_notes
 
 _SECONDS_TO_CONNECT = 4
@@ -53,7 +53,7 @@ def local_cluster(workers: int) -> Any:
     """Processes of one thread each, with every port on the loopback interface."""
     from distributed import LocalCluster
 
-    if workers > (most := _MOST_WORKERS_PER_CORE * max(os.cpu_count() or 1, 2)):
+    if workers > (most := _MOST_WORKERS_PER_CORE * max(cores(), 2)):
         raise InputError(f"--workers {workers} must be at most {most} on this machine")
     return LocalCluster(
         n_workers=workers,

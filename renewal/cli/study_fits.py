@@ -1,7 +1,6 @@
 """Saved fits in a study: `{ fit = "FILE" }` in place of a wear or of a law."""
 
 import dataclasses
-import math
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from renewal import InputError, Model
-from renewal._programs import interpreting
 from renewal.blocks import Wear
 from renewal.cli.study_levels import LEVEL_KEYS, Levels
 from renewal.cli.study_text import set_key
@@ -63,9 +61,7 @@ class StudyFits:
 
         fits, model = self._fits.values(), solution.model
         uses = [fit._use(model, keys) for fit, keys in fits]
-        # These few solves end the command, and would not repay compiling.
-        with interpreting(math.inf):
-            found = intervals_of(solution, uses, uses[0].confidence)
+        found = intervals_of(solution, uses, uses[0].confidence)
         self.notes += [_as_readings(model, found, fit) for fit in self.gauges]
         return found
 

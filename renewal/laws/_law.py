@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from renewal._programs import interpreting
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._quadrature import rule
@@ -246,9 +245,7 @@ class Law(Arithmetic, Parameters):
         """Further knots, counted likewise, for the jumps and narrow peaks of a user's density."""
         if not is_written_by_user(self):
             return ()
-        # One trace asks many times for those of a constant law, which is no sign of a loop.
-        with interpreting(math.inf):
-            return _numeric.breaks(self)[0]
+        return _numeric.breaks(self)[0]
 
     def _flaws(self) -> Flaws:
         return _numeric.flaws(self)

@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from renewal import InputError, sweep
+from renewal._programs import compiled
 from renewal._programs._parallel import map_tasks
 from renewal.cli import main
 from renewal.cli.cluster import local_cluster
@@ -51,7 +52,8 @@ def test_a_sweep_survives_a_killed_worker(client):
         if done == 20:
             os.kill(min(before), signal.SIGKILL)
 
-    found, local = sweep(model, over, client=client, progress=kill_one), sweep(model, over)
+    with compiled():
+        found, local = sweep(model, over, client=client, progress=kill_one), sweep(model, over)
     np.testing.assert_equal(found.to_arrays(), local.to_arrays())
     assert found.failures == local.failures
 

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 import renewal
 from renewal._deciding._envelope import pieces_of
-from renewal._programs import interpreting
 from renewal.blocks import ended, life
 from renewal.cli import main
 from renewal.cli.studies import load_study
@@ -86,8 +85,7 @@ def test_the_best_rule_for_inspection_and_its_simulation():
     assert abs(value - 2.6242871213111343) <= error + 8.3e-6
     (acts,) = (row for row in best.rule if row["action"] == "preventive")
     assert (acts["from"], acts["to"]) == pytest.approx((7.06, 10), abs=5e-3)
-    with interpreting(2):
-        mean, spread = simulate(best.policy, paths=40_000, results="cost_rate")["cost_rate"]
+    mean, spread = simulate(best.policy, paths=40_000, results="cost_rate")["cost_rate"]
     assert abs(mean - value) < 4.5 * spread < best["gap"].value / 4
 
 

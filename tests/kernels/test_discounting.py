@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from renewal import Grid, discounting
-from renewal._programs import interpreting, program
+from renewal._programs import program
 from renewal.kernels import Atom, Density, Flow, Kernel, plan_time, transient
 
 
@@ -40,12 +40,6 @@ class Ramp(Kernel):
 @program
 def chain_rate(start, rate):
     return discounting.equivalent_rates(Chain(), Grid(), start, rate)["cost"]
-
-
-@pytest.fixture(autouse=True)
-def _uncompiled():
-    with interpreting(100):
-        yield
 
 
 @pytest.mark.parametrize("rate", [0.3, 20.0])

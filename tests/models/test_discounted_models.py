@@ -7,7 +7,6 @@ from scipy.special import gammaincc
 from scipy.stats import poisson
 
 from renewal import InputError, optimize, solve
-from renewal._programs import interpreting
 from renewal._solving._evaluate import evaluate, evaluate_level
 from renewal.models import GammaWear, Usage, two_unit, usage
 from renewal.validation import simulate
@@ -29,12 +28,6 @@ USAGE = Usage(
     discount_rate=0.4,
 )
 TABLE = two_unit.Costs(by_action=[[3, 18, 100], [11, 30, 90], [120, 70, 250]])
-
-
-@pytest.fixture(autouse=True)
-def _uncompiled():
-    with interpreting(100):
-        yield
 
 
 def assert_simulated(model, found, paths=10_000):

@@ -237,10 +237,9 @@ def test_a_third_search_compiles_what_the_first_two_interpret(monkeypatch):
     class Repeated(Lot):
         pass
 
-    def compile_and_count(lowered, name):
-        if "differentiate" in lowered.lowering.as_text():
-            counts[-1] += 1
-        return true(lowered, name)
+    def compile_and_count(*given):
+        counts[-1] += given[-1]
+        return true(*given)
 
     counts, true = [], _compiler.compiling
     monkeypatch.setattr(_compiler, "compiling", compile_and_count)

@@ -1,5 +1,6 @@
 """The interpreter and the rewriting against the plain compiler, on operations and whole models."""
 
+import inspect
 import pickle
 from functools import partial
 
@@ -13,6 +14,7 @@ from jax.scipy import linalg, special
 from renewal._programs import _compiler
 from renewal._programs._interpreter import Routine
 from renewal._programs._operations import _ELEMENTWISE, _SPECIAL, Unsuited, operation
+from renewal._programs._rewriting import rewritten
 from renewal._programs._steps import Steps
 from renewal.cli.studies import load_study
 from renewal.models import MODEL_NAMES
@@ -28,13 +30,13 @@ def routine_of(traced):
 
 
 def compiled(function, given):
-    return _compiler.compiling(_compiler.lowered(function, given), None).result()
+    return _compiler.compiling(function.trace(*given), given, None, jax.devices()[0], True).result()
 
 
 def assert_agrees(function, *arguments, rtol=1e-12):
     traced = jax.jit(function).trace(*arguments)
     routine = pickle.loads(pickle.dumps(routine_of(traced)))
-    found, _ = routine.run([np.asarray(leaf) for leaf in jax.tree.leaves(arguments)])
+    found = routine.run([np.asarray(leaf) for leaf in jax.tree.leaves(arguments)])
     expected = jax.tree.leaves(traced.lower().compile()(*arguments))
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, np.asarray(theirs), rtol=rtol, atol=1e-300, strict=True)
@@ -45,15 +47,20 @@ def test_every_elementwise_operation_at_the_edges():
         found = []
         for name in {*_ELEMENTWISE, *_SPECIAL} - {"add_any", "polygamma"}:
             is_logical = name in ("and", "or", "xor", "not")
-            count = 1 if name in _SPECIAL else _ELEMENTWISE[name].nin
+            function = getattr(lax, "bitwise_" * is_logical + name)
+            count = 1 + ("y" in inspect.signature(function).parameters)
             given = [x > 0, y < 1] if is_logical else [x, y]
             # At a pole the sign of the infinity, or a NaN in its place, is a matter of convention.
             if name in ("lgamma", "digamma", "exp2"):
                 given = [jnp.where((x > 0) & (x < 10), x, 0.25)]
-            found.append(getattr(lax, "bitwise_" * is_logical + name)(*given[:count]))
+            found.append(function(*given[:count]))
         return found
 
-    assert_agrees(all_of_them, *np.broadcast_arrays(EDGES[:, None], EDGES[None, :]))
+    pairs = np.reshape(np.meshgrid(EDGES, EDGES), (2, -1))
+    assert_agrees(all_of_them, *pairs)
+    # NumPy has other code for scalars. It takes a root for the power 0.5, which differs at −∞.
+    pairs = pairs[:, (pairs[0] > -np.inf) | (pairs[1] != 0.5)]
+    assert_agrees(lambda pairs: lax.map(lambda pair: all_of_them(*pair), pairs), pairs.T)
 
 
 def scatters(x, at):
@@ -146,9 +153,10 @@ def test_a_short_running_sum_ignores_later_entries_even_if_they_are_infinite(rev
 @pytest.mark.parametrize(("readers", "barriers"), [(1, 0), (1000, 1)])
 def test_a_result_is_stored_if_it_would_be_computed_many_times(readers, barriers):
     function = jax.jit(lambda x, y: special.gammaln(x)[:, None] * y[None, :])
-    lowered = _compiler.lowered(function, [np.ones(100), np.ones(readers)])
+    given = np.ones(100), np.ones(readers)
+    traced = jax.make_jaxpr(rewritten(Steps.of(function.trace(*given))))(*given)
     # One more hides the zero.
-    assert lowered.lowering.as_text().count("stablehlo.optimization_barrier") == barriers + 1
+    assert str(traced).count("optimization_barrier") == barriers + 1
 
 
 def test_what_cannot_be_rewritten_is_compiled_as_it_is():

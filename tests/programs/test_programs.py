@@ -1,6 +1,7 @@
 """When programs are interpreted, compiled and kept, and that none is ever stale."""
 
 import gc
+import json
 import os
 import pickle
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ import pytest
 import threadpoolctl
 
 import renewal
-from renewal._programs import _compiler, _store, interpreting, program
+from renewal._programs import _compiler, _store, compiled, program
 from renewal._programs._steps import Steps
 from renewal._solving._evaluate import _evaluate
 from renewal.kernels._methods import _linear
@@ -36,6 +38,7 @@ def kept(tmp_path, monkeypatch):
 
 @pytest.fixture
 def compilations(monkeypatch):
+    join_compilers()
     count, options = [], _compiler.options()
     monkeypatch.setattr(_compiler, "options", lambda: count.append(1) or options)
     return count
@@ -53,51 +56,87 @@ def built_in():
     return program(_linear.linear_solve.__wrapped__)(4 * np.eye(2), np.ones(2))[0]
 
 
-def test_a_program_is_compiled_at_its_third_call(compilations):
-    double, counts = program(lambda x: 2 * x), []
-    for x in range(5):
-        assert double(np.float64(x)) == 2 * x
-        counts.append(len(compilations))
-    assert counts == [0, 0, 1, 1, 1]
+@pytest.fixture
+def held(monkeypatch):
+    """The compiler is wanted at the first call, and then stands still until the event is set."""
+    join_compilers()
+    event, options = threading.Event(), _compiler.options
+    monkeypatch.setattr("renewal._programs._LEAST_PATIENCE", -1)
+    monkeypatch.setattr(_compiler, "options", lambda: event.wait(60) and options())
+    yield event
+    event.set()
+    join_compilers()
 
 
-def test_a_value_and_its_gradient_compile_nothing_and_a_second_gradient_all(compilations):
+def join_compilers():
+    for thread in threading.enumerate():
+        if thread.name == "renewal-compiler":
+            thread.join()
+
+
+def test_a_short_loop_of_values_and_gradients_compiles_nothing(monkeypatch):
     class Fresh(Decay):
         """No other test has called its programs."""
 
-    def mttf(model):
-        return renewal.solve(model, results="mttf")["mttf"].value
-
-    counts = []
-    assert mttf(Fresh()) == 2
-    for _ in range(3):
-        assert jax.grad(mttf)(Fresh()).rate == pytest.approx(-4)
-        counts.append(len(compilations))
-    # Three levels, and the derivative on the finest.
-    assert counts == [0, 4, 4]
+    monkeypatch.setattr(_compiler, "compiling", None)
+    cost = jax.value_and_grad(lambda model: renewal.solve(model)["mttf"].value)
+    for rate in range(1, 7):
+        value, slopes = cost(Fresh(rate=rate))
+        assert (value, slopes.rate) == pytest.approx((1 / rate, -1 / rate**2))
 
 
-def test_gradients_alone_compile_their_levels_at_the_second_call_too(compilations):
-    class Fresh(Decay):
-        """No other test has called its programs."""
+def test_calls_of_several_threads_go_on_while_one_compiles_and_then_switch(held):
+    double = program(lambda x: 2 * x)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(double, np.arange(40.0))) == list(range(0, 80, 2))
+    (form,) = double._forms.values()
+    assert not form._compiling.done()
+    held.set()
+    join_compilers()
+    assert [double(1.5), bool(form._code), double(2.5)] == [3, True, 5]
 
-    slope, counts = jax.grad(lambda model: renewal.solve(model)["mttf"].value), []
-    for _ in range(3):
-        slope(Fresh())
-        counts.append(len(compilations))
-    assert counts == [0, 4, 4]
+
+def test_an_edit_during_a_compilation_is_seen(held):
+    factor = [2.0]
+    scaled = program(lambda x: factor[0] * x)
+    assert scaled(1.0) == 2
+    factor[0] = 3.0
+    held.set()
+    join_compilers()
+    assert [scaled(1.0), scaled(1.0)] == [3, 3]
 
 
-def test_what_numpy_lacks_or_would_be_slow_at_is_compiled_at_once(compilations):
+def test_a_call_that_needs_machine_code_does_not_queue_behind_others(held):
+    with _compiler._spare_cores:
+        double = program(lambda x: 2 * x)
+        assert double(1.0) == 2
+        held.set()
+        with compiled():
+            assert double(2.0) == 4
+
+
+def test_a_command_that_ends_does_not_wait_for_the_compiler():
+    code = """
+        import sys, time
+        from renewal import _programs, cli
+        _programs._LEAST_PATIENCE, _programs._compiler._compiled = -9, lambda *_: time.sleep(600)
+        sys.argv = ["renewal", "solve", "two-unit", "--json"]
+        cli.main()
+    """
+    printed = subprocess.check_output([sys.executable, "-c", textwrap.dedent(code)], timeout=300)
+    assert "cost_rate" in json.loads(printed)["results"]
+
+
+def test_what_numpy_lacks_or_is_slow_at_is_compiled_within_the_first_call(compilations):
     assert program(lambda x: jax.lax.igamma(1.0, x))(2.0) == pytest.approx(1 - np.exp(-2))
-    assert program(lambda x: jax.lax.fori_loop(0, 10**6, lambda _, y: y + x, x))(1.0) == 10**6 + 1
+    assert program(lambda x: jax.lax.fori_loop(0, 10**8, lambda _, y: y + x, x))(1.0) == 10**8 + 1
     assert len(compilations) == 2
 
 
-@pytest.mark.parametrize("calls", [0, 2], ids=["compiled", "interpreted"])
-def test_programs_on_disk_are_reused_and_damage_is_survived(kept, traces, calls):
+@pytest.mark.parametrize("waits", [True, False], ids=["compiled", "interpreted"])
+def test_programs_on_disk_are_reused_and_damage_is_survived(kept, traces, waits):
     def run_as_new_process():
-        with interpreting(calls):
+        with compiled(waits):
             return built_in()
 
     assert [run_as_new_process(), run_as_new_process(), len(traces)] == [0.25, 0.25, 1]
@@ -122,19 +161,10 @@ def test_code_that_calls_back_into_python_runs_and_is_not_kept(kept):
 
 def test_numbers_and_arrays_of_any_type_reach_machine_code_in_their_places():
     given = (np.arange(3), 0.5, True, np.float32(2), np.ones((2, 0)), -7.0, 2**60 + 1)
-    with interpreting(0):
+    with compiled():
         found = program(lambda *given: given[::-1])(*given)
     for one, other in zip(given, found[::-1], strict=True):
         np.testing.assert_array_equal(other, np.asarray(one), strict=True)
-
-
-def test_a_program_is_prepared_without_a_run(compilations):
-    seen = []
-    function = program(lambda x: jax.debug.callback(seen.append, x))
-    function.prepare(1.0)
-    function(2.0)
-    jax.effects_barrier()
-    assert (len(compilations), seen) == (1, [2])
 
 
 def test_a_program_is_pickled_by_name():
@@ -161,7 +191,7 @@ def test_a_users_code_is_found_by_what_it_traces_to(kept, compilations):
             table = np.where(np.arange(10_000) == 5000, factor, 0.0)
             return jnp.sum(table * wear.inverse_scale)
 
-        with interpreting(0):
+        with compiled():
             return program(function)(Mine(shape=1, rate=4))
 
     assert [run_as_new_process(factor) for factor in (1, 1, 3, 1)] == [4, 4, 36, 4]
@@ -172,7 +202,7 @@ def test_a_users_code_is_found_by_what_it_traces_to(kept, compilations):
 def test_an_edit_of_a_large_table_alone_is_seen(kept, unit):
     def run_as_new_process(entry):
         table = np.where(np.arange(10_000) == 5000, entry, 0.0)
-        with interpreting(0):
+        with compiled():
             return program(lambda x: abs(unit * x @ table))(np.ones(10_000))
 
     assert [run_as_new_process(entry) for entry in (1, 3, 1)] == [1, 3, 1]
@@ -231,13 +261,13 @@ def test_the_settings_of_the_process_are_put_back(monkeypatch):
 def test_a_second_process_with_two_devices_loads_the_machine_code(kept):
     code = """
         import jax, renewal
-        from renewal._programs import _compiler, interpreting
+        from renewal._programs import _compiler, compiled
         from renewal.laws import Exponential
         from renewal.models import RenewalProcess
         jax.config.update("jax_enable_x64", True)
         compiling, count = _compiler.compiling, []
         _compiler.compiling = lambda *given: count.append(1) or compiling(*given)
-        with interpreting(0):
+        with compiled():
             found = renewal.solve(RenewalProcess(lifetime=Exponential(rate=2), time=3))
         print(len(jax.devices()), round(found["renewal_function"].value, 6), bool(count))
     """

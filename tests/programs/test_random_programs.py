@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from renewal._programs import interpreting, program
+from renewal._programs import compiled, program
 from renewal._programs._interpreter import Routine
 from renewal._programs._steps import Steps
 
@@ -82,15 +82,14 @@ def test_the_interpreter_gives_what_jax_gives(seed):
 
     start = np.random.default_rng(seed).normal(size=(3, 4, 2))
     traced = jax.jit(chains).trace(start)
-    found, _ = Routine(Steps.of(traced)).run([start])
+    found = Routine(Steps.of(traced)).run([start])
     for ours, theirs in zip(found, traced.lower().compile()(start), strict=True):
         np.testing.assert_allclose(ours, np.asarray(theirs), 1e-10, 1e-12, strict=True)
 
 
 def both_ways(function, *given):
-    with interpreting(np.inf):
-        first = program(function)(*given)
-    with interpreting(0):
+    first = program(function)(*given)
+    with compiled():
         return first, program(function)(*given)
 
 
@@ -149,5 +148,5 @@ def test_a_jump_after_a_loop_or_in_its_next_turn():
         return inside[1], jnp.floor(lax.map(lambda row: row / 0.1, x))
 
     x = np.arange(1, 41).reshape(4, 10) / 10
-    with interpreting(0):
+    with compiled():
         np.testing.assert_equal(program(function)(x), (np.floor(x / 0.1),) * 2)

@@ -146,7 +146,7 @@ def interrupt_at(count):
 
 def test_resuming_solves_only_the_rest_and_changes_no_digit(tmp_path):
     path, over = tmp_path / "resume", {"rate": np.linspace(0, 7, 10)}
-    whole = sweep(MODEL, over)
+    whole = sweep(MODEL, over, resume=tmp_path / "unbroken")
     with pytest.raises(KeyboardInterrupt):
         sweep(MODEL, over, resume=path, progress=interrupt_at(6))
     path.write_bytes(path.read_bytes()[:-20])

@@ -1,12 +1,10 @@
 """Test the error estimates on random cases, against exact answers and much finer solves."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from renewal import InputError
-from renewal._programs import interpreting
 from renewal._programs._parallel import map_tasks
 from renewal._solving._solve import require_x64
 from renewal._sweeps._grids import shared_grids
@@ -70,12 +68,10 @@ def audit_errors(
     # In order of their numbers, so that the threads compile different programs at a time.
     waiting.sort(key=lambda trial: trial.number)
     trials = []
-    # Most grids serve a few cases only.
-    with interpreting(math.inf):
-        for trial in map_tasks(run_trial, waiting):
-            trials.append(trial)
-            if progress is not None:
-                progress(len(trials), cases)
+    for trial in map_tasks(run_trial, waiting):
+        trials.append(trial)
+        if progress is not None:
+            progress(len(trials), cases)
     return Audit(seed, tuple(sorted(trials, key=lambda trial: list(FAMILIES).index(trial.name))))
 
 

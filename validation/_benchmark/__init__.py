@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from renewal import __version__
+from renewal._cores import cores
 from renewal.display import Table
 from renewal.files import written_whole
 from renewal.validation._benchmark._measure import Row, apart
@@ -95,9 +96,8 @@ def _machine(libraries: Sequence[str]) -> str:
     processor, listing = platform.machine(), Path("/proc/cpuinfo")
     if listing.exists() and "model name" in (text := listing.read_text()):
         processor = text.split("model name")[1].splitlines()[0].strip(": \t")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = ", ".join(f"{name} {version(name)}" for name in libraries)
     return (
-        f"{cores} cores of {processor}, {platform.system()}, Python {platform.python_version()}, "
+        f"{cores()} cores of {processor}, {platform.system()}, Python {platform.python_version()}, "
         f"renewal {__version__}, {versions}"
     )

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _MOST_CALLS = 200
-# A program is interpreted twice, and compiled at its third call.
-_FIRST_CALLS = 3
+# The first call waits for machine code, and the next settles the use of threads.
+_FIRST_CALLS = 2
 
 
 class Row(NamedTuple):
@@ -42,7 +42,10 @@ class Timed(NamedTuple):
 
 def timed(call: Callable[[], Any], budget: float = 0.5) -> Timed:
     """Warm a call up, then repeat it for `budget` seconds. It must wait for its result."""
-    values, firsts = zip(*(once(call) for _ in range(_FIRST_CALLS)), strict=True)
+    from renewal._programs import compiled
+
+    with compiled():
+        values, firsts = zip(*(once(call) for _ in range(_FIRST_CALLS)), strict=True)
     later = [once(call)[1]]
     while sum(later) < budget and len(later) < _MOST_CALLS:
         later.append(once(call)[1])

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from renewal import InputError
-from renewal._programs import interpreting
 from renewal.models import GammaWear, Usage
 from renewal.models.usage import Costs, _parameters, _sampled, age_gap
 
@@ -22,8 +21,7 @@ def test_the_search_beats_the_default_ages_and_says_when_it_is_cut_short(monkeyp
     monkeypatch.setattr(_sampled, "_PATH_STEPS", 1e5)
     # Finding each profile's own age takes a compilation, and has tests of its own.
     monkeypatch.setattr(_parameters, "optimal_ages", lambda *_: np.array([2.4, 1.0]))
-    with interpreting(100):
-        found, short = age_gap(MODEL), age_gap(MODEL, most_trials=1)
+    found, short = age_gap(MODEL), age_gap(MODEL, most_trials=1)
     assert found.converged
     assert found["gap"].value > 4 * found["gap"].error > 0
     assert found.best.model.age[0] < found.heuristic.model.age[0]
