@@ -157,7 +157,9 @@ def test_only_classes_of_results_import_what_draws():
 
 
 def test_only_public_modules_lie_loose():
-    assert {path.stem for path in (ROOT / "renewal").glob("*.py")} < {"__init__", *renewal.__all__}
+    # Each private folder imports JAX, and the command line counts the cores before that.
+    loose = {path.stem for path in (ROOT / "renewal").glob("*.py")} - {"_cores"}
+    assert loose < {"__init__", *renewal.__all__}
 
 
 def test_simulators_read_parameters_and_no_formulas():
