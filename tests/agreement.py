@@ -21,7 +21,7 @@ def assert_simulated(model, names=None, level=1, paths=20_000):
     values = on_one_level(model, names, level)
     simulation = simulate(model, paths=paths, seed=1, results=list(values))
     for name, value in values.items():
-        mean, error = simulation[name]
+        mean, error = simulation._as_seen[name]
         assert np.shape(value) == np.shape(mean), name
         allowed = 4.5 * error + np.where(error > 1e-12, 0.0, 12 / paths)
         assert np.all(abs(value - mean) <= allowed), (name, value, mean, error)

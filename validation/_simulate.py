@@ -3,7 +3,6 @@
 import math
 import numbers
 import re
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
@@ -17,7 +16,7 @@ import numpy as np
 from renewal import InputError, Model, Process, Result, Results
 from renewal._programs._parallel import map_tasks
 from renewal.validation import _sampling
-from renewal.validation._tally import Summary, estimate, merge, summarise, summarise_spread
+from renewal.validation._tally import Moments, merge, summarise
 from renewal.validation.simulators import Experiment, Omitted, present
 
 MOST_EVENTS = 1e11
@@ -28,10 +27,10 @@ _BATCH_NUMBERS = 1_000_000
 _FEWEST_SAMPLES = 200
 # A quantile keeps every sample. This many take 400 MB, and as much again to rank.
 _MOST_KEPT = 5e7
+# An event that is expected more often than this is seen in 19 runs of 20.
+_UNSEEN_EVENTS = 3
 
 _SPREAD = re.compile(r"(?P<source>.+)_(deviation|quantile_(?P<percent>.*))")
-# What the spread of "renewal" is taken from, in order of preference.
-_RENEWAL_COUNTS = ("renewal_function", "renewals")
 
 
 class Simulation(Results):
@@ -42,31 +41,24 @@ class Simulation(Results):
     model, paths, seed
         What was asked for. Together they fix every digit.
     notes
-        Why a result is left out, and which errors are 0.
+        Why a result is left out, and on which all samples agreed.
     """
 
     model: Model
     paths: int = eqx.field(static=True)
     seed: int = eqx.field(static=True)
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    notes: tuple[str, ...] = eqx.field(static=True)
+    # With an error of 0 where all samples agreed, for checks that make their own allowance.
+    _as_seen: dict[str, Result]
 
 
-class _Statistic(NamedTuple):
-    """The mean of the samples named `source`, or their spread: a quantile or the deviation."""
+class _Run(NamedTuple):
+    """An experiment and its size. Each result has the name of its samples and a statistic."""
 
-    source: str
-    is_spread: bool = False
-    percent: int | None = None
-
-
-_Chosen = tuple[Experiment, dict[str, _Statistic]]
-
-
-class _Batch(NamedTuple):
     experiment: Experiment
-    statistics: dict[str, _Statistic]
-    number: int
-    size: int
+    statistics: dict[str, tuple[str, str | int]]
+    samples: int
+    batch: int
 
 
 def simulate(
@@ -106,38 +98,52 @@ def simulate(
     paths, seed = whole_number("paths", paths, 2), whole_number("seed", seed, 0)
     model = _with_numpy_leaves(model)
     wanted = None if results is None else [results] if isinstance(results, str) else list(results)
-    chosen = []
-    for experiment, statistics in _choose(model, wanted):
-        _check_work(experiment, paths)
-        chosen.append((experiment, statistics))
-    _check_memory(chosen, paths)
+    runs = list(_runs(model, wanted, paths))
+    _check_memory(runs, paths)
 
-    total = sum(math.ceil(_samples(each, paths) / _batch_size(each)) for each, _ in chosen)
-    tallies: dict[str, Summary] = {}
-    batches = map_tasks(partial(_tally, seed), _batches(chosen, paths), client=client)
-    for done, batch in enumerate(batches, start=1):
+    total = sum(math.ceil(run.samples / run.batch) for run in runs)
+    batches = ((run, first) for run in runs for first in range(0, run.samples, run.batch))
+    tallies: dict[str, Any] = {}
+    for done, batch in enumerate(map_tasks(partial(_tally, seed), batches, client=client), start=1):
         for name, tally in batch.items():
             tallies[name] = merge(tallies[name], tally) if name in tallies else tally
         if progress is not None:
             progress(done, total)
 
-    estimates = {name: estimate(tallies[name]) for name in wanted or tallies}
-    found = {name: each for name, each in estimates.items() if isinstance(each, Result)}
-    return Simulation(OrderedDict(found), model, paths, seed, (*_method(model), *_notes(estimates)))
-
-
-def _notes(estimates: dict[str, Result | Omitted]) -> Iterator[str]:
-    constant = []
-    for name, each in estimates.items():
-        if isinstance(each, Omitted):
-            yield f"{name} is left out: {each.reason}"
-        elif np.all(each.error == 0) and "_quantile_" not in name:
-            constant.append(name)
-    if constant:
-        yield (
-            f"every sample agreed on {', '.join(constant)}. An error of 0 says nothing of events "
-            "too rare to be seen"
+    notes = [] if _own_simulator(model) else [_sampling.method_of(model)]
+    seen, found, agreed = {}, {}, []
+    for name in dict.fromkeys(wanted or tallies):
+        one = tally if isinstance(tally := tallies[name], Omitted) else tally.estimate()
+        if isinstance(one, Omitted):
+            notes.append(f"{name} is left out: {one.reason}")
+            continue
+        seen[name] = found[name] = one
+        if "_quantile_" not in name and np.any(same := one.error <= 1e-12 * abs(one.value)):
+            bound = _bound(model, name, tally, one.value)
+            found[name] = Result(one.value, np.where(same, bound, one.error)[()])
+            agreed += [name] * bool(np.all(same & (bound > 0)))
+    if agreed:
+        notes.append(
+            f"every sample agreed on {', '.join(agreed)}. The error is the effect of "
+            f"{_UNSEEN_EVENTS} events that were not seen"
         )
+    return Simulation(found, model, paths, seed, tuple(notes), seen)
+
+
+def _bound(model: Any, name: str, tally: Any, value: Any) -> Any:
+    """How far events that no sample met may move a result on which all samples agree."""
+    source, share = name.removesuffix("_deviation"), _UNSEEN_EVENTS / tally.size
+    kind = next((one.kind for one in model.quantities() if one.name == source), "count")
+    time = getattr(model, "time", None)
+    horizon = 1.0 if time is None else np.max(time)
+    # What one event adds to a sample. A result with a unit of its own is its own measure.
+    event = time if source == "downtime" else 1.0 * ((value == 0) | (kind == "count"))
+    if "cost" in source and (prices := [key for key in model.keys() if key.startswith("costs.")]):  # noqa: SIM118
+        event = max(np.max(abs(model.get(key))) * horizon ** ("downtime" in key) for key in prices)
+        event *= model.discount_rate if source == "equivalent_cost_rate" else 1.0
+    if isinstance(tally, Moments):
+        return math.sqrt(share) * np.maximum(event, abs(tally.centre))
+    return share * (1 if kind == "probability" else np.maximum(event * tally.slope(0), abs(value)))
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -178,10 +184,6 @@ def _own_simulator(model: Model) -> str | None:
     return None
 
 
-def _method(model: Model) -> list[str]:
-    return [] if _own_simulator(model) else [_sampling.method_of(model)]
-
-
 def _offered(model: Model) -> Iterator[Experiment]:
     """The simulator's experiments, and then long paths for a present cost that it lacks."""
     known: list[str] = []
@@ -202,55 +204,50 @@ def _names(experiment: Experiment) -> tuple[str, ...]:
     return (*experiment.results, *experiment.on_request)
 
 
-def _choose(model: Model, wanted: list[str] | None) -> Iterator[_Chosen]:
+def _runs(model: Model, wanted: list[str] | None, paths: int) -> Iterator[_Run]:
     """The experiments that are needed. It stops early, since preparing one may take a pilot run."""
-    # The samples of a long-run result are cycles or windows, whose spread describes no history.
-    long_run = {one.name for one in model.quantities() if not one.timed} - set(present.RESULTS)
     known: list[str] = []
     left = list(wanted or ())
     for experiment in _offered(model):
         known += (names := _names(experiment))
         asked = left if wanted else experiment.results
-        found = {name: one for name in asked if (one := _statistic(name, names, long_run))}
-        if found:
-            yield experiment, found
+        if found := {name: one for name in asked if (one := _statistic(model, name, names))}:
+            _check_work(experiment, paths)
+            samples = max(min(paths, _FEWEST_SAMPLES), math.ceil(paths * experiment.share))
+            batch = max(1, min(_BATCH_SAMPLES, _BATCH_NUMBERS // experiment.width))
+            yield _Run(experiment, found, samples, batch)
         left = [name for name in left if name not in found]
         if wanted and not left:
             return
     if left:
-        raise _unknown(model, left[0], known)
+        source = match["source"] if (match := _SPREAD.fullmatch(str(left[0]))) else left[0]
+        timed = ["renewal", "renewals", *(one.name for one in model.quantities() if one.timed)]
+        needs = {"time": timed, "discount_rate": ["discounted_cost", *present.RESULTS]}
+        keys = [key for key in needs if source in needs[key] and getattr(model, key, 0) is None]
+        hints = "".join(f". It needs the key {key}" for key in keys)
+        raise InputError(f"{InputError.unknown('simulated result', left[0], known)}{hints}")
 
 
-def _statistic(name: str, names: Sequence[str], long_run: set[str]) -> _Statistic | None:
+def _statistic(model: Model, name: str, names: Sequence[str]) -> tuple[str, str | int] | None:
     """How the result follows from samples with these names, if it does."""
     if name in names:
-        return _Statistic(name)
+        return name, "mean"
     if not (match := _SPREAD.fullmatch(str(name))):
         return None
     source, percent = match["source"], match["percent"]
     if source == "renewal":
-        source = next((count for count in _RENEWAL_COUNTS if count in names), source)
+        source = "renewal_function" if "renewal_function" in names else "renewals"
     if source not in names:
         return None
-    if source in long_run:
+    # The samples of a long-run result are cycles or windows, whose spread describes no history.
+    if source in {one.name for one in model.quantities() if not one.timed} - set(present.RESULTS):
         raise InputError(
             f"{name} does not exist: {source} is not the outcome of one path. Deviations and "
             "quantiles are for results at a time, and for present_cost"
         )
     if percent is not None and not re.fullmatch("0?[1-9]|[1-9][0-9]", percent):
-        raise InputError(
-            f"{name} must end in a whole per cent from 1 to 99, as in cost_quantile_95"
-        )
-    return _Statistic(source, True, None if percent is None else int(percent))
-
-
-def _unknown(model: Model, name: str, known: list[str]) -> InputError:
-    source = match["source"] if (match := _SPREAD.fullmatch(str(name))) else name
-    timed = ["renewal", "renewals", *(one.name for one in model.quantities() if one.timed)]
-    needs = {"time": timed, "discount_rate": ["discounted_cost", *present.RESULTS]}
-    keys = [key for key in needs if source in needs[key] and getattr(model, key, 0) is None]
-    hints = "".join(f". It needs the key {key}" for key in keys)
-    return InputError(f"{InputError.unknown('simulated result', name, known)}{hints}")
+        raise InputError(f"{name} must end in a whole per cent from 1 to 99")
+    return source, "deviation" if percent is None else int(percent)
 
 
 def _check_work(experiment: Experiment, paths: int) -> None:
@@ -268,12 +265,11 @@ def _check_work(experiment: Experiment, paths: int) -> None:
         )
 
 
-def _check_memory(chosen: list[_Chosen], paths: int) -> None:
+def _check_memory(runs: list[_Run], paths: int) -> None:
     kept = sum(
-        _samples(experiment, paths) * experiment.width
-        for experiment, statistics in chosen
-        for statistic in statistics.values()
-        if statistic.percent is not None
+        run.samples * run.experiment.width * isinstance(statistic, int)
+        for run in runs
+        for _, statistic in run.statistics.values()
     )
     if kept > _MOST_KEPT:
         raise InputError(
@@ -283,34 +279,15 @@ def _check_memory(chosen: list[_Chosen], paths: int) -> None:
         )
 
 
-def _samples(experiment: Experiment, paths: int) -> int:
-    return max(min(paths, _FEWEST_SAMPLES), math.ceil(paths * experiment.share))
-
-
-def _batch_size(experiment: Experiment) -> int:
-    return max(1, min(_BATCH_SAMPLES, _BATCH_NUMBERS // experiment.width))
-
-
-def _batches(chosen: list[_Chosen], paths: int) -> Iterator[_Batch]:
-    for experiment, statistics in chosen:
-        samples, size = _samples(experiment, paths), _batch_size(experiment)
-        for number, first in enumerate(range(0, samples, size)):
-            yield _Batch(experiment, statistics, number, min(size, samples - first))
-
-
-def _tally(seed: int, batch: _Batch) -> dict[str, Summary]:
+def _tally(seed: int, task: tuple[_Run, int]) -> dict[str, Any]:
+    (experiment, statistics, total, batch), first = task
     # Keyed by name, an experiment's stream does not depend on which others run.
-    key = (batch.number, *_names(batch.experiment)[0].encode())
+    key = (first // batch, *_names(experiment)[0].encode())
     rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
-    samples = batch.experiment.sample(rng, batch.size)
-    if batch.experiment.only_means and any(one.is_spread for one in batch.statistics.values()):
+    if experiment.only_means and any(statistic != "mean" for _, statistic in statistics.values()):
         raise InputError(
             "hand-written terms hold only mean amounts, which give no deviation or quantile. "
             "Write the transitions with renewal.blocks"
         )
-    return {
-        name: summarise_spread(samples[source], percent)
-        if is_spread
-        else summarise(samples[source])
-        for name, (source, is_spread, percent) in batch.statistics.items()
-    }
+    samples = experiment.sample(rng, min(batch, total - first))
+    return {name: summarise(samples[source], kind) for name, (source, kind) in statistics.items()}

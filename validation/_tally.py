@@ -1,24 +1,27 @@
-"""Streaming means and covariances, and the estimates that follow from them."""
+"""What is kept of batches of samples, and the estimates that follow, with standard errors."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from renewal import Result
-from renewal.validation._spread import Moments, Ranks
 from renewal.validation.simulators import Derived, Omitted
 
-# With fewer nonzero divisors, a ratio is too skewed for its standard error to describe it.
-FEWEST_EVENTS = 25
+# With fewer nonzero divisors, or fewer samples beyond a quantile, an estimate is too skewed for its
+# standard error to describe it.
+_FEWEST = 25
 # The standard error allows for this many unseen samples. So 4.5 errors reach to 9 of them, and all
 # of those are missed once in 8,000 runs.
 _UNSEEN = 2.0
-_COMPLEX_STEP = 1e-20
+# A quantile's error is read this many standard deviations of its rank away. Fewer would often
+# miss the next value of a count; more would follow the curve of the tail.
+_RANK_DEVIATIONS = 3.0
 
 
-class Tally(NamedTuple):
-    """What is kept of some samples. The columns lie along the first axes."""
+class Means(NamedTuple):
+    """The means of some columns, along the first axis, and their scatter."""
 
     size: int
     means: np.ndarray
@@ -27,82 +30,110 @@ class Tally(NamedTuple):
     function: Callable[..., Any] | None
     unseen: np.ndarray
 
+    def merged(self, other: "Means") -> "Means":
+        size, gap = self.size + other.size, other.means - self.means
+        between = gap[:, None] * gap[None, :] * (self.size * other.size / size)
+        means, scatter = self.means + gap * (other.size / size), self.scatter + other.scatter
+        events, unseen = self.events + other.events, np.maximum(self.unseen, other.unseen)
+        return Means(size, means, scatter + between, events, self.function, unseen)
 
-Summary = Tally | Moments | Ranks | Omitted
+    def estimate(self) -> Result | Omitted:
+        if self.function and self.events < min(_FEWEST, self.size):
+            return Omitted(
+                f"it rests on an event seen in {self.events} of {self.size} samples, and needs "
+                f"{_FEWEST}. Ask for more paths"
+            )
+        covariance = self.scatter / (self.size * (self.size - 1.0))
+        covariance += self.unseen[:, None] * self.unseen[None, :] * (_UNSEEN / self.size) ** 2
+        slopes = np.array([self.slope(column) for column in range(len(self.means))])
+        variance = np.einsum("i...,ij...,j...->...", slopes, covariance, slopes)
+        value = self.function(*self.means) if self.function else self.means[0][()]
+        return Result(value, np.sqrt(np.maximum(variance, 0.0))[()])
+
+    def slope(self, column: int) -> np.ndarray:
+        """Of the estimate in one mean, by a complex step."""
+        step = 1e-20 * np.where(self.means[column] == 0, 1.0, np.abs(self.means[column]))
+        moved = self.means.astype(complex)
+        moved[column] += 1j * step
+        return np.imag(self.function(*moved) if self.function else moved[0]) / step
 
 
-def summarise_spread(samples: np.ndarray | Derived | Omitted, percent: int | None) -> Summary:
-    """What is kept of one batch for a quantile or, without a per cent, for the deviation."""
+class Moments(NamedTuple):
+    """The sums of the powers 0 to 4 of the samples' distances from a centre, for a deviation."""
+
+    size: int
+    centre: np.ndarray
+    sums: np.ndarray
+
+    def merged(self, other: "Moments") -> "Moments":
+        return Moments(self.size + other.size, self.centre, self.sums + other._about(self.centre))
+
+    def estimate(self) -> Result:
+        size, _, second, _, fourth = self._about(self.centre + self.sums[1] / self.size)
+        variance = np.maximum(second, 0.0) / (size - 1)
+        scatter = (fourth / size - variance**2 * (size - 3) / (size - 1)) / size
+        error = np.sqrt(np.maximum(scatter, 0.0) / (4 * np.where(variance > 0, variance, 1.0)))
+        return Result(np.sqrt(variance)[()], error[()])
+
+    def _about(self, centre: np.ndarray) -> np.ndarray:
+        gap, sums = self.centre - centre, self.sums
+        terms = (
+            [math.comb(n, k) * sums[k] * gap ** (n - k) for k in range(n + 1)] for n in range(5)
+        )
+        return np.array(list(map(sum, terms)))
+
+
+class Ranks(NamedTuple):
+    """Every sample, batch by batch, for the least that some per cent of them do not exceed."""
+
+    percent: int
+    batches: tuple[np.ndarray, ...]
+
+    def merged(self, other: "Ranks") -> "Ranks":
+        return Ranks(self.percent, self.batches + other.batches)
+
+    def estimate(self) -> Result | Omitted:
+        """The count below the true quantile is binomial, so neighbouring ranks give the error."""
+        samples, share = np.concatenate(self.batches), self.percent / 100
+        size, rarer = len(samples), min(self.percent, 100 - self.percent)
+        if size * rarer < 100 * _FEWEST:
+            return Omitted(
+                f"{size * rarer // 100} of {size} samples lie beyond it, and it needs {_FEWEST}. "
+                "Ask for more paths"
+            )
+        rank, deviation = (size * self.percent - 1) // 100, math.sqrt(size * share * (1 - share))
+        reach = math.ceil(_RANK_DEVIATIONS * deviation)
+        samples.partition(ranks := [rank - reach, rank, rank + reach], axis=0)
+        low, value, high = samples[ranks]
+        return Result(value, np.maximum(high - value, value - low) * deviation / reach)
+
+
+def summarise(samples: np.ndarray | Derived | Omitted, statistic: str | int = "mean") -> Any:
+    """What is kept of one batch for its "mean", its "deviation", or the quantile at a per cent."""
     if isinstance(samples, Omitted):
         return samples
-    if isinstance(samples, Derived):
+    if isinstance(samples, Derived) and statistic != "mean":
         return Omitted("it is estimated from several means, so no path has a value of its own")
-    values = np.array(samples, dtype=float)
-    return Moments.of(values) if percent is None else Ranks(percent, (values,))
-
-
-def summarise(samples: np.ndarray | Derived | Omitted) -> Tally | Omitted:
-    """The tally of one batch."""
-    if isinstance(samples, Omitted):
-        return samples
     function, arrays, rare = samples if isinstance(samples, Derived) else (None, (samples,), ())
     columns = np.array(np.broadcast_arrays(*arrays), dtype=float)
+    if isinstance(statistic, int):
+        return Ranks(statistic, (columns[0],))
+    size = columns.shape[1]
     events = int(np.min(np.count_nonzero(columns[-1], axis=0))) if function else 0
     # Measured from the first sample, a constant has its own value as mean and no scatter.
     origin = columns[:, 0].copy()
     columns -= origin[:, None]
     shift = columns.mean(axis=1)
     columns -= shift[:, None]
+    if statistic == "deviation":
+        powers = np.cumprod([np.ones_like(columns[0]), *[columns[0]] * 4], axis=0)
+        return Moments(size, (origin + shift)[0], powers.sum(axis=1))
     scatter = np.einsum("in...,jn...->ij...", columns, columns)
-    unseen = (
-        np.array([np.broadcast_to(one, shift.shape[1:]) for one in rare]) if rare else 0 * shift
-    )
-    return Tally(columns.shape[1], origin + shift, scatter, events, function, unseen)
+    unseen = np.array([one + 0 * shift[0] for one in rare]) if rare else 0 * shift
+    return Means(size, origin + shift, scatter, events, function, unseen)
 
 
-def merge(one: Summary, other: Any) -> Summary:
-    """The summary of two sets of samples together, from two of one kind."""
-    if isinstance(one, Omitted):
-        return one
-    if isinstance(other, Omitted):
-        return other
-    if not isinstance(one, Tally):
-        return one.merged(other)
-    size = one.size + other.size
-    gap = other.means - one.means
-    between = gap[:, None] * gap[None, :] * (one.size * other.size / size)
-    return Tally(
-        size,
-        one.means + gap * (other.size / size),
-        one.scatter + other.scatter + between,
-        one.events + other.events,
-        one.function,
-        np.maximum(one.unseen, other.unseen),
-    )
-
-
-def estimate(tally: Summary) -> Result | Omitted:
-    """The value and its standard error."""
-    if isinstance(tally, Omitted):
-        return tally
-    if not isinstance(tally, Tally):
-        return tally.estimate()
-    covariance = tally.scatter / (tally.size * (tally.size - 1.0))
-    covariance += tally.unseen[:, None] * tally.unseen[None, :] * (_UNSEEN / tally.size) ** 2
-    if tally.function is None:
-        return Result(tally.means[0][()], np.sqrt(covariance[0, 0])[()])
-    if tally.events < min(FEWEST_EVENTS, tally.size):
-        return Omitted(
-            f"it rests on an event seen in {tally.events} of {tally.size} samples, and needs "
-            f"{FEWEST_EVENTS}. Ask for more paths"
-        )
-    slopes = np.array([_slope(tally.function, tally.means, i) for i in range(len(tally.means))])
-    variance = np.einsum("i...,ij...,j...->...", slopes, covariance, slopes)
-    return Result(tally.function(*tally.means), np.sqrt(np.maximum(variance, 0.0))[()])
-
-
-def _slope(function: Callable[..., Any], means: np.ndarray, index: int) -> np.ndarray:
-    step = _COMPLEX_STEP * np.where(means[index] == 0, 1.0, np.abs(means[index]))
-    moved = means.astype(complex)
-    moved[index] += 1j * step
-    return np.imag(function(*moved)) / step
+def merge(one: Any, other: Any) -> Any:
+    """The summary of two sets of samples together."""
+    omitted = [each for each in (one, other) if isinstance(each, Omitted)]
+    return omitted[0] if omitted else one.merged(other)

@@ -159,7 +159,7 @@ def compute_figures(
     def simulate_at(index: int) -> None:
         model = PAPER.replace(points[index])
         found = simulate(model, paths=paths, seed=index, results=names, client=simulating or client)
-        for name, result in found.items():
+        for name, result in found._as_seen.items():
             simulated[name][:, index] = result
         progress(next(done), total)
 

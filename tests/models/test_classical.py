@@ -137,7 +137,7 @@ def test_a_mixed_life_agrees_with_simulation(age):
     life = Mixture([0.3, 0.3, 0.4], [Fixed(0.7), Uniform(0.5, 1.2), Weibull(0.6, scale=1)])
     model = STUDY.replace(lifetime=life, age=age, time=2.8)
     found = values(model, model.replace(age=math.inf).plan())
-    for name, result in simulate(model, paths=40_000, seed=1).items():
+    for name, result in simulate(model, paths=40_000, seed=1)._as_seen.items():
         assert abs(found[name] - result.value) <= 4 * result.error + 1e-12, name
 
 

@@ -95,7 +95,7 @@ def solved(**changes):
 
 
 def assert_matches_simulation(solution, paths=40_000):
-    for name, (mean, error) in simulate(solution.model, paths=paths, seed=3).items():
+    for name, (mean, error) in simulate(solution.model, paths=paths, seed=3)._as_seen.items():
         # The second term allows for events too rare to have been seen.
         allowed = 4.5 * error + 5 / paths * max(1, abs(mean)) + solution[name].error
         assert abs(solution[name].value - mean) <= allowed, name

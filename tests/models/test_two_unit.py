@@ -101,7 +101,7 @@ def test_it_agrees_with_simulation(model, policy):
     model = model.replace(policy=policy)
     values, simulation = evaluate(model), simulate(model, paths=20_000)
     assert set(values) == set(simulation)
-    for name, (value, error) in simulation.items():
+    for name, (value, error) in simulation._as_seen.items():
         assert abs(values[name] - value) <= 4.5 * error + 1e-12
 
 

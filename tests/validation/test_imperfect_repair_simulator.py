@@ -62,7 +62,7 @@ def test_it_agrees_with_laplace_inversion(changes, values):
 )
 def test_the_edges_agree_with_another_simulator(changes, repairs, error):
     found = simulate(PAPER.replace(LATE | changes), paths=10_000, results="repairs")
-    assert_agrees(found["repairs"], repairs, error)
+    assert_agrees(found._as_seen["repairs"], repairs, error)
 
 
 @both_models

@@ -8,12 +8,16 @@ from renewal import InputError, Model, Result, solve
 from renewal.cli.studies import load_study
 from renewal.models import ContinuousMonitoring, GammaWear, ImperfectRepair
 from renewal.validation import simulate
-from renewal.validation._tally import estimate, merge, summarise
+from renewal.validation._tally import merge, summarise
 from renewal.validation.simulators import Derived, Omitted, ratio
 
 WEAR = GammaWear(shape=1.5, rate=3)
 CYCLES = ContinuousMonitoring(failure_level=2, threshold=1, delay=1, repair_time=1, wear=WEAR)
 PATHS = ImperfectRepair(failure_level=10, threshold=4, delay=10, efficiency=0.5, wear=WEAR, time=30)
+
+
+def estimate(tally):
+    return tally.estimate()
 
 
 def test_merged_batches_equal_one_pass_despite_a_large_offset():
@@ -56,6 +60,33 @@ def test_standard_errors_match_the_spread_between_seeds():
     runs = [simulate(CYCLES, paths=500, seed=seed)["long_run_availability"] for seed in range(200)]
     values, errors = np.array(runs).T
     assert values.std(ddof=1) / errors.mean() == pytest.approx(1, abs=4 / np.sqrt(2 * 200))
+
+
+def test_an_event_that_was_never_seen_has_the_error_of_three():
+    costs = {"costs.corrective": 100, "costs.repair": 5}
+    model = PATHS.replace(costs, delay=0.01, threshold=1, time=[0.001, 4])
+    found = simulate(model, paths=1000)
+    for name, event in {
+        "reliability": 1,
+        "corrective_replacements": 1,
+        "downtime": model.time,
+    }.items():
+        np.testing.assert_allclose(found[name].error, 3e-3 * event)
+    assert found["cost"].error[0] == pytest.approx(0.3)
+    assert found["cost"].error[1] == found._as_seen["cost"].error[1] > 0
+    assert found["long_run_availability"] == (1, 3e-3)
+    assert "reliability" in found.notes[-1]
+    spread = simulate(model, paths=300, results="reliability_deviation")["reliability_deviation"]
+    np.testing.assert_allclose(spread, [[0, 0], [0.1, 0.1]])
+    assert simulate(PATHS, paths=100, results="cost")["cost"] == (0, 0)  # Nothing has a price.
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_the_bound_of_an_unseen_rate_is_per_unit_of_time_simulated(unit):
+    model = load_study("age-replacement").model.replace({"lifetime.scale": 1e6 * unit}, age=unit)
+    found = simulate(model.replace(time=None), paths=1000)
+    assert found["corrective_replacement_rate"] == pytest.approx((0, 3 / (1000 * unit)))
+    assert found["cost_rate"] == pytest.approx((1 / unit, 5 * 3 / (1000 * unit)))
 
 
 def test_the_seed_fixes_every_digit_whatever_else_is_asked():

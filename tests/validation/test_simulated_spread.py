@@ -10,13 +10,13 @@ from renewal import InputError, Result
 from renewal.validation import simulate
 from renewal.validation._build import law
 from renewal.validation._cases import AGE, RENEWALS, REPAIR, UNITS
-from renewal.validation._tally import estimate, merge, summarise_spread
+from renewal.validation._tally import merge, summarise
 
 POISSON = RENEWALS.replace(lifetime=law("exponential", rate=1), time=[4, 30])
 
 
 def pooled(batches, percent=None):
-    return estimate(reduce(merge, (summarise_spread(batch, percent) for batch in batches)))
+    return reduce(merge, (summarise(batch, percent or "deviation") for batch in batches)).estimate()
 
 
 def assert_near(found, exact):

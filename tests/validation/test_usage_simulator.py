@@ -42,7 +42,8 @@ def test_each_cost_term_alone(policy, health, usage):
         found = simulate(MODEL.replace(policy=policy, costs=Costs(**{term: 1})), paths=10_000)
         slack = 3 * SIMPSON_ERROR if term == "downtime" else 1e-12
         for name, expected in (("cost", amount), ("cost_rate", amount / 6)):
-            assert abs(found[name].value - expected) <= 4.5 * found[name].error + slack, term
+            value, error = found._as_seen[name]
+            assert abs(value - expected) <= 4.5 * error + slack, term
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,8 @@ def simulated_references(model: Model, names: Collection[str]) -> dict[str, Resu
         if not wanted or paths < _FEWEST_PATHS:
             continue
         seed = zlib.crc32(repr(model).encode())
-        for name, (mean, error) in simulate(model, paths=paths, seed=seed, results=wanted).items():
+        seen = simulate(model, paths=paths, seed=seed, results=wanted)._as_seen
+        for name, (mean, error) in seen.items():
             if name.endswith("mttf") and not error < _MOST_RELATIVE_ERROR * mean:
                 continue
             unseen = UNSEEN_EVENTS / (paths * experiment.share) * _event(model, name, mean)

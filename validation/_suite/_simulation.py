@@ -54,7 +54,7 @@ def _compare(case: Case, paths: int, seed: int) -> Iterator[Check]:
     tails = _tails(case, solution, paths, seed + 1) if case.tail else {}
     for name, found in solution.items():
         if name in simulation:
-            yield direct(name, found, simulation[name], name in solution.sampled, paths)
+            yield direct(name, found, simulation._as_seen[name], name in solution.sampled, paths)
         elif name in tails:
             yield statistical(name, found, tails[name], "through the tail of the simulated R(t)")
         elif case.main and name in DENSITIES:

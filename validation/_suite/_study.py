@@ -46,7 +46,7 @@ def _simulated(model: Model, paths: int, seed: int) -> Iterator[Check]:
     note = "; ".join(note for note in simulation.notes if not note.startswith("every sample"))
     for title, name, index in _numbers(solution):
         if name in simulation:
-            found, simulated = (_at(one[name], index) for one in (solution, simulation))
+            found, simulated = (_at(one[name], index) for one in (solution, simulation._as_seen))
             check = direct(title, found, simulated, name in solution.sampled, paths)
             yield check._replace(note=check.note or note)
 

@@ -1,12 +1,12 @@
-"""Discounting along a path, and present values from paths that outlast it."""
+"""Present values, from paths that outlast the discounting."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from renewal.validation.simulators import Experiment, Omitted, Samples
+from renewal.validation.simulators.stepping import left_out
 
 RESULTS = ("present_cost", "equivalent_cost_rate")
 
@@ -18,21 +18,17 @@ _EVENTS_PER_PATH = 1_000
 _LONGEST_TIME = 1e300
 
 
-def spread_over(rate: float, begin: Any, span: Any) -> Any:
-    """The value at time 0 of paying 1 per unit of time, from `begin` for `span`."""
-    return np.exp(-rate * begin) * -np.expm1(-rate * span) / rate if rate else span
-
-
 def for_ever(rate: float, until: Callable[[float], Experiment | None]) -> Experiment:
     """The present cost, given the experiment that samples `discounted_cost` up to any one time."""
     if rate == 0:
-        return _left_out("at discount_rate = 0 a path would have no end. Use cost_rate")
+        return left_out(RESULTS, "at discount_rate = 0 a path would have no end. Use cost_rate")
     if (paths := until(min(_FOLDS / rate, _LONGEST_TIME))) is None:
-        return _left_out("this model's simulator gives no discounted_cost")
+        return left_out(RESULTS, "this model's simulator gives no discounted_cost")
     if rate * _LONGEST_TIME < _FOLDS or not paths.events <= _MOST_EVENTS:
-        return _left_out(
+        return left_out(
+            RESULTS,
             f"at discount_rate = {rate:g} a path needs over {_MOST_EVENTS:.0e} events to outlast "
-            "the discounting. Use solve, or cost_rate"
+            "the discounting. Use solve, or cost_rate",
         )
     return Experiment(
         RESULTS,
@@ -49,11 +45,3 @@ def _sample(paths: Callable, rate: float, rng: np.random.Generator, count: int) 
     cost = paths(rng, count)["discounted_cost"]
     equivalent = cost if isinstance(cost, Omitted) else rate * cost
     return dict(zip(RESULTS, (cost, equivalent), strict=True))
-
-
-def _left_out(reason: str) -> Experiment:
-    return Experiment(RESULTS, partial(_omit, Omitted(reason)))
-
-
-def _omit(omitted: Omitted, rng: np.random.Generator, count: int) -> Samples:
-    return dict.fromkeys(RESULTS, omitted)

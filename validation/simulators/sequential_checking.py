@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from renewal.laws import Fixed, Law
-from renewal.models.sequential_checking import SequentialChecking
-from renewal.validation.simulators import Derived, Experiment, Omitted, Samples, ratio
+from renewal.validation.simulators import Derived, Experiment, Omitted, Samples, ratio, stepping
 from renewal.validation.simulators.durations import SLACK, draw_each, events_until
 
 _AT_TIME = ("reliability", "failure_probability", "failure_rate", "unmaintained_reliability")
@@ -21,6 +20,7 @@ _MOST_PILOT_EVENTS = 20_000
 _MOST_EVENTS = 500_000
 _EVENTS_PER_PATH = 100
 _NEVER: Any = 1e300
+_TOO_LONG = f"a life can take over {_MOST_PILOT_EVENTS} events, too many to simulate it whole"
 _NO_TIMES = np.zeros(0)
 
 
@@ -48,7 +48,7 @@ class _Lives(NamedTuple):
     followed: np.ndarray  # to its failure, or for as long as it was
 
 
-def experiments(model: SequentialChecking) -> Iterator[Experiment]:
+def experiments(model: Any) -> Iterator[Experiment]:
     """Paths up to `time`, and whole lives with and without maintenance."""
     system = _system(model)
     alone = system._replace(inspection=(Fixed(_NEVER),))
@@ -66,7 +66,7 @@ def experiments(model: SequentialChecking) -> Iterator[Experiment]:
     yield _whole_lives(_UNMAINTAINED, alone)
 
 
-def _system(model: SequentialChecking) -> _System:
+def _system(model: Any) -> _System:
     generator, restart = np.asarray(model.generator), np.asarray(model.restart)
     leaving = -generator.diagonal()
     hazard = np.maximum(-generator.sum(axis=1), 0.0)
@@ -157,7 +157,7 @@ def _whole_lives(names: tuple[str, ...], system: _System) -> Experiment:
     # The pilot only sets how many lives are drawn, so it adds no bias.
     pilot = _live(system, np.random.default_rng(0), _PILOT_LIVES, np.inf, _MOST_PILOT_EVENTS)
     if np.isinf(pilot.failure).any():
-        return Experiment(names, partial(_too_long, names))
+        return stepping.left_out((*names, _LIFE), _TOO_LONG)._replace(results=names)
     share = min(1.0, _EVENTS_PER_PATH / pilot.events)
     sample = partial(_sample_lives, names, system, _longest_life(system))
     return Experiment(names, sample, pilot.events, share=share)
@@ -180,15 +180,10 @@ def _sample_lives(
 ) -> Samples:
     lives = _live(system, rng, count, np.inf, _MOST_EVENTS)
     if np.isinf(lives.failure).any():
-        return _too_long(names, rng, count)
+        return dict.fromkeys((*names, _LIFE), Omitted(_TOO_LONG))
     rates = [
         ratio(counts, lives.failure)._replace(unseen=(unseen, rare[0]))
         for counts, unseen in zip((lives.inspections, lives.maintenances), rare[1:], strict=True)
     ]
     means = zip(names, [Derived(None, (lives.failure,), rare[:1]), *rates], strict=False)
     return dict(means) | {_LIFE: lives.failure}
-
-
-def _too_long(names: tuple[str, ...], rng: np.random.Generator, count: int) -> Samples:
-    reason = f"a life can take over {_MOST_PILOT_EVENTS} events, too many to simulate it whole"
-    return dict.fromkeys((*names, _LIFE), Omitted(reason))

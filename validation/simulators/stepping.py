@@ -5,7 +5,7 @@ keeps their accounts up to each time, and finds long-run results from cycles whe
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,6 @@ from renewal.validation.simulators.durations import SLACK
 
 # Before the name of a source, this names an event that stands for its integral over a step.
 INTEGRAL = "integral of "
-_STEPS = "steps taken"
 _PILOT_PATHS, _PILOT_STEPS = 64, 300
 # Without a state that all paths return to, a path takes this many steps after as many as the pilot.
 _LONG_PATH = 2_000
@@ -72,14 +71,14 @@ class Policy(NamedTuple):
         ``step(rng, states)`` draws a `Step`.
     at_time, long_run
         The names of results. The second maps each to the amount or the value that it averages.
-        "availability", "unavailability", "downtime" and "reliability" need not be in a step.
+        "availability", "reliability", their complements and "downtime" need not be in a step.
     """
 
     model: Any
     begin: Callable[[np.random.Generator, np.ndarray], np.ndarray]
     step: Callable[[np.random.Generator, np.ndarray], Step]
     at_time: tuple[str, ...]
-    long_run: Mapping[str, str]
+    long_run: Mapping[str, str] = {}
     can_fail: bool = True
     until_failure: tuple[str, ...] = ()
     renewals: str | None = None  # the amount that counts them, if not every step is one
@@ -91,19 +90,12 @@ def experiments(policy: Policy) -> Iterator[Experiment]:
     model, starts = policy.model, np.size(policy.model.start)
     pilot = _Pilot.of(policy)
     if model.time is not None:
-        horizon, discounts = float(model.time.max()), policy.discount_rate is not None
-        yield Experiment(
-            (*policy.at_time, *["discounted_cost"] * (discounts and "cost" in policy.at_time)),
-            partial(_paths, policy),
-            events=starts * (1 + horizon / max(pilot.duration, 1e-300)),
-            cause=f"time = {horizon:g}",
-            width=starts * model.time.size,
-            on_request=("renewals",),
-        )
+        events = starts * (1 + float(model.time.max()) / max(pilot.duration, 1e-300))
+        yield up_to_time(model, policy.at_time, partial(paths, policy), events)
     if policy.long_run:
-        is_cyclic = pilot.home is not None
-        steps = pilot.cycle if is_cyclic else _LONG_PATH
-        sample = partial(_cycles, policy, pilot.home) if is_cyclic else partial(_long_paths, policy)
+        steps, sample = pilot.cycle, partial(_cycles, policy, pilot.home)
+        if pilot.home is None:
+            steps, sample = _LONG_PATH, partial(_long_paths, policy, _LONG_PATH * pilot.duration)
         share = min(1.0, _STEPS_PER_PATH / steps / starts)
         yield Experiment(tuple(policy.long_run), sample, events=steps, share=share)
     if policy.can_fail:
@@ -117,6 +109,48 @@ def experiments(policy: Policy) -> Iterator[Experiment]:
         yield Experiment(("mttf",), sample, steps, width=tries * starts, share=share)
 
 
+def up_to_time(model: Any, names: tuple[str, ...], sample: Callable, events: float) -> Experiment:
+    """The experiment of paths up to the model's `time`."""
+    if "cost" in names and getattr(model, "discount_rate", None) is not None:
+        names = (*names, "discounted_cost")
+    width = model.time.size * np.size(getattr(model, "start", None))
+    cause = f"time = {model.time.max():g}"
+    return Experiment(names, sample, events, cause, width, on_request=("renewals",))
+
+
+def left_out(names: tuple[str, ...], reason: str) -> Experiment:
+    """An experiment that cannot be made."""
+    return Experiment(names, partial(_omit, dict.fromkeys(names, Omitted(reason))))
+
+
+def _omit(omitted: Samples, rng: np.random.Generator, count: int) -> Samples:
+    return omitted
+
+
+def spread_over(rate: Any, begin: Any, span: Any) -> Any:
+    """The value at time 0 of paying 1 per unit of time, from `begin` for `span`."""
+    return np.exp(-rate * begin) * -np.expm1(-rate * span) / rate if rate else span
+
+
+def summed(
+    step: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, Sequence]],
+    state: np.ndarray,
+    most: int,
+) -> np.ndarray | None:
+    """Each amount's sum for each path, or None if one takes over `most` steps.
+
+    `step` gives the next states, which paths go on, and the amounts.
+    """
+    state, going, amounts = step(state)
+    rows, totals = np.arange(len(state)), np.array(amounts, float)
+    for _ in range(most):
+        if not (rows := rows[going]).size:
+            return totals
+        state, going, amounts = step(state[going])
+        totals[:, rows] += amounts
+    return None
+
+
 class _Pilot(NamedTuple):
     """A short run: the mean step, the failures, and a state that all paths return to, if any.
 
@@ -127,7 +161,7 @@ class _Pilot(NamedTuple):
     failures: float
     home: Any
     cycle: float
-    first_life: float = np.inf
+    first_life: float
 
     @classmethod
     def of(cls, policy: Policy) -> "_Pilot":
@@ -161,94 +195,128 @@ def _median_life(failures: list[np.ndarray]) -> float:
     return np.argmax(is_past) + 1.0 if is_past.any() else np.inf
 
 
-def _column(value: Any, count: int) -> np.ndarray:
-    return np.broadcast_to(np.asarray(value, float), count)[:, None]
+def _booked(
+    step: Step, rows: Any, lasted: Any, is_over: Any = 1.0, rate: Any = None, clock: Any = 0.0
+) -> dict[str, Any]:
+    """What some rows of a step add in the time that they have lasted since `clock`."""
+    amounts, down = (step.paid, step.running, step.while_down), 0.0
+    if np.ndim(step.down_from) or step.down_from < np.inf:
+        down = np.maximum(lasted - _of(step.down_from, rows), 0.0)
+    totals: dict[str, Any] = {}
+    for kind, weight in zip(amounts, (is_over, lasted, down), strict=True):
+        for name, amount in kind.items():
+            totals[name] = totals.get(name, 0.0) + _of(amount, rows) * weight
+    if rate is not None and "cost" in totals:
+        worths = (
+            lambda: is_over * np.exp(-rate * (clock + lasted)),
+            lambda: spread_over(rate, clock, lasted),
+            lambda: spread_over(rate, clock + (lasted - down), down),
+        )
+        pairs = (
+            (kind, worth) for kind, worth in zip(amounts, worths, strict=True) if "cost" in kind
+        )
+        totals["discounted_cost"] = sum(_of(kind["cost"], rows) * worth() for kind, worth in pairs)
+    return {"downtime": down, "renewals": is_over} | totals
 
 
-def _worth(rate: float, begin: Any, end: Any) -> Any:
-    """The value at time 0 of 1 per unit of time from one time to another."""
-    return np.exp(-rate * begin) * -np.expm1(-rate * (end - begin)) / rate if rate else end - begin
+def _of(value: Any, rows: Any) -> Any:
+    return value[rows] if getattr(value, "ndim", 0) else value
 
 
-def _booked(step: Step, left: np.ndarray, slack: Any, rate: float) -> dict[str, np.ndarray]:
-    """What a step adds within the time that is left, valued at its beginning."""
-    count = len(step.duration)
-    duration, down_from = (_column(one, count) for one in (step.duration, step.down_from))
-    lasted = np.clip(left, 0.0, duration)
-    down = _worth(rate, np.minimum(down_from, lasted), lasted)
-    totals: dict[str, Any] = defaultdict(float)
-    ending = [(name, step.duration, amount) for name, amount in step.paid.items()]
-    for name, time, amount in [*ending, (_STEPS, step.duration, 1.0), *step.events]:
-        due = _column(time, count)
-        worth = np.exp(-rate * np.where(due < np.inf, due, 0.0))
-        totals[name] += np.where(due <= left + slack, _column(amount, count) * worth, 0.0)
-    for rates, time in ((step.running, _worth(rate, 0.0, lasted)), (step.while_down, down)):
-        for name, amount in rates.items():
-            totals[name] += _column(amount, count) * time
-    return {"downtime": down, **totals}
+def paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples:
+    """Each path carries the sums of its whole steps, and is read in the step that holds a time."""
+    model, rate = policy.model, policy.discount_rate
+    times, starts = np.ravel(model.time), np.size(model.start)
+    seen, size = SLACK * times[None, :], count * starts
+    state = policy.begin(rng, np.arange(size) % starts)
+    rows, (clock, lost), failure = np.arange(size), np.zeros((2, size)), np.full(size, np.inf)
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((size, times.size)))
+    renewals = policy.renewals or "renewals"
+    names = dict.fromkeys([*policy.at_time, renewals, *["discounted_cost"] * (rate is not None)])
+    sums: dict[str, Any] = {}
 
+    def counted(amounts: Mapping[str, Any], at: Any, before: Mapping[str, Any]) -> dict[str, Any]:
+        found = {name: _of(value, at) for name, value in before.items()}
+        for name, value in ((name, amounts[name]) for name in names if name in amounts):
+            if name in policy.until_failure:
+                value = (value.T * (failure[rows[at]] == np.inf)).T
+            found[name] = found[name] + value if name in found else value
+        return found
 
-def _paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples:
-    model = policy.model
-    times, starts = np.ravel(model.time)[None, :], np.size(model.start)
-    slack, rate = (SLACK - 1) * times, policy.discount_rate
-    state = policy.begin(rng, np.arange(count * starts) % starts)
-    rows, clock, failure = np.arange(len(state)), np.zeros(len(state)), np.full(len(state), np.inf)
-    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((count * starts, times.size)))
     while rows.size:
-        step, left = policy.step(rng, state), times - clock[:, None]
-        during = (left + slack >= 0) & (left + slack < step.duration[:, None])
-        is_down = left + slack >= _column(step.down_from, len(rows))
-        found = {"availability": during & ~is_down} | _booked(step, left, slack, 0.0)
-        found |= {name: during * _column(value, len(rows)) for name, value in step.held.items()}
-        for name, values in (step.sources(left) if step.sources else {}).items():
-            found[name] = found.get(name, 0.0) + np.where(left + slack >= 0, values, 0.0)
-        if rate is not None and "cost" in found:
-            cost = _booked(step, left, slack, float(rate))["cost"]
-            found["discounted_cost"] = np.exp(-rate * clock)[:, None] * cost
-        for name, values in found.items():
-            counts = failure[rows, None] == np.inf if name in policy.until_failure else 1.0
-            totals[name][rows] += values * counts
-        failure[rows] = np.minimum(failure[rows], clock + step.failure)
-        clock = clock + step.duration
-        going = (clock <= SLACK * times.max()) & ~np.isnan(step.state[:, 0])
-        rows, clock, state = rows[going], clock[going], step.state[going]
-    totals.setdefault("reliability", 1.0 * (failure[:, None] > SLACK * times))
-    totals.setdefault("renewals", totals[policy.renewals or _STEPS])
+        step = policy.step(rng, state)
+        end, stops = clock + (step.duration + lost), np.isnan(step.state[:, 0])
+        until = np.where(stops, np.inf, end)
+        if (inside := np.flatnonzero((clock[:, None] <= seen) & (seen < until[:, None]))).size:
+            at, mark = np.divmod(inside, times.size)
+            began, now = clock[at], seen[0, mark]
+            lasted, during = np.clip(times[mark] - began, 0.0, step.duration[at]), now < end[at]
+            is_down = began + _of(step.down_from, at) <= now
+            found = {"availability": during & ~is_down, "unavailability": during & is_down}
+            found |= _booked(step, at, lasted, 1.0 - during, rate, began)
+            found |= {name: during * _of(value, at) for name, value in step.held.items()}
+            place = rows[at] * times.size + mark
+            for name, value in counted(found, at, sums).items():
+                np.add.at(totals[name].ravel(), place, 1.0 * value)
+        # Events and sources may outlast their step, so they are entered at every time.
+        for amounts in _outlasting(step, clock, times, rate):
+            for name, value in counted(amounts, slice(None), {}).items():
+                totals[name][rows] += value
+        goes = (end <= seen.max()) & ~stops
+        going: Any = slice(None) if goes.all() else np.flatnonzero(goes)
+        began, duration = clock[going], step.duration[going]
+        whole = _booked(step, going, duration, 1.0, rate, began)
+        sums = counted(whole, going, sums)
+        fails = np.flatnonzero(np.broadcast_to(step.failure < np.inf, rows.size))
+        np.minimum.at(failure, rows[fails], clock[fails] + _of(step.failure, fails))
+        rows, clock, state = rows[going], end[going], step.state[going]
+        # What rounding took from the clock is put back, or a lattice of steps would drift.
+        lost = duration + lost[going] - (clock - began)
+    totals.setdefault("reliability", 1.0 * (failure[:, None] > seen))
+    totals.setdefault("failure_probability", 1.0 * (failure[:, None] <= seen))
     shape = (count, *np.shape(model.start), *np.shape(model.time))
-    return {name: totals[name].reshape(shape) for name in [*policy.at_time, *totals]}
+    samples = {name: totals[name].reshape(shape) for name in names}
+    return samples | {"renewals": samples[renewals]}
+
+
+def _outlasting(step: Step, clock: np.ndarray, times: np.ndarray, rate: Any) -> Iterator[dict]:
+    seen = SLACK * times[None, :]
+    for name, time, amount in step.events:
+        value = amount[:, None] * ((due := (clock + time)[:, None]) <= seen)
+        yield {name: value}
+        if rate is not None and name == "cost":
+            yield {"discounted_cost": value * np.exp(-rate * np.minimum(due, times.max()))}
+    for name, value in (
+        step.sources(times[None, :] - clock[:, None]) if step.sources else {}
+    ).items():
+        yield {name: np.where(clock[:, None] <= seen, value, 0.0)}
 
 
 def _whole(policy: Policy, step: Step) -> np.ndarray:
-    """For each path, the length of a step and then what it adds to each long-run result."""
-    count = len(step.duration)
-    totals = _booked(step, np.full((count, 1), 1e300), 0.0, 0.0)
-    length, down = step.duration[:, None], np.maximum(step.duration - step.down_from, 0.0)[:, None]
-    totals = {name.removeprefix(INTEGRAL): value for name, value in totals.items()}
-    for name, value in step.held.items():
-        totals[name] = totals.get(name, 0.0) + _column(value, count) * length
+    """The length of a step and then what it adds to each long-run result, with a column a path."""
+    length = step.duration
+    totals = _booked(step, slice(None), length)
+    down = np.maximum(length - step.down_from, 0.0)
+    held = ((name, value * length) for name, value in step.held.items())
+    for name, amount in [*held, *((n.removeprefix(INTEGRAL), a) for n, _, a in step.events)]:
+        totals[name] = totals.get(name, 0.0) + amount
     totals = {"availability": length - down, "unavailability": down} | totals
-    return np.hstack([length, *(totals.get(name, 0 * length) for name in policy.long_run.values())])
+    amounts = (totals.get(name, 0.0) for name in policy.long_run.values())
+    return np.array(np.broadcast_arrays(length, *amounts))
 
 
 def _cycles(policy: Policy, home: np.ndarray, rng: np.random.Generator, count: int) -> Samples:
-    state, rows = np.tile(home, (count, 1)), np.arange(count)
-    totals = np.zeros((count, 1 + len(policy.long_run)))
-    for _ in range(_MOST_STEPS):
+    def onward(state: np.ndarray) -> tuple:
         step = policy.step(rng, state)
-        totals[rows] += _whole(policy, step)
-        going = np.any(step.state != home[None, :], axis=1)
-        if not (rows := rows[going]).size:
-            columns = np.multiply.outer(totals.T, np.ones(np.shape(policy.model.start)))
-            return {
-                name: ratio(one, columns[0])
-                for name, one in zip(policy.long_run, columns[1:], strict=True)
-            }
-        state = step.state[going]
-    return dict.fromkeys(policy.long_run, Omitted(f"a cycle took over {_MOST_STEPS} steps"))
+        return step.state, np.any(step.state != home[None, :], axis=1), _whole(policy, step)
+
+    if (totals := summed(onward, np.tile(home, (count, 1)), _MOST_STEPS)) is None:
+        return dict.fromkeys(policy.long_run, Omitted(f"a cycle took over {_MOST_STEPS} steps"))
+    length, *amounts = np.multiply.outer(totals, np.ones(np.shape(policy.model.start)))
+    return {name: ratio(one, length) for name, one in zip(policy.long_run, amounts, strict=True)}
 
 
-def _long_paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples:
+def _long_paths(policy: Policy, span: float, rng: np.random.Generator, count: int) -> Samples:
     """Each path's own rates, since paths may settle in different classes of states."""
     starts = np.size(policy.model.start)
     state = policy.begin(rng, np.arange(count * starts) % starts)
@@ -260,16 +328,19 @@ def _long_paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples
             if np.isnan(state := step.state).any():
                 return dict.fromkeys(policy.long_run, Omitted("some paths come to an end"))
             if number >= 0:
-                parts[_PARTS * number // steps] += _whole(policy, step)
+                parts[_PARTS * number // steps] += _whole(policy, step).T
         halves = parts.reshape(2, -1, *parts.shape[1:]).sum(axis=1)
         whole, early, late = (one[:, 1:] / one[:, :1] for one in (halves.sum(axis=0), *halves))
         is_settled = _has_settled(parts[0], late, count, steps)
         # The first run in which a drift no longer shows still holds some of it.
         if is_settled and was_settled:
             # The jackknife takes out the bias of a ratio.
-            rates = (2 * whole - (early + late) / 2).T
-            shape = (-1, count, *np.shape(policy.model.start))
-            return dict(zip(policy.long_run, rates.reshape(shape), strict=True))
+            rates = (2 * whole - (early + late) / 2).T.reshape(
+                -1, count, *np.shape(policy.model.start)
+            )
+            # Over a typical span, so that the driver knows what one event would add.
+            pairs = zip(policy.long_run, rates, strict=True)
+            return {name: ratio(span * rate, np.full(rate.shape, span)) for name, rate in pairs}
         was_settled = is_settled
     reason = f"paths have not settled after {sum(lengths):,} steps"
     return dict.fromkeys(policy.long_run, Omitted(reason))

@@ -6,11 +6,10 @@ cycles of its own, and only the rate of stops relies on their being independent.
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from renewal.models.two_unit import TwoUnit
 from renewal.validation.simulators import Derived, Experiment, Samples, ratio
 from renewal.validation.simulators.present import for_ever
 
@@ -19,130 +18,81 @@ _LONGEST_COMMON_CYCLE = 500
 _INSPECTIONS_PER_PATH = 100
 
 
-class _Units(NamedTuple):
-    """Columns with one row per unit."""
-
-    rate: np.ndarray
-    failure_level: np.ndarray
-    limit: np.ndarray
-    preventive_cost: np.ndarray
-    corrective_cost: np.ndarray
-
-
-class _Cycles(NamedTuple):
-    length: np.ndarray
-    stops: np.ndarray
-    replacement_cost: np.ndarray
-    preventive: np.ndarray
-    corrective: np.ndarray
-
-
-def experiments(model: TwoUnit) -> Iterator[Experiment]:
+def experiments(model: Any) -> Iterator[Experiment]:
     """Renewal cycles of the system or of each unit, and long paths for the present cost."""
+    rate, _, limit, *_ = _units(model)
+    lives, joint = 1 + (rate * limit).ravel(), model.policy == "joint"
+    if joint or np.log(lives).sum() <= np.log(_LONGEST_COMMON_CYCLE):
+        sample, events = partial(_sample_system, model), lives.min() if joint else lives.prod()
+    else:
+        sample, events = partial(_sample_units, model), lives.sum()
+    share = min(1.0, _INSPECTIONS_PER_PATH / events)
+    yield Experiment(_RESULTS, sample, events, f"rate = {model.rate.tolist()}", len(lives), share)
+    if model.discount_rate is not None:
+        yield for_ever(
+            float(model.discount_rate),
+            lambda time: Experiment(
+                (), partial(_sample_paths, model, time), time, width=len(lives)
+            ),
+        )
+
+
+def _units(model: Any) -> np.ndarray:
+    """The rate, the failure level, the limit and the two prices, each as a column of units."""
     limit = model.failure_level if model.policy == "corrective" else model.threshold
     fields = model.rate, model.failure_level, limit, model.costs.preventive, model.costs.corrective
-    units = _Units(*np.array(np.broadcast_arrays(*map(np.asarray, fields)))[..., None])
-    setup, joint = float(model.costs.setup), model.policy == "joint"
-    lives = 1 + (units.rate * units.limit).ravel()
-    table = None if model.costs.by_action is None else np.asarray(model.costs.by_action)
-    if joint or np.log(lives).sum() <= np.log(_LONGEST_COMMON_CYCLE):
-        sample = partial(_sample_system, units, setup, table, joint)
-        inspections = lives.min() if joint else lives.prod()
-    else:
-        sample, inspections = partial(_sample_units, units, setup, table), lives.sum()
-    yield Experiment(
-        _RESULTS,
-        sample,
-        events=inspections,
-        cause=f"rate = {model.rate.tolist()}",
-        width=len(lives),
-        share=min(1.0, _INSPECTIONS_PER_PATH / inspections),
-    )
-    if model.discount_rate is not None:
-        rate = float(model.discount_rate)
-        path = partial(_sample_paths, units, setup, table, joint, rate)
-        yield for_ever(
-            rate, lambda time: Experiment((), partial(path, time), events=time, width=len(lives))
-        )
+    return np.array(np.broadcast_arrays(*fields))[..., None]
 
 
-def _sample_paths(
-    units: _Units,
-    setup: float,
-    table: np.ndarray | None,
-    joint: bool,
-    rate: float,
-    time: float,
-    rng: np.random.Generator,
-    count: int,
-) -> Samples:
-    """The discounted cost from all new, up to `time` after the first inspection."""
-    wear, paid = np.zeros((len(units.rate), count)), np.zeros(count)
-    for inspection in range(1, int(time) + 2):
-        wear += rng.standard_exponential(wear.shape) / units.rate
-        passed, failed = wear >= units.limit, wear >= units.failure_level
-        stopped = passed.any(axis=0)
-        replaced = passed | (stopped & joint)
-        spared = replaced & ~failed
-        costs = spared * units.preventive_cost + failed * units.corrective_cost
-        cost = (
-            setup * stopped + costs.sum(axis=0) if table is None else table[*(spared + 2 * failed)]
-        )
-        paid += np.exp(-rate * inspection) * cost
-        wear[replaced] = 0.0
-    return {"discounted_cost": paid}
+def _played(
+    model: Any, rng: np.random.Generator, count: int, units: Any = None, time: float = np.inf
+) -> np.ndarray:
+    """The length, cost, stops and the two kinds of replacement, until all units are new.
 
-
-def _cycles(
-    units: _Units, table: np.ndarray | None, joint: bool, rng: np.random.Generator, count: int
-) -> _Cycles:
-    cycles = _Cycles(*np.zeros((len(_Cycles._fields), count)))
-    rows, wear, inspections = np.arange(count), np.zeros((len(units.rate), count)), 0
-    while len(rows):
-        inspections += 1
-        wear += rng.standard_exponential(wear.shape) / units.rate
-        stopped = np.flatnonzero((wear >= units.limit).any(axis=0))
-        if not len(stopped):
-            continue
-        found, at = wear[:, stopped], rows[stopped]
-        replaced = (found >= units.limit) | joint
-        failed = found >= units.failure_level
-        spared = replaced & ~failed
-        costs = spared * units.preventive_cost + failed * units.corrective_cost
-        cycles.length[at] = inspections
-        cycles.stops[at] += 1
-        cycles.replacement_cost[at] += costs.sum(axis=0)
+    With a time, paths go on up to it instead, and their cost is discounted. Given `units` are
+    taken out of the system, and pay nothing for its stops.
+    """
+    setup, table = (model.costs.setup, model.costs.by_action) if units is None else (0.0, None)
+    rate, level, limit, preventive, corrective = _units(model) if units is None else units
+    discount = model.discount_rate if time < np.inf else 0.0
+    totals, rows, wear = np.zeros((5, count)), np.arange(count), np.zeros((len(rate), count))
+    inspection = 0
+    while len(rows) and inspection <= time:
+        inspection += 1
+        worth = np.exp(-discount * inspection)
+        wear += rng.standard_exponential(wear.shape) / rate
+        stops = (passed := wear >= limit).any(axis=0)
         if table is not None:
-            cycles.replacement_cost[at] += table[*(spared + 2 * failed)]
-        cycles.preventive[at] += spared.sum(axis=0)
-        cycles.corrective[at] += failed.sum(axis=0)
-        wear[:, stopped] = np.where(replaced, 0.0, found)
-        renewed = stopped[replaced.all(axis=0)]
-        rows, wear = np.delete(rows, renewed), np.delete(wear, renewed, axis=1)
-    if table is not None:
-        cycles.replacement_cost[:] += table[0, 0] * (cycles.length - cycles.stops)
-    return cycles
+            totals[1, rows[~stops]] += worth * table[0, 0]
+        if not len(stopped := np.flatnonzero(stops)):
+            continue
+        failed, at = wear.take(stopped, axis=1) >= level, rows.take(stopped)
+        replaced = passed.take(stopped, axis=1) | (joint := model.policy == "joint")
+        spared = replaced & ~failed
+        cost = setup + np.sum(spared * preventive + failed * corrective, axis=0)
+        totals[1][at] += worth * (cost if table is None else table[*(spared + 2 * failed)])
+        wear *= ~(stops if joint else passed)
+        if time == np.inf:
+            totals[0, at] = inspection
+            totals[2:, at] += [np.ones(len(at)), spared.sum(axis=0), failed.sum(axis=0)]
+            renewed = stopped[replaced.all(axis=0)]
+            rows, wear = np.delete(rows, renewed), np.delete(wear, renewed, axis=1)
+    return totals
 
 
-def _sample_system(
-    units: _Units,
-    setup: float,
-    table: np.ndarray | None,
-    joint: bool,
-    rng: np.random.Generator,
-    count: int,
-) -> Samples:
-    length, stops, cost, preventive, corrective = _cycles(units, table, joint, rng, count)
-    totals = (setup * stops + cost, stops, preventive, corrective)
+def _sample_paths(model: Any, time: float, rng: np.random.Generator, count: int) -> Samples:
+    return {"discounted_cost": _played(model, rng, count, time=time)[1]}
+
+
+def _sample_system(model: Any, rng: np.random.Generator, count: int) -> Samples:
+    length, *totals = _played(model, rng, count)
     return {name: ratio(total, length) for name, total in zip(_RESULTS, totals, strict=True)}
 
 
-def _sample_units(
-    units: _Units, setup: float, table: np.ndarray | None, rng: np.random.Generator, count: int
-) -> Samples:
-    alone = (_Units(*(column[[i]] for column in units)) for i in range(len(units.rate)))
-    cycles = [_cycles(unit, None, False, rng, count) for unit in alone]
-    lengths, _, costs, preventive, corrective = zip(*cycles, strict=True)
+def _sample_units(model: Any, rng: np.random.Generator, count: int) -> Samples:
+    cycles = [_played(model, rng, count, unit[:, None]) for unit in _units(model).swapaxes(0, 1)]
+    lengths, costs, _, preventive, corrective = zip(*cycles, strict=True)
+    setup, table = model.costs.setup, model.costs.by_action
     values = (
         Derived(partial(_system_rate, setup), (*costs, *lengths))
         if table is None

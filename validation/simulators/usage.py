@@ -6,48 +6,35 @@ independent long paths, each after a burn-in.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from renewal.validation.simulators import Experiment, Samples
 from renewal.validation.simulators.gamma_paths import passage_within
-from renewal.validation.simulators.present import spread_over
+from renewal.validation.simulators.stepping import spread_over, up_to_time
 
-if TYPE_CHECKING:
-    from renewal.models.usage import Usage
-
-_AT_TIME = (
-    "cost",
-    "preventive_replacements",
-    "corrective_replacements",
-    "health_inspections",
-    "usage_inspections",
-    "downtime",
-)
-_LONG_RUN = (
-    "cost_rate",
-    "preventive_replacement_rate",
-    "corrective_replacement_rate",
-    "health_inspection_rate",
-    "usage_inspection_rate",
-    "long_run_unavailability",
-    "long_run_availability",
+# Each amount's price, its name at a time, and its name in the long run.
+_AMOUNTS = (
+    ("preventive", "preventive_replacements", "preventive_replacement_rate"),
+    ("corrective", "corrective_replacements", "corrective_replacement_rate"),
+    ("health_inspection", "health_inspections", "health_inspection_rate"),
+    ("usage_inspection", "usage_inspections", "usage_inspection_rate"),
+    ("downtime", "downtime", "long_run_unavailability"),
 )
 _PREVENTIVE, _CORRECTIVE, _HEALTH, _USAGE, _DOWNTIME = range(5)
+_AT_TIME = ("cost", *(names[1] for names in _AMOUNTS))
+_LONG_RUN = ("cost_rate", *(names[2] for names in _AMOUNTS), "long_run_availability")
 
 _SAME_INSTANT = 1e-9
 _BURN_IN_LIVES = 8
 _BURN_IN_RELAXATIONS = 10
 _WINDOW_PER_BURN_IN = 3
 
-# Called with paths, the start and the end of their lives, and those lives' amounts.
-_Report = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 
-
-def experiments(model: "Usage") -> Iterator[Experiment]:
+def experiments(model: Any) -> Iterator[Experiment]:
     """Paths up to `time`, and long paths for the rates."""
     # To UBM the ages are settings, as thresholds are to the others.
     ages = None
@@ -56,151 +43,85 @@ def experiments(model: "Usage") -> Iterator[Experiment]:
         ages = np.asarray(model.ages)
     per_step = 1.0 if ages is None else max(1.0, 1 / ages.min())
     if model.time is not None:
-        horizon = float(np.max(model.time))
-        yield Experiment(
-            _AT_TIME if model.discount_rate is None else (*_AT_TIME, "discounted_cost"),
-            partial(_totals, model, ages),
-            events=horizon * per_step,
-            cause=f"time = {horizon:g}",
-            width=np.size(model.time),
-            on_request=("renewals",),
-        )
-    lives = _lives(model, ages)
+        events = float(model.time.max()) * per_step
+        yield up_to_time(model, _AT_TIME, partial(_totals, model, ages), events)
+    # Roughly how long a life lasts in each profile.
+    level = np.max(model.threshold) * model.wear.inverse_scale
+    lives = (level + 1) / _shapes(model) + np.max(model.period) if ages is None else ages
     relaxation = _relaxation(model)
     burn_in = math.ceil(_BURN_IN_LIVES * lives.max() + _BURN_IN_RELAXATIONS * relaxation)
     clock = int(model.usage_period if model.policy == "hubm2" else np.max(model.period))
     burn_in = max(burn_in, _BURN_IN_LIVES * clock)
     window = clock * math.ceil(_WINDOW_PER_BURN_IN * burn_in / clock)
-    yield Experiment(
-        _LONG_RUN,
-        partial(_rates, model, ages, burn_in, burn_in + window),
-        events=(burn_in + window) * per_step,
-        cause=(
-            f"transition, which takes {relaxation:.3g} steps to settle,"
-            if relaxation > lives.max()
-            else f"a life of {lives.max():.3g} steps"
-        ),
-        share=min(1.0, lives.mean() / window),
-    )
+    cause = f"a life of {lives.max():.3g} steps"
+    if relaxation > lives.max():
+        cause = f"transition, which takes {relaxation:.3g} steps to settle,"
+    sample, events = partial(_rates, model, ages, burn_in, window), (burn_in + window) * per_step
+    yield Experiment(_LONG_RUN, sample, events, cause, share=min(1.0, lives.mean() / window))
 
 
-def _shapes(model: "Usage") -> np.ndarray:
+def _shapes(model: Any) -> np.ndarray:
     effect = np.zeros(len(model.transition)) if model.usage_effect is None else model.usage_effect
     return np.asarray(model.wear.shape) * np.exp(effect)
 
 
-def _lives(model: "Usage", ages: np.ndarray | None) -> np.ndarray:
-    """Roughly how long a life lasts in each profile."""
-    if ages is not None:
-        return ages
-    level = np.max(np.asarray(model.threshold)) * model.wear.inverse_scale
-    return np.asarray((level + 1) / _shapes(model) + np.max(model.period))
-
-
-def _relaxation(model: "Usage") -> float:
+def _relaxation(model: Any) -> float:
     """The steps in which the chain forgets a share 1 − 1/e of what it ever forgets."""
     if model.usage_after_replacement == "restart":
         return 0.0
-    chain = np.asarray(model.transition)
+    chain = model.transition
     gaps = 1 - abs(np.linalg.eigvals(chain / chain.sum(axis=1, keepdims=True)))
     return float(1 / gaps[gaps > 1e-13].min(initial=np.inf))
 
 
-def _with_cost(model: "Usage", amounts: np.ndarray) -> list[np.ndarray]:
-    costs = model.costs
-    prices = (
-        costs.preventive,
-        costs.corrective,
-        costs.health_inspection,
-        costs.usage_inspection,
-        costs.downtime,
-    )
-    return [np.tensordot(np.array(prices), amounts, 1), *amounts]
-
-
-def _totals(
-    model: "Usage", ages: np.ndarray | None, rng: np.random.Generator, count: int
-) -> Samples:
-    past = np.zeros((5, count))
-
-    def report(paths: np.ndarray, born: np.ndarray, end: np.ndarray, amounts: np.ndarray) -> None:
-        past[:, paths] += amounts
-
-    rate = None if model.discount_rate is None else float(model.discount_rate)
-    fleet = _Fleet(model, ages, rng, count, report, rate)
-    times = np.ravel(np.asarray(model.time))
-    totals, discounted = np.empty((2, 5, count, len(times)))
+def _totals(model: Any, ages: Any, rng: np.random.Generator, count: int) -> Samples:
+    fleet, times = _Fleet(model, ages, rng, count), np.ravel(model.time)
+    totals = np.empty((8, count, len(times)))
     for index in np.argsort(times):
         fleet.run_until(times[index])
-        totals[..., index] = past + fleet.amounts
-        totals[_USAGE, :, index] += fleet.clock_ticks
-        discounted[..., index] = fleet.discounted
-    form = (5, count, *np.shape(np.asarray(model.time)))
-    samples = dict(zip(_AT_TIME, _with_cost(model, totals.reshape(form)), strict=True))
-    samples["renewals"] = samples["preventive_replacements"] + samples["corrective_replacements"]
-    return samples | {"discounted_cost": _with_cost(model, discounted.reshape(form))[0]}
+        amounts = fleet.past + fleet.amounts
+        renewals = amounts[_PREVENTIVE] + amounts[_CORRECTIVE]
+        totals[..., index] = [fleet.prices @ amounts, *amounts, renewals, fleet.discounted]
+    names = (*_AT_TIME, "renewals", "discounted_cost")
+    return dict(zip(names, totals.reshape(8, count, *model.time.shape), strict=True))
 
 
 def _rates(
-    model: "Usage",
-    ages: np.ndarray | None,
-    opens: int,
-    closes: int,
-    rng: np.random.Generator,
-    count: int,
+    model: Any, ages: Any, burn_in: int, window: int, rng: np.random.Generator, count: int
 ) -> Samples:
-    totals = np.zeros((5, count))
-
-    # A life counts by the part of it in the window, so lives of regular length leave no bias.
-    def report(paths: np.ndarray, born: np.ndarray, end: np.ndarray, amounts: np.ndarray) -> None:
-        inside = end.clip(opens, closes) - born.clip(opens, closes)
-        totals[:, paths] += amounts * inside / (end - born)
-
-    fleet = _Fleet(model, ages, rng, count, report)
-    fleet.run_until(opens)
-    before = fleet.clock_ticks
-    fleet.run_until(closes)
-    totals[_USAGE] += fleet.clock_ticks - before
-    while fleet.born.min() < closes:
+    fleet = _Fleet(model, ages, rng, count, (burn_in, burn_in + window))
+    fleet.run_until(burn_in + window)
+    while fleet.born.min() < burn_in + window:
         fleet.run_until(fleet.step + 1)
-    rates = _with_cost(model, totals / (closes - opens))
-    return dict(zip(_LONG_RUN, [*rates, 1 - rates[-1]], strict=True))
+    rates = fleet.past / window
+    return dict(zip(_LONG_RUN, [fleet.prices @ rates, *rates, 1 - rates[-1]], strict=True))
 
 
 class _Fleet:
     """Independent systems that advance together.
 
-    `amounts` are those of the present lives. With a rate, `discounted` has all since time 0.
+    `amounts` are those of the present lives, and `past` all others. With a window, a life counts
+    by the part of it inside, so that lives of regular length leave no bias.
     """
 
     def __init__(
-        self,
-        model: "Usage",
-        ages: np.ndarray | None,
-        rng: np.random.Generator,
-        count: int,
-        report: _Report,
-        discount_rate: float | None = None,
+        self, model: Any, ages: Any, rng: np.random.Generator, count: int, window: Any = None
     ) -> None:
-        self.model, self.ages, self.rng, self.report = model, ages, rng, report
-        self.chain = np.asarray(model.transition)
-        self.restarts = model.usage_after_replacement == "restart"
-        self.shapes = _shapes(model)
-        self.rate = float(model.wear.inverse_scale)
+        self.model, self.ages, self.rng, self.window = model, ages, rng, window
+        self.chain, self.shapes = model.transition, _shapes(model)
+        self.prices = np.array([getattr(model.costs, names[0]) for names in _AMOUNTS])
+        self.discount_rate = None if window else model.discount_rate
         self.periods = np.broadcast_to(model.period, len(self.chain)).astype(int)
         self.clock = {"hubm2": model.usage_period, "ubm": model.period}.get(model.policy)
-        self.everyone = np.arange(count)
-        self.step = self.clock_ticks = 0
-        self.profile = np.full(count, int(model.start_profile))
-        self.seen = self.profile.copy()
+        self.step, self.everyone = 0, np.arange(count)
+        self.profile, self.seen = np.full((2, count), int(model.start_profile))
         self.now, self.born, self.wear, self.age_credit, self.seen_at = np.zeros((5, count))
-        self.amounts, self.discounted = np.zeros((2, 5, count))
-        self.discount_rate = discount_rate
+        self.amounts, self.past = np.zeros((2, 5, count))
+        self.discounted = np.zeros(count)
         self.next_inspection = self.periods[self.seen]
         self.planned = np.full(count, np.inf) if ages is None else ages[self.seen]
-        self.powers = np.array(
-            [np.linalg.matrix_power(self.chain, n) for n in range(self.periods[0] + 1)]
-        )
+        steps = range(self.periods[0] + 1)
+        self.powers = np.array([np.linalg.matrix_power(self.chain, n) for n in steps])
 
     def run_until(self, time: float) -> None:
         """Play everything up to `time`, included."""
@@ -225,10 +146,10 @@ class _Fleet:
         self._add_downtime(paths[failed], span[failed])
         working = ~failed & (span > 0)
         paths, span = paths[working], span[working]
-        shape = self.shapes[self.profile[paths]]
-        margin = (self.model.failure_level - self.wear[paths]) * self.rate
-        gain, crossing = passage_within(self.rng, shape * span, np.asarray(margin))
-        self.wear[paths] += gain / self.rate
+        shape, rate = self.shapes[self.profile[paths]], self.model.wear.inverse_scale
+        margin = (self.model.failure_level - self.wear[paths]) * rate
+        gain, crossing = passage_within(self.rng, shape * span, margin)
+        self.wear[paths] += gain / rate
         down = np.flatnonzero(crossing / shape < span)
         self._add_downtime(paths[down], span[down] - crossing[down] / shape[down])
 
@@ -236,21 +157,27 @@ class _Fleet:
         """These have been down for the last `span`."""
         self.amounts[_DOWNTIME, paths] += span
         if self.discount_rate is not None:
-            begin = self.now[paths] - span
-            self.discounted[_DOWNTIME, paths] += spread_over(self.discount_rate, begin, span)
+            worth = spread_over(self.discount_rate, self.now[paths] - span, span)
+            self.discounted[paths] += self.prices[_DOWNTIME] * worth
 
     def _count(self, kind: int | np.ndarray, paths: np.ndarray) -> None:
         self.amounts[kind, paths] += 1
         if self.discount_rate is not None:
-            self.discounted[kind, paths] += np.exp(-self.discount_rate * self.now[paths])
+            self.discounted[paths] += self.prices[kind] * np.exp(
+                -self.discount_rate * self.now[paths]
+            )
 
     def _replace(self, paths: np.ndarray) -> None:
         failed = self.wear[paths] >= self.model.failure_level
         self._count(np.where(failed, _CORRECTIVE, _PREVENTIVE), paths)
-        self.report(paths, self.born[paths], self.now[paths], self.amounts[:, paths])
+        life = np.array([self.born[paths], self.now[paths]])
+        share = (
+            np.diff(life.clip(*self.window), axis=0) / np.diff(life, axis=0) if self.window else 1
+        )
+        self.past[:, paths] += self.amounts[:, paths] * share
         self.born[paths] = self.now[paths]
         self.amounts[:, paths] = self.wear[paths] = self.age_credit[paths] = 0
-        if self.restarts:
+        if self.model.usage_after_replacement == "restart":
             self.profile[paths] = self.seen[paths] = 0
             self.seen_at[paths] = np.floor(self.now[paths] + _SAME_INSTANT)
         if self.ages is not None:
@@ -271,9 +198,9 @@ class _Fleet:
         self.next_inspection[paths] = self.step + self.periods[self.seen[paths]]
 
     def _inspect_usage(self) -> None:
-        self.clock_ticks += 1
+        self.past[_USAGE] += not self.window or self.window[0] < self.step <= self.window[1]
         if self.discount_rate is not None:
-            self.discounted[_USAGE] += math.exp(-self.discount_rate * self.step)
+            self.discounted += self.prices[_USAGE] * math.exp(-self.discount_rate * self.step)
         if self.ages is not None:
             self._revise_age(self.ages)
         self.seen, self.seen_at[:] = self.profile.copy(), self.step

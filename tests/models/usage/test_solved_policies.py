@@ -32,7 +32,7 @@ def values(model):
 
 def assert_agrees(found, simulated):
     assert list(found) == list(simulated)
-    for name, (value, error) in simulated.items():
+    for name, (value, error) in simulated._as_seen.items():
         assert np.all(abs(found[name] - value) <= 4.5 * error + 2e-5), name
 
 

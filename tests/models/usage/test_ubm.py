@@ -61,7 +61,7 @@ def test_the_age_is_the_mean_weighted_by_the_time_in_each_profile():
 def test_it_agrees_with_the_plain_simulator(changes):
     model = UBM.replace(changes)
     solution = solve(model)
-    for name, (value, error) in simulate(model, paths=20_000).items():
+    for name, (value, error) in simulate(model, paths=20_000)._as_seen.items():
         allowed = 4.5 * np.hypot(error, solution[name].error)
         assert np.all(abs(solution[name].value - value) <= allowed), name
 
