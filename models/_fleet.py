@@ -1,4 +1,4 @@
-"""Age replacement of units that are already in service, with discounting and deviations.
+"""Age replacement of any number of units at any number of times, where the law of a life is smooth.
 
 A unit of age x reaches the limit a after ℓ = a − x, so its cost V(x, t) jumps along t = ℓ, and no
 mesh in x follows that. Let U(x, t) be the cost if this first unit were run to failure instead. It
@@ -6,155 +6,162 @@ is smooth in x, and the two differ only if the unit lives to the limit:
 
     V(x, t) = U(x, t) + 1{t ≥ ℓ} e^(−δℓ) S(a) / S(x) · (V(a, t − ℓ) − U(a, t − ℓ)).
 
-So a fleet of any size needs U on a mesh of ages, and the last difference on a mesh of times.
+So a fleet of any size needs U on a mesh of ages, and the last difference on a mesh of times. Both
+are integrals of V(0, ·), which jumps and has a fractional power at each multiple of a. It is
+therefore tabulated period by period, on a mesh that is graded towards the start of each. No life
+lasts longer than a period, so the integrals may stop at the start of the period before: two
+periods make a *window*. With x = 0, the equation above gives each period from the last.
 """
 
 import dataclasses
-from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal import Grid, Process
-from renewal.blocks import Block, failed, life, working
-from renewal.kernels import Interval, Landing, Mesh, plan_time
+from renewal import Grid
+from renewal.kernels import Density, Flow, Mesh, gauss, linear_solve
 from renewal.laws import Law, Timing
-from renewal.models._lives import Lives, Sizes
-from renewal.operators import Operator, Values
-from renewal.parameters import number
+from renewal.models._lives import Sizes, count_graded, graded_edges
 
-# The difference is a fractional power of the time since each multiple of the age.
-_GRADED = np.array([0.0, 0.004, 0.03, 0.15])
-# The table is read just after each jump too, which takes shorter steps than a life asks for.
-_STEPS_PER_PERIOD = 6
-# The mesh of ages spans at least this share of a life.
+# Panels are graded down to this chance of failure, and once more on each level.
+_SMALL_CHANCE = 1e-3
+_PANELS_PER_RESOLUTION, _MOST_PANELS = 1.5, 32
+_MOST_NODES = 800
+# Below the graded panels a density is integrated on pieces that widen in the logarithm.
+_DEEPER = np.exp(-np.array([1.5, 3.5, 6.5, 11.0, 18.0]))
+# Times that differ by less than this share are one instant.
+_INSTANT = 1e-13
+# The slope in the age needs a mesh of some width, even if all units are new: this share of a life.
 _LEAST_SPAN = 0.1
+# What each kind of replacement adds to the two counts.
+_CORRECTIVE, _PREVENTIVE = np.eye(2)[:, None, :]
 
 
-class InService(Process):
-    """The policy from the age `start`. The first unit is replaced at the age `first_limit`."""
-
-    lifetime: Law
-    age: jax.Array = number(infinite=True)
-    first_limit: jax.Array = number(infinite=True)
-    costs: Any = None
-
-    def states(self) -> list[Any]:
-        if not self.start.ndim:
-            return [0.0, 0.0]
-        # The slope in the age needs a mesh of some width, even if all units are new.
-        life = jnp.minimum(self.lifetime.mean(), self.age)
-        oldest = jax.lax.stop_gradient(jnp.maximum(jnp.max(self.start), _LEAST_SPAN * life))
-        return [0.0, Interval(0.0, oldest, panels=4)]
-
-    def beginning(self) -> tuple[Any, Any]:
-        return self.start, np.ones((), int)
-
-    def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
-        limit = jnp.where(to.origin == 0, self.age, self.first_limit)
-        return life(self.lifetime, age=x, until=limit - x).outcomes(
-            working(cost=self.costs.preventive, preventive_replacements=1),
-            failed(cost=self.costs.corrective, corrective_replacements=1),
-        )
+def plan_fleet(model: Any, grid: Grid, life: Timing) -> Grid:
+    """The grid of one unit, with the sizes of the meshes."""
+    assert life.resolution is not None
+    horizon = 0.0 if model.time is None else float(np.max(model.time))
+    oldest = 0.0 if model.start is None else float(min(model.start.max(), model.age))
+    cycle = min(float(model.age), life.reach)
+    spans = np.array([min(cycle, horizon), oldest])
+    panels = np.clip(spans * _PANELS_PER_RESOLUTION / life.resolution, 1, _MOST_PANELS)
+    graded = count_graded(model.lifetime, np.max(spans / panels), _SMALL_CHANCE)
+    counts = horizon / cycle + 1e-6, *panels, graded
+    sizes = Sizes(grid.named(Sizes).iterate, *map(Grid.round_up, counts))
+    return dataclasses.replace(grid, sizes=sizes)
 
 
-def plan_fleet(horizon: float, age: float, life: Timing) -> Grid:
-    """Its first units run to failure, and its table reaches to the end of the last period."""
-    periods = Grid.round_up(horizon / age + 1e-6)
-    return plan_time(
-        1.02 * horizon + min(age, 1.01 * horizon),
-        resolution=min(life.resolution or age, age / _STEPS_PER_PERIOD),
-        reach=life.reach,
-        atoms=[age] * (age < life.reach),
-        sizes=Sizes(periods=periods),
-    )
+def fleet_fits(grid: Grid) -> bool:
+    """Whether the meshes are within the size limit."""
+    sizes = grid.named(Sizes)
+    return len(_shares(grid, max(sizes.time_panels, 1))) * _degree(grid) <= _MOST_NODES
 
 
-class Fleet(Lives):
-    """The operator of an `AgeReplacement`, from its start or its starts."""
-
-    def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
-        if np.ndim(self.model.start) and (periods := self.grid.named(Sizes).periods):
-            return _at_times(self.model, self.grid, names, rate, periods)
-        return self._each_alone(lambda unit: unit.totals(names, rate))
-
-    def rates(self, names: Collection[str], rate: Any = None) -> Values:
-        return self._for_ever(lambda units: units.rates(names, rate))
-
-    def variance(self, name: str, rate: Any = None) -> jax.Array:
-        return self._each_alone(lambda unit: unit.variance(name, rate))
-
-    def variance_rate(self, name: str, rate: Any) -> jax.Array:
-        return self._for_ever(lambda units: units.variance_rate(name, rate))
-
-    def _for_ever(self, ask: Callable[[Operator], Any]) -> Any:
-        """Such a cost is smooth in the age, unless the law has jumps."""
-        if np.ndim(self.model.start) and not _has_breaks(self.model.lifetime):
-            return ask(_process(self.model, _ages(self.model), time=None).operator(self.plain))
-        return self._each_alone(ask)
-
-    def _each_alone(self, ask: Callable[[Operator], Any]) -> Any:
-        def alone(age: Any) -> Any:
-            return ask(_process(self.model, age).operator(self.plain))
-
-        if np.ndim(start := self.model.start):
-            return jax.lax.map(alone, _ages(self.model))
-        return alone(np.zeros(()) if start is None else start)
+def mesh_of_ages(model: Any, grid: Grid, ages: jax.Array) -> Mesh:
+    """From 0 to the oldest unit."""
+    least = _LEAST_SPAN * jnp.minimum(model.lifetime.mean(), model.age)
+    oldest = jax.lax.stop_gradient(jnp.maximum(jnp.max(ages), least))
+    return Mesh(oldest * _shares(grid, grid.named(Sizes).age_panels), _degree(grid))
 
 
-def _ages(model: Any) -> jax.Array:
-    return jnp.where(model.start < model.age, model.start, model.age)
-
-
-def _has_breaks(law: Law) -> bool:
-    ends = (end for _, part in law.parts() for end in part.support())
-    return not all(isinstance(end, int | float) and end in (0, np.inf) for end in ends)
-
-
-def _process(model: Any, start: Any, **changes: Any) -> InService:
-    """The process of an `AgeReplacement`, from one age or a list."""
-    keys = {"first_limit": model.age, "time": model.time, "discount_rate": model.discount_rate}
-    return InService(model.lifetime, model.age, costs=model.costs, start=start, **keys | changes)
-
-
-def _at_times(model: Any, grid: Grid, names: Collection[str], rate: Any, periods: int) -> Values:
-    """Means at `time` for a list of starts. The times span at most `periods` of the age limit."""
-    times, plain = jnp.ravel(model.time), dataclasses.replace(grid, sizes=())
-    horizon = jax.lax.stop_gradient(jnp.max(times))
-    ages = _ages(model)
-    # A limit that no unit reaches by the horizon may as well be just out of reach.
-    far = jax.lax.stop_gradient(jnp.max(ages)) + 1.01 * horizon + 1e-300
+def fleet_counts(model: Any, grid: Grid, ages: jax.Array, rate: Any) -> jax.Array:
+    """The discounted replacements, by (corrective or preventive, unit, time)."""
+    law, sizes, times = model.lifetime, grid.named(Sizes), jnp.ravel(model.time)
+    in_age = mesh_of_ages(model, grid, ages)
+    oldest, horizon = in_age.edges[-1], jax.lax.stop_gradient(jnp.max(times))
+    longest = jnp.maximum(_longest(law), _longest(law.after(oldest)))
+    far = jnp.maximum(_longest(law), oldest + _longest(law.after(oldest)))
+    # A limit that no unit reaches needs only a finite stand-in.
     limit = jnp.where(model.age < far, model.age, far)
-    period = jnp.where(limit < 1.01 * horizon, limit, 1.01 * horizon + 1e-300)
-    within = Mesh(period * np.append(_GRADED, [0.35, 0.55, 0.78, 1 - 1e-9]), grid.order + 1)
-    table = (period * np.arange(periods)[:, None] + within.nodes[None, :]).ravel()
-    table = jnp.where(table < 1.02 * horizon + period, table, 0.0)
+    needed = jnp.minimum(jnp.where(horizon > 0, 1.01 * horizon, oldest), longest)
+    period = jnp.where(model.age < needed, model.age, needed)
+    shares = _shares(grid, sizes.time_panels)
+    # A panel of no width bridges the jump between the two periods. It is never read.
+    window = Mesh(period * np.append(shares, 1 + shares), _degree(grid))
+    graded = shares[1 : -grid.scaled(sizes.time_panels) or None]
+    knots = period * np.concatenate([[_INSTANT], shares[1] * _DEEPER, graded])
 
-    def solved(start: Any, time: jax.Array, first_limit: Any) -> dict[str, jax.Array]:
-        process = _process(model, start, time=time, first_limit=first_limit)
-        return process.operator(plain).totals(names, rate)
+    def spared(age: jax.Array) -> jax.Array:
+        logs = law.log_survival(limit) - law.log_survival(age) - rate * (limit - age)
+        return jnp.exp(logs) * (model.age < far)
 
-    uncut = solved(ages, times, jnp.inf)
-    replaced, kept = (solved(limit, table, first) for first in (limit, jnp.inf))
-    waits = limit - ages
-    reaches = jax.vmap(lambda x: model.lifetime.after(x).survival(limit - x))(ages)
-    reaches *= 1.0 if rate is None else jnp.exp(-rate * waits)
-    since = times[None, :] - waits[:, None]
-    whole = jnp.floor(since / period + 1e-12)
-    is_due, past = whole >= 0, jnp.maximum(since - whole * period, 0.0)
-    joined = Mesh(
-        (within.edges[None, :] + 2 * period * np.arange(periods)[:, None]).ravel(), within.degree
-    )
-    fits = jnp.where(horizon < periods * period, 1.0, jnp.nan)
+    def failures(ages: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Discounted chances by (age, point, piece), at places in the window before a time."""
+        edges = jnp.sort(jnp.append(knots, time - window.edges))
+        edges = jnp.clip(edges, knots[0], jnp.maximum(time, knots[0]))
+        runs, weights = (part.T[None] for part in gauss(edges, grid.order + 3, graded=True))
+        alive = law.log_survival(ages)
+        chances = weights * jnp.exp(
+            law.log_density(ages[:, None, None] + runs) - alive[:, None, None]
+        )
+        # What the rule misses lies in the very shortest runs, if the density is infinite at 0.
+        missed = -jnp.expm1(law.log_survival(ages + time) - alive) - chances.sum((1, 2))
+        chances += missed[:, None, None] * np.eye(1, runs.size).reshape(runs.shape)
+        return chances * jnp.exp(-rate * runs), time - runs[0]
 
-    def total(name: str) -> jax.Array:
-        gaps = (replaced[name] - kept[name]).reshape(periods, -1)
-        # The panels that bridge two periods are never read.
-        gaps = jnp.pad(gaps, ((0, 0), (0, within.degree - 1))).ravel()[: joined.size]
-        later = joined.look_up(gaps, 2 * period * whole.clip(0, periods - 1) + past)
-        value = uncut[name] + jnp.where(is_due, reaches[:, None] * later, 0.0)
-        return fits * value.reshape(len(ages), *np.shape(model.time))
+    ends = jnp.stack([jnp.zeros(()), limit])
+    rows = jax.vmap(lambda time: window.deposit_pieces(*failures(ends, time)), out_axes=1)
+    renewed, gaps = _windows(*rows(window.nodes), spared(0.0), window.degree, sizes.periods)
+    units = jnp.ravel(ages)
+    nodes, weights = (in_age.nodes, in_age.weights(ages)) if ages.ndim else (units, np.eye(1))
+    reaching = spared(units)
 
-    return {name: total(name) for name in names}
+    def at_time(time: jax.Array) -> jax.Array:
+        whole = jnp.floor(time / period * (1 + 10 * _INSTANT))
+        place, index = period + _from(0.0, time - whole * period, period), whole.astype(int)
+        chances, places = failures(nodes, place)
+        later = jax.vmap(window.look_up, (1, None))(renewed[index], places)
+        uncut = jnp.tensordot(later, chances, ((1, 2), (1, 2))) @ weights.T
+        due = _from(period, place - (limit - units), 10 * _INSTANT * horizon)
+        cut = jax.vmap(window.look_up, (1, None))(gaps[index], jnp.where(due > 0, due, 0.0))
+        total = uncut + jnp.where(due >= 0, reaching, 0.0)[None] * cut
+        return total * jnp.where(whole < sizes.periods, 1.0, jnp.nan)
+
+    by_time = jnp.moveaxis(jax.lax.map(at_time, times), 0, -1)
+    return by_time.reshape(2, *ages.shape, *np.shape(model.time))
+
+
+def _windows(
+    new: jax.Array, old: jax.Array, spared: jax.Array, degree: int, periods: int
+) -> tuple[jax.Array, jax.Array]:
+    """By (window, node, count): the counts from a failure on, and V(a, ·) − U(a, ·).
+
+    `new` and `old` are the matrices that give U(0, ·) and U(a, ·) from the first of these.
+    """
+    size = (len(new) - degree + 1) // 2
+    within = linear_solve(np.eye(size) - new[-size:, -size:], np.eye(size))
+
+    def advance(last: jax.Array, is_begun: jax.Array) -> tuple[jax.Array, tuple]:
+        def counted(now: jax.Array, kind: np.ndarray) -> jax.Array:
+            return jnp.vstack([last + is_begun * kind, np.zeros((degree - 1, 2)), now + kind])
+
+        def gaps(now: jax.Array) -> jax.Array:
+            return counted(now, _PREVENTIVE) - old @ counted(now, _CORRECTIVE)
+
+        unknown = jnp.zeros_like(last)
+        now = within @ (new[-size:] @ counted(unknown, _CORRECTIVE) + spared * gaps(unknown)[:size])
+        return now, (counted(now, _CORRECTIVE), gaps(now))
+
+    return jax.lax.scan(advance, jnp.zeros((size, 2)), np.minimum(np.arange(periods), 1.0))[1]
+
+
+def _shares(grid: Grid, panels: int) -> np.ndarray:
+    return graded_edges(grid.scaled(panels), grid.named(Sizes).graded_panels + grid.level)
+
+
+def _degree(grid: Grid) -> int:
+    return grid.order + 3
+
+
+def _longest(law: Law) -> jax.Array:
+    """The duration beyond which nothing matters."""
+    terms = law.terms(lambda _: Flow())
+    return jnp.max(jnp.array([term.length for term in terms if isinstance(term, Density)]))
+
+
+def _from(start: Any, time: jax.Array, slack: Any) -> jax.Array:
+    """The time, or `start` with the time's slope if it is earlier by less than the slack."""
+    is_early = (time < start) & (time > start - slack)
+    return jnp.where(is_early, start + (time - start - jax.lax.stop_gradient(time - start)), time)

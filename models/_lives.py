@@ -1,21 +1,22 @@
-"""What the renewal process and age replacement share: lives laid end to end.
+"""What the renewal process, age replacement and virtual age share: lives laid end to end.
 
 With a density like t^(a − 1), the solution has a fractional power at time 0 and after each atom.
 That costs no accuracy a few steps later, so each time is given steps that are short enough.
 """
 
-import dataclasses
+import abc
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from renewal import Grid
-from renewal.kernels import Kernel, plan_time, transient
+from renewal.kernels import Atom, Density, Flow, Kernel, plan_time
 from renewal.laws import Law, Timing
-from renewal.operators import Operator, Values
+from renewal.operators import Operator, Square, Squared
 from renewal.parameters import Rule
 
 # A time just after an atom asks for very short steps. A march of this many takes about a second.
@@ -26,13 +27,21 @@ _LEAST_TIMES_FOR_A_CURVE = 16
 _MOST_STEPS_PER_TIME = 8
 _CURVE_SHORTENING = 3
 
+# Towards a fractional power at 0, the panels of a mesh shrink by this ratio.
+_RATIO, _MOST_GRADED = 3.0, 12
+
+# The flow when a life ends: from the amount that counts it, the next node, and the time it took.
+Ending = Callable[[str, Any, jax.Array], Flow]
+
 
 class Sizes(NamedTuple):
-    """What `Grid.sizes` holds for lives."""
+    """What `Grid.sizes` holds for lives. All but the first are for the meshes of a fleet."""
 
-    fewest_bands: int = 1
-    iterate: int = 1  # 0 if a curve is read from the polynomials
-    periods: int = 0  # multiples of the age limit in the table of a fleet
+    iterate: int = 1  # 0 if a curve of renewals is read from the polynomials
+    periods: int = 0
+    time_panels: int = 0
+    age_panels: int = 0
+    graded_panels: int = 0
 
 
 def lasts(lifetime: Law) -> Rule:
@@ -42,14 +51,14 @@ def lasts(lifetime: Law) -> Rule:
 
 
 def plan_lives(time: Any, laws: Timing, nodes: int) -> Grid:
-    """A grid for `Lives`."""
+    """A grid for `LivesOperator`."""
     if time is None or laws.resolution is None or not np.any(time):
         return plan_time(time, nodes=nodes, sizes=Sizes(), **laws._asdict())
     times = np.ravel(time)[np.ravel(time) > 0]
     horizon, wanted = times.max(), math.inf
     for atom in (atom for atom in laws.atoms if 0 < atom <= horizon):
         since = times % atom
-        nearest = since.min(initial=atom, where=since > 1e-12 * horizon)
+        nearest = since.min(initial=atom, where=(since > 1e-12 * horizon) & (times > atom))
         # Powers of 8, so that most times share a grid.
         wanted = min(wanted, atom / 8 ** math.ceil(math.log(3 * atom / nearest, 8)))
     short = laws.resolution / _CURVE_SHORTENING
@@ -65,19 +74,57 @@ def plan_lives(time: Any, laws: Timing, nodes: int) -> Grid:
     return plan_time(time, nodes=nodes, sizes=Sizes(iterate=not is_curve), **laws._asdict())
 
 
-class Lives(Operator):
-    """An operator that marches with the settings in the sizes of its grid."""
+def count_graded(law: Law, width: float, chance: float) -> int:
+    """How often the first panel must shrink to hold less than this chance of failure."""
+    widths = width / _RATIO ** np.arange(_MOST_GRADED)
+    hazards = np.max([-part.log_survival(widths) for _, part in law.parts()], axis=0)
+    return int(np.sum(hazards > chance))
 
-    def march(
-        self, kernel: Kernel, names: Collection[str], rate: Any, until: Collection[str] = ()
-    ) -> Values:
-        assert rate is None, "discounted results come from a process of blocks"
-        sizes = self.grid.named(Sizes) if jnp.ndim(self.time) else Sizes()
-        grid = dataclasses.replace(self.grid, bands=max(self.grid.bands, sizes.fewest_bands))
-        iterate = bool(sizes.iterate)
-        return transient(kernel, grid, self.time, self.start, iterate=iterate, names=names)
 
-    @property
-    def plain(self) -> Grid:
-        """The grid for a process of blocks."""
-        return dataclasses.replace(self.grid, sizes=())
+def graded_edges(panels: int, graded: int) -> np.ndarray:
+    """Equal panels on [0, 1], of which the first is cut `graded` times towards 0."""
+    return np.concatenate([[0.0], _RATIO ** np.arange(-graded, 0), np.arange(panels) + 1]) / panels
+
+
+class Lives(Kernel):
+    """A kernel whose transitions are lives. The last node starts the first of them."""
+
+    @abc.abstractmethod
+    def life(
+        self, node: jax.Array, ending: Ending, lasting: Callable[[jax.Array], Flow] | None = None
+    ) -> Sequence[Atom | Density]:
+        """The terms from a node. `lasting` is as in `Law.terms`."""
+
+    def terms(self, node: jax.Array) -> Sequence[Atom | Density]:
+        return self.life(node, self.counted)
+
+    def counted(self, amount: str, landing: Any, time: jax.Array) -> Flow:
+        """The `Ending` of the means."""
+        return Flow(move=landing, reward={amount: 1.0})
+
+
+class LivesOperator(Operator):
+    """Of `Lives`, whose endings have these prices."""
+
+    def __init__(self, model: Any, grid: Grid, kernel: Lives, prices: Mapping[str, Any]) -> None:
+        super().__init__(model, grid)
+        self.kernel, self.start = kernel, kernel.size - 1
+        self.prices, self.renewals = prices, tuple(prices)
+
+    def squared(self, square: Square) -> Kernel:
+        return _SquaredLives(self.kernel, square, self.weights(square.name))
+
+
+class _SquaredLives(Squared):
+    prices: Mapping[str, Any]
+
+    def entered(self) -> np.ndarray:
+        return np.resize(self.mean.entered(), self.size)
+
+    def booked(self, node: jax.Array, square: Square) -> Sequence[Atom | Density]:
+        def ending(amount: str, landing: Any, time: jax.Array) -> Flow:
+            return square.ending(time, square.tally([self.prices[amount]], [1.0], [landing]), None)
+
+        # Only the centre of a present value runs in time.
+        lasting = partial(square.lasting, lasts=1.0, broken=0.0, lost=0.0)
+        return self.mean.life(node, ending, None if square.future is None else lasting)

@@ -6,9 +6,9 @@ With F the law of a life, the mean cost up to t and its long-run rate are
     (c_f F(a) + c_p (1 − F(a))) / ∫₀ᵃ (1 − F(s)) ds.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import KW_ONLY
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import Grid, Model, Quantity, discounting
-from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time
+from renewal.kernels import Atom, Density, fits_in_time
 from renewal.laws import Law, timing
-from renewal.models._fleet import Fleet, plan_fleet
-from renewal.models._lives import lasts, plan_lives
+from renewal.models._fleet import fleet_counts, fleet_fits, mesh_of_ages, plan_fleet
+from renewal.models._lives import Ending, Lives, LivesOperator, Sizes, lasts, plan_lives
 from renewal.models._quantities import declared, deviations, scales
-from renewal.operators import Values
+from renewal.operators import Operator, Values
 from renewal.parameters import Parameters, Rule, number
 
 _TAIL = 1e-19
@@ -94,9 +94,12 @@ class AgeReplacement(Model):
             starts=tuple(start for start in life.starts if start <= age),
             atoms=(*(atom for atom in life.atoms if atom <= age), *limit),
         )
-        if self._is_fleet and self.time is not None and not (life.atoms or life.starts):
-            return plan_fleet(float(np.max(self.time)), age, life)
-        return plan_lives(self.time, cycle, nodes=1)
+        grid = plan_lives(self.time, cycle, nodes=1)
+        # A march follows a jump only with steps that are short beside the time since then.
+        has_jumps = self.start is not None or (np.ndim(self.time) and age < np.max(self.time))
+        return (
+            plan_fleet(self, grid, life) if has_jumps and not (life.atoms or life.starts) else grid
+        )
 
     def result_scales(self) -> dict[str, float]:
         return scales(self)
@@ -107,71 +110,110 @@ class AgeReplacement(Model):
         return discounting.notes(self.discount_rate, min(self.age, self.lifetime.mean()))
 
     def fits(self, grid: Grid) -> bool:
-        return fits_in_time(grid, 1 if not self._is_fleet else grid.order * (grid.order + 3))
+        return fits_in_time(grid, 1 if self.start is None else 2) and fleet_fits(grid)
 
-    def kernel(self, grid: Grid) -> Kernel:
+    def kernel(self, grid: Grid) -> Lives:
         """The kernel of the long-run results. Its one node is the new unit."""
-        # Heavy tails hold much of the mean life in very little of the probability.
-        return _Cycle(self.lifetime, self.age, tail=10.0 ** (-100 - 10 * grid.level))
+        return _Cycle(self.lifetime, self.age, None, _far_tail(grid))
 
-    def operator(self, grid: Grid) -> Fleet:
+    def operator(self, grid: Grid) -> Operator:
         return _Replacements(self, grid)
 
+
+class _Cycle(Lives):
+    """If there is a `start`, the first life has reached that age."""
+
+    lifetime: Law
+    age: jax.Array
+    start: jax.Array | None
+    tail: float = eqx.field(static=True)
+
     @property
-    def _is_fleet(self) -> bool:
-        return self.start is not None and self.start.ndim > 0
+    def size(self) -> int:
+        return 1 if self.start is None else 2
+
+    def entered(self) -> np.ndarray:
+        return np.arange(self.size) == 0
+
+    def life(self, node: jax.Array, ending: Ending, lasting: Any = None) -> list[Atom | Density]:
+        past = 0.0 if self.start is None else node * self.start
+        law, left = self.lifetime.after(past), self.age - past
+        new = jnp.eye(self.size)[0]
+        failures = law.terms(partial(ending, _CORRECTIVE, new), lasting, until=left, tail=self.tail)
+        spared = _spared(law, left)
+        spared = jnp.where(spared > self.tail, spared, 0.0)
+        # An age that no life reaches must not lengthen the cycle that the grid has to span.
+        time = jnp.where(spared > 0, left, 0.0)
+        return [*failures, Atom(time, ending(_PREVENTIVE, new, time).scaled(spared))]
 
 
-class _Replacements(Fleet):
-    """A new unit without discounting needs a kernel of one node. The rest is left to `Fleet`."""
+class _Replacements(Operator):
+    """It puts each question to one unit, or to each unit of a list."""
 
     def __init__(self, model: AgeReplacement, grid: Grid) -> None:
         super().__init__(model, grid)
-        self.prices = {_PREVENTIVE: model.costs.preventive, _CORRECTIVE: model.costs.corrective}
+        self.prices = {_CORRECTIVE: model.costs.corrective, _PREVENTIVE: model.costs.preventive}
+        start, self._sizes = model.start, grid.named(Sizes)
+        self._ages = None if start is None else jnp.where(start < model.age, start, model.age)
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
-        is_new = self.model.start is None and rate is None
-        return self._counts if is_new else super().totals(names, rate)
+        return self._plain_counts if rate is None else self._counts(rate)
 
     def rates(self, names: Collection[str], rate: Any = None) -> Values:
         if rate is not None:
-            return super().rates(names, rate)
+            return self._for_ever(lambda unit: unit.rates(names, rate))
         rates = self.long_run.rates()
         # The kernel leaves out an age that is reached too rarely to lengthen the cycles.
         spared = _spared(self.model.lifetime, self.model.age)
         return rates | {_PREVENTIVE: spared * (rates[_PREVENTIVE] + rates[_CORRECTIVE])}
+
+    def variance(self, name: str, rate: Any = None) -> jax.Array:
+        return self._each(lambda unit: unit.variance(name, rate))
+
+    def variance_rate(self, name: str, rate: Any) -> jax.Array:
+        return abs(self._for_ever(lambda unit: unit.variance_rate(name, rate)))
 
     def finished(self, result: Quantity, value: jax.Array) -> tuple[jax.Array, Any]:
         model, price = self.model, {"cost": self.prices[_PREVENTIVE], _PREVENTIVE: 1.0}
         if result.name not in price or model.start is not None:
             return value, None
         spared = _spared(model.lifetime, model.age)
-        cycles = (1 + self._counts[_CORRECTIVE]) * (model.age <= self.time)
+        cycles = (1 + self._plain_counts[_CORRECTIVE]) * (model.age <= self.time)
         left_out = jax.lax.stop_gradient(jnp.where(spared > _TAIL, 0.0, spared) * cycles)
         return value, price[result.name] * left_out
 
     @cached_property
-    def _counts(self) -> Values:
-        return self.march(_Cycle(self.model.lifetime, self.model.age), self.prices, None)
+    def _plain_counts(self) -> Values:
+        return self._counts(None)
+
+    def _counts(self, rate: Any) -> Values:
+        if not self._sizes.periods:
+            return self._each(lambda unit: unit.totals(self.prices, rate))
+        ages = jnp.zeros(()) if self._ages is None else self._ages
+        counts = fleet_counts(self.model, self.grid, ages, 0.0 if rate is None else rate)
+        return dict(zip(self.prices, counts, strict=True))
+
+    def _unit(self, start: Any, tail: float) -> Operator:
+        kernel = _Cycle(self.model.lifetime, self.model.age, start, tail)
+        return LivesOperator(self.model, self.grid, kernel, self.prices)
+
+    def _each(self, ask: Callable[[Operator], Any], tail: float = _TAIL) -> Any:
+        if np.ndim(self._ages):
+            return jax.lax.map(lambda age: ask(self._unit(age, tail)), self._ages)
+        return ask(self._unit(self._ages, tail))
+
+    def _for_ever(self, ask: Callable[[Operator], Any]) -> Any:
+        """Such a value is smooth in the age, if the law is."""
+        if not (np.ndim(self._ages) and self._sizes.age_panels):
+            return self._each(ask, _far_tail(self.grid))
+        mesh = mesh_of_ages(self.model, self.grid, self._ages)
+        at_nodes = jax.vmap(lambda age: ask(self._unit(age, _far_tail(self.grid))))(mesh.nodes)
+        return jax.tree.map(lambda values: mesh.look_up(values, self._ages), at_nodes)
 
 
-class _Cycle(Kernel):
-    lifetime: Law
-    age: jax.Array
-    tail: float = eqx.field(static=True, default=_TAIL)
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    def terms(self, node: jax.Array) -> list[Atom | Density]:
-        failure = Flow(move=jnp.ones(1), reward={_CORRECTIVE: 1.0})
-        failures = self.lifetime.terms(lambda _: failure, until=self.age, tail=self.tail)
-        spared = _spared(self.lifetime, self.age)
-        spared = jnp.where(spared > self.tail, spared, 0.0)
-        # An age that no life reaches must not lengthen the cycle that the grid has to span.
-        time = jnp.where(spared > 0, self.age, 0.0)
-        return [*failures, Atom(time, Flow(move=spared[None], reward={_PREVENTIVE: spared}))]
+def _far_tail(grid: Grid) -> float:
+    """Heavy tails hold much of the mean life in very little of the probability."""
+    return 10.0 ** (-100 - 10 * grid.level)
 
 
 def _spared(lifetime: Law, age: jax.Array) -> jax.Array:

@@ -7,16 +7,16 @@ With F the law of a life and f its density, the renewal function M and its densi
 
 from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from renewal import Grid, InputError, Model, Process, Quantity
-from renewal.blocks import Block, ended, life
-from renewal.kernels import Atom, Density, Flow, Kernel, Landing, fits_in_time
+from renewal import Grid, InputError, Model, Quantity
+from renewal.kernels import Atom, Density, Flow, fits_in_time, transient
 from renewal.laws import Fixed, Law, select, timing
-from renewal.models._lives import Lives, lasts, plan_lives
+from renewal.models._lives import Ending, Lives, LivesOperator, Sizes, lasts, plan_lives
 from renewal.models._quantities import at_time, declared, deviations, scales
 from renewal.operators import Values
 from renewal.parameters import Rule, number
@@ -73,12 +73,11 @@ class RenewalProcess(Model):
             return ["renewal_density is the slope between jumps; fixed lives add to the jumps only"]
         return []
 
-    def kernel(self, grid: Grid) -> Kernel:
-        """Node 0 starts an ordinary life; the last node starts the first one."""
+    def kernel(self, grid: Grid) -> Lives:
         return _Lives(self._lives)
 
-    def operator(self, grid: Grid) -> Lives:
-        return _Renewals(self, grid)
+    def operator(self, grid: Grid) -> LivesOperator:
+        return _Renewals(self, grid, self.kernel(grid), {"renewal_function": 1.0})
 
     @property
     def _lives(self) -> tuple[Law, ...]:
@@ -86,13 +85,27 @@ class RenewalProcess(Model):
         return (self.lifetime, *first)
 
 
-class _Renewals(Lives):
-    @property
-    def start(self) -> int:
-        return self.kernel.size - 1
+class _Lives(Lives):
+    laws: tuple[Law, ...]
 
+    @property
+    def size(self) -> int:
+        return len(self.laws)
+
+    def life(self, node: jax.Array, ending: Ending, lasting: Any = None) -> list[Atom | Density]:
+        renewal = partial(ending, "renewal_function", jnp.eye(self.size)[0])
+        return select(self.laws, node).terms(renewal, lasting)
+
+    def counted(self, amount: str, landing: Any, time: jax.Array) -> Flow:
+        return super().counted(amount, landing, time)._replace(source={"renewal_density": 1.0})
+
+
+class _Renewals(LivesOperator):
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
-        found = super().totals(names, rate)
+        iterate = not self.time.ndim or bool(self.grid.named(Sizes).iterate)
+        found = transient(
+            self.kernel, self.grid, self.time, self.start, iterate=iterate, names=names
+        )
         if "renewal_density" in names:
             # The solver never evaluates a density at 0, where it may be infinite.
             at_zero = self.kernel.laws[-1].density(jnp.asarray(self.time))
@@ -102,37 +115,3 @@ class _Renewals(Lives):
 
     def rates(self, names: Collection[str], rate: Any = None) -> Values:
         return {"renewal_rate": 1 / self.model.lifetime.mean()}
-
-    def variance(self, name: str, rate: Any = None) -> jax.Array:
-        counted = _Counted(
-            self.kernel.laws, start_part=jnp.asarray(1.0 * self.start), time=self.time
-        )
-        return counted.operator(self.plain).variance(name, rate)
-
-
-class _Counted(Process):
-    """The same lives as a block, which knows the second moment too."""
-
-    laws: tuple[Law, ...]
-
-    def states(self) -> range:
-        return range(len(self.laws))
-
-    def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
-        return life(select(self.laws, to.origin)).outcomes(ended())
-
-
-class _Lives(Kernel):
-    laws: tuple[Law, ...]
-
-    @property
-    def size(self) -> int:
-        return len(self.laws)
-
-    def terms(self, node: jax.Array) -> list[Atom | Density]:
-        renewal = Flow(
-            move=jnp.eye(self.size)[0],
-            reward={"renewal_function": 1.0},
-            source={"renewal_density": 1.0},
-        )
-        return select(self.laws, node).terms(lambda _: renewal)

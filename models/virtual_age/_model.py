@@ -1,6 +1,5 @@
 """Imperfect repair by virtual age, with a replacement at each multiple of a period."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
@@ -8,18 +7,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from renewal import Grid, InputError, Model, Quantity, discounting
 from renewal.laws import Exponential, Law
 from renewal.models._lives import lasts
 from renewal.models._quantities import at_time, declared, deviations, scales
-from renewal.models.virtual_age._periods import Periods, Sizes, times_to_solve
-from renewal.models.virtual_age._repairs import repairs
+from renewal.models.virtual_age._periods import Periods, times_to_solve
+from renewal.models.virtual_age._repairs import plan_repairs, repairs_fit
 from renewal.parameters import Parameters, Rule, choice, number
-
-# Past this cumulative hazard, the law of the next run has lost six digits to rounding.
-_MOST_HAZARD = 1e10
 
 
 class Costs(Parameters):
@@ -103,26 +98,10 @@ class VirtualAge(Model):
         if not is_finite and self.time is None and self.discount_rate is None and self.undefined():
             raise InputError("time is missing: without a period, this model has no long run")
         time = times_to_solve(self.time, self.period) if is_finite else self.time
-        grid = Grid(level=2) if time is None else self._plan_until(time)
-        # The kink at the oldest age is never felt, so it is not searched for.
-        sizes = Sizes(int(is_finite), int(not is_finite))
-        return dataclasses.replace(grid, sizes=sizes, breaks=Grid().breaks)
-
-    def _plan_until(self, time: Any) -> Grid:
-        process = repairs(self, time, self.start.max())
-        try:
-            return process.plan()
-        except InputError:
-            if -self.lifetime.log_survival(np.asarray(process.oldest)) < _MOST_HAZARD:
-                raise
-        key = "period" if self.period < math.inf else "time"
-        raise InputError(
-            f"{key} = {np.max(self.get(key)):g} is past the size limit: from start = "
-            f"{self.start.max():g}, the unit gets so old that its failures come too fast to follow"
-        )
+        return plan_repairs(self, time, "period" if is_finite else "time")
 
     def fits(self, grid: Grid) -> bool:
-        return repairs(self, None, self.start.max()).fits(dataclasses.replace(grid, sizes=()))
+        return repairs_fit(grid)
 
     def operator(self, grid: Grid) -> Periods:
         return Periods(self, grid)

@@ -8,26 +8,18 @@ V_v(t) the number of repairs from the age v, the time kP + t holds
 of them, and q + … + q^k replacements. A variance is discounted at 2δ.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from renewal import Grid
 from renewal.discounting import annuity
-from renewal.models.virtual_age._repairs import repairs
+from renewal.models.virtual_age._repairs import Repairs, Sizes
 from renewal.operators import Operator, Values
-
-
-class Sizes(NamedTuple):
-    """Which periods a grid serves. Each flag adds a solve."""
-
-    finite: int
-    infinite: int
 
 
 def times_to_solve(time: Any, period: Any) -> jax.Array:
@@ -39,12 +31,12 @@ def times_to_solve(time: Any, period: Any) -> jax.Array:
 
 
 class Periods(Operator):
-    """Its amounts are the failures, which are the cost of `Repairs`, and the replacements."""
+    """Its amounts are the failures and the replacements."""
 
     renewals = ("failures",)
 
     def __init__(self, model: Any, grid: Grid) -> None:
-        super().__init__(model, dataclasses.replace(grid, sizes=()))
+        super().__init__(model, grid)
         self._sizes, self._is_finite = grid.named(Sizes), model.period < math.inf
         # Where the period is infinite the sums are not used, and only have to be finite.
         self._period = jnp.where(self._is_finite, model.period, model.lifetime.mean())
@@ -57,7 +49,7 @@ class Periods(Operator):
         ends = count if rate is None else self._ends(rate) * annuity(rate, count * period)
         failures = self._either(
             lambda: self._summed(self._mean(rate), folds),
-            lambda: self._endless(self.time).totals(["cost"], rate)["cost"],
+            lambda: self._endless(self.time).failures(rate),
         )
         return self._amounts(failures, ends)
 
@@ -65,7 +57,7 @@ class Periods(Operator):
         folds = 0.0 if rate is None else rate
         failures = self._either(
             lambda: self._lasting(self._mean(rate), folds),
-            lambda: self._endless(None).rates(["cost"], rate)["cost"] + self._settled(folds),
+            lambda: self._endless(None).failure_rate(rate) + self._settled(folds),
         )
         return self._amounts(failures, self._ends(folds))
 
@@ -75,8 +67,8 @@ class Periods(Operator):
 
     def variance_rate(self, name: str, rate: Any) -> jax.Array:
         return self.weights(name)["failures"] ** 2 * self._either(
-            lambda: self._lasting(self._within.variance("cost", rate), 2 * rate),
-            lambda: self._endless(None).variance_rate("cost", rate) + self._settled(rate),
+            lambda: self._lasting(self._within.variance("failures", rate), 2 * rate),
+            lambda: self._endless(None).variance_rate("failures", rate) + self._settled(rate),
         )
 
     @cached_property
@@ -87,12 +79,12 @@ class Periods(Operator):
     def _variance(self, rate: Any) -> jax.Array:
         folds = 0.0 if rate is None else 2 * rate
         return self._either(
-            lambda: self._summed(self._within.variance("cost", rate), folds),
-            lambda: self._endless(self.time).variance("cost", rate),
+            lambda: self._summed(self._within.variance("failures", rate), folds),
+            lambda: self._endless(self.time).variance("failures", rate),
         )
 
     def _either(self, periodic: Callable[[], Any], endless: Callable[[], Any]) -> jax.Array:
-        ways = zip((periodic, endless), self._sizes, strict=True)
+        ways = zip((periodic, endless), self._sizes[:2], strict=True)
         finite, infinite = (way() if is_planned else jnp.nan for way, is_planned in ways)
         return jnp.where(self._is_finite, finite, infinite)
 
@@ -100,22 +92,22 @@ class Periods(Operator):
         ends = jnp.broadcast_to(jnp.where(self._is_finite, ends, 0.0), failures.shape)
         return {"failures": failures, "replacements": ends}
 
-    def _endless(self, time: Any) -> Operator:
-        return repairs(self.model, time, self.model.start).operator(self.grid)
+    def _endless(self, time: Any) -> Repairs:
+        return Repairs(self.model, self.grid, time, self.model.start)
 
     def _settled(self, rate: Any) -> jax.Array:
         return jnp.where(self.model.settles | (rate > 0), 0.0, jnp.nan)
 
     @cached_property
-    def _within(self) -> Operator:
+    def _within(self) -> Repairs:
         """Its values are by (each start and then 0, the period and then each rest)."""
         times, starts = times_to_solve(self.time, self._period), jnp.append(self.model.start, 0.0)
-        return repairs(self.model, times, starts).operator(self.grid)
+        return Repairs(self.model, self.grid, times, starts)
 
     def _mean(self, rate: Any) -> jax.Array:
         """One solve serves the totals and the rates."""
         if (is_plain := rate is None) not in self._means:
-            self._means[is_plain] = self._within.totals(["cost"], rate)["cost"]
+            self._means[is_plain] = self._within.failures(rate)
         return self._means[is_plain]
 
     def _ends(self, rate: Any) -> jax.Array:

@@ -66,8 +66,9 @@ def test_gamma_lives_with_another_first_life_at_times_of_all_sizes(shape):
 def test_a_curve_is_read_off_the_polynomials_with_errors_that_cover(shape):
     times = np.linspace(0, 10, 41)[1:]
     model = RenewalProcess(lifetime=Gamma(shape, rate=1), time=times)
-    assert model.plan().sizes[1] == 0 < model.replace(lifetime=Uniform(1, 2)).plan().sizes[1]
-    found = solve(model, grid=Grid(level=5, steps=48, lags=48, sizes=(2, 0)))
+    assert not model.plan().sizes.iterate
+    assert model.replace(lifetime=Uniform(1, 2)).plan().sizes.iterate
+    found = solve(model, grid=Grid(level=5, steps=48, lags=48, bands=2, sizes=(0,)))
     sums = stats.gamma(shape * np.arange(1, 500)[:, None])
     for name, exact in [("renewal_function", sums.cdf), ("renewal_density", sums.pdf)]:
         value, error = map(np.asarray, found[name])

@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
+from scipy.special import gammainc
 from scipy.stats import weibull_min
 
 import renewal
+from renewal import Grid
+from renewal._programs import program
 from renewal.laws import Gamma, Law, Uniform, Weibull
 from renewal.models import AgeReplacement, RenewalProcess
 from renewal.models.age_replacement import Costs
@@ -79,6 +82,34 @@ def test_the_best_ages_that_relife_finds(law, ages):
         assert best == pytest.approx(age, rel=2e-5)
 
 
+@program
+def _marched(model, *, names):
+    return model.evaluate(Grid(level=3, steps=24, lags=24, ticks=8), names)
+
+
+def marched(model, names):
+    """On a grid without the meshes of a fleet, so that the kernel is marched."""
+    return _marched(model, names=tuple(names))
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.7, 3])
+def test_units_just_after_their_limit_against_a_series(shape):
+    """A new unit that follows the limit, and lives briefly, has renewed as if there were none."""
+    life, since = Gamma(shape, rate=1), np.array([1e-4, 0.02, 0.6])
+    model = AgeReplacement(lifetime=life, age=2, start=[0, 1e-3, 2], time=since)
+    value, error = renewal.solve(model)["corrective_replacements"]
+    exact = gammainc(shape * np.arange(1, 200)[:, None], since).sum(axis=0)
+    assert np.all(abs(value[::2] - exact) <= error[::2] + 1e-14)
+
+
+def test_a_falling_hazard_in_a_list_of_starts():
+    keys = {"lifetime.shape": 0.7, "time": [10, 777], "discount_rate": None}
+    value, error = renewal.solve(STUDY.replace(keys, start=[0, 1, 300]))["cost"]
+    alone = marched(STUDY.replace(keys, start=300, time=777), ["cost"])["cost"]
+    assert value[2, 1] == pytest.approx(alone, rel=1e-6)
+    assert np.all(error < 1e-6 * value)
+
+
 def test_a_fleet_is_each_of_its_units():
     starts, names = (
         [0.0, 3.0, 250.0, 437.1, 500.0, 800.0],
@@ -87,7 +118,7 @@ def test_a_fleet_is_each_of_its_units():
     model = STUDY.replace(time=[0.0, 250.0, 620.0, 1300.0])
     fleet = on_one_level(model.replace(start=starts), names, 2)
     for unit, start in enumerate(starts):
-        for name, value in on_one_level(model.replace(start=start), names, 2).items():
+        for name, value in marched(model.replace(start=start), names).items():
             assert fleet[name][unit] == pytest.approx(value, rel=1e-6, abs=1e-6), (start, name)
     assert fleet["preventive_replacements"][:, 0] == pytest.approx([0, 0, 0, 0, 1, 1], abs=1e-9)
 

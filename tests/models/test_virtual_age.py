@@ -5,7 +5,7 @@ import pytest
 
 import renewal
 from renewal.cli.studies import load_study
-from renewal.laws import Uniform, Weibull
+from renewal.laws import Gamma, Lognormal, Uniform, Weibull
 from renewal.models import RenewalProcess
 from renewal.validation import simulate
 from tests.agreement import assert_simulated, on_one_level, solve
@@ -53,6 +53,35 @@ def test_minimal_repair_is_a_poisson_process_in_each_period():
     assert values["cost"] == pytest.approx(5 * expected + np.array([[0, 2, 2]]), rel=1e-6)
     assert values["renewal_deviation"] == pytest.approx(np.sqrt(expected), rel=1e-5)
     assert values["cost_rate"] == pytest.approx((1 + 5 * hazard(8)) / 8, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "keys", "name", "exact"),
+    [
+        (6, {"time": 20}, "failures", 64),
+        (2.5, {"time": [1, 35], "start": 40}, "failures", np.array([4.1, 7.5]) ** 2.5 - 32),
+        (0.5, {"time": None, "discount_rate": 0.05}, "present_cost", 5 * np.sqrt(np.pi / 2)),
+    ],
+)
+def test_minimal_repair_with_a_steep_or_a_falling_hazard(shape, keys, name, exact):
+    model = STUDY.replace({"lifetime.shape": shape}, efficiency=0, **keys)
+    value, error = solve(model, results=name)[name]
+    assert np.all(abs(value - exact) <= error)
+
+
+@pytest.mark.parametrize(
+    ("lifetime", "efficiency"), [(Lognormal(mu=2, sigma=0.8), 0.6), (Gamma(3, rate=0.3), 0.1)]
+)
+def test_ages_that_settle_with_a_long_tail(lifetime, efficiency):
+    model = STUDY.replace(repair="whole-age", lifetime=lifetime, efficiency=efficiency, time=None)
+    mean, error = simulate(model, paths=4000)["cost_rate"]
+    assert abs(solve(model)["cost_rate"].value - mean) <= 4 * error < 0.02 * mean
+
+
+def test_many_starts_are_interpolated():
+    starts = np.linspace(0, 12, 25)
+    value, error = solve(STUDY.replace(efficiency=0, start=starts, time=9))["failures"]
+    assert np.all(abs(value - ((starts + 9) / 10) ** 2.5 + (starts / 10) ** 2.5) <= error)
 
 
 def test_a_full_repair_is_block_replacement():
