@@ -124,8 +124,7 @@ class _Discounted(Kernel):
         terms: list[Atom | Density] = []
         for term in self.kernel.terms(node):
             if isinstance(term, Atom):
-                time = jnp.where(jnp.isinf(term.time), 0.0, term.time)
-                terms.append(Atom(term.time, self._shrunk(term.flow, rate * time)))
+                terms.append(term.mapped(partial(self._at_once, rate)))
                 continue
             folds = jax.lax.stop_gradient(_FOLDS / jnp.maximum(rate, 1e-300) - term.start)
             term = term._replace(knots=jnp.append(jnp.asarray(term.knots, float), folds))
@@ -135,6 +134,9 @@ class _Discounted(Kernel):
                 interest = self._interest(term, rate, names, term.length)
                 terms.append(Atom(term.start + term.length, Flow(reward=interest)))
         return terms
+
+    def _at_once(self, rate: jax.Array, time: Any, flow: Flow) -> Flow:
+        return self._shrunk(flow, rate * jnp.where(jnp.isinf(time), 0.0, time))
 
     def _flow(self, term: Density, rate: jax.Array, accrued: list[str], since: jax.Array) -> Flow:
         time = term.start + (since if term.clock is None else term.clock(since))

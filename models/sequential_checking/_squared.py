@@ -30,7 +30,7 @@ class _SquaredLife(Squared):
         terms: list[Atom | Density] = []
         for term in self.mean.terms(node):
             if isinstance(term, Atom):
-                terms.append(Atom(term.time, _squared(square, term.time, term.flow)))
+                terms.append(term.mapped(partial(_squared, square)))
             else:
                 own = square if term.onto is None else square.on_rows(term.onto)[0]
                 terms.append(term._replace(flow=partial(spread, term, own)))

@@ -58,10 +58,17 @@ class Flow(NamedTuple):
 
 
 class Atom(NamedTuple):
-    """A flow at exactly `time` ≥ 0 after the renewal. It belongs to that instant."""
+    """A flow at exactly `time` ≥ 0 after the renewal. It belongs to that instant.
+
+    With a vector of times, each part of the flow has a first axis with an entry for each.
+    """
 
     time: Any
     flow: Flow
+
+    def mapped(self, function: Callable[[Any, Flow], Flow]) -> "Atom":
+        """The term whose flow at each time is ``function(time, flow)``."""
+        return Atom(self.time, (jax.vmap(function) if np.ndim(self.time) else function)(*self))
 
 
 class Density(NamedTuple):

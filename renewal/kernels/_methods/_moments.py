@@ -181,6 +181,8 @@ def _source_place(
     """Where to evaluate a term's source for a time, and whether it counts then."""
     slack, elapsed = SAME_INSTANT * horizon, time - term.start
     inside = (elapsed >= -slack) & (elapsed < term.length - slack)
+    if len(term.jumps):
+        elapsed += slack * jnp.any(abs(jnp.asarray(term.jumps) - elapsed) <= slack)
     # At the very start the flow may be singular, so stay beside it, keeping the derivative.
     edge = nearest_to_zero(horizon, grid) + (elapsed - jax.lax.stop_gradient(elapsed))
     anywhere = horizon if is_endless(term) else jnp.minimum(term.length / 2, horizon)

@@ -147,6 +147,16 @@ class Layout(NamedTuple):
 
         return Columns(move, stack(flow.reward), stack(flow.source))
 
+    def of_atom(self, atom: Atom) -> tuple[jax.Array, Columns]:
+        """Its times as a vector, and its flow with a first axis for them."""
+        if np.ndim(atom.time):
+            return jnp.asarray(atom.time, float), jax.vmap(self, axis_size=len(atom.time))(
+                atom.flow
+            )
+        return jax.tree.map(
+            lambda part: jnp.asarray(part, float)[None], (atom.time, self(atom.flow))
+        )
+
 
 def is_endless(term: Density) -> bool:
     """Whether the term is a source that never ends."""
@@ -171,8 +181,8 @@ def sample_kernel(kernel: Kernel, grid: Grid) -> list[Samples]:
         samples = []
         for term in kernel.terms(node):
             if isinstance(term, Atom):
-                time = jnp.where(jnp.isinf(term.time), 0.0, term.time)[None]
-                parts = jax.tree.map(lambda part: part[None], layout(term.flow))
+                time, parts = layout.of_atom(term)
+                time = jnp.where(jnp.isinf(time), 0.0, time)
             elif is_endless(term):
                 continue
             else:

@@ -186,14 +186,14 @@ def _read(
 
 def _atoms(kernel: Kernel, layout: Layout, equations: int, horizon: jax.Array) -> Atoms:
     def row(node: jax.Array) -> Atoms:
-        found = [term for term in kernel.terms(node) if isinstance(term, Atom)]
-        parts = [layout(term.flow) for term in found]
-        time = jnp.array([term.time for term in found], float)
-        return Atoms(
-            jnp.where(time < 4 * horizon, time, 4 * horizon),
-            jnp.stack([jnp.zeros(kernel.size + 1) if p.move is None else p.move for p in parts]),
-            jnp.stack([jnp.zeros(equations) if p.reward is None else p.reward for p in parts]),
-        )
+        found = []
+        for term in kernel.terms(node):
+            if isinstance(term, Atom):
+                time, (move, reward, _) = layout.of_atom(term)
+                move = jnp.zeros((len(time), kernel.size + 1)) if move is None else move
+                reward = jnp.zeros((len(time), equations)) if reward is None else reward
+                found.append(Atoms(jnp.where(time < 4 * horizon, time, 4 * horizon), move, reward))
+        return Atoms(*map(jnp.concatenate, zip(*found, strict=True)))
 
     return jax.vmap(row, out_axes=1)(jnp.arange(kernel.size))
 
