@@ -122,52 +122,63 @@ class Case(NamedTuple):
         Whether it stands for its model and policy, so that each of its results needs a check.
     tail
         Two times at which R(t) is on its exponential tail.
+    keys
+        Those in which its derivatives are checked, with spaces between.
     """
 
     name: str
     model: Any
     main: bool = False
     tail: tuple[float, float] | None = None
+    keys: str = ""
 
 
 def cases(thorough: bool) -> Iterator[Case]:
     """A main case for every model and policy, and edges."""
+    worn = "failure_level threshold wear.shape wear.rate"
+    life = "lifetime.shape lifetime.scale time"
     for title, repair in REPAIRS.items():
-        paper = REPAIR.replace(repair=repair)
-        yield Case(f"{title}, erratic wear", ERRATIC_REPAIR.replace(repair=repair), True, (30, 70))
+        paper, erratic = (model.replace(repair=repair) for model in (REPAIR, ERRATIC_REPAIR))
+        keys = f"{worn} delay efficiency start time costs.repair"
+        yield Case(f"{title}, erratic wear", erratic, True, (30, 70), keys)
         yield Case(f"{title}, the paper's", paper)
         yield Case(f"{title}, full repair", paper.replace(threshold=7, delay=2, efficiency=1))
         yield Case(f"{title}, alarm at failure", paper.replace(threshold=10, delay=2))
         yield Case(f"{title}, tiny threshold", paper.replace(threshold=0.1, delay=15))
     yield Case("Model I, no delay", ERRATIC_REPAIR.replace(delay=0))
-    yield Case("brittle system", BRITTLE_CHECKING, True, (14, 28))
+    keys = "generator.0.0 generator.2.3 maintenance.shape maintenance.rate time"
+    yield Case("brittle system", BRITTLE_CHECKING, True, (14, 28), keys)
     yield Case("two out of five", CHECKING)
     yield Case("degraded start", CHECKING.replace(start=3))
-    yield Case("the paper's", MONITORING, True)
+    yield Case(
+        "the paper's", MONITORING, True, keys=f"{worn} delay repair_time repair_time_per_wear"
+    )
     yield Case("erratic wear", MONITORING.replace(wear=wear(0.1, 0.1), threshold=3))
-    for policy in ("joint", "separate", "corrective"):
+    yield Case("joint", UNITS, True, keys="rate.0 threshold.0 threshold.1 failure_level.1")
+    for policy in ("separate", "corrective"):
         yield Case(policy, UNITS.replace(policy=policy), True)
     free = {"by_action": [[0, 18, 100], [18, 30, 90], [100, 90, 250]]}
     yield Case("costs by action", UNITS.replace(costs=type(UNITS.costs)(**free)))
     yield Case("joint, discounted", UNITS.replace(discount_rate=0.2))
     yield Case("separate, discounted", UNITS.replace(policy="separate", discount_rate=0.2))
-    yield Case("hbm", HBM, True)
+    keys = "failure_level wear.shape.1 wear.rate costs.downtime"
+    yield Case("hbm", HBM, True, keys=f"{keys} threshold")
     yield Case("hbm, restarting", HBM.replace(usage_after_replacement="restart"))
-    yield Case("hubm1", HUBM1, True)
-    yield Case("hubm2", HUBM2, True)
+    yield Case("hubm1", HUBM1, True, keys=f"{keys} threshold.1")
+    yield Case("hubm2", HUBM2, True, keys=f"{keys} threshold.1")
     yield Case("ubm", HBM.replace(policy="ubm", age=[16, 8, 5.5]), True)
-    yield Case("Weibull 2", RENEWALS, True)
+    yield Case("Weibull 2", RENEWALS, True, keys=life)
     yield Case("Weibull 0.5", RENEWALS.replace({"lifetime.shape": 0.5}))
     yield Case("gamma 0.5", GAMMA_RENEWALS.replace({"lifetime.shape": 0.5}))
-    yield Case("Weibull 2.5", AGE, True)
+    yield Case("Weibull 2.5", AGE, True, keys=f"{life} age costs.preventive")
     yield Case("Weibull 1", AGE.replace({"lifetime.shape": 1}))
     yield Case("run to failure", AGE.replace(age=math.inf))
-    yield Case("imperfect action", LATE_INSPECTION, True)
+    yield Case("imperfect action", LATE_INSPECTION, True, keys=f"{worn} period efficiency")
     yield Case("erratic wear", LATE_INSPECTION.replace(wear=wear(0.2, 0.25), efficiency=1))
     yield Case("worn at the start", LATE_INSPECTION.replace(start=9))
-    yield Case("Kijima I, with a period", KIJIMA_ONE, True)
+    yield Case("Kijima I, with a period", KIJIMA_ONE, True, keys=f"{life} efficiency period")
     yield Case("Kijima II", KIJIMA_TWO, True)
-    yield Case("up and down", ALTERNATING, True)
+    yield Case("up and down", ALTERNATING, True, keys="sojourn.0.shape sojourn.1.sigma time")
     yield Case("down at the start", ALTERNATING.replace(start=1))
     if thorough:
         yield from _other_forms()
@@ -205,6 +216,7 @@ def _other_forms() -> Iterator[Case]:
         yield Case(f"{name} stops", BRITTLE_CHECKING.replace(maintenance=duration))
         yield Case(f"{name} first life", RENEWALS.replace(first_lifetime=duration, time=3.3))
         yield Case(f"{name} life", AGE.replace(lifetime=duration, age=1.25, time=4.1))
+    yield Case("Markov chain", MARKOV_CHECKING, keys="inspection.rate time")
     fixed = BRITTLE_CHECKING.replace(maintenance=law("fixed", value=0.25))
     yield Case("fixed durations only", fixed)
     seldom = [law("fixed", value=value) for value in (2, math.inf, 0.5, 0.5)]

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from renewal import Grid
+from renewal import Grid, solve
 from renewal.cli import main
-from renewal.validation._suite._study import _refined
+from renewal.validation._suite._general import refined
 from tests.toy_model import Decay
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -97,7 +97,7 @@ def test_a_study_alone_runs_no_code(files, capsys):
 
 def test_validate_checks_a_coarser_grid_if_no_finer_one_fits(monkeypatch):
     monkeypatch.setattr(Decay, "plan", lambda self: Grid(level=4))
-    checks = list(_refined(Decay()))
+    checks = list(refined(Decay(), solve(Decay())))
     assert checks
     assert all(check.passed and "no finer grid fits" in check.note for check in checks)
 

@@ -14,7 +14,7 @@ from renewal.parameters import number
 from renewal.validation import simulate, validate
 from renewal.validation._build import name_of
 from renewal.validation._cases import cases
-from renewal.validation._suite import _gradients, _simulation, _solving
+from renewal.validation._suite import _general
 from renewal.validation._suite._checks import Check, Report
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -31,7 +31,7 @@ def recast(model, kind, **more):
 def solve_as(monkeypatch, change):
     """The suite then solves a changed model, and still simulates the true one."""
     monkeypatch.setattr(
-        _solving, "solve", lambda model, grid, tol: renewal.solve(change(model), grid=grid)
+        _general, "solve", lambda model, grid, tol: renewal.solve(change(model), grid=grid)
     )
 
 
@@ -103,11 +103,13 @@ def test_a_wrong_derivative_is_caught(monkeypatch):
         def _limit(self):
             return jax.lax.stop_gradient(super()._limit())
 
-    true = _gradients._gradient
-    monkeypatch.setattr(_gradients, "_gradient", lambda m, *rest: true(recast(m, Frozen), *rest))
+    true = _general._gradient
+    monkeypatch.setattr(_general, "_gradient", lambda m, *rest: true(recast(m, Frozen), *rest))
     failures = validate(groups=["gradients"], models=["two-unit"]).failures
-    assert len(failures) == 4
-    assert all("d threshold" in check.result for check in failures)
+    assert [check.result.partition(" / d ")[2] for check in failures] == [
+        "threshold.0",
+        "threshold.1",
+    ]
 
 
 def test_a_result_without_a_check_fails(monkeypatch):
@@ -141,8 +143,8 @@ def test_every_model_and_policy_has_a_main_case(name):
 
 @pytest.mark.parametrize("case", MAIN, ids=lambda case: f"{name_of(case.model)} {case.name}")
 def test_every_result_has_a_check(case):
-    reached = {*simulate(case.model, paths=2000), *_simulation.DENSITIES}
-    reached |= set(_simulation.TAILS if case.tail else ())
+    reached = {*simulate(case.model, paths=2000), *_general.DENSITIES}
+    reached |= set(_general.TAILS if case.tail else ())
     grid = case.model.plan().refined(-1)
     names = jax.eval_shape(lambda model: model.evaluate(grid), case.model)
     assert {name.partition(":")[0] for name in names} <= reached

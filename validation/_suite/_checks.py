@@ -1,10 +1,10 @@
 """What the groups of the suite produce, and the report that holds it."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from renewal import Model, Result
+from renewal import Result
 from renewal.display import Table
 
 # A right solver is this many standard errors from a simulation once in 150,000 comparisons.
@@ -14,24 +14,10 @@ UNSEEN_EVENTS = 12
 
 
 class Check(NamedTuple):
-    """One number against what it should be.
+    """One number against its `reference`. It passes within `allowed`, or above if `at_least`.
 
-    Attributes
-    ----------
-    result
-        What is compared.
-    value, reference, allowed
-        The check passes if the value is within `allowed` of the reference.
-    at_least
-        Whether any value above the reference passes too.
-    z
-        For a simulated reference, the difference in standard errors.
-    printed
-        The figure in a paper.
-    note
-        How the reference was found, why the paper differs, or what went wrong.
-    group, model, case
-        Where the check belongs.
+    `z` is the difference in standard errors, for a simulated reference, and `printed` the figure in
+    a paper. The `note` says how the reference was found, why the paper differs, or what went wrong.
     """
 
     result: str
@@ -54,25 +40,17 @@ class Check(NamedTuple):
         return math.isfinite(self.allowed) and bool(-self.allowed <= gap <= highest)
 
 
-class Task(NamedTuple):
-    """Checks that are computed together, about the model `about`."""
-
-    about: Model
-    case: str
-    run: Callable[[], Iterable[Check]]
-
-
-def agreement(name: str, found: Result, reference: Result, note: str = "") -> Check:
+def agreement(name: str, found: Result, true: Result, note: str = "", printed: Any = None) -> Check:
     """Two values must agree within their errors together."""
-    allowed = float(found.error + reference.error)
-    return Check(name, float(found.value), float(reference.value), allowed, note=note)
+    allowed = float(found.error + true.error)
+    return Check(name, float(found.value), float(true.value), allowed, printed=printed, note=note)
 
 
-def statistical(name: str, found: Result, simulated: Result, note: str = "") -> Check:
+def statistical(name: str, found: Result, other: Result, note: str, printed: Any = None) -> Check:
     """A value with an error estimate must agree with one that has a standard error."""
-    value, mean, spread = float(found.value), float(simulated.value), float(simulated.error)
-    allowed = MOST_STANDARD_ERRORS * spread + float(found.error)
-    return Check(name, value, mean, allowed, z=(value - mean) / spread, note=note)
+    wide = Result(other.value, MOST_STANDARD_ERRORS * other.error)
+    check = agreement(name, found, wide, note, printed)
+    return check._replace(z=(check.value - check.reference) / float(other.error))
 
 
 def failure(name: str, reason: str) -> Check:

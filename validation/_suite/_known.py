@@ -1,67 +1,36 @@
-"""Solvers against exact answers, and against values that were computed by other methods.
-
-The programs in `renewal.validation.references` give those values. Their errors are relative.
-"""
+"""Solvers against exact answers, independent programs, and other models that must agree."""
 
 import math
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from renewal import Model, Result
+import numpy as np
+
+from renewal import Grid, Model, Result
+from renewal._solving._evaluate import evaluate
 from renewal.validation import _cases as base
-from renewal.validation._build import law, wear
+from renewal.validation._build import build, law, wear
 from renewal.validation._exact import exact_results
-from renewal.validation._suite._checks import Check, Task, agreement, failure
-from renewal.validation._suite._solving import solved
+from renewal.validation._suite._checks import Check, agreement, failure
+from renewal.validation._suite._general import solved
+from renewal.validation.references import _checking, _regenerative, _repair
 
-_INVERTED = "by numerical inversion of the Laplace transform"
-_REPAIR_NAMES = ("availability", "reliability", "cost", "cost_rate", "mttf")
-_REPAIR_VALUES = {
-    "degradation": (0.9789024393, 0.3286698442, 248.3638449, 3.778080921, 68.56353787),
-    "age": (0.9873338625, 0.3277233859, 255.1803403, 3.794590769, 68.97262691),
-}
-CHECKING_VALUES = {
-    "reliability": 0.9833922576993839,
-    "asymptotic_failure_rate": 0.002483736239063265,
-    "asymptotic_constant": 1.0013749557647258,
-    "mttf": 403.17291925171776,
-}
-WEIBULL_RENEWALS = {0.5: 2.047613594824537, 2: 1.8940393467870953, 3: 1.801075256893377}
-MONITORING_VALUES = {"long_run_unavailability": 0.3027863627593399}
-REPAIR_ERROR, CHECKING_ERROR, MONITORING_ERROR, SERIES_ERROR = 1.1e-6, 1e-8, 1e-10, 1e-14
+_ACTIONS = ("preventive_replacements", "corrective_replacement_rate", "downtime")
+_POWERS_OF_TIME = {"downtime": 1, "mttf": 1, "cost_rate": -1, "asymptotic_failure_rate": -1}
 
 
-def repair_values(repair: str) -> dict[str, float]:
-    """The results of the paper's case."""
-    return dict(zip(_REPAIR_NAMES, _REPAIR_VALUES[repair], strict=True))
-
-
-def tasks(thorough: bool, seed: int) -> Iterator[Task]:
-    """One task for each case."""
-    for case, model in _special_cases(thorough):
-        yield Task(model, case, partial(_against_exact, model))
-    yield from _policies()
+def exact(thorough: bool) -> Iterator[tuple]:
+    """Special cases, and then the programs of `references`, each with its relative error."""
+    yield from ((case, _against_exact, model) for case, model in _special_cases(thorough))
     for title, repair in base.REPAIRS.items():
-        model = base.REPAIR.replace(repair=repair)
-        yield _given(f"{title}, the paper's", model, repair_values(repair), REPAIR_ERROR)
+        model, method = base.REPAIR.replace(repair=repair), "by inverting the Laplace transform"
+        yield f"{title}, the paper's", _against, model, _repair.results, 1.1e-6, method
     method = "from the Laplace transform, and by listing the histories"
-    yield _given("two out of five", base.CHECKING, CHECKING_VALUES, CHECKING_ERROR, method)
-    method = "by nested quadrature"
-    yield _given("the paper's", base.MONITORING, MONITORING_VALUES, MONITORING_ERROR, method)
-    for shape, count in WEIBULL_RENEWALS.items():
-        model, known = base.RENEWALS.replace({"lifetime.shape": shape}), {"renewal_function": count}
-        yield _given(f"Weibull {shape}", model, known, SERIES_ERROR, "by a power series")
-
-
-def _policies() -> Iterator[Task]:
-    """Periodic replacement, minimal repair and a Markov chain."""
-    exponential = [law("exponential", rate=0.1), law("exponential", rate=0.6)]
-    for case, model in {
-        "threshold 0": base.LATE_INSPECTION.replace(threshold=0, efficiency=1, period=9),
-        "minimal repair": base.KIJIMA_ONE.replace(efficiency=0),
-        "Markov chain": base.ALTERNATING.replace(sojourn=exponential),
-    }.items():
-        yield Task(model, case, partial(_against_exact, model))
+    yield "two out of five", _against, base.CHECKING, _checking.results, 1e-8, method
+    yield "the paper's", _against, base.MONITORING, _regenerative.monitoring, 1e-10, "by quadrature"
+    for shape in (0.5, 2, 3):
+        model = base.RENEWALS.replace({"lifetime.shape": shape})
+        yield f"Weibull {shape}", _against, model, _regenerative.weibull, 1e-14, "by a power series"
 
 
 def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:
@@ -87,22 +56,86 @@ def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:
     yield "Weibull 1", base.AGE.replace({"lifetime.shape": 1})
     yield "Weibull 1, on a jump", base.AGE.replace({"lifetime.shape": 1, "time": 3000})
     yield "run to failure", base.AGE.replace(age=math.inf)
+    yield "threshold 0", base.LATE_INSPECTION.replace(threshold=0, efficiency=1, period=9)
+    yield "minimal repair", base.KIJIMA_ONE.replace(efficiency=0)
+    stays = [law("exponential", rate=0.1), law("exponential", rate=0.6)]
+    yield "Markov chain", base.ALTERNATING.replace(sojourn=stays)
 
 
-def _against_exact(model: Model) -> Iterator[Check]:
-    answers = exact_results(model)
-    if not answers:
-        yield failure("all", "no exact answer is known for this case")
-    yield from _against(model, answers, "")
+def _against_exact(model: Model) -> list[Check]:
+    solution, answers = solved(model), exact_results(model)
+    checks = [agreement(name, solution[name], answer) for name, answer in answers.items()]
+    return checks or [failure("all", "no exact answer is known for this case")]
 
 
-def _given(
-    case: str, model: Model, known: Mapping[str, float], error: float, method: str = _INVERTED
-) -> Task:
-    answers = {name: Result(value, error * value) for name, value in known.items()}
-    return Task(model, case, partial(_against, model, answers, method))
-
-
-def _against(model: Model, answers: Mapping[str, Result], note: str) -> Iterator[Check]:
+def _against(model: Model, program: Callable, error: float, method: str) -> Iterator[Check]:
     solution = solved(model)
-    return (agreement(name, solution[name], answer, note) for name, answer in answers.items())
+    for name, value in program(model).items():
+        yield agreement(name, solution[name], Result(value, error * value), method)
+
+
+def order_in_step(model: Model, level: int) -> Iterator[Check]:
+    """Judged on the worst of several times, since the error at one may pass through 0."""
+    known = exact_results(model)[name := "renewal_density"].value
+    grids = [Grid(level=level, steps=steps, lags=steps, sizes=(1,)) for steps in (8, 16)]
+    coarse, fine = (np.max(abs(np.asarray(evaluate(model, grid)[name]) - known)) for grid in grids)
+    note = "applying the kernel to a Galerkin solution doubles its order"
+    yield Check("order in the step", math.log2(coarse / fine), 2.0 * grids[0].order, 0.2, note=note)
+
+
+def identities() -> Iterator[tuple]:
+    """Different models, policies or units that must give the same number."""
+    useless = base.REPAIR.replace(efficiency=0)
+    keys = {key: useless.get(key) for key in ("failure_level", "threshold", "delay", "wear")}
+    monitored = build("continuous-monitoring", **keys)
+    for title, repair in base.REPAIRS.items():
+        case = f"{title} at efficiency 0 is continuous monitoring"
+        yield case, _same, useless.replace(repair=repair), monitored, ["long_run_availability"]
+    full = base.ERRATIC_REPAIR.replace(efficiency=1)
+    names = ("availability", "reliability", "cost", "cost_rate", "mttf", "asymptotic_failure_rate")
+    yield "Model II at efficiency 1 is Model I", _same, full.replace(repair="age"), full, names
+    yield "hours and metres change nothing", _in_other_units, base.REPAIR
+
+    idle = base.CHECKING.replace(restart=[[0, 0, 1, 0], [0, 0, 0, 1]])
+    yield "stops that repair nothing only add time", _idle_stops, idle
+
+    late = base.UNITS.replace(policy="separate", threshold=base.UNITS.failure_level)
+    pair = late, late.replace(policy="corrective")
+    yield "separate at the failure level is corrective", _same, *pair, ["cost_rate", "stop_rate"]
+
+    alike = base.HUBM1.replace(threshold=[12.5] * 3, period=[3] * 3)
+    yield "hubm1 with equal settings is hbm", _same, alike, base.HBM, _ACTIONS
+    watched = base.HUBM2.replace(usage_period=1)
+    yield "hubm2 seeing every step is hubm1", _same, watched, base.HUBM1, _ACTIONS
+
+    endless = base.AGE.replace(age=math.inf)
+    pair = endless, base.RENEWALS.replace(lifetime=endless.lifetime, time=endless.time)
+    failures = ["corrective_replacements", "corrective_replacement_rate"]
+    twins = ["renewal_function", "renewal_rate"]
+    yield "no age limit is a renewal process", _same, *pair, failures, twins
+
+
+def _same(one: Model, other: Model, names: Any, twins: Any = None) -> Iterator[Check]:
+    first, second = solved(one), solved(other)
+    for name, twin in zip(names, twins or names, strict=True):
+        yield agreement(name, first[name], second[twin])
+
+
+def _in_other_units(model: Any) -> Iterator[Check]:
+    hours, metres = 730.0, 1e-3
+    factors = {"delay": hours, "time": hours, "wear.shape": 1 / hours, "costs.downtime": 1 / hours}
+    factors |= {"threshold": metres, "failure_level": metres, "wear.rate": 1 / metres}
+    converted = solved(model.replace({key: model.get(key) * by for key, by in factors.items()}))
+    for name, result in solved(model).items():
+        unit = hours ** _POWERS_OF_TIME.get(name, 0)
+        yield agreement(name, converted[name], Result(unit * result.value, unit * result.error))
+
+
+def _idle_stops(model: Any) -> Iterator[Check]:
+    """The time spent running is then the life without maintenance."""
+    solution, stop = solved(model), model.maintenance.shape / model.maintenance.rate
+    life, stops = solution["mttf"], solution["maintenance_rate"]
+    running = Result(
+        life.value * (1 - stop * stops.value), life.error + life.value * stop * stops.error
+    )
+    yield agreement("mttf less the stops", running, solution["unmaintained_mttf"])

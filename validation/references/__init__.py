@@ -1,5 +1,1 @@
-"""Where the suite's reference values come from: programs in NumPy and SciPy that use no solver.
-
-``python -m renewal.validation.references`` runs them, and prints each answer beside the figure
-that the suite holds. A test does the same.
-"""
+"""The suite's reference values: programs in NumPy and SciPy that use no solver."""

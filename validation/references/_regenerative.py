@@ -10,9 +10,10 @@ from scipy import integrate, optimize, special, stats
 from renewal.validation._exact import exact_results
 
 _SERIES_TERMS = 80
+_DOWN = "long_run_unavailability"
 
 
-def weibull_renewals(shape: float, time: Any) -> float:
+def weibull(model: Any) -> dict[str, float]:
     """The power series of Smith and Leadbetter (1963), for scale 1 and a shape in halves.
 
     Its terms cancel, so it is summed in 60 digits.
@@ -24,17 +25,18 @@ def weibull_renewals(shape: float, time: Any) -> float:
     with localcontext(prec=60):
         # One Newton step on sin x = 0 doubles the digits of a float.
         root_of_pi = (Decimal(math.pi) + Decimal(math.sin(math.pi))).sqrt()
-        power = Decimal(shape)
+        power = Decimal(float(model.lifetime.shape))
         gammas = [gamma(k * power + 1) for k in range(_SERIES_TERMS)]
         moments = [value / math.factorial(k) for k, value in enumerate(gammas)]
         series = [Decimal(0)]
         for k in range(1, _SERIES_TERMS):
             series.append(moments[k] - sum(moments[j] * series[k - j] for j in range(1, k)))
-        x = -(Decimal(float(time)) ** power)
-        return float(-sum(x**k * series[k] / gammas[k] for k in range(1, _SERIES_TERMS)))
+        x = -(Decimal(float(model.time)) ** power)
+        terms = (x**k * series[k] / gammas[k] for k in range(1, _SERIES_TERMS))
+        return {"renewal_function": float(-sum(terms))}
 
 
-def unavailability(model: Any) -> float:
+def monitoring(model: Any) -> dict[str, float]:
     """Continuous monitoring, by nested quadrature over time and over the wear during the delay."""
     shape, rate = float(model.wear.shape), float(model.wear.inverse_scale)
     alarm, failure = rate * float(model.threshold), rate * float(model.failure_level)
@@ -52,13 +54,13 @@ def unavailability(model: Any) -> float:
     down += to_alarm * gain.sf(failure - alarm)
     down -= quad(lambda y: gain.pdf(y) * passage(failure - y), failure - alarm, failure)
     repair = float(model.repair_time + model.repair_time_per_wear * (to_alarm + delay) / rate)
-    return (down / shape + repair) / ((to_alarm + delay) / shape + repair)
+    return {_DOWN: (down / shape + repair) / ((to_alarm + delay) / shape + repair)}
 
 
 def best_alarm(model: Any) -> tuple[float, float]:
     """The best threshold of continuous monitoring, by Brent's method, and the unavailability."""
     found = optimize.minimize_scalar(
-        lambda level: unavailability(model.replace(threshold=level)), (12, 14, 16), tol=1e-7
+        lambda level: monitoring(model.replace(threshold=level))[_DOWN], (12, 14, 16), tol=1e-7
     )
     return found.x, found.fun
 
