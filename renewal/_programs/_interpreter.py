@@ -105,8 +105,11 @@ def _branch(branches: list[Routine], index: Any, *arguments: Any) -> Sequence[An
 
 def _repeat(goes_on: Routine, body: Routine, tested: int, fixed: int, *arguments: Any) -> Any:
     state: Sequence[Any] = arguments[tested + fixed :]
-    while goes_on(*arguments[:tested], *state)[0]:
-        state = body(*arguments[tested : tested + fixed], *state)
+    while (turns := goes_on(*arguments[:tested], *state)[0]).any():
+        before, state = state, body(*arguments[tested : tested + fixed], *state)
+        if not turns.all():
+            # Under `vmap`, some members of the batch, along the first axes, have finished.
+            state = [np.where(turns.T, new.T, old.T).T for new, old in zip(state, before, strict=True)]
     return state
 
 

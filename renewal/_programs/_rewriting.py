@@ -99,7 +99,7 @@ def _applied(equation: Any, zero: jax.Array, meets_jump: bool, *given: Any) -> A
     if name == "cond":
         branches = [_inner(branch, zero, meets_jump) for branch in params["branches"]]
         return jax.lax.switch(given[0], branches, *given[1:])
-    if name == "while":
+    if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
         test, body = (_inner(params[key], zero, True) for key in ("cond_jaxpr", "body_jaxpr"))
         middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         return jax.lax.while_loop(

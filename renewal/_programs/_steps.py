@@ -101,8 +101,6 @@ class Steps:
             name == "convert_element_type" and kinds[0].dtype == outs[0].dtype
         ):
             return given
-        if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
-            raise Unsuited
         if name == "platform_index":
             fitting = (not names or "cpu" in names for names in params["platforms"])
             return [self._constant(list(fitting).index(True), outs[0])]
