@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from renewal import Sweep, sweep
 from renewal._results._charts import draw_map
 from renewal._results._results import write_csv
-from renewal._sweeps._sweep import check_size
+from renewal._sweeps import check_size
 from renewal.display import picture
 from renewal.validation import compare
 

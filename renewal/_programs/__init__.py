@@ -14,7 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -48,10 +48,16 @@ def large(is_so: bool = True) -> Any:
     return _setting(_is_large, is_so)
 
 
+def has_accelerator() -> bool:
+    """Whether large work has a device of its own."""
+    return _compiler.device(True) != _compiler.device(False)
+
+
 @contextmanager
-def one_version() -> Iterator[None]:
-    """The block is one solve, so a model's code is checked for changes only once in it."""
-    with _setting(_versions_seen, {}):
+def one_solve() -> Iterator[None]:
+    """A model's code is checked for changes only once in the block, and plain JAX uses the CPU."""
+    on_cpu = jax.default_device(_compiler.device(False)) if has_accelerator() else nullcontext()
+    with _setting(_versions_seen, {}), _process_state.one_blas_thread, on_cpu:
         yield
 
 
@@ -101,6 +107,11 @@ class program:
         with jax.core.eval_context():
             return self._form(statics, structure, leaves).run(leaves)
 
+    def is_ready(self, *args: Any, **keywords: Any) -> bool:
+        """Whether this call would run machine code. If not, the compiler starts on it."""
+        statics, (leaves, structure) = tuple(sorted(keywords.items())), jax.tree.flatten(args)
+        return _waits.get() or self._form(statics, structure, leaves).is_compiled(leaves)
+
     def __reduce__(self) -> str:
         # By name, like a function.
         return self._function.__qualname__
@@ -143,7 +154,7 @@ class _Form:
         self._name = name if is_ours and " at 0x" not in name else None
         self._lock = threading.RLock()
         self._routine: Routine | None = None
-        self._code = self._name and _compiler.kept(self._name, self._device)
+        self._code: Any = self._name and _compiler.kept(self._name, self._device)
         self._compiling: Future | None = None
         self._spent, self._suits_numpy = 0.0, self._device.platform == "cpu"
         _process_state.begin()
@@ -163,6 +174,16 @@ class _Form:
         with _process_state.one_blas_thread:
             return self._code(leaves)
 
+    def is_compiled(self, leaves: list[np.ndarray]) -> bool:
+        """Whether machine code is ready. If not, the compiler starts in the background."""
+        if _process_state.is_forked:
+            return False
+        if not self._code:
+            compiling = self._compile(leaves, is_awaited=False)
+            if compiling.done() and not compiling.cancelled():
+                self._code = compiling.result()
+        return bool(self._code)
+
     def _interpreted(self, leaves: list[np.ndarray]) -> Any:
         routine, last = self._routine or self._find_routine(leaves), time.thread_time()
         patience = _LEAST_PATIENCE + _PATIENCE_PER_STEP * routine.size
@@ -171,11 +192,8 @@ class _Form:
             """Also between the turns of a loop, since one run may outlast the compilation."""
             nonlocal last
             self._spent -= last - (last := time.thread_time())
-            if self._spent > patience and not _process_state.is_forked:
-                compiling = self._compile(leaves, is_awaited=False)
-                if compiling.done() and not compiling.cancelled():
-                    self._code = compiling.result()
-                    raise Unsuited
+            if self._spent > patience and self.is_compiled(leaves):
+                raise Unsuited
 
         with _process_state.one_blas_thread:
             return routine.run(leaves, look_up)

@@ -109,7 +109,9 @@ def _repeat(goes_on: Routine, body: Routine, tested: int, fixed: int, *arguments
         before, state = state, body(*arguments[tested : tested + fixed], *state)
         if not turns.all():
             # Under `vmap`, some members of the batch, along the first axes, have finished.
-            state = [np.where(turns.T, new.T, old.T).T for new, old in zip(state, before, strict=True)]
+            state = [
+                np.where(turns.T, new.T, old.T).T for new, old in zip(state, before, strict=True)
+            ]
     return state
 
 

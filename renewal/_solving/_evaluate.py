@@ -6,6 +6,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from renewal._programs import is_traced, one_version, program
+from renewal._programs import is_traced, large, one_solve, program
 from renewal._results._declared import Level
 from renewal._solving._ends import Ends, find_ends
 from renewal._solving._model import Model
@@ -39,7 +40,26 @@ def evaluate_level(model: Model, grid: Grid, names: tuple[str, ...] | None = Non
 
 def plain_level(model: Model, grid: Grid, names: tuple[str, ...] | None) -> Level:
     """The same, with the slopes that JAX finds by itself."""
-    return Level(*_evaluate(model, grid, np.False_, names=names))
+    with large(model.is_large(grid)):
+        return Level(*_evaluate(model, grid, np.False_, names=names))
+
+
+def evaluate_batch(
+    models: Sequence[Model], grids: Sequence[Grid], names: tuple[str, ...] | None
+) -> list[list[Level]] | None:
+    """The levels of models of one form, side by side on the accelerator. None while it compiles."""
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+    with large():
+        are_ready = [_batch_of.is_ready(stacked, grid, names=names) for grid in grids]
+        if not all(are_ready):
+            return None
+        found = [_batch_of(stacked, grid, names=names) for grid in grids]
+    return [jax.tree.map(itemgetter((at, ...)), found) for at in range(len(models))]
+
+
+@program
+def _batch_of(models: Model, grid: Grid, *, names: tuple[str, ...] | None) -> Level:
+    return jax.vmap(partial(plain_level, grid=grid, names=names))(models)
 
 
 @program
@@ -197,17 +217,18 @@ _product.multiple_results = True
 
 
 @_product.def_impl
-@one_version()
+@one_solve()
 def _multiply(*vectors: jax.Array, jacobian: _Jacobian) -> list[jax.Array]:
-    found = _jacobian_product(
-        jacobian.model,
-        jacobian.grid,
-        list(vectors),
-        names=tuple(name for name, _ in jacobian.results),
-        leaves=jacobian.leaves,
-        transposed=jacobian.transposed,
-        batches=jacobian.batches,
-    )
+    with large(jacobian.model.is_large(jacobian.grid)):
+        found = _jacobian_product(
+            jacobian.model,
+            jacobian.grid,
+            list(vectors),
+            names=tuple(name for name, _ in jacobian.results),
+            leaves=jacobian.leaves,
+            transposed=jacobian.transposed,
+            batches=jacobian.batches,
+        )
     return jax.device_put(found)
 
 

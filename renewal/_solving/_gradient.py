@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from renewal._programs import program
+from renewal._programs import large, program
 from renewal._programs._parallel import side_by_side
 from renewal._results._declared import Level
 from renewal._results._results import Result, Results
@@ -78,7 +78,8 @@ def slopes(
     model: Model, grid: Grid, names: tuple[str, ...], keys: tuple[str, ...]
 ) -> dict[str, Level]:
     """The derivatives on one grid by key. Each is truncated by the same share as its value."""
-    jacobian, (values, truncations) = _jacobian(model, grid, names=names, keys=keys)
+    with large(model.is_large(grid)):
+        jacobian, (values, truncations) = _jacobian(model, grid, names=names, keys=keys)
     levels = {}
     with np.errstate(all="ignore"):
         shares = {n: np.where(cut == 0, 0.0, cut / values[n]) for n, cut in truncations.items()}

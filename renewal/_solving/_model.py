@@ -62,6 +62,13 @@ class Model(Parameters):
         """Whether evaluating on `grid` stays within the size limit. Refinement stops if not."""
         return True
 
+    def is_large(self, grid: Grid) -> bool:
+        """Whether a solve on `grid` gains from a GPU: one of seconds, spent on large arrays.
+
+        It is then compiled for JAX's first device, if that is no CPU. It may read shapes only.
+        """
+        return False
+
     def result_scales(self) -> dict[str, float]:
         """For some results, a size in their own unit below which they count as small. Never traced.
 

@@ -107,9 +107,14 @@ def undefined_results(model: Model, names: Names = None) -> dict[str, str]:
 
 
 def refine(
-    model: Model, grid: Grid, names: Names, tolerance: Tolerance, on_one_grid: bool = False
+    model: Model,
+    grid: Grid,
+    names: Names,
+    tolerance: Tolerance,
+    on_one_grid: bool = False,
+    known: list[Level] | None = None,
 ) -> Refined:
-    """Go up the levels from `grid`. A derivative needs all results `on_one_grid`."""
+    """Go up from `grid`, whose ladder may be `known`. A derivative needs results `on_one_grid`."""
     undefined = undefined_results(model, names)
     notes = (*model.notes(), *(f"{name}: {reason}" for name, reason in undefined.items()))
     for name in names or ():
@@ -117,9 +122,9 @@ def refine(
             raise InputError(f"{name} does not exist here: {undefined[name]}")
     optional = model.optional() if names is None else {}
     kind = (jax.tree.structure(model), grid, names)
-    ahead = kind in _went_further and has_idle_cores() and model.fits(grid.refined())
+    ahead = not known and kind in _went_further and has_idle_cores() and model.fits(grid.refined())
     _went_further.discard(kind)
-    levels = evaluate_ladder(model, grid, names, ahead)
+    levels = known or evaluate_ladder(model, grid, names, ahead)
     next_level = levels.pop() if ahead else None
     values, errors, standard_errors = {}, {}, levels[-1].standard_errors
     finest, refining, allows = grid, names, tolerance.judge(model)

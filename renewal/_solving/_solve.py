@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._programs import is_traced, one_version
+from renewal._programs import is_traced, one_solve
 from renewal._results._results import Result, Results
 from renewal._solving._estimate import LEVELS, estimate_errors, ladder
 from renewal._solving._evaluate import differentiable, evaluate_level
@@ -149,24 +149,38 @@ def solve(
             "under jit or vmap a tolerance cannot choose the grid. Choose it once outside, "
             "grid = solve(model).grid, and call solve(model, grid=grid) inside"
         )
-    with jax.core.eval_context(), one_version():
-        grid = grid or first_grid(known, tolerance.tol)
-        found = refine(known, grid, names, tolerance, on_one_grid=is_traced(model))
-        found = with_times_alone(known, found, tolerance)
-    found = with_underflow(known, found)
-    solution = _solution(found, known, not found.missed, tolerance, names)
+    is_moving = is_traced(model)
+    solution = to_tolerance(known, grid, names, tolerance, strict=strict, on_one_grid=is_moving)
+    if is_moving:
+        values = differentiable(model, solution.grid, {n: r.value for n, r in solution.items()})
+        traced = OrderedDict(
+            (name, Result(values[name], solution[name].error)) for name in solution
+        )
+        return dataclasses.replace(solution, results=traced, model=model)
+    return solution
+
+
+def to_tolerance(
+    model: Model,
+    grid: Grid | None,
+    names: Names,
+    tolerance: Tolerance,
+    *,
+    strict: bool = True,
+    **refining: Any,
+) -> Solution:
+    """`solve` for a model of NumPy leaves that has been checked, with options of `refine`."""
+    with jax.core.eval_context(), one_solve():
+        grid = grid or first_grid(model, tolerance.tol)
+        found = refine(model, grid, names, tolerance, **refining)
+        found = with_underflow(model, with_times_alone(model, found, tolerance))
+    solution = _solution(found, model, not found.missed, tolerance, names)
     if strict and found.missed:
         missed = ", ".join(f"{n} (error {np.max(found.errors[n]):.1e})" for n in found.missed)
         raise ToleranceError(
             f"the tolerance ({tolerance}) was not reached within the size limit for: {missed}",
             solution,
         )
-    if is_traced(model):
-        values = differentiable(model, solution.grid, {n: r.value for n, r in solution.items()})
-        traced = OrderedDict(
-            (name, Result(values[name], solution[name].error)) for name in solution
-        )
-        return dataclasses.replace(solution, results=traced, model=model)
     return solution
 
 
@@ -196,7 +210,7 @@ def _on_fixed_grid(
         levels = [evaluate_level(frozen, coarser, names) for coarser in ladder(grid)[:-1]]
         levels, values = [*levels, jax.lax.stop_gradient(finest)], finest.values
     else:
-        with one_version():
+        with one_solve():
             levels = evaluate_ladder(known, grid, names)
         values = levels[-1].values
         values = differentiable(model, grid, values) if is_traced(model) else jax.device_put(values)

@@ -3,37 +3,48 @@
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from renewal._programs import compiled, users_code
+from renewal._programs import compiled, has_accelerator, users_code
 from renewal._programs._parallel import map_tasks
+from renewal._results._declared import Level
 from renewal._results._results import Result
 from renewal._solving._estimate import ladder
-from renewal._solving._evaluate import evaluate_level
+from renewal._solving._evaluate import evaluate_batch, evaluate_level
 from renewal._solving._model import Model
-from renewal._solving._refine import DEFAULT_TOL, first_grid
-from renewal._solving._solve import concrete, require_x64, solve
-from renewal._sweeps._grids import shared_grids
+from renewal._solving._refine import DEFAULT_TOL, Names, Tolerance, first_grid
+from renewal._solving._solve import concrete, require_x64, to_tolerance
+from renewal._sweeps import check_size
+from renewal._sweeps._grids import POINTS_TO_COMPILE, shared_grids
 from renewal._sweeps._journal import Journal, Outcome
 from renewal._sweeps._result import Sweep
 from renewal.errors import InputError, ToleranceError, UnknownResultError
-from renewal.kernels._grid import Grid
+from renewal.laws._flaws import examine
 
-MOST_POINTS = 200_000
-# For so many points on one grid, waiting for its machine code is quicker than interpreting.
-_POINTS_TO_COMPILE = 600
+# On the CPU, a batch is no quicker than its points in turn. On an accelerator it is, but takes most
+# of a minute to compile, so only a sweep that lasts about as long asks for one.
+_POINTS_TO_BATCH = 10_000
+_BATCH = 256
 # Stored points of a user's model that are solved again before the others are believed.
 _POINTS_CONFIRMED = 5
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
-# The changed keys, the grid if there is one, and whether it waits for machine code.
-_Task = tuple[Mapping[str, Any], Any, bool]
+
+class _Task(NamedTuple):
+    """A point, and whether it waits for machine code. Its first levels may be known."""
+
+    at: Mapping[str, Any]
+    grid: Any
+    waits: bool
+    levels: list[Level] | None = None
 
 
 def sweep(
@@ -88,7 +99,7 @@ def sweep(
     code = None if resume is None else users_code(known)
     journal = None if resume is None else Journal(resume, study, code)
     finished = journal.read() if journal else {}
-    same_digits = resume is not None or client is not None
+    same_digits = resume is not None or not isinstance(client, Executor | None)
     solving = partial(solve_points, known, points, options, client, same_digits=same_digits)
     if journal and code:
         # No digest covers a file that the code reads, and the first format had none at all.
@@ -128,33 +139,45 @@ def solve_points(
     indices = range(len(points)) if only is None else only
     if not indices:
         return
-    grids = shared_grids(
-        (_valid_or_none(model, at) for at in points), options["tol"], not same_digits
-    )
+    tolerance, names = Tolerance.of(options["tol"], options.get("rtol")), options["results"]
+    models = (_valid_or_none(model, at) for at in points)
+    grids = shared_grids(models, tolerance.tol, not same_digits)
     groups: dict[tuple, list[int]] = {}
     for index in _spread_out(indices):
-        groups.setdefault((grids[index], _words(points[index])), []).append(index)
+        groups.setdefault((grids[index], *_statics(model, points[index])), []).append(index)
     # The largest first, so that their programs are compiled while those of the others are traced.
     alike = sorted(groups.values(), key=len, reverse=True)
-    compiles = {
-        i: same_digits or len(group) >= _POINTS_TO_COMPILE for group in alike for i in group
-    }
-    if client is None:
+    tasks = [
+        [_Task(points[i], grids[i], same_digits or len(group) >= POINTS_TO_COMPILE) for i in group]
+        for group in alike
+    ]
+    if isinstance(client, Executor | None):
         # Left to the points, all threads would wait for the same program.
-        firsts = ((i, grid) for i, *_ in alike if (grid := grids[i]))
-        levels = (
-            (model.replace(points[i]), one, compiles[i])
-            for i, grid in firsts
-            for one in ladder(grid)
-        )
-        list(map_tasks(partial(_prepare, options["results"]), levels))
-    order = [index for turn in itertools.zip_longest(*alike) for index in turn if index is not None]
-    tasks = ((points[i], grids[i], compiles[i]) for i in order)
-    solve_point = partial(_solve_point, model, options)
+        firsts = (first for first, *_ in tasks if first.grid)
+        levels = (task._replace(grid=one) for task in firsts for one in ladder(task.grid)[::-1])
+        list(map_tasks(partial(_prepare, model, names), levels, client=client))
+    is_batched = has_accelerator() and not same_digits
+    waiting = _in_turns(_in_batches(model, names, each) if is_batched else each for each in tasks)
+    solve_point = partial(_solve_point, model, names, tolerance)
     lost = Outcome({}, "each worker that took this point died")
-    outcomes = map_tasks(solve_point, tasks, client=client, if_lost=lambda _: lost)
+    outcomes = map_tasks(solve_point, waiting, client=client, if_lost=lambda _: lost)
     with closing(outcomes):
-        yield from zip(order, outcomes, strict=True)
+        yield from zip(_in_turns(alike), outcomes, strict=True)
+
+
+def _in_batches(model: Model, names: Names, tasks: list[_Task]) -> Iterator[_Task]:
+    """Tasks of one form, with their first levels from the accelerator once it is ready."""
+    is_worth_it = len(tasks) >= _POINTS_TO_BATCH and tasks[0].grid
+    for first in range(0, len(tasks), _BATCH):
+        batch, levels = tasks[first : first + _BATCH], None
+        if is_worth_it and len(batch) == _BATCH:
+            models = [model.replace(task.at) for task in batch]
+            try:
+                levels = evaluate_batch(models, ladder(batch[0].grid), names)
+            except jax.errors.JaxRuntimeError:
+                # The device has too little memory.
+                is_worth_it = False
+        yield from (task._replace(levels=levels and levels[n]) for n, task in enumerate(batch))
 
 
 def gather(model: Model, axes: dict[str, np.ndarray], outcomes: Sequence[Outcome]) -> Sweep:
@@ -203,14 +226,6 @@ def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return axes
 
 
-def check_size(counts: Iterable[int]) -> None:
-    """Refuse a sweep past the size limit."""
-    if (total := math.prod(counts)) > MOST_POINTS:
-        raise InputError(
-            f"over: {total:,} points are past the size limit of {MOST_POINTS:,}. Use fewer values"
-        )
-
-
 def _valid_or_none(model: Model, at: Mapping[str, Any]) -> Model | None:
     try:
         return model.replace(at)
@@ -218,8 +233,13 @@ def _valid_or_none(model: Model, at: Mapping[str, Any]) -> Model | None:
         return None
 
 
-def _words(at: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(value for value in at.values() if isinstance(value, str))
+def _statics(model: Model, at: Mapping[str, Any]) -> list[Any]:
+    """The words and counts of a point, each of which makes other programs."""
+    return [value for key, value in at.items() if isinstance(model.get(key), str | int)]
+
+
+def _in_turns(groups: Iterable[Iterable[Any]]) -> Iterator[Any]:
+    return (one for turn in itertools.zip_longest(*groups) for one in turn if one is not None)
 
 
 def _spread_out(indices: Iterable[int]) -> list[int]:
@@ -227,26 +247,23 @@ def _spread_out(indices: Iterable[int]) -> list[int]:
     return sorted(indices, key=lambda index: index * _GOLDEN_RATIO % 1)
 
 
-def _prepare(names: tuple[str, ...] | None, level: tuple[Model, Grid, bool]) -> None:
-    point, grid, waits = level
+def _prepare(model: Model, names: Names, task: _Task) -> None:
     # The points meet a refusal again, and record it. A fault in the code stops the sweep here.
-    with suppress(InputError), compiled(waits):
-        evaluate_level(point, grid, names)
+    with suppress(InputError), compiled(task.waits):
+        evaluate_level(model.replace(task.at), task.grid, names)
 
 
-def _solve_point(model: Model, options: Mapping[str, Any], task: _Task) -> Outcome:
-    at, grid, waits = task
+def _solve_point(model: Model, names: Names, tolerance: Tolerance, task: _Task) -> Outcome:
+    solve = compiled(task.waits)(to_tolerance)
     try:
-        point = model.replace(at)
+        examine(point := model.replace(task.at))
         try:
-            with compiled(waits):
-                solution = solve(point, grid=grid, **options)
+            solution = solve(point, task.grid, names, tolerance, known=task.levels)
         except ToleranceError:
-            if grid == first_grid(point, options["tol"]):
+            if task.grid == first_grid(point, tolerance.tol):
                 raise
             # A shared grid is larger than this point's own, and meets the size limit sooner.
-            with compiled(waits):
-                solution = solve(point, **options)
+            solution = solve(point, None, names, tolerance)
     except ToleranceError as missed:
         return Outcome(dict(missed.solution.items()), str(missed), missed.solution.notes)
     except UnknownResultError:

@@ -5,6 +5,7 @@ Nothing here or at the top of a command's module imports JAX, so that help appea
 
 import gc
 import io
+import multiprocessing
 import os
 import pkgutil
 import sys
@@ -51,8 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python would spend a tenth of a short command on looking for cycles as it ends.
         gc.freeze()
         is_compiling = any(one.name == "renewal-compiler" for one in threading.enumerate())
-        if is_compiling or status == INTERRUPTED:
-            # Files are closed by now. A normal exit would wait for the other threads.
+        if is_compiling or multiprocessing.active_children() or status == INTERRUPTED:
+            # Files are closed by now. A normal exit would wait for compilers, here or in workers.
             with suppress(OSError):
                 sys.stdout.flush()
             os._exit(status)

@@ -1,7 +1,4 @@
-"""Processes for NumPy work that is to run beside a solve.
-
-Tracing holds Python's global lock, so threads would leave cores idle for seconds at a time.
-"""
+"""Processes for work that holds Python's global lock, as tracing and interpreting do."""
 
 import multiprocessing
 import os
@@ -15,24 +12,21 @@ from importlib import import_module
 
 from renewal._cores import cores
 
-# The solve is the longer chain of work, so it goes first.
-_NICENESS = 5
 # Each takes 200 MB.
 _MOST_PROCESSES = 4
 
 
 @contextmanager
-def background(module: str) -> Iterator[Executor | None]:
-    """Processes that have begun to import a module, or None where threads must do."""
+def background(module: str, count: int) -> Iterator[Executor | None]:
+    """Up to so many processes that have imported a module, or None where threads must do."""
     pool = None
-    # A copy of this process is safe only before JAX has started its threads.
-    if sys.platform == "linux" and "jax" not in sys.modules:
-        count = min(cores() // 2, _MOST_PROCESSES)
-        # It fails on one core, and on a system without semaphores.
-        with suppress(OSError, ValueError, NotImplementedError):
-            pool = ProcessPoolExecutor(
-                count, multiprocessing.get_context("fork"), _begin, (module,)
-            )
+    # A copy of this process is safe only before JAX has computed, which starts its threads.
+    if sys.platform == "linux" and "jax" not in sys.modules and count and cores() > 1:
+        import_module(module)
+        # It fails on a system without semaphores.
+        with suppress(OSError, NotImplementedError):
+            context = multiprocessing.get_context("fork")
+            pool = ProcessPoolExecutor(min(count, _MOST_PROCESSES), context, _begin)
             pool.submit(int)
     try:
         yield pool
@@ -41,11 +35,9 @@ def background(module: str) -> Iterator[Executor | None]:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _begin(module: str) -> None:
-    os.nice(_NICENESS)
+def _begin() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    import_module(module)
 
 
 def _end_with_parent() -> None:

@@ -6,10 +6,6 @@ Settings travel in the environment, so that they need no import of JAX and reach
 import gc
 import os
 import sys
-import threading
-from contextlib import suppress
-from importlib.machinery import PathFinder
-from importlib.util import module_from_spec
 
 
 def prepare() -> None:
@@ -29,22 +25,3 @@ def compile_quickly() -> None:
     """For work that runs each program a few times: half the compile time, three times the run."""
     if "jax" not in sys.modules:
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-
-
-def load_lapack() -> None:
-    """Load the two extensions of SciPy that machine code calls, without their package.
-
-    That package takes 0.3 s to import. Where this does not work, JAX imports it.
-    """
-    import scipy
-
-    # Another thread might be importing them, and this goes round the locks of `import`.
-    if threading.active_count() > 1:
-        return
-    folders = [f"{top}/linalg" for top in scipy.__path__]
-    with suppress(ImportError):
-        for name in ("scipy.linalg.cython_blas", "scipy.linalg.cython_lapack"):
-            spec = None if name in sys.modules else PathFinder.find_spec(name, folders)
-            if spec and spec.loader:
-                spec.loader.exec_module(module := module_from_spec(spec))
-                sys.modules[name] = module

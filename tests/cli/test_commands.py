@@ -227,17 +227,6 @@ def test_a_new_process_has_64_bits_and_a_cache_if_it_can(tmp_path, writable):
     assert not any(tmp_path.glob("jax/*"))
 
 
-def test_machine_code_finds_lapack_without_its_package_which_still_imports():
-    code = (
-        "import sys; from renewal.cli import cache; cache.load_lapack(); "
-        "import jax, numpy; matrix = numpy.diag([2.0, 4.0]); "
-        "print(*jax.numpy.linalg.solve(matrix, numpy.ones(2)), 'scipy.linalg' in sys.modules); "
-        "import scipy.linalg; print(scipy.linalg.det(matrix))"
-    )
-    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert printed.split() == ["0.5", "0.25", "False", "8.0"]
-
-
 def test_ctrl_c_is_quiet_and_leaves_only_the_resume_file(tmp_path):
     (tmp_path / "toy.toml").write_text('model = "toy"')
     code = (

@@ -71,6 +71,9 @@ def scatters(x, at):
 
 
 CASES = {
+    "a batch of loops": lambda x, at: jax.vmap(
+        jax.vmap(lambda row: lax.while_loop(lambda y: abs(y).sum() < 50, lambda y: 2 * y, row))
+    )(x),
     "whole numbers": lambda x, at: (at // 2, lax.div(at, -2), at % 4, at**3, jnp.clip(at, 0, 2)),
     "division by 0": lambda x, at: (lax.div(at, at[::-1]), lax.rem(at, at[::-1])),
     "roots": lambda x, at: lax.rsqrt(abs(x[0, 0, 0]) * EDGES),

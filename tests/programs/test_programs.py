@@ -279,6 +279,33 @@ def test_a_second_process_with_two_devices_loads_the_machine_code(kept):
     assert [line.split() for line in printed] == [[b"2", b"6.0", b"True"], [b"2", b"6.0", b"False"]]
 
 
+def test_only_large_work_goes_to_the_accelerator():
+    code = """
+        import jax, renewal
+        from renewal._programs import _compiler, compiled
+        from tests.toy_model import Decay
+        jax.config.update("jax_enable_x64", True)
+        # The second CPU stands in for it, and is JAX's default device, as a GPU would be.
+        jax.config.update("jax_default_device", jax.devices()[1])
+        _compiler.device, code = lambda is_large: jax.devices()[is_large], _compiler._code
+        def spied(run, outputs):
+            print(*{device.id for device in run.output_shardings[0].device_set})
+            return code(run, outputs)
+        _compiler._code = spied
+        class Large(Decay):
+            def is_large(self, grid):
+                return grid.level > 2
+        with compiled():
+            print(jax.grad(lambda model: renewal.solve(model)["mttf"].value)(Large()).rate)
+    """
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    printed = subprocess.check_output(
+        [sys.executable, "-uc", textwrap.dedent(code)], env=environment
+    )
+    assert sorted("".join(printed.decode().split()[:-1])) == list("0011")
+    assert float(printed.split()[-1]) == pytest.approx(-4)
+
+
 def test_ctrl_c_leaves_the_compiler_working_for_the_next_call(compilations, monkeypatch):
     options, threads = _compiler.options, []
 

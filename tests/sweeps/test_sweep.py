@@ -1,11 +1,15 @@
 import csv
 import json
+from concurrent.futures import Future
+from unittest.mock import Mock
 
 import jax
 import numpy as np
 import pytest
 
 from renewal import Grid, InputError, Model, sweep
+from renewal._programs import _compiler, compiled
+from renewal._sweeps import _sweep
 from renewal._sweeps._grids import shared_grids
 from renewal.cli.studies import load_study
 from renewal.parameters import number
@@ -31,6 +35,47 @@ def test_threads_compile_one_grid_once():
     sweep(MODEL, {"rate": np.linspace(0.1, 7, 40)}, results=["cost"])
     assert sorted(grid.level for _, grid in TRACED) == [1, 2, 3]
     assert {grid.steps for _, grid in TRACED} == {8}
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The CPU stands in for an accelerator. The value lists the levels that batches gave."""
+    given, evaluate = [], _sweep.evaluate_batch
+    monkeypatch.setattr(_sweep, "has_accelerator", lambda: True)
+    monkeypatch.setattr(_sweep, "_POINTS_TO_BATCH", 8)
+    monkeypatch.setattr(_sweep, "_BATCH", 4)
+    monkeypatch.setattr(
+        _sweep, "evaluate_batch", lambda *a: given.append(evaluate(*a)) or given[-1]
+    )
+    return given
+
+
+def test_batches_give_what_single_points_give(batches):
+    over = {"rate": np.linspace(0, 11, 12), "noise": [0, 1e-7], "speed": ["plain", "double"]}
+    with compiled():
+        batched = sweep(MODEL, over)
+    assert len(batches) >= 8
+    assert all(batches)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_sweep, "has_accelerator", lambda: False)
+        alone = sweep(MODEL, over)
+    assert (batched.failures, batched.notes) == (alone.failures, alone.notes)
+    for name, (value, error) in alone.results.items():
+        np.testing.assert_allclose(batched[name].value, value, rtol=1e-12)
+        np.testing.assert_allclose(batched[name].error, error, rtol=1e-3, atol=1e-14)
+
+
+def test_points_go_on_singly_while_a_batch_compiles(batches, monkeypatch, interpreted):
+    monkeypatch.setattr(_compiler, "compiling", lambda *_: Future())
+    found = sweep(MODEL, {"rate": np.arange(1, 9)}, results=["mttf"])
+    assert batches == [None, None]
+    np.testing.assert_allclose(found["mttf"].value, 1 / np.arange(1, 9))
+
+
+def test_points_go_on_singly_if_the_device_lacks_memory(batches, monkeypatch):
+    monkeypatch.setattr(_sweep, "evaluate_batch", Mock(side_effect=jax.errors.JaxRuntimeError("")))
+    assert sweep(MODEL, {"rate": np.arange(1, 9)}).converged.all()
+    assert _sweep.evaluate_batch.call_count == 1
 
 
 class Planned(Decay):

@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 from typer import Option
 
 from renewal import ToleranceError
+from renewal._cores import cores
 from renewal.cli import options, output
 from renewal.cli.background import background
 from renewal.cli.cluster import dask_client
@@ -50,7 +51,9 @@ def command(
     started, folder = time.perf_counter(), expanded(folder)
     with (
         dask_client(workers, scheduler) as client,
-        nullcontext(client) if client or maps else background(_SIMULATOR) as simulating,
+        nullcontext(client)
+        if client or maps
+        else background(_SIMULATOR, cores() // 2) as simulating,
         output.progress("comparing") as progress,
     ):
         running = {"client": client, "progress": progress}

@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from renewal import InputError, ToleranceError
-from renewal.cli import cache, options, output
+from renewal._cores import cores
+from renewal._sweeps import check_size
+from renewal.cli import options, output
+from renewal.cli.background import background
 from renewal.cli.cluster import dask_client
 from renewal.cli.study_text import split_setting
 
@@ -15,6 +18,8 @@ if TYPE_CHECKING:
     from renewal import Sweep
 
 _FORM = "KEY=FIRST:LAST:COUNT or KEY=A,B,C"
+# These are interpreted, which threads cannot do side by side. More points get machine code.
+_POINTS_FOR_PROCESSES = range(10, 200)
 
 Over = Annotated[
     list[str],
@@ -46,33 +51,34 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Solve a study at every combination of some keys' values."""
-    from renewal import sweep
-    from renewal._results._charts import check_drawable
-    from renewal._sweeps._result import remarks
-    from renewal.cli.studies import load_study
-
-    cache.load_lapack()
-    study = load_study(source, settings, load)
     axes = _parse_axes(over)
-    options.check_outputs(study.inputs, csv=csv, plot=plot, resume=resume)
-    if plot is not None:
-        check_drawable(axes)
+    is_plain = not (load or resume or workers or scheduler is not None)
+    is_shared = is_plain and math.prod(map(len, axes.values())) in _POINTS_FOR_PROCESSES
+    with background("renewal._sweeps._sweep", cores() if is_shared else 0) as processes:
+        from renewal import sweep
+        from renewal._results._charts import check_drawable
+        from renewal._sweeps._result import remarks
+        from renewal.cli.studies import load_study
 
-    with (
-        dask_client(workers, scheduler) as client,
-        output.progress("solving") as report,
-        study.levels.explaining(),
-    ):
-        found = sweep(
-            study.model,
-            {key: study.levels.to_wear(key, values) for key, values in axes.items()},
-            tol=tol,
-            rtol=rtol,
-            results=options.distinct(names),
-            client=client,
-            resume=resume,
-            progress=report,
-        )
+        study = load_study(source, settings, load)
+        options.check_outputs(study.inputs, csv=csv, plot=plot, resume=resume)
+        if plot is not None:
+            check_drawable(axes)
+        with (
+            dask_client(workers, scheduler) as client,
+            output.progress("solving") as report,
+            study.levels.explaining(),
+        ):
+            found = sweep(
+                study.model,
+                {key: study.levels.to_wear(key, values) for key, values in axes.items()},
+                tol=tol,
+                rtol=rtol,
+                results=options.distinct(names),
+                client=client or processes,
+                resume=resume,
+                progress=report,
+            )
     found = study.levels.shown(found)
     # Files first: a reader that closes the pipe early, as `head` does, ends the command.
     if csv is not None:
@@ -101,8 +107,6 @@ def _parse_axes(over: list[str]) -> dict[str, Any]:
 
 def _parse_span(setting: str, text: str) -> Any:
     import numpy as np
-
-    from renewal._sweeps._sweep import check_size
 
     try:
         first, last, count = map(float, text.split(":"))
