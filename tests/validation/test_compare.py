@@ -2,11 +2,12 @@
 
 import csv
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from renewal import Grid, Result, Results
+from renewal import Grid, Result
 from renewal.cli import main
 from renewal.models import ImperfectRepair
 from renewal.validation import compare, maps
@@ -53,7 +54,8 @@ def simulator(bias):
     def simulate(model, *, seed, **options):
         noise = np.random.default_rng(seed).normal()
         values = model.evaluate(None).items()
-        return Results({name: Result(v + 0.01 * (noise + bias), 0.01) for name, v in values})
+        found = {name: Result(v + 0.01 * (noise + bias), 0.01) for name, v in values}
+        return SimpleNamespace(_as_seen=found)
 
     return simulate
 
