@@ -7,19 +7,18 @@ do not depend on what inspections cost, so all the points of a figure share them
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from renewal import Grid
 from renewal._solving._evaluate import evaluate
 from renewal._solving._solve import require_x64
 from renewal.display import Table, axes
 from renewal.models import GammaWear
-from renewal.models.usage import Costs, Usage
+from renewal.validation._cases import HBM
 
 if TYPE_CHECKING:
     import pandas
@@ -34,22 +33,8 @@ def chain(switching: float) -> list[list[float]]:
     return [[stay, switching, 0], [half, stay, half], [0, switching, stay]]
 
 
-_COSTS: dict[str, Any] = {
-    "corrective": 100,
-    "preventive": 20,
-    "downtime": 30,
-    "health_inspection": 0.9,
-    "usage_inspection": 0.1,
-}
-_KEYS: dict[str, Any] = {
-    "failure_level": 20,
-    "threshold": 12.5,
-    "period": 3,
-    "transition": chain(0.05),
-}
-
 # The optimum of Figure 2 as printed, and its printed cost, which is not reproduced.
-PAPER = Usage(**_KEYS, wear=GammaWear(shape=[1, 2, 3], scale=1), costs=Costs(**_COSTS))
+PAPER = HBM.replace(wear=GammaWear(shape=[1, 2, 3], scale=1), time=None)
 PRINTED_COST_RATE = 2.07
 
 _THRESHOLDS = np.linspace(0, 20, 21)
@@ -95,28 +80,11 @@ class Curves(NamedTuple):
         return ax
 
 
-class _Policy(NamedTuple):
-    """A policy and its surroundings, in a form that can key a cache."""
-
-    name: str
-    switching: float
-    after_replacement: str
-    threshold: Any = 0.0
-    period: Any = 1
-    usage_period: int = 1
-    start_profile: int = 0
-
-
 def figure_2(*, usage_after_replacement: str = "keep") -> Curves:
     """HBM against its threshold, for the periods from 1 to 5, at λ = 0.05."""
     thresholds = np.linspace(6, 18, 25)
-    policy = _Policy("hbm", 0.05, usage_after_replacement)
-    curves = {
-        f"period {period}": np.array(
-            [_cost(policy._replace(threshold=at, period=period), 0.9, 0) for at in thresholds]
-        )
-        for period in range(1, 6)
-    }
+    cost = partial(_cost, ("hbm", 0.05, usage_after_replacement, 0), 0.9, 0)
+    curves = {f"period {n}": np.array([cost(at, n) for at in thresholds]) for n in range(1, 6)}
     return Curves(f'HBM, usage "{usage_after_replacement}"', "threshold", thresholds, curves)
 
 
@@ -156,78 +124,72 @@ def _by_policy(points: list[dict[str, float]]) -> dict[str, np.ndarray]:
 def _tuned(switching: float, after: str, health: float, usage: float) -> dict[str, float]:
     """The cost rate of each policy, for these prices of the two inspections."""
     PAPER.costs.replace(health_inspection=health, usage_inspection=usage)  # Refuses bad prices.
-    hbm, ubm = (_Policy(name, switching, after) for name in ("hbm", "ubm"))
-    hubm1 = _Policy("hubm2", switching, after, *_by_profile(health + usage))
-    hubm2 = _Policy("hubm2", switching, after, *_by_profile(health))
+    hbm, ubm, hubm2 = (partial(_cost, (n, switching, after, 0)) for n in ("hbm", "ubm", "hubm2"))
+    tuned = _by_profile(health)
     return {
-        "HBM": _cost(_best(hbm, health), health, 0),
-        "UBM": _with_best_clock(lambda clock: ubm._replace(period=clock), 0, usage),
+        "HBM": hbm(health, 0, *_best(partial(hbm, health, 0))),
+        "UBM": _with_best_clock(lambda price, clock: ubm(0, price, 0.0, clock), usage),
         # HUBM1 acts as HUBM2 does when usage is seen at every step, but pays only with health.
-        "HUBM1": _cost(hubm1, health + usage, 0),
-        "HUBM2": _with_best_clock(lambda clock: hubm2._replace(usage_period=clock), health, usage),
+        "HUBM1": hubm2(health + usage, 0, *_by_profile(health + usage)),
+        "HUBM2": _with_best_clock(lambda price, clock: hubm2(health, price, *tuned, clock), usage),
     }
 
 
-def _by_profile(price: float) -> tuple[tuple[float, ...], tuple[int, ...]]:
+def _by_profile(price: float) -> tuple:
     """The thresholds and the periods that are best for each profile alone."""
-    alone = [_best(_Policy("hbm", 0, "keep", start_profile=start), price) for start in range(3)]
-    return tuple(best.threshold for best in alone), tuple(best.period for best in alone)
+    alone = (_best(partial(_cost, ("hbm", 0, "keep", start), price, 0)) for start in range(3))
+    return tuple(zip(*alone, strict=True))
 
 
-def _best(policy: _Policy, price: float) -> _Policy:
-    """HBM at its best period, and at its best threshold on a spline through whole ones."""
-    costs = [
-        [_cost(policy._replace(threshold=at, period=period), price, 0) for at in _THRESHOLDS]
-        for period in _PERIODS
-    ]
+def _best(cost: Callable[[float, int], float]) -> tuple[float, int]:
+    """The best threshold, on a spline through whole ones, and the best period."""
+    costs = [[cost(at, period) for at in _THRESHOLDS] for period in _PERIODS]
     between = np.linspace(_THRESHOLDS[0], _THRESHOLDS[-1], 2001)
     smooth = CubicSpline(_THRESHOLDS, costs, axis=1)(between)
     row, column = np.unravel_index(smooth.argmin(), smooth.shape)
-    return policy._replace(threshold=between[column], period=_PERIODS[int(row)])
+    return between[column], _PERIODS[int(row)]
 
 
-def _with_best_clock(policy: Callable[[int], _Policy], health: float, usage: float) -> float:
-    """The least cost over the periods of usage inspections.
-
-    The search stops once seeing usage so rarely would not pay even if it were free.
-    """
+def _with_best_clock(cost: Callable[[float, int], float], price: float) -> float:
+    """The least cost over the periods of usage inspections, while rarer ones would pay if free."""
     best = math.inf
     for clock in _USAGE_PERIODS:
-        best = min(best, _cost(policy(clock), health, usage))
-        if _cost(policy(clock), health, 0) > 1.01 * best:
+        best = min(best, cost(price, clock))
+        if cost(0, clock) > 1.01 * best:
             break
     return best
 
 
-def _cost(policy: _Policy, health: float, usage: float) -> float:
-    return float(_rates(policy) @ [1, health, usage])
+def _cost(case: tuple, health: float, usage: float, *settings: Any) -> float:
+    """`case` is the policy, λ, what a replacement does to usage, and the first profile."""
+    return float(_rates(case, *settings) @ [1, health, usage])
 
 
 @lru_cache(maxsize=100_000)
-def _rates(policy: _Policy) -> np.ndarray:
+def _rates(case: tuple, threshold: Any, period: Any, clock: int = 1) -> np.ndarray:
     """The cost rate with free inspections, and the rates of the two inspections."""
-    model, grid = _prepared(policy._replace(threshold=0.0, period=1))
+    model, grid = _prepared(*case, clock)
     # Thousands of points are visited, and checking each would take longer than solving it.
-    settings = (np.array(policy.threshold, float), np.array(policy.period, float))
+    settings = (np.array(threshold, float), np.array(period, float))
     model = eqx.tree_at(lambda model: (model.threshold, model.period), model, settings)
     values = evaluate(model, grid, _NAMES)
     return np.array([values[name] for name in _NAMES])
 
 
 @cache
-def _prepared(policy: _Policy) -> tuple[Usage, Grid]:
+def _prepared(policy: str, switching: float, after: str, start: int, clock: int) -> tuple:
     """A checked model with free inspections, and a grid for all its thresholds and periods."""
     require_x64()
     model = PAPER.replace(
-        policy=policy.name,
-        transition=chain(policy.switching),
-        usage_after_replacement=policy.after_replacement,
-        threshold=[0, 0, 0] if policy.name == "hubm2" else 0,
-        period=[1, 1, _PERIODS[-1]] if policy.name == "hubm2" else _PERIODS[-1],
-        usage_period=policy.usage_period,
-        start_profile=policy.start_profile,
+        policy=policy,
+        transition=chain(switching),
+        usage_after_replacement=after,
+        threshold=[0, 0, 0] if policy == "hubm2" else 0,
+        period=[1, 1, _PERIODS[-1]] if policy == "hubm2" else _PERIODS[-1],
+        usage_period=clock,
+        start_profile=start,
         costs=PAPER.costs.replace(health_inspection=0, usage_inspection=0),
     )
     # Few different numbers of phases, so that little compiles.
-    room = next(phases for phases in (4, 8, 16) if phases >= policy.usage_period)
+    room = next(phases for phases in (4, 8, 16) if phases >= clock)
     return model, model.replace(usage_period=room).plan().refined(-1)

@@ -1,4 +1,4 @@
-"""The `renewal` command. Each module in `commands` adds the function `command` under its name.
+"""The `renewal` command. Each of `_COMMANDS` is a module of `commands` with a function `command`.
 
 Nothing here or at the top of a command's module imports JAX, so that help appears at once.
 """
@@ -7,7 +7,6 @@ import gc
 import io
 import multiprocessing
 import os
-import pkgutil
 import sys
 import threading
 from collections.abc import Sequence
@@ -18,23 +17,12 @@ from typing import Annotated
 import typer
 
 from renewal import InputError, ToleranceError, __version__
-from renewal.cli import cache, commands, own_code
+from renewal.cli import cache, own_code
 from renewal.cli.output import print_error
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-_FIRST_IN_HELP = (
-    "solve",
-    "simulate",
-    "sweep",
-    "optimize",
-    "decide",
-    "fit",
-    "forecast",
-    "example",
-    "compare",
-    "validate",
-)
+_COMMANDS = "solve simulate sweep optimize decide fit forecast example compare validate benchmark"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -61,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def build_app(only: str | None = None) -> typer.Typer:
-    """The application, with every command found, or with `only` one if that is its name."""
+    """The application, with every command, or with `only` one if that is its name."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -70,12 +58,9 @@ def build_app(only: str | None = None) -> typer.Typer:
         context_settings={"help_option_names": ["--help", "-h"]},
     )
     app.callback()(_start)
-    found = {module.name for module in pkgutil.iter_modules(commands.__path__)}
-    found = {name for name in found if not name.startswith("_")}
-    for name in [only] if only in found else dict.fromkeys([*_FIRST_IN_HELP, *sorted(found)]):
-        if name in found:
-            command = import_module(f"{commands.__name__}.{name}").command
-            app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
+    for name in [only] if only in _COMMANDS.split() else _COMMANDS.split():
+        command = import_module(f"{__name__}.commands.{name}").command
+        app.command(name, short_help=command.__doc__.partition("\n")[0])(command)
     return app
 
 

@@ -7,7 +7,6 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import zip_longest
 from shutil import get_terminal_size
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +16,6 @@ from renewal.display import Table
 
 if TYPE_CHECKING:
     from renewal import Results
-
-# Text that is wrapped any narrower is harder to read than a line that overflows.
-_LEAST_WIDTH = 30
 
 
 def print_json(document: Mapping[str, Any]) -> None:
@@ -59,32 +55,27 @@ def with_intervals(table: Table, places: Iterable[tuple[str, Any]], spread: Any)
     return Table([*table.header, f"{spread.confidence:.0%} interval from the fit"], rows)
 
 
-def explained(table: Table, results: "Results") -> Table:
-    """A table of results with their meanings, on a terminal that is wide enough."""
-    from renewal._results._results import with_meanings
-
-    if not sys.stdout.isatty():
-        return table
-    wider = with_meanings(table, results)
-    return wider if _width(wider) <= get_terminal_size().columns else table
-
-
 def print_table(table: Table, *, keys: int = 1) -> None:
     """Print a table whole: cutting cells to the terminal's width would change numbers.
 
     A terminal that is too narrow gets it in parts, each with the first `keys` columns. If
-    those would leave little room, they get a line of their own above each row.
+    those would leave little room, each row takes a line of each part instead.
     """
-    width = get_terminal_size().columns if sys.stdout.isatty() else math.inf
-    if _width(table) > width and (lines := _stacked(table, keys, width)):
-        _print("\n".join(lines[:2]), bold=True)
-        print("\n".join(lines[2:]))
-        return
-    parts = _folded(table, keys, int(width)) if _width(table) > width else [table]
-    for index, part in enumerate(parts):
-        header, _, body = str(part).partition("\n")
+    lines = [table.header, *table.rows]
+    sizes = [max(map(len, column)) + 2 for column in zip(*lines, strict=True)]
+    room = get_terminal_size().columns + 2 if sys.stdout.isatty() else math.inf
+    parts, is_stacked = [list(range(keys))], sum(sizes[:keys]) > room / 2
+    for at in range(keys, len(sizes)):
+        if sum(sizes[one] for one in [*parts[-1], at]) > room and (at > keys or is_stacked):
+            parts.append([] if is_stacked else list(range(keys)))
+        parts[-1].append(at)
+    cells = ([[line[at] for at in part] for line in lines] for part in parts)
+    texts = [str(Table(header, rows)).split("\n") for header, *rows in cells]
+    if is_stacked:
+        texts = [["\n  ".join(row) for row in zip(*texts, strict=True)]]
+    for index, (header, *rows) in enumerate(texts):
         _print("\n" * bool(index) + header, bold=True)
-        print(body)
+        print_text(*rows)
 
 
 def print_text(*lines: str) -> None:
@@ -129,49 +120,10 @@ def _wrapped(text: str, stream: Any) -> str:
     """A pipe keeps each message on one line, to be searched."""
     if not stream.isatty():
         return text
-    width = get_terminal_size().columns
-    return "\n".join("\n".join(_lines(line, width, "  ")) for line in text.split("\n"))
-
-
-def _lines(text: str, width: int, indent: str = "") -> list[str]:
     # Flags, paths and numbers stay whole, to be copied.
     whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.wrap(text, max(width, _LEAST_WIDTH), subsequent_indent=indent, **whole) or [""]
-
-
-def _width(table: Table) -> int:
-    columns = zip(table.header, *table.rows, strict=True)
-    return sum(max(map(len, column)) + 2 for column in columns) - 2
-
-
-def _stacked(table: Table, keys: int, width: float) -> list[str]:
-    names = Table(table.header[:keys], [row[:keys] for row in table.rows])
-    values = Table(["    ", *table.header[keys:]], [["", *row[keys:]] for row in table.rows])
-    if _width(names) <= width / 2 or _width(values) > width:
-        return []
-    pairs = zip(str(names).split("\n"), str(values).split("\n"), strict=True)
-    return [line for pair in pairs for line in pair]
-
-
-def _folded(table: Table, keys: int, width: int) -> Iterator[Table]:
-    def part(columns: list[int]) -> Table:
-        kept = [*range(keys), *columns]
-        return Table(
-            [table.header[at] for at in kept], [[row[at] for at in kept] for row in table.rows]
-        )
-
-    groups: list[list[int]] = [[]]
-    for at in range(keys, len(table.header)):
-        if groups[-1] and _width(part([*groups[-1], at])) > width:
-            # An interval that does not say what it is of stays beside its value.
-            is_tied = table.header[at].endswith("% interval") and len(groups[-1]) > 1
-            groups.append([groups[-1].pop()] if is_tied else [])
-        groups[-1].append(at)
-    for header, rows in map(part, groups):
-        # What is still too wide ends in a column of sentences.
-        room = width - _width(Table([*header[:-1], ""], [[*row[:-1], ""] for row in rows]))
-        cells = ([*([cell] for cell in row[:-1]), _lines(row[-1], room)] for row in rows)
-        yield Table(header, [line for row in cells for line in zip_longest(*row, fillvalue="")])
+    wrapper = textwrap.TextWrapper(get_terminal_size().columns, subsequent_indent="  ", **whole)
+    return "\n".join(map(wrapper.fill, text.split("\n")))
 
 
 def _plain(value: Any) -> Any:

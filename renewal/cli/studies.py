@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 from collections.abc import Sequence
 from contextlib import suppress
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,7 +58,7 @@ def load_study(
     word = "wear" if is_taken else study.pop("levels", None)
     levels = fits.levels(word, study) if fits else Levels.of(word, {})
     with levels.explaining():
-        model = _build(kind, {key: levels.to_wear(key, one) for key, one in study.items()}, "")
+        model = _build(kind, {key: levels.to_wear(key, one) for key, one in study.items()})
     for key in (key for key, text in texts.items() if str(parse_value(text)).lower() != "none"):
         model.check_used(key)
     return Study(model, fits, inputs, levels)
@@ -78,23 +77,18 @@ def _model_named(name: Any, own: dict[str, Any]) -> Any:
         raise InputError(f"{error}{'. For your own, add --load FILE.py' * (not own)}") from None
 
 
-def _build(kind: Any, table: dict[str, Any], prefix: str) -> Any:
+def _build(kind: Any, table: dict[str, Any]) -> Any:
     fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
-    for key in table:
-        if key not in fields:
-            raise _unknown_key(kind, key, prefix)
-    missing = [
-        prefix + name
-        for name, field in fields.items()
-        if name not in table and field.default is field.default_factory is dataclasses.MISSING
-    ]
-    if missing:
-        raise InputError(f"the study lacks {', '.join(missing)}. See `renewal example`")
-    values = {key: _convert(fields[key].type, item, prefix + key) for key, item in table.items()}
-    try:
-        return kind(**values)
-    except InputError as error:
-        raise _under(prefix, error) from None
+    for key in (key for key in table if key not in fields):
+        tables = {name: inner for name in fields if (inner := _table_class(fields[name].type))}
+        below = (
+            f"{name}.{one.name}" for name in tables for one in dataclasses.fields(tables[name])
+        )
+        raise InputError.unknown("key", key, [n for n in below if n.endswith(f".{key}")] or fields)
+    for name, field in fields.items():
+        if name not in table and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"{name} is missing from the study. See `renewal example`")
+    return kind(**{key: _convert(fields[key].type, item, key) for key, item in table.items()})
 
 
 def _convert(annotation: Any, value: Any, key: str) -> Any:
@@ -108,30 +102,9 @@ def _convert(annotation: Any, value: Any, key: str) -> Any:
     kind = _table_class(annotation)
     if not isinstance(value, dict) or kind is None:
         return value
-    table = dict(value)
     try:
-        kind = kind._chosen(table)
+        return _build(kind._chosen(table := dict(value)), table)
     except InputError as error:
-        raise _under(f"{key}.", error) from None
-    return _build(kind, table, f"{key}.")
-
-
-def _under(prefix: str, error: InputError) -> InputError:
-    """An error about a key, for the table that holds it."""
-    if str(error).startswith("unknown "):
-        return InputError(f"unknown {prefix}{str(error).removeprefix('unknown ')}")
-    return InputError(f"{prefix}{error}")
-
-
-def _unknown_key(kind: Any, key: str, prefix: str) -> InputError:
-    known = []
-    for field in dataclasses.fields(kind):
-        table = _table_class(field.type)
-        inner = [f"{field.name}.{one.name}" for one in dataclasses.fields(table)] if table else []
-        known += [field.name, *inner]
-    # Matched without the prefix, which all candidates share and would make any of them look near.
-    nearest = [name for name in known if name.endswith(f".{key}")]
-    nearest += get_close_matches(key, known, n=1)
-    hint = f" Did you mean '{prefix}{nearest[0]}'?" if nearest else ""
-    choices = ", ".join(prefix + field.name for field in dataclasses.fields(kind))
-    return InputError(f"unknown key '{prefix}{key}'.{hint} Choose from: {choices}")
+        raise InputError(
+            f"{key}{': ' if str(error).startswith('unknown') else '.'}{error}"
+        ) from None

@@ -1,8 +1,10 @@
 """From a study file as people save it, and `--set` overrides, to nested dictionaries."""
 
 import json
+import os
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +28,12 @@ _NOT_STUDIES = {
 def find_study(source: str) -> Path:
     """The file of that name, or else the example."""
     path = expanded(source)
-    try:
-        if path.exists() and not path.is_dir():
-            return path
-        if source.lower() in EXAMPLES:
-            return EXAMPLES[source.lower()]
-        reason = "it is a folder" if path.is_dir() else "there is no such file"
-    except OSError as error:
-        reason = str(error.strerror)
-    raise InputError(
-        f"cannot read {source}: {reason}; {InputError.unknown('example', source, EXAMPLES)}"
-    )
+    if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112
+        return path
+    if source.lower() not in EXAMPLES:
+        unknown = InputError.unknown("example", source, EXAMPLES)
+        raise InputError(f"cannot read {source}: there is no such file; {unknown}")
+    return EXAMPLES[source.lower()]
 
 
 def read_study(path: Path) -> dict[str, Any]:
@@ -44,23 +41,22 @@ def read_study(path: Path) -> dict[str, Any]:
     text = re.sub(r"\r+\n|\r", "\n", _decode(contents(path, _MOST_BYTES)))
     try:
         return _lower_keys(_parse(text))
-    except tomllib.TOMLDecodeError as error:
+    except (RecursionError, ValueError) as error:
         if (advice := _NOT_STUDIES.get(path.suffix.lower())) is not None:
             raise InputError(f"{path} is not a study in TOML. {advice.format(path)}") from None
-        raise InputError(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from None
-    except (RecursionError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+        place, lines = re.search(r"at line (\d+)", str(error)), text.rstrip().split("\n")
+        line = lines[: place and int(place[1])][-1][:200]
+        advice = "Put words in quotes, and write decimals with a point"
+        raise InputError(f"{path} is not valid TOML: {error}: {line!r}. {advice}") from None
 
 
 def parse_value(text: str) -> Any:
     """A TOML value, a number in any spelling such as ``.5``, or else a bare word."""
-    try:
+    with suppress(tomllib.TOMLDecodeError):
         return _lower_keys(_parse(f"value = {text}")["value"])
-    except tomllib.TOMLDecodeError:
-        try:
-            return float(text)
-        except ValueError:
-            return text.strip()
+    with suppress(ValueError):
+        return float(text)
+    return text.strip()
 
 
 def split_setting(option: str, setting: str, form: str) -> tuple[str, str]:
@@ -106,17 +102,6 @@ def _parse(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         return tomllib.loads(text.translate(_TYPOGRAPHY))
-
-
-def _culprit(text: str, error: Exception) -> str:
-    place = re.search(r"at line (\d+)", str(error))
-    line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1])[:200]
-    shown = "".join(letter if letter.isprintable() else " " for letter in line).strip()
-    if re.search(r"=\s*-?\d+,\d+\s*(#|$)", shown):
-        return f"\n    {shown}\nWrite decimals with a point."
-    if re.search(r"=\s*[A-Za-z]", shown):
-        return f"\n    {shown}\nPut words in quotes."
-    return f"\n    {shown}"
 
 
 def _lower_keys(value: Any) -> Any:

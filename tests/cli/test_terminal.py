@@ -33,7 +33,7 @@ def shown(capsys, monkeypatch):
 
 def test_a_wide_table_comes_in_parts_that_repeat_its_keys(shown):
     rows = [line.split() for line in shown(output.print_table, WIDE) if line.startswith("second")]
-    assert rows == [["second", "4"], ["second", "5", "4.5", "to", "5.5"], ["second", "6"]]
+    assert rows == [["second", "4", "5"], ["second", "4.5", "to", "5.5", "6"]]
 
 
 def test_long_keys_get_a_line_of_their_own(shown):

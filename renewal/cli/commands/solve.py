@@ -1,5 +1,7 @@
 """`renewal solve`: the results of one study, with error estimates."""
 
+import sys
+from shutil import get_terminal_size
 from typing import Annotated, Any
 
 import typer
@@ -27,6 +29,7 @@ def command(
 ) -> None:
     """Compute a study's results, each with an estimate of its error."""
     from renewal import solve
+    from renewal._results._results import with_meanings
     from renewal._solving._gradient import check_differentiable
     from renewal._solving._gradient import gradient as differentiate
     from renewal.cli.studies import load_study
@@ -65,7 +68,9 @@ def command(
     else:
         table = output.results_table(study.levels.shown(solution), spread=spread)
         table = _with_gradients(table, slopes, solution) if keys else table
-        output.print_table(output.explained(table, solution))
+        wider = with_meanings(table, solution)
+        fits = max(map(len, str(wider).split("\n"))) <= get_terminal_size().columns
+        output.print_table(wider if fits and sys.stdout.isatty() else table)
     output.print_notes(notes)
     if plot is not None:
         with output.progress("plotting"):
@@ -79,7 +84,7 @@ def _with_gradients(table: Table, slopes: dict[str, Any], solution: Any) -> Tabl
 
     from renewal._results._results import format_error
 
-    rows, titles = [], []
+    rows = []
     for row, (name, index, _, _) in zip(table.rows, solution._entries(), strict=True):
         cells = {}
         for key, by_name in slopes.items():
@@ -91,5 +96,4 @@ def _with_gradients(table: Table, slopes: dict[str, Any], solution: Any) -> Tabl
                 cells[title] = f"{number + 0.0:.5g}"
                 cells[title] += "" if is_hidden else f" ± {format_error(errors[entry])}"
         rows.append([*row, *cells.values()])
-        titles = list(cells)
-    return Table([*table.header, *titles], rows)
+    return Table([*table.header, *cells], rows)

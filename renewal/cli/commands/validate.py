@@ -13,10 +13,7 @@ _GROUPS = "simulation, exact, identities, convergence, gradients, kernels or pap
 
 
 def command(
-    source: Annotated[
-        str | None,
-        Argument(metavar="STUDY", help="Check this study alone, in place of the suite."),
-    ] = None,
+    source: Annotated[str | None, Argument(metavar="STUDY", help="Check this study alone.")] = None,
     settings: options.Set = None,
     load: options.Load = None,
     groups: Annotated[
