@@ -5,7 +5,7 @@ keeps their accounts up to each time, and finds long-run results from cycles whe
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -132,11 +132,7 @@ def spread_over(rate: Any, begin: Any, span: Any) -> Any:
     return np.exp(-rate * begin) * -np.expm1(-rate * span) / rate if rate else span
 
 
-def summed(
-    step: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, Sequence]],
-    state: np.ndarray,
-    most: int,
-) -> np.ndarray | None:
+def summed(step: Callable[[np.ndarray], tuple], state: np.ndarray, most: int) -> np.ndarray | None:
     """Each amount's sum for each path, or None if one takes over `most` steps.
 
     `step` gives the next states, which paths go on, and the amounts.
@@ -147,7 +143,8 @@ def summed(
         if not (rows := rows[going]).size:
             return totals
         state, going, amounts = step(state[going])
-        totals[:, rows] += amounts
+        for total, amount in zip(totals, amounts, strict=True):
+            total[rows] += amount
     return None
 
 
@@ -177,7 +174,9 @@ class _Pilot(NamedTuple):
             states.append(state)
         duration = float(np.mean(np.concatenate([*durations, [0.0]])))
         if len(state) < _PILOT_PATHS:
-            return cls(duration, sum(map(np.sum, failures)), None, np.inf, _median_life(failures))
+            failed = np.cumsum([one.sum() for one in failures])
+            first = min(np.flatnonzero(failed >= _PILOT_PATHS / 2) + 1, default=np.inf)
+            return cls(duration, failed[-1], None, np.inf, first)
         late = np.array(states[_PILOT_STEPS // 3 :])
         seen, counts = np.unique(late.reshape(-1, late.shape[2]), axis=0, return_counts=True)
         home = seen[counts.argmax()]
@@ -187,12 +186,6 @@ class _Pilot(NamedTuple):
         lasting = np.mean(failures[_PILOT_STEPS // 3 :]) * _PILOT_PATHS * _PILOT_STEPS
         first = np.median(np.where(np.any(failures, 0), np.argmax(failures, 0) + 1, np.inf))
         return cls(duration, float(lasting), home if is_home else None, 1 / returns.mean(), first)
-
-
-def _median_life(failures: list[np.ndarray]) -> float:
-    """In steps, where a failure ends a path."""
-    is_past = np.cumsum([one.sum() for one in failures]) >= _PILOT_PATHS / 2
-    return np.argmax(is_past) + 1.0 if is_past.any() else np.inf
 
 
 def _booked(
@@ -207,15 +200,11 @@ def _booked(
         for name, amount in kind.items():
             totals[name] = totals.get(name, 0.0) + _of(amount, rows) * weight
     if rate is not None and "cost" in totals:
-        worths = (
-            lambda: is_over * np.exp(-rate * (clock + lasted)),
-            lambda: spread_over(rate, clock, lasted),
-            lambda: spread_over(rate, clock + (lasted - down), down),
-        )
-        pairs = (
-            (kind, worth) for kind, worth in zip(amounts, worths, strict=True) if "cost" in kind
-        )
-        totals["discounted_cost"] = sum(_of(kind["cost"], rows) * worth() for kind, worth in pairs)
+        paid, running, idle = (_of(kind.get("cost", 0.0), rows) for kind in amounts)
+        cost = paid * is_over * np.exp(-rate * (clock + lasted))
+        for price, span in ((running, lasted), (idle, down)):
+            cost += price * spread_over(rate, clock + (lasted - span), span) if np.any(price) else 0
+        totals["discounted_cost"] = cost
     return {"downtime": down, "renewals": is_over} | totals
 
 
@@ -239,7 +228,7 @@ def paths(policy: Policy, rng: np.random.Generator, count: int) -> Samples:
         found = {name: _of(value, at) for name, value in before.items()}
         for name, value in ((name, amounts[name]) for name in names if name in amounts):
             if name in policy.until_failure:
-                value = (value.T * (failure[rows[at]] == np.inf)).T
+                value = (np.transpose(value) * (failure[rows[at]] == np.inf)).T
             found[name] = found[name] + value if name in found else value
         return found
 
@@ -286,10 +275,9 @@ def _outlasting(step: Step, clock: np.ndarray, times: np.ndarray, rate: Any) -> 
         yield {name: value}
         if rate is not None and name == "cost":
             yield {"discounted_cost": value * np.exp(-rate * np.minimum(due, times.max()))}
-    for name, value in (
-        step.sources(times[None, :] - clock[:, None]) if step.sources else {}
-    ).items():
-        yield {name: np.where(clock[:, None] <= seen, value, 0.0)}
+    if step.sources:
+        values = step.sources(times[None, :] - clock[:, None])
+        yield {name: np.where(clock[:, None] <= seen, one, 0.0) for name, one in values.items()}
 
 
 def _whole(policy: Policy, step: Step) -> np.ndarray:
