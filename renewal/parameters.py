@@ -7,6 +7,7 @@ dotted paths, in which a number picks from a list: ``wear.rate``, ``inspection.0
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, get_args
 
@@ -262,6 +263,40 @@ def _as_tables(kind: type[Parameters], value: Any, key: str) -> Any:
         return kind._converted(value)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
+
+
+def _from_table(kind: Any, table: dict[str, Any]) -> Any:
+    """The parameters that a study's table describes, guided only by the annotations of fields."""
+    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
+    for key in (key for key in table if key not in fields):
+        tables = {name: inner for name in fields if (inner := _table_class(fields[name].type))}
+        below = (
+            f"{name}.{one.name}" for name in tables for one in dataclasses.fields(tables[name])
+        )
+        raise InputError.unknown("key", key, [n for n in below if n.endswith(f".{key}")] or fields)
+    for name, field in fields.items():
+        if name not in table and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"{name} is missing from the study. See `renewal example`")
+    return kind(**{key: _from_entry(fields[key].type, item, key) for key, item in table.items()})
+
+
+def _from_entry(annotation: Any, value: Any, key: str) -> Any:
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value)
+    if isinstance(value, list):
+        items = [_from_entry(annotation, item, f"{key}.{at}") for at, item in enumerate(value)]
+        holds_tables = any(isinstance(item, Parameters | tuple) for item in items)
+        return tuple(items) if holds_tables else items
+    kind = _table_class(annotation)
+    if not isinstance(value, dict) or kind is None:
+        return value
+    try:
+        return _from_table(kind._chosen(table := dict(value)), table)
+    except InputError as error:
+        raise InputError(
+            f"{key}{': ' if str(error).startswith('unknown') else '.'}{error}"
+        ) from None
 
 
 def _check_form(field: dataclasses.Field, value: Any) -> None:

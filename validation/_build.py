@@ -1,19 +1,29 @@
 """Short ways to write models down and to pick among them."""
 
+import tomllib
 from collections.abc import Sequence
+from importlib.resources import files
 from typing import Any
 
 import jax
 import numpy as np
 
+import renewal.models.wear  # noqa: F401  (it registers the names of the processes)
 from renewal import InputError, Model, models
 from renewal.laws import law_class
+from renewal.parameters import _from_table
 
 
 def build(name: str, costs: dict[str, Any] | None = None, **keys: Any) -> Any:
     """The model that a study file with these keys describes."""
     model = models.model_class(name)(**keys)
     return model.replace({f"costs.{key}": price for key, price in (costs or {}).items()})
+
+
+def example(name: str) -> Any:
+    """The model of a study that `renewal example` prints."""
+    study = tomllib.loads(files("renewal").joinpath(f"cli/examples/{name}.toml").read_text("utf-8"))
+    return _from_table(models.model_class(study.pop("model")), study)
 
 
 def law(name: str, **keys: Any) -> Any:

@@ -5,32 +5,15 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from renewal.models import InverseGaussianWear
-from renewal.validation._build import build, law, wear
+from renewal.validation._build import example, law, wear
 
 REPAIRS = {"Model I": "degradation", "Model II": "age"}
 
-REPAIR = build(
-    "imperfect-repair",
-    failure_level=10,
-    threshold=4,
-    delay=10,
-    efficiency=0.5,
-    time=75,
-    wear=wear(1.5, 3),
-    costs={"corrective": 100, "preventive": 60, "repair": 5, "downtime": 2},
-)
+REPAIR = example("imperfect-repair")
 # Cycles this irregular forget the start at once, so R(t) is soon on its exponential tail.
 ERRATIC_REPAIR = REPAIR.replace(wear=wear(0.5, 0.5), delay=2, efficiency=0.65, start=1, time=23)
 
-CHECKING = build(
-    "sequential-checking",
-    generator=[[-0.5, 0.5, 0, 0], [0, -0.4, 0.4, 0], [0, 0, -0.3, 0.3], [0, 0, 0, -0.2]],
-    good_states=2,
-    restart=[[0.8, 0.2, 0, 0], [0.6, 0.3, 0.1, 0]],
-    inspection=[law("fixed", value=value) for value in (2, 1, 0.5, 0.5)],
-    maintenance=law("gamma", shape=2, rate=4),
-    time=7.3,
-)
+CHECKING = example("sequential-checking").replace(time=7.3)
 # One slow state and three fast ones: with or without maintenance, R(t) is soon exponential.
 BRITTLE_CHECKING = CHECKING.replace(
     generator=[[-0.15, 0.14, 0, 0], [0, -1, 0.9, 0], [0, 0, -1.2, 1], [0, 0, 0, -1.5]]
@@ -39,73 +22,18 @@ MARKOV_CHECKING = CHECKING.replace(
     inspection=law("exponential", rate=1), maintenance=law("exponential", rate=2)
 )
 
-MONITORING = build(
-    "continuous-monitoring",
-    failure_level=20,
-    threshold=14,
-    delay=2,
-    repair_time=2,
-    repair_time_per_wear=0.1,
-    wear=wear(2, 1),
-)
-UNITS = build(
-    "two-unit",
-    rate=[1, 1],
-    failure_level=[5, 7],
-    threshold=[2.21, 3.61],
-    costs={"setup": 20, "preventive": 0.5, "corrective": 100},
-)
-HBM = build(
-    "usage",
-    failure_level=20,
-    threshold=12.5,
-    period=3,
-    transition=[[0.95, 0.05, 0], [0.025, 0.95, 0.025], [0, 0.05, 0.95]],
-    wear=wear([1, 2, 3], 1),
-    time=40.5,
-    costs={
-        "corrective": 100,
-        "preventive": 20,
-        "downtime": 30,
-        "health_inspection": 0.9,
-        "usage_inspection": 0.1,
-    },
-)
+MONITORING = example("continuous-monitoring")
+UNITS = example("two-unit")
+HBM = example("usage").replace(wear=wear([1, 2, 3], 1), time=40.5)
 HUBM1 = HBM.replace(policy="hubm1", threshold=[14, 13, 12], period=[3, 2, 1])
 HUBM2 = HUBM1.replace(policy="hubm2", usage_period=2)
 
-RENEWALS = build("renewal-process", lifetime=law("weibull", shape=2, scale=1), time=2)
+RENEWALS = example("renewal-process")
 GAMMA_RENEWALS = RENEWALS.replace(lifetime=law("gamma", shape=2.5, rate=1), time=20)
-AGE = build(
-    "age-replacement",
-    lifetime=law("weibull", shape=2.5, scale=1000),
-    age=500,
-    time=3200,
-    costs={"corrective": 5, "preventive": 1},
-)
-INSPECTION = build(
-    "inspection",
-    failure_level=10,
-    threshold=6,
-    period=2.5,
-    wear=wear(1.2, 1.5),
-    costs={"inspection": 1, "preventive": 20, "corrective": 100, "downtime": 25},
-)
-VIRTUAL_AGE = build(
-    "virtual-age",
-    lifetime=law("weibull", shape=2.5, scale=10),
-    efficiency=0.6,
-    time=35,
-    costs={"repair": 5, "preventive": 1},
-)
-SEMI_MARKOV = build(
-    "semi-markov",
-    transition=[[0, 1], [1, 0]],
-    sojourn=[law("weibull", shape=0.7, scale=10), law("lognormal", mu=0, sigma=1)],
-    up=[0],
-    time=[0.5, 5, 20, 100],
-    costs={"state": [0, 3], "transition": [[0, 10], [0, 0]]},
-)
+AGE = example("age-replacement")
+INSPECTION = example("inspection")
+VIRTUAL_AGE = example("virtual-age")
+SEMI_MARKOV = example("semi-markov")
 # Failures are common here, so that a simulation sees many.
 LATE_INSPECTION = INSPECTION.replace(threshold=7.5, efficiency=0.8, time=21)
 KIJIMA_ONE = VIRTUAL_AGE.replace(period=15)

@@ -17,8 +17,7 @@ from scipy.interpolate import CubicSpline
 from renewal._solving._evaluate import evaluate
 from renewal._solving._solve import require_x64
 from renewal.display import Table, axes
-from renewal.models import GammaWear
-from renewal.validation._cases import HBM
+from renewal.validation._build import example
 
 if TYPE_CHECKING:
     import pandas
@@ -34,7 +33,7 @@ def chain(switching: float) -> list[list[float]]:
 
 
 # The optimum of Figure 2 as printed, and its printed cost, which is not reproduced.
-PAPER = HBM.replace(wear=GammaWear(shape=[1, 2, 3], scale=1), time=None)
+PAPER = example("usage")
 PRINTED_COST_RATE = 2.07
 
 _THRESHOLDS = np.linspace(0, 20, 21)

@@ -1,9 +1,8 @@
-"""Turn a study into a model, guided only by the model's field annotations."""
+"""Turn a study into a model."""
 
 import dataclasses
 import inspect
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from renewal.cli.study_fits import anchor_fits, clear_for_fit, fill_fits
 from renewal.cli.study_levels import Levels
 from renewal.cli.study_text import find_study, parse_value, read_study, set_key, split_setting
 from renewal.models import MODEL_NAMES, model_class
-from renewal.parameters import Parameters, _table_class
+from renewal.parameters import _from_table
 
 
 class Study(NamedTuple):
@@ -58,7 +57,7 @@ def load_study(
     word = "wear" if is_taken else study.pop("levels", None)
     levels = fits.levels(word, study) if fits else Levels.of(word, {})
     with levels.explaining():
-        model = _build(kind, {key: levels.to_wear(key, one) for key, one in study.items()})
+        model = _from_table(kind, {key: levels.to_wear(key, one) for key, one in study.items()})
     for key in (key for key, text in texts.items() if str(parse_value(text)).lower() != "none"):
         model.check_used(key)
     return Study(model, fits, inputs, levels)
@@ -75,36 +74,3 @@ def _model_named(name: Any, own: dict[str, Any]) -> Any:
     except InputError:
         error = InputError.unknown("model", name, [*own, *MODEL_NAMES])
         raise InputError(f"{error}{'. For your own, add --load FILE.py' * (not own)}") from None
-
-
-def _build(kind: Any, table: dict[str, Any]) -> Any:
-    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
-    for key in (key for key in table if key not in fields):
-        tables = {name: inner for name in fields if (inner := _table_class(fields[name].type))}
-        below = (
-            f"{name}.{one.name}" for name in tables for one in dataclasses.fields(tables[name])
-        )
-        raise InputError.unknown("key", key, [n for n in below if n.endswith(f".{key}")] or fields)
-    for name, field in fields.items():
-        if name not in table and field.default is field.default_factory is dataclasses.MISSING:
-            raise InputError(f"{name} is missing from the study. See `renewal example`")
-    return kind(**{key: _convert(fields[key].type, item, key) for key, item in table.items()})
-
-
-def _convert(annotation: Any, value: Any, key: str) -> Any:
-    if isinstance(value, str):
-        with suppress(ValueError):
-            return float(value)
-    if isinstance(value, list):
-        items = [_convert(annotation, item, f"{key}.{at}") for at, item in enumerate(value)]
-        holds_tables = any(isinstance(item, Parameters | tuple) for item in items)
-        return tuple(items) if holds_tables else items
-    kind = _table_class(annotation)
-    if not isinstance(value, dict) or kind is None:
-        return value
-    try:
-        return _build(kind._chosen(table := dict(value)), table)
-    except InputError as error:
-        raise InputError(
-            f"{key}{': ' if str(error).startswith('unknown') else '.'}{error}"
-        ) from None
