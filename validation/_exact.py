@@ -47,10 +47,11 @@ def _integral(function: Callable[[float], float], end: float, middle: float) -> 
     return integrate.quad(function, 0, end, points=points, epsabs=0, epsrel=1e-11, limit=200)[0]
 
 
-def _time_down(wear: Any, level: Any, time: Any) -> float:
-    """The mean time that new wear spends above a level, up to `time`."""
+def _unattended(wear: Any, level: Any, time: Any) -> tuple[float, float, float]:
+    """The chances that new wear is below and above a level at `time`, and its mean time above."""
     shape, level = float(np.ravel(wear.shape)[0]), float(level * wear.inverse_scale)
-    return _integral(lambda at: special.gammaincc(at, level), shape * time, level) / shape
+    down = _integral(lambda at: special.gammaincc(at, level), shape * time, level) / shape
+    return special.gammainc(shape * time, level), special.gammaincc(shape * time, level), down
 
 
 def _renewal_process(model: Any) -> Answers:
@@ -104,18 +105,15 @@ def _imperfect_repair(model: Any) -> Answers:
     if model.threshold > 0 or model.start > 0 or model.time is None or np.ndim(model.time):
         return {}
     wear, delay, costs = model.wear, float(model.delay), model.costs
-    level = model.failure_level * wear.inverse_scale
     cycles = math.floor(model.time / delay * (1 + 1e-14))
     # A time that is a multiple of the delay but for rounding is that instant.
     rest = (model.time - cycles * delay) * (model.time > cycles * delay * (1 + 1e-14))
-    lasts, fails = (f(wear.shape * delay, level) for f in (special.gammainc, special.gammaincc))
-    down = _time_down(wear, model.failure_level, delay)
-    last_down = _time_down(wear, model.failure_level, rest)
+    lasts, fails, down = _unattended(wear, model.failure_level, delay)
+    up, not_up, last_down = _unattended(wear, model.failure_level, rest)
     cost = costs.corrective * fails + (costs.repair + costs.preventive) * lasts
-    up = special.gammainc(wear.shape * rest, level)
     values = {
         "availability": up,
-        "unavailability": special.gammaincc(wear.shape * rest, level),
+        "unavailability": not_up,
         "reliability": lasts**cycles * up,
         "cost": cycles * (cost + costs.downtime * down) + costs.downtime * last_down,
         "downtime": cycles * down + last_down,
@@ -146,9 +144,7 @@ def _continuous_monitoring(model: Any) -> Answers:
     if model.threshold == model.failure_level:
         down, failed = model.delay, 1.0
     elif model.threshold == 0:
-        down = _time_down(wear, model.failure_level, model.delay)
-        top = model.failure_level * wear.inverse_scale
-        failed = special.gammaincc(wear.shape * model.delay, top)
+        _, failed, down = _unattended(wear, model.failure_level, model.delay)
     else:
         return _with_errors(values, 1e-10)
     values["long_run_unavailability"] = (down + maintenance) / (arrival + maintenance)
@@ -192,11 +188,11 @@ def _usage(model: Any) -> Answers:
     """HBM with a threshold of 0 and equal shapes replaces at each inspection."""
     if model.policy != "hbm" or model.threshold > 0 or np.ptp(model.shapes) > 0:
         return {}
-    period, level = float(model.period), model.failure_level * model.wear.inverse_scale
-    down = _time_down(model.wear.replace(shape=model.shapes), model.failure_level, period)
+    period, wear = float(model.period), model.wear.replace(shape=model.shapes)
+    lasts, fails, down = _unattended(wear, model.failure_level, period)
     amounts = {
-        "preventive_replacement_rate": special.gammainc(model.shapes[0] * period, level),
-        "corrective_replacement_rate": special.gammaincc(model.shapes[0] * period, level),
+        "preventive_replacement_rate": lasts,
+        "corrective_replacement_rate": fails,
         "health_inspection_rate": 1.0,
         "long_run_unavailability": down,
     }
@@ -252,17 +248,11 @@ def _inspection(model: Any) -> Answers:
     keys = {key for key in model.keys() if key.startswith(("wear.", "shortest"))}  # noqa: SIM118
     if not renews or keys != {"wear.shape", "wear.rate"}:
         return {}
-    costs, period, level = model.costs, float(model.period), model.wear.rate * model.failure_level
-
-    def failed(time: float) -> float:
-        return special.gammaincc(model.wear.shape * time, level)
-
-    down = _integral(failed, period, min(float(level / model.wear.shape), period / 2))
-    actions = costs.preventive + (costs.corrective - costs.preventive) * failed(period)
-    cost = costs.inspection + actions + costs.downtime * down
-    return _with_errors(
-        {"cost_rate": cost / period, "long_run_unavailability": down / period}, 1e-10
-    )
+    costs, period = model.costs, float(model.period)
+    lasts, fails, down = _unattended(model.wear, model.failure_level, period)
+    cost = costs.inspection + costs.preventive * lasts + costs.corrective * fails
+    amounts = {"cost_rate": cost + costs.downtime * down, "long_run_unavailability": down}
+    return _with_errors({name: amount / period for name, amount in amounts.items()}, 1e-10)
 
 
 def _virtual_age(model: Any) -> Answers:
