@@ -35,15 +35,11 @@ from renewal.special import gamma_tails, log_poisson
 _LONGEST_LIFE = 1e8
 # Added to a mean to keep its logarithm finite.
 _TINY = 1e-60
-_DENSITY_ORDER = 10
+_DENSITY_GRID = Grid(level=7)
 # Inspections that are summed one by one. Lives of up to 17 share the first size, and one program.
 _FEWEST_TERMS, _MOST_TERMS = 4**5, 4**8
 # After this many factors of e, discounting leaves less than rounding does.
 _FOLDS = 40.0
-
-
-class _Sizes(NamedTuple):
-    terms: int
 
 
 class _Rates(NamedTuple):
@@ -163,8 +159,6 @@ class TwoUnit(Model):
     def notes(self) -> list[str]:
         unused = self.policy == "corrective" and self.threshold is not None
         notes = ['threshold has no effect under policy "corrective"'] if unused else []
-        if self.discount_rate is None:
-            return notes
         return notes + discounting.notes(self.discount_rate, 1 + self._means().min())
 
     def plan(self) -> Grid:
@@ -178,20 +172,15 @@ class TwoUnit(Model):
                 f"a life of {1 + means.max():.3g} inspections. Raise it to "
                 f"{1.01 * _FOLDS / _MOST_TERMS:.2g}, or leave it out and use cost_rate"
             )
-        return Grid(sizes=_Sizes(4 ** math.ceil(math.log2(max(terms, _FEWEST_TERMS)) / 2)))
+        return Grid(sizes=(4 ** math.ceil(math.log2(max(terms, _FEWEST_TERMS)) / 2),))
 
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        limit = self._limit()
-        means, clearance = self.rate * limit, self.rate * (self.failure_level - limit)
+        means, clearance = self._means(), self.rate * (self.failure_level - self._limit())
         joint, rate = self.policy == "joint", self.discount_rate
-        long_run = _joint_rates(means, grid.order) if joint else _separate_rates(means)
+        long_run = _joint_rates(means, grid, 0.0) if joint else _separate_rates(means)
         results, cut = self._priced(long_run, clearance)
         if rate is not None:
-            rates = (
-                _joint_rates(means, grid.order, rate)
-                if joint
-                else _discounted_separate_rates(means, grid, rate)
-            )
+            rates = (_joint_rates if joint else _discounted_separate_rates)(means, grid, rate)
             equivalent = self._priced(rates, clearance)[0]["cost_rate"]
             results["present_cost"] = discounting.present_value(equivalent, rate)
             results["equivalent_cost_rate"] = equivalent
@@ -253,22 +242,20 @@ class TwoUnit(Model):
             + (inspections - stops) * np.outer(nothing, nothing)
         )
 
-    def _means(self) -> np.ndarray:
-        """μX for each unit, of a model that is not traced."""
-        limit = self.failure_level if self.policy == "corrective" else self.threshold
-        return np.broadcast_to(np.asarray(self.rate) * np.asarray(limit), self.failure_level.shape)
+    def _means(self) -> Any:
+        """μX for each unit."""
+        return self.rate * self._limit()
 
-    def _limit(self) -> jax.Array:
+    def _limit(self) -> Any:
         """The wear past which each unit calls for a stop."""
-        if self.policy == "corrective" or self.threshold is None:
-            return self.failure_level
-        return jnp.broadcast_to(self.threshold, self.failure_level.shape)
+        limit = self.failure_level if self.policy == "corrective" else self.threshold
+        return limit + np.zeros(self.failure_level.shape)
 
 
 @jax.jit
 def _stationary_density(model: TwoUnit, states: jax.Array) -> jax.Array:
     rate, limit = model.rate, model._limit()
-    length = _joint_cycle(rate * limit, _DENSITY_ORDER)[0]
+    stops = _joint_rates(rate * limit, _DENSITY_GRID, 0.0).stops
 
     @partial(jnp.vectorize, signature="(n)->()")
     def density(state: jax.Array) -> jax.Array:
@@ -276,8 +263,8 @@ def _stationary_density(model: TwoUnit, states: jax.Array) -> jax.Array:
         beyond = rate * jnp.exp(-rate * jnp.where(state <= limit, 0.0, state - limit))
         if model.policy == "joint":
             centre = jnp.exp(jnp.log(means + _TINY).mean())
-            counts, stride = _window(centre, centre / len(means), _DENSITY_ORDER)
-            inside = stride * _poisson(counts, means).prod(0).sum() / length
+            counts, stride = _window(centre, centre / len(means), _DENSITY_GRID.order)
+            inside = stride * _poisson(counts[None, :], means[:, None]).prod(0).sum() * stops
         else:
             inside = 1 / jnp.prod(1 + rate * limit)
         return jnp.where(jnp.any(state < 0), 0.0, beyond.prod() * inside)
@@ -285,12 +272,19 @@ def _stationary_density(model: TwoUnit, states: jax.Array) -> jax.Array:
     return jnp.where(model.is_valid(), 1.0, jnp.nan) * density(states)
 
 
-def _joint_rates(means: jax.Array, order: int, rate: jax.Array | None = None) -> _Rates:
-    length, ended, passed, all_passed = _joint_cycle(means, order, rate)
+def _joint_rates(means: jax.Array, grid: Grid, rate: Any) -> _Rates:
+    """What ends a cycle, over its length, both discounted to its start. Axes: (unit, count)."""
+    counts, _ = _window(means.min(), means.min(), grid.order)
+    exactly, at_least = (one(counts[None, :], means[:, None]) for one in (_poisson, _poisson_tail))
+    later_units = _product_before(at_least[::-1])[::-1]
+    passes = exactly * _product_before(at_least) * later_units
+    # A cycle is counted once, for the first of the units that pass.
+    ends = jnp.sum(exactly * _product_before(at_least - exactly) * later_units, axis=0)
+    length = discounting.annuity(rate, 1 + counts) @ ends
+    worth = jnp.exp(-rate * (1 + counts)) / length
     # A unit that all but never passes first may do so mainly outside the window.
-    unseen = 2 * np.exp(-(_deviations(order) ** 2) / 2) * (1 / length)
-    inspections = 1 if rate is None else _every(1.0, rate)
-    return _Rates(ended / length, passed / length, all_passed / length, inspections, unseen)
+    unseen = 2 * np.exp(-(_deviations(grid.order) ** 2) / 2) * ends.sum() / length
+    return _Rates(ends @ worth, passes @ worth, exactly.prod(0) @ worth, _every(1.0, rate), unseen)
 
 
 def _separate_rates(means: jax.Array) -> _Rates:
@@ -301,7 +295,7 @@ def _separate_rates(means: jax.Array) -> _Rates:
 
 def _discounted_separate_rates(means: jax.Array, grid: Grid, rate: jax.Array) -> _Rates:
     """The first inspections one by one, and then the long run."""
-    terms, long_run = grid.named(_Sizes).terms, _separate_rates(means)
+    terms, long_run = max(grid.sizes, default=_FEWEST_TERMS), _separate_rates(means)
     counts, inspections = np.arange(1.0, terms + 1), _every(1.0, rate)
     replaced = jax.vmap(partial(_replaced_at, counts, order=grid.order))(means)
     settled = _settling(means).max() <= terms
@@ -336,26 +330,9 @@ def _replaced_at(counts: np.ndarray, mean: jax.Array, order: int) -> jax.Array:
     reach = 2 * order + 14
     lives = jnp.round(counts / (1 + mean))[:, None] + np.arange(-reach, reach + 1.0)[None, :]
     rest = counts[:, None] - lives
-    terms = _poisson_term(jnp.maximum(rest, 0), jnp.maximum(lives, 1) * mean)
+    terms = _poisson(jnp.maximum(rest, 0), jnp.maximum(lives, 1) * mean)
     early = jnp.sum(jnp.where((lives >= 1) & (rest >= 0), terms, 0.0), axis=1)
     return jnp.where(counts <= _settling(mean), early, 1 / (1 + mean))
-
-
-def _joint_cycle(means: jax.Array, order: int, rate: jax.Array | None = None) -> tuple[Any, ...]:
-    """A cycle's mean length, and the chance that it ends: at all, with each unit past its limit,
-    and with all of them. With a rate, each is discounted to the start of the cycle.
-    """
-    counts, _ = _window(means.min(), means.min(), order)
-    exactly, at_least = _poisson(counts, means), _poisson_tail(counts, means)
-    later_units = _product_before(at_least[::-1])[::-1]
-    passes = exactly * _product_before(at_least) * later_units
-    # A cycle is counted once, for the first of the units that pass.
-    ends = jnp.sum(exactly * _product_before(at_least - exactly) * later_units, axis=0)
-    total = ends.sum()
-    if rate is None:
-        return 1 + counts @ ends / total, 1, passes.sum(1) / total, exactly.prod(0).sum() / total
-    length, worth = discounting.annuity(rate, 1 + counts), jnp.exp(-rate * (1 + counts)) / total
-    return length @ ends / total, ends @ worth, passes @ worth, exactly.prod(0) @ worth
 
 
 def _window(centre: jax.Array, variance: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
@@ -377,20 +354,14 @@ def _deviations(order: int) -> float:
     return 6 + order / 2
 
 
-def _poisson(counts: jax.Array, means: jax.Array) -> jax.Array:
-    """P(N = k), by unit and count."""
-    return _poisson_term(counts[None, :], means[:, None])
-
-
-def _poisson_term(k: jax.Array, mean: jax.Array) -> jax.Array:
-    """The first are written out, to differentiate at a mean of 0."""
+def _poisson(k: jax.Array, mean: jax.Array) -> jax.Array:
+    """P(N = k). The first are written out, to differentiate at a mean of 0."""
     written_out = jnp.exp(-mean) * jnp.where(k == 0, 1.0, jnp.where(k == 1, mean, mean**2 / 2))
     return jnp.where(k <= 2, written_out, jnp.exp(log_poisson(k, mean + _TINY)))
 
 
-def _poisson_tail(counts: jax.Array, means: jax.Array) -> jax.Array:
+def _poisson_tail(k: jax.Array, mean: jax.Array) -> jax.Array:
     """P(N ≥ k), likewise."""
-    k, mean = counts[None, :], means[:, None]
     some = -jnp.expm1(-mean)
     written_out = jnp.where(k == 0, 1.0, jnp.where(k == 1, some, some - mean * jnp.exp(-mean)))
     return jnp.where(k <= 2, written_out, gamma_tails(k, mean + _TINY)[0])

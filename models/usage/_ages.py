@@ -1,82 +1,49 @@
-"""The optimal replacement age for one constant profile, when failures stay hidden.
+"""One life in a constant profile, when failures stay hidden.
 
-With F(t) = P(X_t ≥ L), replacing at the age A costs, per unit of time,
+With the total shape s = α A, and Q(s) the chance that the wear is then past the failure level,
+replacing at the age A costs, per unit of time,
 
-    (c_p (1 − F(A)) + c_c F(A) + c_u ∫₀ᴬ F(t) dt) / A.
+    (c_p (1 − Q(s)) + c_c Q(s) + c_u ∫₀ˢ Q / α) / A.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy
 
-from renewal import Grid
-from renewal.kernels import Atom, Density, Flow, Kernel, LongRun
-from renewal.special import gamma_tails
+from renewal.models.usage._total_shape import certain_failure
 
-_GRID = Grid(level=6)
-# Steps in the root of the total shape, around the level. A standard deviation is 0.5.
-_KNOTS = np.linspace(-4.5, 4.5, 10)
-_CANDIDATES = 48
-_ZOOMS = 6
+_TABLE_POINTS = 8001
 
 
-class Prices(NamedTuple):
-    """c_p, c_c and c_u."""
-
-    preventive: jax.Array
-    corrective: jax.Array
-    downtime: jax.Array
-
-
-class _Life(Kernel):
-    shape: jax.Array
-    level: jax.Array
-    age: jax.Array
-    costs: Prices
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    def terms(self, node: jax.Array) -> list[Atom | Density]:
-        def down(time: jax.Array) -> Flow:
-            failed = gamma_tails(self.shape * time, self.level)[1]
-            return Flow(reward={"cost": self.costs.downtime * failed})
-
-        working, failed = gamma_tails(self.shape * self.age, self.level)
-        cost = self.costs.preventive * working + self.costs.corrective * failed
-        knots = jnp.maximum(jnp.sqrt(self.level) + _KNOTS, 0) ** 2 / self.shape
-        return [
-            Atom(self.age, Flow(move=jnp.ones(1), reward={"cost": cost})),
-            Density(down, self.age, knots=knots),
-        ]
+@lru_cache(maxsize=8)
+def failure_integral(level: float) -> Callable[[Any], Any]:
+    """The integral of Q from 0, for `level` in units of the scale."""
+    last = certain_failure(level)
+    totals = np.linspace(max(level**0.5 - 9, 0), last**0.5, _TABLE_POINTS) ** 2
+    failed = scipy.special.gammaincc(totals, level)
+    integral = scipy.integrate.cumulative_simpson(failed, x=totals, initial=0)
+    spline = scipy.interpolate.CubicHermiteSpline(totals, integral, failed)
+    return lambda total: spline(np.clip(total, totals[0], last)) + np.maximum(total - last, 0)
 
 
-@jax.jit
-def optimal_ages(shapes: jax.Array, level: jax.Array, costs: Prices) -> jax.Array:
-    """One age for each shape, for `level` in units of the scale; 0 or ∞ where none is optimal.
+@lru_cache(maxsize=256)
+def optimal_age(
+    shape: float, level: float, preventive: float, corrective: float, downtime: float
+) -> float:
+    """It is 0 or ∞ where no age is optimal."""
 
-    The cost can dip, rise and fall again, so a wide scan comes before the narrow ones.
-    """
-    root = jnp.sqrt(level)
-    near = jnp.linspace(jnp.maximum(root - 4.5, 0.3), root + 4.5, _CANDIDATES * 3 // 4) ** 2
-    totals = jnp.append(near[0] * np.geomspace(1e-6, 0.8, _CANDIDATES // 4), near)
+    def cost_rate(total: Any) -> Any:
+        paid = preventive + (corrective - preventive) * scipy.special.gammaincc(total, level)
+        return (shape * paid + downtime * failure_integral(level)(total)) / total
 
-    def best(shape: jax.Array) -> jax.Array:
-        def cost_rate(age: jax.Array) -> jax.Array:
-            return LongRun.of(_Life(shape, level, age, costs), _GRID, 0).rates()["cost"]
-
-        def zoom(ages: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-            rates = jax.vmap(cost_rate)(ages)
-            index = jnp.argmin(rates)
-            low, high = ages[jnp.clip(index + np.array([-1, 1]), 0, _CANDIDATES - 1)]
-            return jnp.linspace(low, high, _CANDIDATES), (ages[index], rates[index])
-
-        ages, rates = jax.lax.scan(zoom, totals / shape, length=_ZOOMS)[1]
-        # A unit that is never replaced ends up down for ever.
-        age = jnp.where(costs.preventive > 0, ages[-1], 0.0)
-        return jnp.where(rates[-1] < costs.downtime, age, jnp.inf)
-
-    return jax.lax.map(best, shapes)
+    # The cost can dip, rise and fall again, so a scan comes first. A standard deviation of the
+    # time to failure is 0.5 in the root of the total shape.
+    near = np.linspace(max(level**0.5 - 4.5, 0.3), level**0.5 + 4.5, 200) ** 2
+    totals = np.append(near[0] * np.geomspace(1e-6, 0.95, 60), near)
+    bounds = totals[np.clip(np.argmin(cost_rate(totals)) + np.array([-1, 1]), 0, len(totals) - 1)]
+    best = scipy.optimize.minimize_scalar(cost_rate, bounds=bounds, options={"xatol": 0})
+    # A unit that is never replaced ends up down for ever.
+    return best.x / shape * (preventive > 0) if best.fun < downtime else np.inf

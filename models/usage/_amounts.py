@@ -7,14 +7,13 @@ import jax.numpy as jnp
 
 from renewal import Grid
 from renewal.discounting import annuity
-from renewal.models.usage._parameters import Setup
 from renewal.operators import Operator, Values
 
 
 class Priced(Operator):
     """The prices, and the inspections of usage, which no policy has to solve for."""
 
-    def __init__(self, model: Setup, grid: Grid) -> None:
+    def __init__(self, model: Any, grid: Grid) -> None:
         super().__init__(model, grid)
         costs, is_joint = model.costs, model.policy == "hubm1"
         self._clock = {"hubm2": model.usage_period, "ubm": model.period}.get(model.policy)

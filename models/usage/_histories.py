@@ -17,14 +17,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_simpson
-from scipy.interpolate import CubicHermiteSpline
 from scipy.special import exprel, gammaincc
 
-from renewal.models.usage._total_shape import certain_failure
+from renewal.models.usage._ages import failure_integral
 
 _SAME_INSTANT = 1e-9
-_TABLE_POINTS = 8001
 _STRATA = 4
 
 
@@ -37,7 +34,8 @@ class Setting(NamedTuple):
     level: float
     period: int
     restarts: bool
-    discount_rate: float = 0.0
+    start: int
+    discount_rate: float
 
     def worth(self, time: Any) -> Any:
         """The value of 1 that is paid after this time."""
@@ -77,7 +75,7 @@ class Histories:
         # Of the present life; the last three are up to date only as far as `_settled`.
         self._born, self._weighted_ages = np.zeros((2, len(profiles)))
         self._settled, self._total_shape, self._downtime = np.zeros((3, len(profiles)))
-        self._integral = _failure_integral(setting.level)
+        self._integral = failure_integral(setting.level)
         self._powers, self._age_sums = _bridges(setting)
         self._cumulative = np.cumsum(setting.transition, axis=1)[:, :-1].T
 
@@ -152,15 +150,6 @@ class Histories:
         planned = np.divide(self._weighted_ages, age, out=setting.ages[found], where=age > 0)
         self._seen, self._due = found.copy(), self._born + np.maximum(planned, age)
         self._replace_due(self._step + _SAME_INSTANT)
-
-
-def _failure_integral(level: float) -> Callable[[np.ndarray], np.ndarray]:
-    """The integral of Q from 0, as a function of the total shape."""
-    last = float(certain_failure(level))
-    shapes = np.linspace(max(level**0.5 - 9, 0), last**0.5, _TABLE_POINTS) ** 2
-    failed = gammaincc(shapes, level)
-    spline = CubicHermiteSpline(shapes, cumulative_simpson(failed, x=shapes, initial=0), failed)
-    return lambda total: spline(total.clip(shapes[0], last)) + np.maximum(total - last, 0)
 
 
 def _bridges(setting: Setting) -> tuple[np.ndarray, np.ndarray]:

@@ -21,12 +21,11 @@ class Lives(Kernel):
     length: jax.Array
     rewards: dict[str, jax.Array]
 
-    @classmethod
-    def of(cls, inspections: Inspections, degree: int) -> "Lives":
+    def __init__(self, inspections: Inspections, degree: int) -> None:
         """Eliminate the nodes with wear, from a mesh of this degree."""
         schedule, nodes = inspections.schedule, inspections.wear_nodes
         states = len(inspections.moves)
-        kept, renewed = (schedule.next_states(replaced=new) for new in (False, True))
+        kept, renewed = schedule.kept, schedule.renewed
         endings = jnp.einsum("djn,dje->dne", inspections.replaced, jax.nn.one_hot(renewed, states))
         length = schedule.period[:, None] * np.ones((1, nodes))
         amounts = jnp.stack([length, *inspections.rewards.values()], axis=2)
@@ -49,11 +48,11 @@ class Lives(Kernel):
         # From the last node, the highest threshold, the next inspection always ends the life.
         top = jnp.zeros_like(given).at[:, -1].set(given[:, -1])
         totals = jax.lax.scan(solve_panel, top, jnp.arange(0, nodes - 1, degree), reverse=True)[0]
-        moves, (length, *rewards) = totals[:, 0, :states], totals[:, 0, states:].T
+        moves, (self.length, *rewards) = totals[:, 0, :states], totals[:, 0, states:].T
         # Pivoting leaves rounding errors where no path leads, and they would join closed classes.
         stray = jnp.where(_can_end_in(inspections, kept, renewed), 0.0, moves)
-        named = dict(zip(inspections.rewards, rewards, strict=True))
-        return cls(moves - jax.lax.stop_gradient(stray), length, named)
+        self.moves = moves - jax.lax.stop_gradient(stray)
+        self.rewards = dict(zip(inspections.rewards, rewards, strict=True))
 
     @property
     def size(self) -> int:

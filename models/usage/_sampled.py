@@ -5,7 +5,7 @@ Results come as the means of equal groups of independent paths, with a fixed see
 
 import math
 from collections.abc import Collection
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import Grid, InputError, with_errors
+from renewal.models.usage._ages import optimal_age
 from renewal.models.usage._amounts import Priced
 from renewal.models.usage._histories import Ended, Histories, Setting
-from renewal.models.usage._parameters import Setup
 from renewal.operators import Values
 
 # Ages and downtimes are not exact, so even a sample with no spread has this relative error.
 _RELATIVE_FLOOR = 1e-7
 
+_FOR_EVER = math.inf
 _SEED = 2016
 _GROUPS = 256
 _MOST_PER_GROUP = 32
@@ -33,9 +34,9 @@ _BURN_IN, _WINDOW = 8, 32
 _NAMES = ("preventive_replacements", "corrective_replacements", "downtime")
 
 
-def plan(model: Setup) -> Grid:
+def plan(model: Any) -> Grid:
     """Refuse what cannot be sampled. There is nothing to refine."""
-    ages = np.asarray(model.ages)
+    ages = model.ages
     if np.any(ages == 0):
         raise InputError(
             'costs.preventive = 0 leaves policy "ubm" with no optimal age: sooner is always '
@@ -47,7 +48,7 @@ def plan(model: Setup) -> Grid:
             f"for profile {np.argmax(ages)}: staying down is cheaper than any replacement. Raise "
             "it, or give age"
         )
-    if _events(ages, _long_run_steps(ages, int(model.period))[1]) > _MOST_EVENTS:
+    if _events(ages, _window(ages, int(model.period))[-1]) > _MOST_EVENTS:
         raise InputError(
             f"period = {model.period:g} with ages from {ages.min():.3g} to {ages.max():.3g} is "
             'past the size limit of policy "ubm". Use a unit of time nearer to the ages'
@@ -60,48 +61,23 @@ def plan(model: Setup) -> Grid:
     return Grid(level=2)
 
 
-def fits(grid: Grid) -> bool:
-    """Every level gives the same samples, so a few are enough to show that."""
-    return grid.level <= 3
-
-
-def notes(model: Setup) -> list[str]:
-    """Say what the errors are, and which ages were used."""
-    ages = ", ".join(f"{age:.6g}" for age in np.asarray(model.ages))
-    return [
-        'Policy "ubm" is evaluated by simulation: each error is a standard error.',
-        f"The replacement ages of the profiles are {ages}.",
-    ]
-
-
 class Sampled(Priced):
     """An operator whose values have a first axis of independent samples."""
 
-    def __init__(self, model: Setup, grid: Grid) -> None:
+    def __init__(self, model: Any, grid: Grid) -> None:
         super().__init__(_without_derivatives(model), grid)
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         return self.with_clock(self._sampled(rate, self.model.time), rate, timed=True)
 
     def rates(self, names: Collection[str], rate: Any = None) -> Values:
-        return self.with_clock(self._sampled(rate), rate, timed=False)
+        return self.with_clock(self._sampled(rate, _FOR_EVER), rate, timed=False)
 
-    def _sampled(self, rate: Any, *time: Any) -> Values:
-        model = self.model
-        given = (
-            model.is_valid(),
-            model.shapes,
-            model.ages,
-            model.transition,
-            model.failure_level * model.wear.inverse_scale,
-            model.period,
-            model.usage_after_replacement == "restart",
-            model.start_profile,
-            0.0 if rate is None else rate,
-        )
-        shape = (len(_NAMES), _GROUPS, *(time[0].shape if time else ()))
+    def _sampled(self, rate: Any, time: Any) -> Values:
+        shape = (len(_NAMES), _GROUPS, *np.shape(time))
         # As integers, the bits survive on a thread that has not turned on 64-bit floats.
-        packed = [_bits(each) for each in (*given, *time)]
+        given = self.model.is_valid(), time, *_keys(self.model, rate)
+        packed = [jax.lax.bitcast_convert_type(jnp.asarray(one, float), np.uint32) for one in given]
         bits = jax.ShapeDtypeStruct((*shape, 2), np.uint32)
         found = jax.pure_callback(_on_host, bits, *packed, vmap_method="sequential")
         found = jax.lax.bitcast_convert_type(found, jnp.float64)
@@ -118,23 +94,43 @@ def averaged(samples: Values) -> Values:
     return with_errors(values, standard_errors=errors)
 
 
-def cost_rates(model: Setup, ages: np.ndarray, *, trial: bool = False) -> np.ndarray:
+def cost_rates(model: Any, ages: np.ndarray, *, trial: bool = False) -> np.ndarray:
     """Samples of the cost rate at other ages, but for inspections, which no age changes.
 
     Without `trial` they are those of `evaluate`. Trials have fewer paths and a seed of their own,
     and the window of the model's ages, so that all of them meet the same usage histories.
     """
-    transition = np.asarray(model.transition / model.transition.sum(axis=1, keepdims=True))
-    level, period = float(model.failure_level * model.wear.inverse_scale), int(model.period)
-    restarts, start = model.usage_after_replacement == "restart", int(model.start_profile)
-    setting = Setting(np.asarray(model.shapes), ages, transition, level, period, restarts)
-    usual = np.asarray(model.ages) if trial else ages
-    (opens, closes), end = _long_run_steps(usual, period)
-    paths = _paths(_events(usual, end) * (_TRIAL_THRIFT if trial else 1))
-    steps = (opens, closes, max(end, closes + math.ceil(ages.max())))
-    law = np.eye(len(ages))[0] if restarts else _settled_law(setting, start)
-    rates = _averages(setting, law, steps, paths, np.random.default_rng(_SEED + trial))
-    return np.array([model.costs.preventive, model.costs.corrective, model.costs.downtime]) @ rates
+    setting, costs = setting_of(model), model.costs
+    opens, closes, end = _window(setting.ages if trial else ages, setting.period)
+    paths = _paths(_events(setting.ages if trial else ages, end) * (_TRIAL_THRIFT if trial else 1))
+    window, seed = (opens, closes, max(end, closes + math.ceil(ages.max()))), _SEED + trial
+    rates = _rates(setting._replace(ages=ages), window, paths, np.random.default_rng(seed))
+    return np.array([costs.preventive, costs.corrective, costs.downtime]) @ rates
+
+
+def setting_of(model: Any) -> Setting:
+    """Of a model that is not traced, without discounting."""
+    return _setting(*map(np.asarray, _keys(model, None)))
+
+
+def _keys(model: Any, rate: Any) -> tuple[Any, ...]:
+    """The numbers that the histories depend on. Where no age is given, the prices choose them."""
+    costs, level = model.costs, model.failure_level * model.wear.inverse_scale
+    prices = (
+        (costs.preventive, costs.corrective, costs.downtime) if model.age is None else (0, 0, 0)
+    )
+    usage = model.transition, model.period.max(), model.usage_after_replacement == "restart"
+    age, rate = (0.0 if one is None else one for one in (model.age, rate))
+    return model.shapes, age, level, *usage, model.start_profile, rate, *prices
+
+
+def _setting(*keys: np.ndarray) -> Setting:
+    shapes, age, level, transition, period, restarts, start, rate, *prices = keys
+    given = [*map(float, (level, *prices))]
+    ages = age + 0 * shapes if age.all() else np.array([optimal_age(a, *given) for a in shapes])
+    chain = transition / transition.sum(axis=1, keepdims=True)
+    usage = int(period), bool(restarts), int(start)
+    return Setting(shapes, ages, chain, float(level), *usage, float(rate))
 
 
 @jax.custom_jvp
@@ -150,10 +146,6 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _bits(value: Any) -> jax.Array:
-    return jax.lax.bitcast_convert_type(jnp.asarray(value, float), np.uint32)
-
-
 def _on_host(*packed: Any) -> np.ndarray:
     found = _samples(*((each.shape[:-1], np.asarray(each).tobytes()) for each in packed))
     return found[..., None].copy().view(np.uint32)
@@ -162,21 +154,17 @@ def _on_host(*packed: Any) -> np.ndarray:
 # Every level of the grid asks for the same samples, and so does a change of inspection costs.
 @lru_cache(maxsize=64)
 def _samples(*packed: tuple[tuple[int, ...], bytes]) -> np.ndarray:
-    valid, shapes, ages, transition, level, period, restarts, start, rate, *time = (
-        np.frombuffer(data).reshape(shape) for shape, data in packed
+    valid, time, *keys = (np.frombuffer(data).reshape(shape) for shape, data in packed)
+    refused = np.full((len(_NAMES), _GROUPS, *time.shape), np.nan)
+    if not (valid and np.all(np.isfinite(ages := (setting := _setting(*keys)).ages) & (ages > 0))):
+        return refused
+    is_timed, window = time.max() < _FOR_EVER, _window(ages, setting.period)
+    if (events := _events(ages, time.max() if is_timed else window[-1])) > _MOST_EVENTS:
+        return refused
+    sample, when = (_totals, time.ravel()) if is_timed else (_rates, window)
+    return sample(setting, when, _paths(events), np.random.default_rng(_SEED)).reshape(
+        refused.shape
     )
-    form = (len(_NAMES), _GROUPS, *(time[0].shape if time else ()))
-    if not (valid and np.all((ages > 0) & np.isfinite(ages))):
-        return np.full(form, np.nan)
-    steps = time[0].max() if time else _long_run_steps(ages, int(period))[1]
-    if (events := _events(ages, steps)) > _MOST_EVENTS:
-        return np.full(form, np.nan)
-    transition = transition / transition.sum(axis=1, keepdims=True)
-    setting = Setting(
-        shapes, ages, transition, float(level), int(period), bool(restarts), float(rate)
-    )
-    sample = partial(_totals, time[0].ravel()) if time else _rates
-    return sample(setting, int(start), _paths(events), np.random.default_rng(_SEED)).reshape(form)
 
 
 def _paths(events: float) -> int:
@@ -187,25 +175,23 @@ def _events(ages: np.ndarray, steps: float) -> float:
     return steps * max(1, 1 / ages.min())
 
 
-def _long_run_steps(ages: np.ndarray, period: int) -> tuple[tuple[int, int], int]:
-    """The window, in whole periods, and the time by which every life in it has ended."""
+def _window(ages: np.ndarray, period: int) -> tuple[int, int, int]:
+    """When it opens and closes, in whole periods, and when every life in it has ended."""
     unit = math.ceil(ages.max() / period) * period
-    return (_BURN_IN * unit, (_BURN_IN + _WINDOW) * unit), (_BURN_IN + _WINDOW + 1) * unit
+    return _BURN_IN * unit, (_BURN_IN + _WINDOW) * unit, (_BURN_IN + _WINDOW + 1) * unit
 
 
 def _grouped(samples: np.ndarray) -> np.ndarray:
     return samples.reshape(len(samples), _GROUPS, -1).mean(axis=2)
 
 
-def _totals(
-    times: np.ndarray, setting: Setting, start: int, paths: int, rng: np.random.Generator
-) -> np.ndarray:
+def _totals(setting: Setting, times: Any, paths: int, rng: np.random.Generator) -> np.ndarray:
     closed = np.zeros((len(_NAMES), paths))
 
     def report(ended: Ended) -> None:
         closed[:, ended.paths] += ended.amounts * setting.worth(ended.born)[None, :]
 
-    histories = Histories(setting, np.full(paths, start), rng, report)
+    histories = Histories(setting, np.full(paths, setting.start), rng, report)
     totals = np.empty((len(_NAMES), _GROUPS, len(times)))
     for index in np.argsort(times):
         histories.run_until(times[index])
@@ -214,33 +200,25 @@ def _totals(
     return totals
 
 
-def _rates(setting: Setting, start: int, paths: int, rng: np.random.Generator) -> np.ndarray:
+def _rates(setting: Setting, window: Any, paths: int, rng: np.random.Generator) -> np.ndarray:
     """Long-run rates or, with discounting, the rate times the present values.
 
     All that follows the burn-in is cut into windows. A window depends on the past only through
     the profile one burn-in before it, so one window stands for all, if that profile is drawn well.
     """
-    (opens, closes), end = _long_run_steps(setting.ages, setting.period)
-    profiles = np.eye(len(setting.ages))
-    if setting.restarts:
-        law = profiles[0]
-    elif setting.discount_rate:
-        law = _discounted_law(setting, start, closes - opens)
-    else:
-        law = _settled_law(setting, start)
-    rates = _averages(setting, law, (opens, closes, end), paths, rng)
+    (opens, closes, end), profiles = window, np.eye(len(setting.ages))
+    law = profiles[0] if setting.restarts else _first_law(setting, closes - opens)
+    rates = _averages(setting, law, window, paths, rng)
     if not setting.discount_rate:
         return rates
-    first = _averages(setting, profiles[start], (0, opens, opens + end - closes), paths, rng)
+    first = _averages(
+        setting, profiles[setting.start], (0, opens, opens + end - closes), paths, rng
+    )
     return setting.discount_rate * setting.annuity(opens) * first + setting.worth(opens) * rates
 
 
 def _averages(
-    setting: Setting,
-    law: np.ndarray,
-    steps: tuple[int, int, int],
-    paths: int,
-    rng: np.random.Generator,
+    setting: Setting, law: np.ndarray, steps: Any, paths: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Averages over a window, with each life's amounts spread evenly over its span.
 
@@ -263,12 +241,11 @@ def _averages(
         histories.run_until(time)
         weight = setting.worth(time - opens) * setting.annuity(setting.period) / window
         seen[np.arange(paths), histories.profile] += weight
-        if setting.discount_rate:
-            expected += weight * law @ np.linalg.matrix_power(setting.transition, time)
+        expected += weight * law @ np.linalg.matrix_power(setting.transition, time)
     histories.run_until(end)
     if not setting.restarts:
         # The share of each profile has a known mean, and explains most of the spread.
-        luck = seen - (expected if setting.discount_rate else law)[None, :]
+        luck = seen - expected[None, :]
         varies = np.count_nonzero(seen != seen[0], axis=0) >= _GROUPS // 8
         centred = (seen - seen.mean(axis=0))[:, varies]
         slopes = np.linalg.lstsq(centred, (rates.T - rates.mean(axis=1)), rcond=1e-9)[0]
@@ -276,26 +253,15 @@ def _averages(
     return _grouped(rates)
 
 
-def _discounted_law(setting: Setting, start: int, stride: int) -> np.ndarray:
-    """The law of the profile at the multiples of a stride, weighted by their discount factors."""
-    law, chain = (
-        np.eye(len(setting.ages))[start],
-        np.linalg.matrix_power(setting.transition, stride),
-    )
-    # Each round doubles the terms of the geometric series, and nothing is subtracted.
-    span = float(stride)
-    while worth := setting.worth(span):
+def _first_law(setting: Setting, stride: int) -> np.ndarray:
+    """The law of the profile at the multiples of a stride, weighted by their discount factors.
+
+    So a slow chain needs no burn-in. Each round doubles the terms, and nothing is subtracted.
+    """
+    law, span = np.eye(len(setting.ages))[setting.start], float(stride)
+    chain = np.linalg.matrix_power(setting.transition, stride)
+    while span < 1e300 and (worth := setting.worth(span)):
         law = (law + worth * law @ chain) / (1 + worth)
         chain, span = chain @ chain, 2 * span
         chain /= chain.sum(axis=1, keepdims=True)
     return law
-
-
-def _settled_law(setting: Setting, start: int) -> np.ndarray:
-    """The long-run law of the profile at inspections, so that a slow chain needs no burn-in."""
-    # Staying put half of the time removes any periodicity, and keeps the limit of the means.
-    chain = np.linalg.matrix_power(setting.transition, setting.period) + np.eye(len(setting.ages))
-    for _ in range(1100):
-        chain = chain @ chain
-        chain /= chain.sum(axis=1, keepdims=True)
-    return chain[start]

@@ -18,24 +18,16 @@ from renewal.operators import Square, Squared
 
 
 class SquaredInspections(Squared):
-    """For the sum of the inspections of health, the replacements and the downtime at some prices.
-
-    Attributes
-    ----------
-    broken
-        The chance of having failed, by (step, fraction, profile, wear).
-    lost
-        The discounted time spent failed, by (state, outcome, wear).
-    """
+    """For the sum of the health inspections, replacements and downtime at some prices."""
 
     prices: Mapping[str, Any]
     integral: jax.Array
-    broken: jax.Array
+    broken: jax.Array  # this and the next are from `TotalShape.failures`
     lost: jax.Array
 
     def __init__(self, mean: Inspections, square: Square, prices: Mapping[str, Any]) -> None:
         self.mean, self.square, self.prices = mean, square, prices
-        self.integral = running_integral(mean.fractions)
+        self.integral = running_integral(mean.total.unit)
         self.broken, self.lost = mean.total.failures(mean.schedule, mean.failed, square.rate)
 
     def booked(self, node: jax.Array, square: Square) -> list[Atom | Density]:
@@ -44,8 +36,8 @@ class SquaredInspections(Squared):
         steps, extra = mean.schedule.period[state], prices["downtime"]
         period = steps.astype(float)
 
-        broken = self.broken[:, :, state % mean.schedule.profiles, wear]
-        times = np.arange(len(broken))[:, None] + mean.fractions.nodes[None, :]
+        broken = self.broken[:, :, state % len(mean.total.shapes), wear]
+        times = np.arange(len(broken))[:, None] + mean.total.unit.nodes[None, :]
         lost = square.interest(times) * self._accrued(jnp.exp(-square.rate * times) * broken)
         growth = square.lasting(times, 1.0, broken, lost, extra=extra).reward[square.name]
         accrued = self._accrued(growth)

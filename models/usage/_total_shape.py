@@ -7,14 +7,16 @@ E g(S) = Σ wₖ g(sₖ), and carried forward one step at a time.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal import Grid
 from renewal.kernels import Mesh
 from renewal.models._integrals import running_integral
 from renewal.models.usage._schedule import Schedule
@@ -35,21 +37,29 @@ def shape_panels(largest: float) -> int:
     return max(2, math.ceil(math.sqrt(largest) / 3 + 0.3))
 
 
+class Sizes(NamedTuple):
+    """What `Grid.sizes` holds: room for periods and phases, and the panels of both meshes."""
+
+    steps: int
+    phases: int
+    wear_panels: int
+    shape_panels: int
+    wear_degree: int = 0
+    shape_degree: int = 0
+
+    @classmethod
+    def on(cls, grid: Grid) -> "Sizes":
+        """At the grid's level. No averaging reduces the error in total shape, hence its degree."""
+        steps, phases, *panels = grid.named(cls)[:4]
+        degrees = grid.level + 3, min(2 * grid.level + 12, grid.level + 16)
+        return cls(steps, phases, *map(grid.scaled, panels), *degrees)
+
+
 class TotalShape(eqx.Module):
     """Weights that turn functions of the total shape into their means.
 
-    Attributes
-    ----------
-    shapes
-        α, for each profile.
-    transition
-        The usage chain.
-    unit
-        The mesh, scaled to [0, 1].
-    ceiling
-        The last node. Functions are either not needed or constant beyond it.
-    longest, steps
-        The longest interval, and the longest that there is room for.
+    `unit` is the mesh, scaled to [0, 1], and `ceiling` its last node. Functions are either not
+    needed or constant beyond that.
     """
 
     shapes: jax.Array
@@ -59,23 +69,15 @@ class TotalShape(eqx.Module):
     longest: jax.Array
     steps: int = eqx.field(static=True)
 
-    @classmethod
-    def of(
-        cls,
-        shapes: jax.Array,
-        transition: jax.Array,
-        level: jax.Array,
-        longest: jax.Array,
-        *,
-        steps: int,
-        panels: int,
-        degree: int,
-    ) -> "TotalShape":
+    def __init__(
+        self, shapes: Any, transition: Any, level: Any, longest: Any, sizes: Sizes
+    ) -> None:
         """For intervals of up to `longest` steps, and failure at `level` in units of the scale."""
-        roots = np.concatenate([[0.0, 0.45], np.arange(1, panels)]) / (panels - 1)
+        self.shapes, self.transition, self.longest = jnp.asarray(shapes), transition, longest
+        roots = np.concatenate([[0.0, 0.45], np.arange(1, sizes.shape_panels)])
+        self.unit = Mesh(jnp.asarray((roots / roots[-1]) ** 2), sizes.shape_degree)
         ceiling = jnp.minimum(_HEADROOM * longest * jnp.max(shapes), certain_failure(level))
-        unit = Mesh(jnp.asarray(roots**2), degree)
-        return cls(shapes, transition, unit, jax.lax.stop_gradient(ceiling), longest, steps)
+        self.ceiling, self.steps = jax.lax.stop_gradient(ceiling), sizes.steps
 
     @property
     def nodes(self) -> jax.Array:
@@ -89,14 +91,14 @@ class TotalShape(eqx.Module):
         (step, first profile, profile of the step, node of that step). One profile needs none.
         With `by_state`, the first profile gives way to two axes: the state and the profile seen.
         """
-        count, period = schedule.profiles, schedule.period
+        count, period = len(self.shapes), schedule.period
         if count == 1 and not by_state:
             # The total is certain, so no step needs to be taken.
             totals = period * self.shapes[0]
             return self.unit.weights(totals / self.ceiling)[:, None, :], None
-        seen = np.eye(count)[schedule.seen] if schedule.phases > 1 else np.ones((count, 1))
+        seen = np.eye(count)[list(schedule.seen)] if len(period) > count else np.ones((count, 1))
         first = np.einsum(
-            "dy,dz,k->dyzk", seen, np.eye(count)[schedule.profile], np.eye(self.unit.size)[0]
+            "dy,dz,k->dyzk", seen, np.eye(count)[list(schedule.profile)], np.eye(self.unit.size)[0]
         )
 
         def advance(carry: tuple, step: jax.Array) -> tuple[tuple, jax.Array]:
@@ -113,10 +115,9 @@ class TotalShape(eqx.Module):
 
         def if_reached(carry: tuple, step: jax.Array) -> tuple[tuple, jax.Array]:
             idle = (carry, jnp.zeros(first.shape if by_state else (count, *first.shape[2:])))
-            return jax.lax.cond(step < self.longest, lambda: advance(carry, step), lambda: idle)
+            return self._if_reached(step, partial(advance, carry, step), idle)
 
-        each = advance if self.steps <= _FEW_STEPS else if_reached
-        (_, final), on_the_way = jax.lax.scan(each, (first, 0 * first), jnp.arange(self.steps))
+        (_, final), on_the_way = jax.lax.scan(if_reached, (first, 0 * first), np.arange(self.steps))
         return final.reshape(len(first), -1, self.unit.size), on_the_way
 
     def downtime(self, on_the_way: Any, failed: jax.Array, fractions: jax.Array) -> jax.Array:
@@ -136,25 +137,17 @@ class TotalShape(eqx.Module):
             values = values.reshape(*times.shape, 1, -1) / self.shapes[0]
             return values[:, 1:] - values[:, :1]
 
-        def so_far(given: tuple[jax.Array, jax.Array]) -> jax.Array:
-            step, fraction = given
+        def so_far(step: jax.Array, fraction: jax.Array) -> jax.Array:
             totals = self._top(step) * self.unit.nodes[None, :] + fraction * self.shapes[:, None]
             law = on_the_way[step] / self.shapes[None, :, None]
             within = self.unit.deposit(law.reshape(len(law), -1), totals.ravel() / self.ceiling)
             beyond = jnp.einsum("azk,zk->a", law, jnp.maximum(totals - self.ceiling, 0))
             return within @ integral + beyond[:, None]
 
-        steps, ends = jnp.meshgrid(
-            jnp.arange(self.steps), jnp.append(0.0, fractions), indexing="ij"
-        )
-
-        def if_reached(given: tuple[jax.Array, jax.Array]) -> jax.Array:
-            idle = jnp.zeros((len(self.shapes), failed.shape[1]))
-            return jax.lax.cond(given[0] < self.longest, lambda: so_far(given), lambda: idle)
-
-        each = so_far if self.steps <= _FEW_STEPS else if_reached
-        values = jax.lax.map(each, (steps.ravel(), ends.ravel()))
-        values = values.reshape(*steps.shape, *values.shape[1:])
+        idle, ends = jnp.zeros((len(self.shapes), failed.shape[1])), jnp.append(0.0, fractions)
+        pairs = np.repeat(np.arange(self.steps), len(ends)), jnp.tile(ends, self.steps)
+        values = jax.lax.map(lambda at: self._if_reached(at[0], partial(so_far, *at), idle), pairs)
+        values = values.reshape(self.steps, len(ends), *idle.shape)
         return values[:, 1:] - values[:, :1]
 
     def failures(self, schedule: Schedule, failed: jax.Array, rate: Any) -> tuple[Any, Any]:
@@ -172,7 +165,7 @@ class TotalShape(eqx.Module):
             totals = self._top(step) * self.unit.nodes[None, :, None] + gains
             # By (profile, node of this step, fraction, node of `failed`).
             reading = self.unit.weights(totals / self.ceiling)
-            broken = jnp.einsum("azk,zkfl->fal", law[: schedule.profiles].sum(1), reading) @ failed
+            broken = jnp.einsum("azk,zkfl->fal", law[: len(self.shapes)].sum(1), reading) @ failed
             within = jnp.einsum("f,zkfl->zkl", widths, reading) @ failed
             lost += jnp.exp(-rate * step) * jnp.einsum("dyzk,zkn->dyzn", law, within)
             lost = jnp.einsum("dyzn,zw->dywn", lost, self.transition)
@@ -184,6 +177,11 @@ class TotalShape(eqx.Module):
         (_, final), broken = jax.lax.scan(advance, (none, none), (jnp.arange(self.steps), laws))
         return broken, final.reshape(len(final), -1, failed.shape[1])
 
+    def _if_reached(self, step: jax.Array, work: Callable[[], Any], idle: Any) -> Any:
+        if self.steps <= _FEW_STEPS:
+            return work()
+        return jax.lax.cond(step < self.longest, work, lambda: idle)
+
     def _top(self, step: jax.Array) -> jax.Array:
         """Each step has its own mesh, so that adding a shape never leads off the next one."""
         largest = jax.lax.stop_gradient(jnp.max(self.shapes))
@@ -192,8 +190,8 @@ class TotalShape(eqx.Module):
 
 def _looked_at(schedule: Schedule, step: jax.Array, masses: jax.Array) -> jax.Array:
     """After any usage inspection that ends a step. The axes are (any, state, seen, true, any)."""
-    if schedule.phases == 1:
+    if masses.shape[2] == 1:
         return masses
     looks = ((schedule.phase + step + 1) % schedule.clock == 0).reshape(1, -1, 1, 1, 1)
-    same = np.eye(schedule.profiles)[None, None, :, :, None]
+    same = np.eye(masses.shape[2])[None, None, :, :, None]
     return jnp.where(looks, masses.sum(2, keepdims=True) * same, masses)

@@ -1,9 +1,8 @@
-import numpy as np
 import pytest
 
 from renewal import InputError
 from renewal.models import GammaWear, Usage
-from renewal.models.usage import Costs, _parameters, _sampled, age_gap
+from renewal.models.usage import Costs, _sampled, age_gap
 
 # Each life starts in the mild profile and goes on in the harsh one, unseen until much later.
 MODEL = Usage(
@@ -19,8 +18,6 @@ MODEL = Usage(
 
 def test_the_search_beats_the_default_ages_and_says_when_it_is_cut_short(monkeypatch):
     monkeypatch.setattr(_sampled, "_PATH_STEPS", 1e5)
-    # Finding each profile's own age takes a compilation, and has tests of its own.
-    monkeypatch.setattr(_parameters, "optimal_ages", lambda *_: np.array([2.4, 1.0]))
     found, short = age_gap(MODEL), age_gap(MODEL, most_trials=1)
     assert found.converged
     assert found["gap"].value > 4 * found["gap"].error > 0

@@ -15,7 +15,7 @@ from renewal import Grid, solve
 from renewal._solving._evaluate import evaluate
 from renewal.models import GammaWear, Usage
 from renewal.models.usage._schedule import Schedule
-from renewal.models.usage._total_shape import TotalShape
+from renewal.models.usage._total_shape import Sizes, TotalShape
 from renewal.validation import simulate
 from renewal.validation.usage_figures import PAPER, chain
 
@@ -219,7 +219,7 @@ def test_the_law_of_the_total_shape_matches_a_list_of_all_paths():
 
     @jax.jit
     def law_and_nodes(shapes):
-        total = TotalShape.of(shapes, transition, 5.0, 4, steps=4, panels=2, degree=16)
+        total = TotalShape(shapes, transition, 5.0, 4, Sizes(4, 1, 1, 2, shape_degree=16))
         return total.laws(Schedule(jnp.full(5, 4), jnp.array(1), False, 1))[0], total.nodes
 
     law, nodes = map(np.asarray, law_and_nodes(shapes))
