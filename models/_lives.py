@@ -7,13 +7,14 @@ That costs no accuracy a few steps later, so each time is given steps that are s
 import abc
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from renewal import Grid
+from renewal.discounting import Forever, annuity
 from renewal.kernels import Atom, Density, Flow, Kernel, plan_time
 from renewal.laws import Law, Timing
 from renewal.operators import Operator, Square, Squared
@@ -27,6 +28,8 @@ _LEAST_TIMES_FOR_A_CURVE = 16
 _MOST_STEPS_PER_TIME = 8
 _CURVE_SHORTENING = 3
 
+# Times at which the discount factor has fallen by these powers of e.
+_FOLDS = np.array([1.0, 3.0, 7.0, 15.0, 30.0])
 # Towards a fractional power at 0, the panels of a mesh shrink by this ratio.
 _RATIO, _MOST_GRADED = 3.0, 12
 
@@ -90,10 +93,8 @@ class Lives(Kernel):
     """A kernel whose transitions are lives. The last node starts the first of them."""
 
     @abc.abstractmethod
-    def life(
-        self, node: jax.Array, ending: Ending, lasting: Callable[[jax.Array], Flow] | None = None
-    ) -> Sequence[Atom | Density]:
-        """The terms from a node. `lasting` is as in `Law.terms`."""
+    def life(self, node: jax.Array, ending: Ending, knots: Any = ()) -> Sequence[Atom | Density]:
+        """The terms from a node. `knots` is as in `Law.terms`."""
 
     def terms(self, node: jax.Array) -> Sequence[Atom | Density]:
         return self.life(node, self.counted)
@@ -114,6 +115,21 @@ class LivesOperator(Operator):
     def squared(self, square: Square) -> Kernel:
         return _SquaredLives(self.kernel, square, self.weights(square.name))
 
+    def variance_rate(self, name: str, rate: Any) -> jax.Array:
+        """The surprises of the lives are uncorrelated, so their discounted squares add up.
+
+        Unlike a mean square less a squared mean, that loses no digits where the mean is large.
+        """
+        system, twice = self.for_ever(rate), self.for_ever(2 * rate)
+
+        def from_node(node: Any) -> jax.Array:
+            means = (self.read(name, self.by_name(part)) for part in system.solve(node))
+            surprises = _Surprises(self.kernel, self.weights(name), rate, *means)
+            squares = Forever.of(surprises, self.grid, 0.0).rewards
+            return abs(twice._replace(rewards=squares).rates(node)[0])
+
+        return jax.lax.map(from_node, self.start) if np.ndim(self.start) else from_node(self.start)
+
 
 class _SquaredLives(Squared):
     prices: Mapping[str, Any]
@@ -125,6 +141,29 @@ class _SquaredLives(Squared):
         def ending(amount: str, landing: Any, time: jax.Array) -> Flow:
             return square.ending(time, square.tally([self.prices[amount]], [1.0], [landing]), None)
 
-        # Only the centre of a present value runs in time.
-        lasting = partial(square.lasting, lasts=1.0, broken=0.0, lost=0.0)
-        return self.mean.life(node, ending, None if square.future is None else lasting)
+        return self.mean.life(node, ending)
+
+
+class _Surprises(Kernel):
+    """Its reward is the square of what a life adds to the present value, less what was expected.
+
+    `centre` and `future` are the g and h of `renewal.discounting`.
+    """
+
+    lives: Lives
+    prices: Mapping[str, Any]
+    rate: jax.Array
+    centre: jax.Array
+    future: jax.Array
+
+    @property
+    def size(self) -> int:
+        return self.lives.size
+
+    def terms(self, node: jax.Array) -> Sequence[Atom | Density]:
+        def ending(amount: str, landing: Any, time: jax.Array) -> Flow:
+            gained = jnp.exp(-self.rate * time) * (self.prices[amount] + landing @ self.future)
+            expected = self.future[node] + self.centre * annuity(self.rate, time)
+            return Flow(reward={"square": (gained - expected) ** 2})
+
+        return self.lives.life(node, ending, _FOLDS / jnp.maximum(self.rate, 1e-300))

@@ -135,11 +135,13 @@ class _Cycle(Lives):
     def entered(self) -> np.ndarray:
         return np.arange(self.size) == 0
 
-    def life(self, node: jax.Array, ending: Ending, lasting: Any = None) -> list[Atom | Density]:
+    def life(self, node: jax.Array, ending: Ending, knots: Any = ()) -> list[Atom | Density]:
         past = 0.0 if self.start is None else node * self.start
         law, left = self.lifetime.after(past), self.age - past
         new = jnp.eye(self.size)[0]
-        failures = law.terms(partial(ending, _CORRECTIVE, new), lasting, until=left, tail=self.tail)
+        failures = law.terms(
+            partial(ending, _CORRECTIVE, new), knots=knots, until=left, tail=self.tail
+        )
         spared = _spared(law, left)
         spared = jnp.where(spared > self.tail, spared, 0.0)
         # An age that no life reaches must not lengthen the cycle that the grid has to span.

@@ -92,9 +92,9 @@ class _Lives(Lives):
     def size(self) -> int:
         return len(self.laws)
 
-    def life(self, node: jax.Array, ending: Ending, lasting: Any = None) -> list[Atom | Density]:
+    def life(self, node: jax.Array, ending: Ending, knots: Any = ()) -> list[Atom | Density]:
         renewal = partial(ending, "renewal_function", jnp.eye(self.size)[0])
-        return select(self.laws, node).terms(renewal, lasting)
+        return select(self.laws, node).terms(renewal, knots=knots)
 
     def counted(self, amount: str, landing: Any, time: jax.Array) -> Flow:
         return super().counted(amount, landing, time)._replace(source={"renewal_density": 1.0})

@@ -88,7 +88,9 @@ def plan_repairs(model: Any, time: Any, key: str) -> Grid:
     folds = np.log1p(np.array([timed.end, lasting.end]) / timed.life)
     # The runs of a narrow law keep in phase, so a change of age shifts several of them.
     narrowness = max(timed.life / scale, 1.0)
-    wanted = np.maximum(folds * narrowness ** np.array([2, 1]), [math.log1p(hazard), 0.0])
+    wanted = np.maximum(
+        folds * np.array([narrowness**2, 1.5 * narrowness]), [math.log1p(hazard), 0.0]
+    )
     panels = [*map(Grid.round_up, np.clip(_PANELS_PER_FOLD * wanted, _LEAST_PANELS, _MOST_PANELS))]
     graded = count_graded(law, timed.life * max(folds / panels), _SMALL_CHANCE)
     grid = Grid(level=2, sizes=Sizes(int(key == "period"), int(key != "period"), *panels, graded))
@@ -192,9 +194,7 @@ class _Runs(Lives):
         """Of each node of the mesh, in the value at an age."""
         return self.mesh.weights(jnp.log1p(age / self.unit))
 
-    def life(
-        self, node: jax.Array, ending: Ending, lasting: Any = None
-    ) -> Sequence[Atom | Density]:
+    def life(self, node: jax.Array, ending: Ending, knots: Any = ()) -> Sequence[Atom | Density]:
         age = jnp.append(self.unit * jnp.expm1(self.mesh.nodes), self.starts)[node]
         beyond = (age - self.ages.reached) / (self.ages.end - self.ages.reached)
         kept = (1 - self.efficiency) * _fading(jnp.clip(beyond, 0.0, 1.0))
@@ -204,7 +204,7 @@ class _Runs(Lives):
             landing = jnp.pad(self.weights(left + kept * run), (0, len(self.starts)))
             return ending("failures", landing, run)
 
-        return self.lifetime.after(age).terms(repaired, lasting, tail=self.tail)
+        return self.lifetime.after(age).terms(repaired, knots=knots, tail=self.tail)
 
 
 def _fading(share: jax.Array) -> jax.Array:

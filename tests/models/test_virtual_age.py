@@ -1,5 +1,7 @@
 """Kijima's models, and their two classical limits."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -76,6 +78,13 @@ def test_ages_that_settle_with_a_long_tail(lifetime, efficiency):
     model = STUDY.replace(repair="whole-age", lifetime=lifetime, efficiency=efficiency, time=None)
     mean, error = simulate(model, paths=4000)["cost_rate"]
     assert abs(solve(model)["cost_rate"].value - mean) <= 4 * error < 0.02 * mean
+
+
+def test_a_present_value_whose_mean_dwarfs_its_deviation():
+    """Minimal repair is a Poisson process, whose variance is its mean at twice the rate."""
+    model = STUDY.replace(efficiency=0, time=None, discount_rate=0.002)
+    value, error = solve(model, results="present_cost_deviation")["present_cost_deviation"]
+    assert abs(value - 5 * np.sqrt(math.gamma(3.5) / 0.04**2.5)) <= error
 
 
 def test_many_starts_are_interpolated():
