@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
@@ -118,32 +119,34 @@ def simulate(
             notes.append(f"{name} is left out: {one.reason}")
             continue
         seen[name] = found[name] = one
-        if "_quantile_" not in name and np.any(same := one.error <= 1e-12 * abs(one.value)):
-            bound = _bound(model, name, tally, one.value)
-            found[name] = Result(one.value, np.where(same, bound, one.error)[()])
+        if "_quantile_" not in name:
+            same = one.error <= 1e-12 * abs(one.value)
+            bound = _bound(model, name, tally, one.value, same)
+            found[name] = Result(one.value, np.maximum(one.error, bound)[()])
             agreed += [name] * bool(np.all(same & (bound > 0)))
     if agreed:
         notes.append(
             f"every sample agreed on {', '.join(agreed)}. The error is the effect of "
             f"{_UNSEEN_EVENTS} events that were not seen"
         )
-    return Simulation(found, model, paths, seed, tuple(notes), seen)
+    return Simulation(OrderedDict(found), model, paths, seed, tuple(notes), seen)
 
 
-def _bound(model: Any, name: str, tally: Any, value: Any) -> Any:
-    """How far events that no sample met may move a result on which all samples agree."""
+def _bound(model: Any, name: str, tally: Any, value: Any, same: Any) -> Any:
+    """How far events that no sample met may move a cost, or a result where all are the `same`."""
     source, share = name.removesuffix("_deviation"), _UNSEEN_EVENTS / tally.size
     kind = next((one.kind for one in model.quantities() if one.name == source), "count")
-    time = getattr(model, "time", None)
-    horizon = 1.0 if time is None else np.max(time)
+    time = 1.0 if getattr(model, "time", None) is None else model.time
     # What one event adds to a sample. A result with a unit of its own is its own measure.
-    event = time if source == "downtime" else 1.0 * ((value == 0) | (kind == "count"))
-    if "cost" in source and (prices := [key for key in model.keys() if key.startswith("costs.")]):  # noqa: SIM118
-        event = max(np.max(abs(model.get(key))) * horizon ** ("downtime" in key) for key in prices)
+    event = same * (time if source == "downtime" else (value == 0) | (kind == "count"))
+    if "cost" in source and (keys := [k for k in list(model.keys()) if k.startswith("costs.")]):
+        event = max(np.max(abs(model.get(k))) * np.max(time) ** ("downtime" in k) for k in keys)
         event *= model.discount_rate if source == "equivalent_cost_rate" else 1.0
     if isinstance(tally, Moments):
-        return math.sqrt(share) * np.maximum(event, abs(tally.centre))
-    return share * (1 if kind == "probability" else np.maximum(event * tally.slope(0), abs(value)))
+        return same * math.sqrt(share) * np.maximum(event, abs(tally.centre))
+    if kind == "probability":
+        return same * share
+    return share * np.maximum(event * tally.slope(0), same * abs(value))
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -180,7 +183,7 @@ def _own_simulator(model: Model) -> str | None:
     # A subclass may change the rules, which its parent's simulator would not follow.
     match type(model).__module__.split("."):
         case ["renewal", "models", module, *_]:
-            return find_spec(name := f"renewal.validation.simulators.{module}") and name
+            return name if find_spec(name := f"renewal.validation.simulators.{module}") else None
     return None
 
 

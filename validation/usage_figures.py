@@ -146,7 +146,7 @@ def _best(cost: Callable[[float, int], float]) -> tuple[float, int]:
     between = np.linspace(_THRESHOLDS[0], _THRESHOLDS[-1], 2001)
     smooth = CubicSpline(_THRESHOLDS, costs, axis=1)(between)
     row, column = np.unravel_index(smooth.argmin(), smooth.shape)
-    return between[column], _PERIODS[int(row)]
+    return float(between[column]), _PERIODS[int(row)]
 
 
 def _with_best_clock(cost: Callable[[float, int], float], price: float) -> float:

@@ -91,14 +91,9 @@ def draw_ranges(ax: "Axes | None", ranges: Sequence[tuple], height: str) -> "Axe
     """Ranges of the state as (from, to, height, group): a level line each, coloured by group."""
     ax, groups = axes(ax), list(dict.fromkeys(group for *_, group in ranges))
     for low, high, level, group in ranges:
-        style: dict[str, Any] = {
-            "color": f"C{groups.index(group)}",
-            "marker": "|" if high > low else "o",
-        }
-        is_first = group not in ax.get_legend_handles_labels()[1]
-        ax.plot(
-            [low, high], [level, level], linewidth=2.5, label=group if is_first else None, **style
-        )
+        name = None if group in ax.get_legend_handles_labels()[1] else group
+        style = f"C{groups.index(group)}-{'|' if high > low else 'o'}"
+        ax.plot([low, high], [level, level], style, linewidth=2.5, label=name)
     ax.set(xlabel="state", ylabel=label(height))
     ax.margins(y=0.12)
     ax.grid(alpha=0.3)
@@ -148,12 +143,8 @@ def _draw_curve(
     else:
         order = np.argsort(x)
         x, values, errors = _finite(x[order]), values[order], errors[order]
-        (line,) = ax.plot(
-            x, values, linestyle=dashes, marker="." if len(x) <= 25 else "", label=legend
-        )
-        ax.fill_between(
-            x, values - errors, values + errors, color=line.get_color(), alpha=0.2, lw=0
-        )
+        (line,) = ax.plot(x, values, linestyle=dashes, marker="." * (len(x) <= 25), label=legend)
+        ax.fill_between(x, values - errors, values + errors, fc=line.get_color(), alpha=0.2)
     ax.grid(alpha=0.3)
 
 

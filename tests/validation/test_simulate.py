@@ -72,8 +72,9 @@ def test_an_event_that_was_never_seen_has_the_error_of_three():
         "downtime": model.time,
     }.items():
         np.testing.assert_allclose(found[name].error, 3e-3 * event)
-    assert found["cost"].error[0] == pytest.approx(0.3)
-    assert found["cost"].error[1] == found._as_seen["cost"].error[1] > 0
+    # Repairs make the later cost vary, and their scatter says nothing of a failure.
+    assert 0 == found._as_seen["cost"].error[0] < found._as_seen["cost"].error[1] < 0.3
+    np.testing.assert_allclose(found["cost"].error, 0.3)
     assert found["long_run_availability"] == (1, 3e-3)
     assert "reliability" in found.notes[-1]
     spread = simulate(model, paths=300, results="reliability_deviation")["reliability_deviation"]

@@ -114,7 +114,7 @@ def _action_shares(model: Any, printed: tuple, paths: int, seed: int) -> Iterato
         simulate(point, paths=paths, seed=len(points) * seed + number, results=_ACTIONS)._as_seen
         for number, point in enumerate(points)
     ]
-    means, errors = np.moveaxis([list(run.values()) for run in runs], 2, 0)
+    means, errors = np.array([list(run.values()) for run in runs]).transpose(2, 0, 1)
     for reading, pooled in (("mean of shares", False), ("pooled", True)):
         found, simulated = _shares(counts, errors, pooled)[0], _shares(means, errors, pooled)
         for name, figure, value, *other in zip(_ACTIONS, printed, found, *simulated, strict=True):

@@ -113,7 +113,7 @@ def up_to_time(model: Any, names: tuple[str, ...], sample: Callable, events: flo
     """The experiment of paths up to the model's `time`."""
     if "cost" in names and getattr(model, "discount_rate", None) is not None:
         names = (*names, "discounted_cost")
-    width = model.time.size * np.size(getattr(model, "start", None))
+    width = model.time.size * np.size(getattr(model, "start", 0))
     cause = f"time = {model.time.max():g}"
     return Experiment(names, sample, events, cause, width, on_request=("renewals",))
 
@@ -176,7 +176,7 @@ class _Pilot(NamedTuple):
         if len(state) < _PILOT_PATHS:
             failed = np.cumsum([one.sum() for one in failures])
             first = min(np.flatnonzero(failed >= _PILOT_PATHS / 2) + 1, default=np.inf)
-            return cls(duration, failed[-1], None, np.inf, first)
+            return cls(duration, failed[-1], None, np.inf, float(first))
         late = np.array(states[_PILOT_STEPS // 3 :])
         seen, counts = np.unique(late.reshape(-1, late.shape[2]), axis=0, return_counts=True)
         home = seen[counts.argmax()]

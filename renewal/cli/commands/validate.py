@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
-from renewal import InputError
+from renewal import InputError, ToleranceError
 from renewal.cli import cache, options, output
 from renewal.files import check_writable
 
@@ -61,27 +61,20 @@ def command(
 
         common["model"] = load_study(source, settings, load).model
     if errors is None:
-        passed = _suite(as_json, groups=options.distinct(groups), thorough=thorough, **common)
+        _suite(as_json, groups=options.distinct(groups), thorough=thorough, **common)
     else:
-        common |= {"own_grids": own_grids, "gradients": gradients}
-        passed = _audit(as_json, save, cases=errors, **common)
-    if not passed:
-        raise Exit(1)
+        _audit(as_json, save, cases=errors, own_grids=own_grids, gradients=gradients, **common)
 
 
-def _suite(as_json: bool, **choices: Any) -> bool:
+def _suite(as_json: bool, **choices: Any) -> None:
     from renewal.validation import validate
 
     with output.progress("validating") as progress:
         report = validate(progress=progress, **choices)
     if as_json:
-        output.print_json(
-            {
-                "passed": not report.failures,
-                "false_alarm_rate": report.false_alarm_rate,
-                "checks": [check._asdict() | {"passed": check.passed} for check in report.checks],
-            }
-        )
+        checks = [check._asdict() | {"passed": check.passed} for check in report.checks]
+        verdict = {"passed": not report.failures, "false_alarm_rate": report.false_alarm_rate}
+        output.print_json(verdict | {"checks": checks})
     else:
         for title, table, notes in report._sections():
             print(title)
@@ -89,11 +82,10 @@ def _suite(as_json: bool, **choices: Any) -> bool:
             output.print_text(*notes, "")
         output.print_text(report._summary())
     if report.failures:
-        output.print_error(f"{len(report.failures)} of {len(report.checks)} checks failed")
-    return not report.failures
+        raise ToleranceError(f"{len(report.failures)} of {len(report.checks)} checks failed")
 
 
-def _audit(as_json: bool, save: Path | None, **choices: Any) -> bool:
+def _audit(as_json: bool, save: Path | None, **choices: Any) -> None:
     from renewal.validation import audit_errors
 
     with output.progress("solving") as progress:
@@ -108,7 +100,6 @@ def _audit(as_json: bool, save: Path | None, **choices: Any) -> bool:
         audit.save(save)
     total = audit.rows["all"]
     if not (total.results or total.wrong or total.crashed):
-        output.print_error("no result had an answer precise enough to be checked against")
-    elif not audit.passed:
-        output.print_error("under 99.9 % of results are covered, or a case is wrong or crashed")
-    return audit.passed
+        raise ToleranceError("no result had an answer precise enough to be checked against")
+    if not audit.passed:
+        raise ToleranceError("under 99.9 % of results are covered, or a case is wrong or crashed")
