@@ -64,15 +64,15 @@ def print_table(table: Table, *, keys: int = 1) -> None:
     lines = [table.header, *table.rows]
     sizes = [max(map(len, column)) + 2 for column in zip(*lines, strict=True)]
     room = get_terminal_size().columns + 2 if sys.stdout.isatty() else math.inf
-    parts, is_stacked = [list(range(keys))], sum(sizes[:keys]) > room / 2
+    is_stacked, parts = sum(sizes) > room and sum(sizes[:keys]) > room / 2, [list(range(keys))]
     for at in range(keys, len(sizes)):
-        if sum(sizes[one] for one in [*parts[-1], at]) > room and (at > keys or is_stacked):
+        if is_stacked if at == keys else sum(sizes[one] for one in [*parts[-1], at]) > room:
             parts.append([] if is_stacked else list(range(keys)))
         parts[-1].append(at)
     cells = ([[line[at] for at in part] for line in lines] for part in parts)
     texts = [str(Table(header, rows)).split("\n") for header, *rows in cells]
     if is_stacked:
-        texts = [["\n  ".join(row) for row in zip(*texts, strict=True)]]
+        texts = [["\n      ".join(row) for row in zip(*texts, strict=True)]]
     for index, (header, *rows) in enumerate(texts):
         _print("\n" * bool(index) + header, bold=True)
         print_text(*rows)

@@ -41,6 +41,11 @@ def test_long_keys_get_a_line_of_their_own(shown):
     assert [line.split() for line in lines[4:]] == [["second", "4", "5"], ["4.5", "to", "5.5", "6"]]
 
 
+def test_long_keys_leave_the_values_together(shown):
+    table = Table(["k" * 60, "computed", "reference", "allowed"], [["case", "1", "2", "3"]])
+    assert [line.split() for line in shown(output.print_table, table)[2:]] == [["case"], [*"123"]]
+
+
 def test_sentences_break_between_words(shown):
     assert " ".join(shown(output.print_notes, [NOTE])).split() == ["note:", *NOTE.split()]
     cells = shown(output.print_table, Table(["name", "subject"], [["one", NOTE]]))[1:]
