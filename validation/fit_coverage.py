@@ -22,7 +22,7 @@ from renewal.models.age_replacement import Costs
 from renewal.models.fitting import Fit, Intervals, fit, forecast
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._fit import make_fit
-from renewal.validation.simulators.field_data import draw_lives, draw_readings
+from renewal.validation.simulators.field_data import draw_lives, draw_readings, draw_repairs
 
 
 class Case(NamedTuple):
@@ -68,6 +68,24 @@ CASES = {
     "gamma-law": Case({"shape": 5.0, "rate": 0.5}, {"law": "gamma"}, (30,)),
     "lognormal": Case({"mu": 2.2, "sigma": 0.4}, {"law": "lognormal"}, (30,)),
     "exponential": Case({"rate": 0.1}, {"law": "exponential"}, (30,)),
+    "intervals": Case(_WEIBULL, _BY_WEIBULL, (40,), watch="inspected"),
+    "covariates": Case(_WEIBULL | {"effect": [-0.5, 0.2]}, _BY_WEIBULL, (40,)),
+    "known-shape": Case(_WEIBULL, _BY_WEIBULL | {"fix": {"shape": 3.0}}, (10,)),
+    "normal": Case({"mu": 10.0, "sigma": 3.0}, {"law": "normal"}, (30,)),
+    "wiener": Case({"drift": 2.0, "volatility": 1.5}, {"process": "wiener"}, (5, 6)),
+    "noisy-wiener": Case(
+        {"drift": 2.0, "volatility": 1.5, "noise": 1.0},
+        {"process": "wiener", "noise": True},
+        (10, 8),
+    ),
+}
+CASES |= {
+    kind: Case(
+        _WEIBULL | ({"efficiency": 0.6} if imperfect else {}),
+        _BY_WEIBULL | {"repairs": kind},
+        (12,),
+    )
+    for kind, imperfect in {"as-new": 0, "minimal": 0, "last-run": 1, "whole-age": 1}.items()
 }
 _UNIT = {"time": [0, 1, 2, 3], "level": [0, 2.5, 4.5, 8], "failure_level": 20}
 
@@ -95,14 +113,19 @@ def known_fit(truth: dict[str, Any], law: str | None = None) -> Fit:
     values = {name: np.array(value, float)[()] for name, value in truth.items()}
     size = sum(map(np.size, values.values()))
     process = None if law else "inverse-gaussian" if "mean" in truth else "gamma"
+    process = "wiener" if "drift" in truth else process
     estimate = Estimate(values, 1e-20 * np.eye(size), 0.0, size)
-    return make_fit(estimate, 0.95, process=process, law=law, units=1, reading=(), notes=())
+    return make_fit(
+        estimate, 0.95, process=process, law=law, new_level=0.0, units=1, reading=(), notes=()
+    )
 
 
 Check = Callable[[Fit], Iterator[tuple[str, Any]]]
 
 
 def _drawn(rng: np.random.Generator, case: Case) -> dict[str, Any]:
+    if "repairs" in case.options:
+        return draw_repairs(rng, case.options["repairs"], case.truth, case.size[0])
     if "law" in case.options:
         return draw_lives(rng, case.options["law"], case.truth, case.size[0], case.watch)
     data = draw_readings(rng, case.truth, *case.size)

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from renewal import InputError
-from renewal.laws import law_class
+from renewal.laws import Law
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._fit import Fit, make_fit
+from renewal.models.fitting._lives._data import REPAIRS, Records
 from renewal.models.fitting._lives._diagnostics import diagnose_lives
-from renewal.models.fitting._lives._likelihood import FAMILIES, estimate_lives
+from renewal.models.fitting._lives._laws import FAMILIES, name_of
+from renewal.models.fitting._lives._likelihood import LifeForm, estimate_lives
 from renewal.models.fitting._options import Form, Options
 from renewal.models.fitting._readings import Paths, Readings, to_paths, with_increments, with_zeros
 from renewal.models.fitting._wear._diagnostics import diagnose
@@ -20,38 +21,10 @@ from renewal.models.fitting._wear._maximum import estimate_wear
 from renewal.models.fitting._wear._new_level import new_level
 from renewal.models.fitting._wear._usage import estimate_usage, joined
 
+_INVERSES = {"rate": "scale", "scale": "rate"}
 
-def fit(
-    data: Any = None,
-    *,
-    unit: Any = None,
-    time: Any = None,
-    level: Any = None,
-    replaced: Any = None,
-    resolution: float | None = None,
-    decreases: str = "refuse",
-    confidence: float = 0.95,
-    layout: str | None = None,
-    decimal: str | None = None,
-    dates: str | None = None,
-    time_unit: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    process: str | None = None,
-    trend: bool = False,
-    varying_units: bool = False,
-    noise: bool = False,
-    falling: bool = False,
-    from_zero: bool = False,
-    new_level: float | None = None,
-    profile: Any = None,
-    law: str | None = None,
-    status: Any = None,
-    entry: Any = None,
-    count: Any = None,
-    failed: Any = None,
-    compare: bool = False,
-) -> Fit:
+
+def fit(data: Any = None, **options: Any) -> Fit:
     """Fit a process to readings of wear, or a `law` to lives, by maximum likelihood.
 
     Only the increments between a unit's readings count, so paths may start at any time and level.
@@ -60,6 +33,11 @@ def fit(
     ----------
     data
         The path of a text or .xlsx file, a data frame, or a dict of columns, in long or wide form.
+    **options
+        Those of `renewal fit`, as below.
+
+    Other Parameters
+    ----------------
     unit, time, level, replaced
         With `data`, the names of these columns (or their positions, from 1), where they are not
         found unaided. Without it, arrays with one entry per reading; or `level` has a row for each
@@ -86,7 +64,7 @@ def fit(
     encoding, sheet
         Of a text file, and of a workbook.
     process
-        "gamma" (the default) or "inverse-gaussian".
+        "gamma" (the default), "inverse-gaussian" or "wiener".
     trend
         Fit an `exponent`: the gamma shape gathered by the age t is ``shape * t**exponent``.
     varying_units
@@ -103,15 +81,27 @@ def fit(
         A column or an array of the usage profile from each reading on. Fit a shape for each
         profile, and their `transition` matrix.
     law
-        "weibull", "gamma", "lognormal" or "exponential". `time` is then the age of each unit at its
-        failure, or when it was last seen.
+        A name such as "weibull", a subclass of `Law`, or one of its laws to start the search from.
+        `time` is then the age of each unit at its failure, or when it was last seen.
+    lower, upper
+        In place of `time`, the ages between which it failed. A missing `upper` is no failure.
+    installed, now
+        The date from which each age counts, if the times are dates; and the date at which the
+        units that have no time were still running.
+    covariate
+        The names of columns, or a dict of arrays. A life is multiplied by exp(`effect` · value).
+    repairs
+        "as-new", "minimal", "last-run" or "whole-age". The rows of a `unit` are then its failures
+        at its running age, and its last row may be the end of its watch.
     status, entry, count
         With a law, columns or arrays: whether each unit failed, the age from which it was watched,
         and how many units a row stands for.
     failed
         The values of the status that mark a failure, where that is unclear.
+    fix
+        Values that are held rather than fitted, by their keys: ``{"shape": 2}``.
     compare
-        Also fit the other processes or laws, and rank them by AIC in `Fit.candidates`.
+        Also fit the other processes, laws or kinds of repair, and rank them in `Fit.candidates`.
 
     Raises
     ------
@@ -128,8 +118,12 @@ def fit(
     >>> round(float(lives.lifetime.mean()), 4)
     12.0
     """
-    options = Options(**locals())
-    return fit_wear(options, read_wear(options)) if options.law is None else _fit_lives(options)
+    asked = Options.of(data, options)
+    if asked.law is None:
+        return fit_wear(asked, read_wear(asked))
+    from renewal.models.fitting._reading._lives import read_lives
+
+    return fit_lives(asked, read_lives(asked))
 
 
 class Read(NamedTuple):
@@ -160,24 +154,20 @@ def fit_wear(options: Options, read: Read) -> Fit:
     usage = None if readings.profile is None else estimate_usage(readings, paths, confidence, log)
     data = Increments.of(paths, usage and usage.shares)
 
-    def estimate(form: Form, data: Increments, confidence: float | None) -> Estimate:
-        found = estimate_wear(data, form, confidence)
-        return found if usage is None else joined(found, usage.chain)
-
-    def candidate(form: Form) -> Estimate:
+    def estimate(form: Form, confidence: float | None = None) -> Estimate:
         aged = data
         if form.trend and not options.trend:
             again = to_paths(readings, dataclasses.replace(options, trend=True, process=None), [])
             aged = Increments.of(again, data.shares)
-        return estimate(form, aged, None)
+        found = estimate_wear(aged, form, confidence)
+        return found if usage is None else joined(found, usage.chain)
 
-    best = estimate(form, data, confidence)
+    best = estimate(form, confidence)
     if (new := options.new_level) is None:
         new = new_level(readings, every, data, best.values, options, log)
     if form.resolution is not None and not form.noise:
         zeros = int((data.gain == 0).sum())
         log.append(f"increments censored at resolution {form.resolution:g}; {zeros} of them read 0")
-    forms = _rivals(form, data) if options.compare else []
     return make_fit(
         best,
         confidence,
@@ -191,7 +181,8 @@ def fit_wear(options: Options, read: Read) -> Fit:
         time_unit=readings.time_unit,
         level_unit=readings.level_unit,
         profiles=usage.names if usage else (),
-        candidates=_ranked({one.flags: partial(candidate, one) for one in forms}),
+        candidates=_ranked(_rivals(form, data) if options.compare else [], estimate),
+        fixed=form.fix,
         reading=log,
         notes=[*best.notes, *diagnose(data, form, best.values)],
         _data=FittedReadings(paths, data, form, options.sign),
@@ -199,51 +190,90 @@ def fit_wear(options: Options, read: Read) -> Fit:
     )
 
 
-def _fit_lives(options: Options) -> Fit:
+def fit_lives(options: Options, records: Records) -> Fit:
     """The fit of a law to the lives that the options name."""
-    from renewal.models.fitting._reading._lives import read_lives
-
-    log: list[str] = []
-    (lives, time_unit), law = read_lives(options, log), str(options.law)
-    best = estimate_lives(lives, law, options.confidence)
-    laws = FAMILIES if options.compare else ()
+    lives, guess = records.lives, options.law if isinstance(options.law, Law) else None
+    kind = type(guess) if guess else options.law
+    fix = _by_own_keys(options.fix, kind, records.covariates)
+    if guess and getattr(guess, "location", None) is not None:
+        fix = {"location": float(guess.get("location"))} | fix
+    form = LifeForm(kind, options.repairs, records.covariates, fix, guess)
+    best = estimate_lives(lives, form, options.confidence)
+    if form.repairs:
+        rivals = [form._replace(repairs=one) for one in REPAIRS]
+    else:
+        rivals = [form._replace(kind=one, guess=None) for one in FAMILIES if one is not kind]
+        rivals = [form, *(one._replace(fix=_kept(fix, ["effect"])) for one in rivals)]
+    rivals = [
+        one._replace(fix=_kept(one.fix, {*best.values} - {"efficiency"} | {*one.beside}))
+        for one in rivals
+    ]
     return make_fit(
         best,
         options.confidence,
-        law=law,
-        units=int(lives.count.sum()),
+        law=name_of(kind),
+        units=int(lives.count @ lives.first),
         failures=lives.failures,
-        time_unit=time_unit,
-        candidates=_ranked(
-            {f"--law {one}": partial(estimate_lives, lives, one, None) for one in laws}
-        ),
-        reading=log,
-        notes=[*best.notes, *diagnose_lives(lives, law_class(law)(**best.values))],
-        _data=lives,
+        repairs=form.repairs,
+        covariates=form.covariates,
+        fixed=fix,
+        time_unit=records.time_unit,
+        candidates=_ranked(rivals * options.compare, lambda one: estimate_lives(lives, one, None)),
+        reading=records.log,
+        notes=[*best.notes, *diagnose_lives(lives, form, best.values)],
+        _kind=kind,
+        _data=(lives, form),
         _source=options.source,
     )
+
+
+def _by_own_keys(
+    fix: dict[str, float], kind: type[Law], names: tuple[str, ...]
+) -> dict[str, float]:
+    """A rate may be given as a scale or the reverse, and an effect by its place."""
+    keys = FAMILIES[kind].keys if kind in FAMILIES else ()
+    spellings = {f"effect.{at}": f"effect.{name}" for at, name in enumerate(names)}
+    spellings |= {"effect": f"effect.{names[0]}"} if len(names) == 1 else {}
+    inverted = {
+        _INVERSES[key]: 1 / one
+        for key, one in fix.items()
+        if _INVERSES.get(key) in keys and one > 0
+    }
+    return inverted | {
+        spellings.get(key, key): one
+        for key, one in fix.items()
+        if _INVERSES.get(key) not in inverted
+    }
+
+
+def _kept(fix: Any, names: Iterable[str]) -> dict[str, float]:
+    return {key: value for key, value in fix.items() if key.split(".")[0] in names}
 
 
 def _rivals(form: Form, data: Increments) -> list[Form]:
     """The forms whose likelihoods compare with this one's. Noise is slow, so it is by request."""
     exact_too = form.noise and form.resolution is None and data.gain.min() > 0
-    noises = [False, True] if exact_too else [form.noise]
-    kinds = [
-        Form("gamma", *pair)
-        for pair in ((False, False), (True, False), (False, True), (True, True))
-    ]
-    kinds += [Form("inverse-gaussian")] * (data.shares is None)
-    forms = (
-        kind._replace(noise=one, resolution=form.resolution) for kind in kinds for one in noises
-    )
-    return [one for one in forms if one.is_possible]
+    kinds = [("gamma", trend, varying) for varying in (False, True) for trend in (False, True)]
+    kinds += [(one, False, False) for one in ("inverse-gaussian", "wiener") if data.shares is None]
+    rivals = []
+    for process, trend, varying in kinds:
+        for noise in [False, True] if exact_too else [form.noise]:
+            extras = {"exponent": trend, "rate_variation": varying, "noise": noise}
+            keys = [key for key in form.fix if extras.get(key, process == form.process)]
+            rivals.append(
+                Form(process, trend, varying, noise, form.resolution, _kept(form.fix, keys))
+            )
+    return [one for one in rivals if one.is_possible]
 
 
-def _ranked(fits: Mapping[str, Callable[[], Estimate]]) -> tuple[dict[str, Any], ...]:
+def _ranked(
+    forms: Iterable[Any], estimate: Callable[[Any], Estimate]
+) -> tuple[dict[str, Any], ...]:
     candidates: list[dict[str, Any]] = []
-    for flags, estimate in fits.items():
+    for form in forms:
+        flags = form.flags + "".join(f" --fix {key}={one:g}" for key, one in form.fix.items())
         try:
-            found = estimate()
+            found = estimate(form)
         except InputError as error:
             candidates.append({"options": flags, "failure": str(error).split(". ")[0]})
             continue

@@ -1,19 +1,18 @@
 """Fitted parameters with their uncertainty, whatever they are parameters of."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-# Where results are nearly linear in a parameter. Any other is positive, and has its logarithm.
-_SCALES = {
-    "mu": "linear",
-    "exponent": "linear",
-    "transition": "linear",
-    "rate_variation": "square",
-    "noise": "square",
-}
+from renewal.laws import Law
+
+# Results are nearly linear in the logarithm of a positive parameter, except in these.
+_SCALES = {"exponent": "linear", "rate_variation": "square", "noise": "square"}
+_POSITIVE, _SIGNED = (0.0, np.inf), (-np.inf, np.inf)
+_RANGES = dict.fromkeys(["mu", "drift", "effect"], _SIGNED)
+_RANGES |= dict.fromkeys(["transition", "efficiency"], (0.0, 1.0))
 
 
 class Estimate(NamedTuple):
@@ -34,6 +33,8 @@ class Estimate(NamedTuple):
         In two rows, whether the data leave each number without a lower and an upper limit.
     notes
         Limits that the search met.
+    ranges
+        The least and the greatest value of each key of a law.
     """
 
     values: dict[str, Any]
@@ -44,6 +45,7 @@ class Estimate(NamedTuple):
     notes: tuple[str, ...] = ()
     unlimited: Any = False
     widening: Any = 0.0
+    ranges: Mapping[str, tuple[float, float]] = {}
 
     @property
     def point(self) -> np.ndarray:
@@ -54,7 +56,40 @@ class Estimate(NamedTuple):
     def scales(self) -> np.ndarray:
         """For each number: "log", "linear" or "square"."""
         sizes = [np.size(value) for value in self.values.values()]
-        return np.repeat([_SCALES.get(name, "log") for name in self.values], sizes)
+        return np.repeat([self.scale(name) for name in self.values], sizes)
+
+    def with_ranges(self, built: Any) -> "Estimate":
+        """With the ranges that a law gives its keys, if that is what was built from it."""
+        keys = built.keys() if isinstance(built, Law) else ()
+        return self._replace(ranges={key: built.range(key)[:2] for key in keys})
+
+    def range(self, name: str) -> tuple[float, float]:
+        """The least and the greatest value of a parameter."""
+        return self.ranges.get(name) or _RANGES.get(name, _POSITIVE)
+
+    def scale(self, name: str) -> str:
+        """Where results are nearest to linear in a parameter."""
+        usual = "log" if self.range(name) == _POSITIVE else "linear"
+        return usual if name in self.ranges else _SCALES.get(name, usual)
+
+    def mapped(self, function: Callable[[dict[str, Any]], dict[str, Any]]) -> "Estimate":
+        """The estimate of other parameters, which take the places of some of these."""
+
+        def moved(point: np.ndarray) -> np.ndarray:
+            return flat(function(self.named(point)))
+
+        values, step = function(self.values), 1e-5
+        pairs = [
+            self.point + step * np.array([move, -move]) for move in square_root(self.covariance).T
+        ]
+        spread = np.array([moved(up) - moved(down) for up, down in pairs]) / (2 * step)
+        kept = flat({name: self.named(np.arange(self.point.size))[name] for name in values})
+        return self._replace(
+            values=values,
+            covariance=spread.T @ spread,
+            ends=None if self.ends is None else np.apply_along_axis(moved, -1, self.ends),
+            unlimited=np.any(self.unlimited) and self.unlimited[:, kept],
+        )
 
     def named(self, numbers: Any) -> dict[str, Any]:
         """A row of numbers, or a last axis of them, by key."""
@@ -84,11 +119,15 @@ class Estimate(NamedTuple):
                 return self.ends
             stretch = ndtri((1 - confidence) / 2) / ndtri((1 - own) / 2)
             squares = np.maximum(point**2 + stretch * (self.ends**2 - point**2), 0.0)
-            return np.select(
+            ends = np.select(
                 [scales == "log", scales == "square"],
                 [point * (self.ends / point) ** stretch, np.sqrt(squares)],
                 point + stretch * (self.ends - point),
             )
+        named = self.named(ends).items()
+        return np.dstack(
+            [one.clip(*self.range(key)).reshape(len(ends), 2, -1) for key, one in named]
+        )
 
     def tangents(self, ends: np.ndarray) -> np.ndarray:
         """The moves to multiply slopes by, for a result that is linear on each number's scale."""

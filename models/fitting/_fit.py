@@ -9,25 +9,24 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from renewal import InputError, Model, Optimum, Solution
+from renewal import InputError, Model, Optimum, Solution, laws
 from renewal.display import Table, axes
 from renewal.files import check_writable
-from renewal.laws import Law, law_class
+from renewal.laws import Law
 from renewal.models.fitting._decision import intervals_of
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._intervals import Intervals, Linearised, check_confidence, delta_method
 from renewal.models.fitting._joint import Use, holds, key_of
-from renewal.models.fitting._saved import read_fit, write_fit
-from renewal.models.wear import GammaWear, InverseGaussianWear
+from renewal.models.fitting._lives._data import as_virtual_age
+from renewal.models.fitting._lives._laws import stretcher
+from renewal.models.fitting._options import finite
+from renewal.models.fitting._saved import kind_of, read_fit, write_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Parameters that are keys of a model itself, rather than of its wear.
-BESIDE_THE_WEAR = ("noise", "transition")
 # From this many increments of plain gamma wear on, the slopes of results serve for their intervals.
 _LINEAR_FROM = 150
-_WEARS = {kind.name: kind for kind in (GammaWear, InverseGaussianWear)}
 
 
 class Fit(Intervals):
@@ -43,6 +42,9 @@ class Fit(Intervals):
         At the maximum. With a resolution it sums log probabilities rather than log densities.
     units, increments, failures
         How many of each the fit rests on. Lives have no increments, and wear has no failures.
+    covariates, repairs, fixed
+        The names of the covariates, in the order of `effect`; the kind of repair, if any; and the
+        keys whose values were given, which have no error.
     resolution
         The step of the gauge, if one was given.
     time_unit, level_unit
@@ -71,6 +73,9 @@ class Fit(Intervals):
     failures: int = eqx.field(static=True, default=0)
     process: str | None = eqx.field(static=True, default=None)
     law: str | None = eqx.field(static=True, default=None)
+    covariates: tuple[str, ...] = eqx.field(static=True, converter=tuple, default=())
+    repairs: str | None = eqx.field(static=True, default=None)
+    fixed: tuple[str, ...] = eqx.field(static=True, converter=tuple, default=())
     resolution: float | None = eqx.field(static=True, default=None)
     new_level: float | None = eqx.field(static=True, default=None)
     falling: bool = eqx.field(static=True, default=False)
@@ -82,12 +87,13 @@ class Fit(Intervals):
     reading: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     notes: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     _estimate: Estimate
+    _kind: Any = eqx.field(static=True)
     _data: Any = None
     _source: Path | None = eqx.field(static=True, default=None)
 
     @property
     def wear(self) -> Any:
-        """The fitted process, to give to a model. `noise` and `transition` are keys beside it."""
+        """The fitted process, to give to a model."""
         if self.process is None:
             raise InputError("this is a fit of lives, which has no wear. Use its lifetime")
         return self._built(self._estimate.values)
@@ -100,9 +106,45 @@ class Fit(Intervals):
         return self._built(self._estimate.values)
 
     @property
+    def beside(self) -> dict[str, Any]:
+        """The keys that a model takes beside the wear or the law: ``Model(**fitted.beside)``.
+
+        They are `noise` and `transition`, or `repair` and `efficiency`.
+        """
+        values = self._estimate.values
+        if self.repairs is None:
+            return {key: values[key] for key in values if key not in self._own and key != "effect"}
+        return as_virtual_age(self.repairs, values)
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion. Of two fits to the same data, the lower predicts better."""
         return 2 * self._estimate.free - 2 * self.log_likelihood
+
+    def at(self, values: Mapping[str, float] | None = None, /, **more: float) -> "Fit":
+        """The fit at a value of each covariate: ``fitted.at(Celsius=40).lifetime``."""
+        if not self.covariates:
+            raise InputError("this fit has no covariates to give values to")
+        given = {
+            key.casefold(): finite(f"--at {key}", one)
+            for key, one in dict(values or {}, **more).items()
+        }
+        if given.keys() != {*(names := [name.casefold() for name in self.covariates])}:
+            raise InputError(self._needs_values)
+        point, stretched = (
+            [given[name] for name in names],
+            stretcher(self._build(self._estimate.values)),
+        )
+
+        def there(values: dict[str, Any]) -> dict[str, Any]:
+            others = {key: one for key, one in values.items() if key != "effect"}
+            return stretched(others, np.exp(values["effect"] @ point))
+
+        fields = {
+            one.name: getattr(self, one.name) for one in dataclasses.fields(self) if one.kw_only
+        }
+        fields |= {"covariates": (), "candidates": (), "_data": None}
+        return make_fit(self._estimate.mapped(there), self.confidence, **fields)
 
     def as_wear(self, reading: Any) -> Any:
         """The wear at a reading, for a model's `failure_level`, `threshold` or `start`."""
@@ -117,7 +159,7 @@ class Fit(Intervals):
     ) -> Intervals:
         """The uncertainty that the fit leaves in what `solve` or `optimize` found with it.
 
-        The model must hold `wear` or `lifetime`. Its `noise` and `transition` count too, where
+        The model must hold `wear` or `lifetime`. The keys `beside` it count too, where
         they are those of the fit. The numerical errors stay in `solution`. For an optimum, each
         continuous key gets an interval for its true optimal value, and each result one for what
         the policy found would truly give. The default `confidence` is the fit's.
@@ -172,28 +214,33 @@ class Fit(Intervals):
     def save(self, path: str | Path) -> None:
         """Write the fit, without its data, as JSON for `load_fit` and for study files."""
         check_writable(path, inputs=[self._source] if self._source else [])
+        if str(self.law).title() in laws.__all__ and self._kind is not kind_of(None, self.law):
+            raise InputError(f"{self.law} is a law of renewal's. Give your class another name")
         write_fit(self._estimate, lambda key: getattr(self, key), path)
 
     def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the data beside the fit, or else a "probability" plot.
 
         The default is "paths" in the fitted band for wear, and for lives "survival" beside the
-        Kaplan–Meier estimate.
+        estimate of Kaplan and Meier or of Turnbull. For repairs it is the mean cumulative "count".
         """
-        from renewal.models.fitting._lives._plots import plot_failed_share, plot_survival
+        from renewal.models.fitting._lives._plots import (
+            plot_count,
+            plot_failed_share,
+            plot_survival,
+        )
         from renewal.models.fitting._wear._plots import plot_paths, plot_probability
 
         plots: dict[str, Any] = {"paths": plot_paths, "probability": plot_probability}
         if self.law:
-            plots = {"survival": plot_survival, "probability": plot_failed_share}
+            plots = {"count": plot_count} if self.repairs else {"survival": plot_survival}
+            plots["probability"] = plot_failed_share
         if (kind := result or next(iter(plots))) not in plots:
             raise InputError.unknown("plot", kind, plots)
         if self._data is None:
             raise InputError("a saved fit holds no readings to plot. Fit the data again")
         ax = axes(ax)
-        plots[kind](
-            self._data, self.lifetime if self.law else self._estimate.values, self.confidence, ax
-        )
+        plots[kind](self._data, self._estimate.values, self.confidence, ax)
         return ax
 
     def to_frame(self) -> Any:
@@ -218,15 +265,31 @@ class Fit(Intervals):
             )
         return self.new_level
 
+    @property
+    def _needs_values(self) -> str:
+        wanted = ", ".join(f"{name} = VALUE" for name in self.covariates)
+        return (
+            f"the law depends on covariates, so give a value to each and to no other: in a study "
+            f"as at = {{ {wanted} }} beside the fit, and in Python as fitted.at({wanted})"
+        )
+
+    @property
+    def _own(self) -> list[str]:
+        """The parameters that are keys of the wear or the law."""
+        return _own_keys(self._kind, self._estimate.values)
+
+    def _build(self, values: Mapping[str, Any]) -> Any:
+        return self._kind(**{name: values[name] for name in self._own})
+
     def _built(self, values: Mapping[str, Any]) -> Any:
-        kind = law_class(self.law) if self.law else _WEARS[str(self.process)]
-        return kind(**{name: values[name] for name in values if name not in BESIDE_THE_WEAR})
+        """For a model, which knows no covariates."""
+        if self.covariates:
+            raise InputError(self._needs_values)
+        return self._build(values)
 
     def _tables_in(self, model: Model) -> Iterator[str]:
         """The keys at which a model holds the fitted wear or law."""
-        values = {
-            name: one for name, one in self._estimate.values.items() if name not in BESIDE_THE_WEAR
-        }
+        values = {name: self._estimate.values[name] for name in self._own}
         kind = type(self._built(values))
         for table in dict.fromkeys(
             key.rpartition(".")[0] for key in list(model.keys()) if "." in key
@@ -241,7 +304,7 @@ class Fit(Intervals):
         """The fit in a model that holds it at these keys."""
         keys = {}
         for name, value in self._estimate.values.items():
-            if name not in BESIDE_THE_WEAR:
+            if name in self._own:
                 keys[name] = [key_of(model, table, name) for table in tables]
             elif name in list(model.keys()) and holds(model, name, name, value):
                 keys[name] = [name]
@@ -266,11 +329,14 @@ class Fit(Intervals):
         units = f"{self.units} unit{'s' * (self.units != 1)}"
         basis = f"{self.process} wear: {self.increments} increments of {units}"
         if self.law:
-            basis = (
-                f"{self.law} law: {self.failures} failure{'s' * (self.failures != 1)} of {units}"
-            )
+            basis = f"{self.law} law{f' with {self.repairs} repairs' * bool(self.repairs)}: "
+            basis += f"{self.failures} failure{'s' * (self.failures != 1)} of {units}"
         remarks = [f"{basis}, log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}"]
-        if self.covariance.shape == (2, 2):
+        if self.covariates:
+            names = ", ".join(self.covariates)
+            remarks.append(f"the law is that at 0, and a life is exp(effect · [{names}]) times it")
+        remarks += [f"held at the given values: {', '.join(self.fixed)}"] * bool(self.fixed)
+        if self.covariance.shape == (2, 2) and np.diag(self.covariance).all():
             (first, mixed), (_, second) = self.covariance
             correlation = mixed / np.sqrt(first) / np.sqrt(second)
             remarks.append(
@@ -306,36 +372,35 @@ class Fit(Intervals):
         return Table(["candidate", "parameters", "log-likelihood", "AIC", "above the best"], rows)
 
 
+def _own_keys(kind: Any, values: Mapping[str, Any]) -> list[str]:
+    return [key for key in values if key in {one.name for one in dataclasses.fields(kind)}]
+
+
 def make_fit(estimate: Estimate, confidence: float, **fields: Any) -> Fit:
     """A fit from its estimate. Each parameter's interval stays in its range."""
+    kind = fields.get("_kind") or kind_of(fields.get("process"), fields.get("law"))
+    built = kind(**{key: estimate.values[key] for key in _own_keys(kind, estimate.values)})
+    estimate = estimate.with_ranges(built)
     picks = estimate.named(np.eye(estimate.point.size))
     axes = estimate.axes(confidence, confidence)
     ends = estimate.named(axes)
     quantities = {}
-    for (name, value), scale in zip(
-        estimate.values.items(), estimate.named(estimate.scales).values(), strict=True
-    ):
-        at_ends = np.moveaxis(ends[name], (0, 1), (-2, -1))
-        low, high = -np.inf if name == "mu" else 0.0, 1.0 if name == "transition" else np.inf
-        slopes = np.moveaxis(picks[name], 0, -1)
-        quantities[name] = Linearised(value, slopes, scale.flat[0], low, high, at_ends)
+    for name, value in estimate.values.items():
+        at_ends, slopes = np.moveaxis(ends[name], (0, 1), (-2, -1)), np.moveaxis(picks[name], 0, -1)
+        quantities[name] = Linearised(
+            value, slopes, estimate.scale(name), *estimate.range(name), at_ends
+        )
     found = delta_method(
         quantities, estimate.covariance, confidence, estimate.tangents(axes), estimate.widening
     )
     limits = dict(found.limits)
     if np.any(estimate.unlimited):
-        for name, (below, above) in estimate.named(estimate.unlimited).items():
-            low, high = limits[name]
-            limits[name] = np.where(below, 0.0, low)[()], np.where(above, np.inf, high)[()]
-    return Fit(
-        found.results,
-        limits,
-        confidence,
-        covariance=estimate.covariance,
-        log_likelihood=float(estimate.log_likelihood),
-        _estimate=estimate._replace(notes=()),
-        **fields,
-    )
+        for name, sides in estimate.named(estimate.unlimited).items():
+            ranges = zip(sides, estimate.range(name), limits[name], strict=True)
+            limits[name] = tuple(np.where(*one)[()] for one in ranges)
+    fields |= {"covariance": estimate.covariance, "log_likelihood": float(estimate.log_likelihood)}
+    fields |= {"_kind": kind, "_estimate": estimate._replace(notes=())}
+    return Fit(found.results, limits, confidence, **fields)
 
 
 def load_fit(path: str | Path) -> Fit:

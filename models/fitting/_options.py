@@ -1,9 +1,11 @@
 """What a caller may say about the data and about what to fit, checked."""
 
 import dataclasses
+import datetime
 import math
 import os
 import re
+from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,15 +14,16 @@ import numpy as np
 
 from renewal import InputError
 from renewal.files import expanded
+from renewal.laws import Law, law_class
 from renewal.models.fitting._intervals import check_confidence
-from renewal.models.fitting._lives._likelihood import FAMILIES
+from renewal.models.fitting._lives._data import REPAIRS
 
 _DAY = 86400.0
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
 SECONDS |= {"days": _DAY, "weeks": 7 * _DAY, "years": 365.25 * _DAY}
 _CHOICES = {
-    "law": tuple(FAMILIES),
     "process": ("gamma", "inverse-gaussian"),
+    "repairs": tuple(REPAIRS),
     "decreases": ("refuse", "replacement", "skip"),
     "layout": ("long", "rows", "columns"),
     "decimal": ("point", "comma"),
@@ -28,10 +31,10 @@ _CHOICES = {
     "time_unit": tuple(SECONDS),
 }
 _SPELLINGS = {".": "point", ",": "comma"}
-_ROLES = ("unit", "time", "level", "replaced", "profile", "status", "entry", "count")
+_COLUMNS_OF_WEAR = ("level", "replaced", "profile")
+_COLUMNS_OF_LIVES = ("status", "entry", "count", "lower", "upper", "installed")
 _SWITCHES = ("trend", "varying_units", "noise", "falling", "from_zero")
-_OF_WEAR = ("process", "profile", "level", "replaced", "resolution", "layout", "new_level")
-_OF_LIVES = ("status", "entry", "count", "failed")
+_OF_WEAR = ("process", "resolution", "layout", "new_level", "decreases", *_SWITCHES)
 
 
 class Form(NamedTuple):
@@ -42,16 +45,18 @@ class Form(NamedTuple):
     varying_units: bool = False
     noise: bool = False
     resolution: float | None = None
+    fix: Mapping[str, float] = {}
 
     @property
     def flags(self) -> str:
         """As the command line writes it."""
-        extras = {
-            "--trend": self.trend,
-            "--varying-units": self.varying_units,
-            "--noise": self.noise,
-        }
-        return " ".join([f"--process {self.process}", *(flag for flag in extras if extras[flag])])
+        extras = (f"--{name.replace('_', '-')}" for name in _SWITCHES[:3] if getattr(self, name))
+        return " ".join([f"--process {self.process}", *extras])
+
+    @property
+    def may_fall(self) -> bool:
+        """Whether a level may lie below the one before."""
+        return self.noise or self.process == "wiener"
 
     @property
     def is_possible(self) -> bool:
@@ -86,32 +91,40 @@ class Options:
     from_zero: bool = False
     new_level: float | None = None
     profile: Any = None
-    law: str | None = None
+    law: Any = None
     status: Any = None
     entry: Any = None
     count: Any = None
     failed: Any = None
+    lower: Any = None
+    upper: Any = None
+    installed: Any = None
+    now: Any = None
+    covariate: Any = None
+    repairs: str | None = None
+    fix: Any = None
     compare: bool = False
+
+    @classmethod
+    def of(cls, data: Any, given: Mapping[str, Any]) -> "Options":
+        """From a caller's keywords."""
+        known = [field.name for field in dataclasses.fields(cls)[1:]]
+        for name in given.keys() - known:
+            raise InputError.unknown("option", name, known)
+        return cls(data, **given)
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)
         self.confidence = float(self.confidence)
-        if self.resolution is not None:
-            if not (isinstance(self.resolution, Real) and 0 < self.resolution < math.inf):
-                raise InputError(
-                    f"resolution = {self.resolution!r} must be a finite number above 0"
-                )
-            self.resolution = float(self.resolution)
+        self.resolution = finite("resolution", self.resolution, positive=True)
+        self.new_level = finite("new_level", self.new_level)
+        if not isinstance(self.fix, Mapping | None):
+            raise InputError(f"fix = {self.fix!r} must be a dict, such as {{'shape': 2}}")
+        self.fix = {key: finite(f"--fix {key}", one) for key, one in (self.fix or {}).items()}
         for name in (*_SWITCHES, "compare"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} = {value!r} must be True or False")
             setattr(self, name, bool(value))
-        if self.new_level is not None:
-            if not (isinstance(self.new_level, Real) and math.isfinite(self.new_level)):
-                raise InputError(f"new_level = {self.new_level!r} must be a finite number")
-            if self.new_level:
-                self.refuse(["from_zero"], "says that a new unit reads 0. Leave out --new-level")
-            self.new_level = float(self.new_level)
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is not None or name == "decreases":
                 word = re.sub("[_ ]", "-", str(given).strip().lower())
@@ -119,20 +132,25 @@ class Options:
                     raise InputError.unknown(name, given, choices)
                 setattr(self, name, word)
         if self.law is None:
-            self.refuse(_OF_LIVES, "is for lives. Add --law, as in --law weibull")
+            names = (*_COLUMNS_OF_LIVES, "failed", "now", "covariate", "repairs")
+            self.refuse(names, "is for lives. Add --law, as in --law weibull")
         else:
-            self.refuse(
-                (*_OF_WEAR, *_SWITCHES, "decreases"),
-                "is for wear, and --law fits lives. Leave one out",
-            )
-        if self.process == "inverse-gaussian":
+            self.refuse(_COLUMNS_OF_WEAR + _OF_WEAR, "is for wear, and --law fits lives. Drop one")
+            if not issubclass(self.law if isinstance(self.law, type) else type(self.law), Law):
+                self.law = law_class(self.law)
+        if (self.lower is None) != (self.upper is None):
+            raise InputError("--lower and --upper name the ends of an interval: give both")
+        if self.lower is not None:
+            self.refuse(["time"], "does not go with --lower and --upper. Equal ends are a time")
+        if self.new_level:
+            self.refuse(["from_zero"], "says that a new unit reads 0. Leave out --new-level")
+        if self.form.process != "gamma":
             self.refuse(("trend", "varying_units", "profile"), "needs --process gamma")
-        if self.noise and self.decreases == "skip":
-            raise InputError(
-                "--decreases skip does not go with --noise, which lets levels decrease"
-            )
+        other = "--varying-units" if self.varying_units else f"--process {self.process}"
+        if self.form.may_fall and self.decreases == "skip":
+            cause = "--noise" if self.noise else other
+            raise InputError(f"--decreases skip does not go with {cause}, which lets levels fall")
         if not self.form.is_possible:
-            other = "--varying-units" if self.varying_units else "--process inverse-gaussian"
             raise InputError(
                 f"--resolution with {other} needs --noise too, which counts rounding as noise"
             )
@@ -141,14 +159,14 @@ class Options:
         """Name the first of some arguments that is given."""
         for name in names:
             value, default = getattr(self, name), getattr(Options, name)
-            if value != default if isinstance(value, str) else value is not default:
+            if value != (default or {}) if isinstance(value, str | dict) else value is not default:
                 raise InputError(f"--{name.replace('_', '-')} {reason}")
 
     @property
     def form(self) -> Form:
         """What is fitted to wear."""
         process = self.process or "gamma"
-        return Form(process, self.trend, self.varying_units, self.noise, self.resolution)
+        return Form(process, self.trend, self.varying_units, self.noise, self.resolution, self.fix)
 
     @property
     def sign(self) -> float:
@@ -157,11 +175,49 @@ class Options:
 
     @property
     def columns(self) -> dict[str, Any]:
-        """The column or the array of each role that is given."""
-        return {role: getattr(self, role) for role in _ROLES if getattr(self, role) is not None}
+        """The column or the array of each role that is given. Each covariate is a role."""
+        roles = ("unit", "time", *_COLUMNS_OF_WEAR, *_COLUMNS_OF_LIVES)
+        found = {role: getattr(self, role) for role in roles if getattr(self, role) is not None}
+        given = {} if self.covariate is None else self.covariate
+        if self.data is None and not isinstance(given, Mapping) and not hasattr(given, "columns"):
+            raise InputError("without data, covariate must be a dict of arrays by their names")
+        if self.data is not None:
+            given = dict(enumerate([given] if isinstance(given, str | int) else given, 1))
+        return found | {f"covariate {name}": one for name, one in given.items()}
 
     @property
     def source(self) -> Path | None:
         """The file of the data, which no output may overwrite."""
         is_file = isinstance(self.data, str | os.PathLike)
         return expanded(self.data).absolute() if is_file else None
+
+
+def finite(name: str, value: Any, positive: bool = False) -> Any:
+    """A float, or None if it is not given."""
+    if value is None and not name.startswith("--"):
+        return None
+    if not (isinstance(value, Real) and math.isfinite(value) and (value > 0 or not positive)):
+        raise InputError(f"{name} = {value!r} must be a finite number{' above 0' * positive}")
+    return float(value)
+
+
+def as_time(name: str, given: Any, origin: datetime.datetime | None, unit: str | None) -> float:
+    """A number, or else a date as the time since the `origin` of the data's own dates."""
+    wanted = "a date such as 2024-03-15" if origin else "a finite number, as the data's times are"
+    try:
+        if origin is None:
+            return finite(name, float(given))
+        date = datetime.datetime.fromisoformat(str(given).strip())
+    except (TypeError, ValueError):
+        raise InputError(f"{name} = {given!r} must be {wanted}") from None
+    date = date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date
+    return (date - origin).total_seconds() / SECONDS[str(unit)]
+
+
+def as_date(time: float, origin: Any, unit: Any) -> str | None:
+    """The reverse of `as_time`, to the second. None beyond the calendar."""
+    try:
+        date = origin + datetime.timedelta(seconds=round(time * SECONDS[unit]))
+    except OverflowError:
+        return None
+    return date.isoformat(" ", "seconds").removesuffix(" 00:00:00")

@@ -13,7 +13,8 @@ from scipy.optimize import approx_fprime, minimize
 from scipy.special import chdtri, ndtri, stdtrit
 
 from renewal.models.fitting._estimate import Estimate, flat
-from renewal.models.fitting._search import Coordinate, Peak, Surface, highest
+from renewal.models.fitting._likelihood import Coordinate, Likelihood
+from renewal.models.fitting._search import Peak, highest
 
 # A profile that has not fallen far enough after this distance, a factor of 400, hardly ever does.
 _FARTHEST = 6.0
@@ -21,16 +22,18 @@ _FARTHEST = 6.0
 _RUNS_AWAY = 10.0
 # A root this near to its aim, as a share of it, is stretched the rest of the way in proportion.
 _CLOSE = 0.04
+# A root that stays below this from one bound to the other tells nothing of the parameter.
+_FLAT = 0.05
 # With standard errors below this, a profile bends too little to leave its straight line.
 _LARGE_SAMPLE = 0.25
 
 
-def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estimate:
+def estimate_at(likelihood: Likelihood, peak: Peak, confidence: float | None) -> Estimate:
     """The parameters at a peak with their covariance, and given a `confidence`, their axes."""
-    point = peak.point
-    spread = approx_fprime(point, lambda at: flat(surface.values(at)), 1e-8) @ peak.basis
-    spread = spread.reshape(-1, peak.basis.shape[1])
-    estimate = Estimate(surface.values(point), spread @ spread.T, peak.height, point.size)
+    point, chart = peak.point, likelihood.chart
+    slopes = approx_fprime(point, lambda at: flat(chart.values(at)), 1e-8)
+    spread = slopes.reshape(-1, point.size) @ peak.basis
+    estimate = Estimate(chart.values(point), spread @ spread.T, peak.height, point.size)
     if confidence is None:
         return estimate
 
@@ -39,33 +42,38 @@ def estimate_at(surface: Surface, peak: Peak, confidence: float | None) -> Estim
     # The Cholesky factor of the covariance, without squaring its condition number.
     factor = np.linalg.qr(peak.basis[free].T)[1].T
     columns[np.ix_(free, free)] = factor * np.sign(np.diag(factor))
-    widening = np.zeros((point.size, 2, point.size))
-    ends, notes, unlimited = [], [], np.zeros((2, estimate.point.size), bool)
-    for at, coordinate in enumerate(surface.coordinates):
+    widening, best = np.zeros((point.size, 2, point.size)), estimate.point
+    ends, notes, unlimited = [], [], np.zeros((2, best.size), bool)
+    for at, one in enumerate(chart.coordinates):
         later = columns[:, free & ((np.arange(point.size) > at) | ~free[at])]
         column = columns[:, at] if free[at] else 0.1 * np.eye(point.size)[at]
-        if coordinate.hidden:
+        if one.hidden and one.size < np.inf:
             # Where noise hides the scatter, the standard error says how many readings it is worth.
-            worth = 2 / np.sum(columns[at] ** 2) + coordinate.means
-            coordinate = coordinate._replace(size=min(coordinate.size, max(worth, 5)))
-        for sign, root in zip((-1, 1), _critical(coordinate, confidence), strict=True):
-            to_zero = coordinate.even and sign < 0
-            most = (point[at] if to_zero else _FARTHEST) / column[at]
-            end, reached = _end(surface, peak, sign * column, later, root, most)
-            if to_zero and reached < root:
-                end[at] = 0.0
-            elif reached < root:
-                side = "upper" if sign > 0 else "lower"
-                notes.append(
-                    f"The data give no {side} limit to {coordinate.name}. {coordinate.advice}"
-                )
-                far = flat(surface.values(end))
-                unlimited |= [_RUNS_AWAY * far < estimate.point, far > _RUNS_AWAY * estimate.point]
-            widening[at, int(sign > 0), at + 1 :] = coordinate.power * (end[at] - point[at])
-            ends.append(flat(surface.values(end)))
+            worth = 2 / np.sum(columns[at] ** 2) + one.means
+            one = one._replace(size=min(one.size, max(worth, 5)))
+        roots = []
+        for side, root in enumerate(_critical(one, confidence)):
+            bound = one.bounds[side : side + 1]
+            most = (abs(bound[0] - point[at]) if bound else _FARTHEST) / column[at]
+            end, reached = _end(likelihood, peak, (2 * side - 1) * column, later, root, most)
+            if bound and reached < root:
+                end[at] = bound[0]
+            ends.append(far := flat(chart.values(end)))
+            if not bound and reached < root:
+                own = estimate.named(np.arange(best.size))[one.key.split(".")[0]].flat[one.entry]
+                rises = int(far[own] > best[own])
+                limit = ("lower", "upper")[rises]
+                notes.append(f"The data give no {limit} limit to {one.key}. {one.advice}")
+                runs = np.array([_RUNS_AWAY * far < best, far > _RUNS_AWAY * best])
+                unlimited |= runs & (estimate.scales == "log")
+                unlimited[rises, own] = True
+            widening[at, side, at + 1 :] = one.power * (end[at] - point[at])
+            roots.append(reached)
+        if max(roots) < _FLAT and len(one.bounds) == 2:
+            raise one.undetermined()
     return estimate._replace(
         ends=np.reshape(ends, (point.size, 2, -1)),
-        unlimited=unlimited & (estimate.scales == "log"),
+        unlimited=unlimited,
         widening=widening,
         notes=tuple(notes),
     )
@@ -92,13 +100,18 @@ def _critical(coordinate: Coordinate, confidence: float) -> tuple[float, float]:
 
 
 def _end(
-    surface: Surface, peak: Peak, column: np.ndarray, later: np.ndarray, root: float, most: float
+    likelihood: Likelihood,
+    peak: Peak,
+    column: np.ndarray,
+    later: np.ndarray,
+    root: float,
+    most: float,
 ) -> tuple[np.ndarray, float]:
     """The point of a profile at `root`, or at the distance `most`; and the root that it has."""
     basis = np.c_[column, later]
 
     def root_at(steps: np.ndarray) -> float:
-        return np.sqrt(2 * max(peak.height - surface.at(peak.point + basis @ steps), 1e-12))
+        return np.sqrt(2 * max(peak.height - likelihood(peak.point + basis @ steps), 1e-12))
 
     if most == 0:
         return peak.point.copy(), 0.0
@@ -115,11 +128,11 @@ def _end(
             method="SLSQP",
             bounds=[(0.01 * steps[0], most), *[(None, None)] * later.shape[1]],
             constraints={"type": "ineq", "fun": lambda steps: np.log(root / root_at(steps))},
-            options={"ftol": _CLOSE, "eps": surface.stride**2, "maxiter": 25},
+            options={"ftol": _CLOSE, "eps": likelihood.stride**2, "maxiter": 25},
         ).x
         reached = root_at(steps)
     if steps[0] > 0.999 * most:
-        point, height = highest(surface, peak.point + basis @ steps, later, 0.01)
+        point, height = highest(likelihood, peak.point + basis @ steps, later, 0.01)
         return point, min(root, np.sqrt(2 * max(peak.height - height, 0.0)))
     stretch = root / reached if abs(reached / root - 1) < 2 * _CLOSE else 1.0
     return peak.point + basis @ steps * min(stretch, most / steps[0]), root

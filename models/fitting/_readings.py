@@ -161,7 +161,7 @@ def to_paths(readings: Readings, options: Options, log: list[str]) -> Paths:
     order, path = _order_replacements(readings, order, path)
     path = _split_at_drops(readings, order, path, options, log)
     _check_direction(readings, order, path, options)
-    if not options.noise:
+    if not options.form.may_fall:
         order, path = _remedy_decreases(readings, order, path, options, log)
     first = np.diff(path, prepend=-1) != 0
     path = np.cumsum(first) - 1
@@ -178,7 +178,10 @@ def with_increments(readings: Readings, paths: Paths, options: Options, log: lis
     _report(log, "lone readings, which give no increment", readings, lone)
     paths = paths.take(~alone)
     _check_increments(
-        readings, paths.entry[paths.ends], paths, options.resolution is not None or options.noise
+        readings,
+        paths.entry[paths.ends],
+        paths,
+        options.resolution is not None or options.form.may_fall,
     )
     return paths
 
@@ -208,7 +211,7 @@ def _check_direction(
     within = np.diff(path) == 0
     falls, rises = (within & (sign * change > 0) for sign in (-1, 1))
     # Noise makes many levels fall, and a replacement makes one fall far.
-    on_the_whole = change[within].sum() < 0 and (options.noise or not rises.any())
+    on_the_whole = change[within].sum() < 0 and (options.form.may_fall or not rises.any())
     if falls.sum() > 1 and (on_the_whole or falls.sum() > max(2, 2 * rises.sum())):
         way, advice = "fall", "If they measure what is left, add --falling, or give the loss"
         if options.falling:
@@ -269,16 +272,21 @@ def _split_at_drops(
     readings: Readings, order: np.ndarray, path: np.ndarray, options: Options, log: list[str]
 ) -> np.ndarray:
     """A few large drops are replacements that were not marked, and never noise."""
-    if options.decreases != "refuse" and not options.noise:
+    if options.decreases != "refuse" and not options.form.may_fall:
         return path
     change, within = options.sign * np.diff(readings.level[order]), np.diff(path) == 0
+    if options.process == "wiener" and (steps := np.diff(readings.time[order])[within]).size:
+        # Its scatter grows with the root of the time between readings.
+        change[within] = (change[within] - steps * np.median(change[within] / steps)) / steps**0.5
     is_reversed = np.sum(change[within] < 0) > 2 * np.sum(change[within] > 0)
     if is_reversed or not (drops := large_drops(change, within)).any():
         return path
     if options.decreases == "replacement":
         _report(log, "large drops taken as replacements", readings, order[1:][drops])
         return path + np.append(0, np.cumsum(drops))
-    is_noisy = options.noise or bool(np.any(within & ~drops & (change < 0)))
+    is_noisy = options.noise or (
+        not options.form.may_fall and bool(np.any(change[within & ~drops] < 0))
+    )
     raise Unclear(
         f"{_first_step(readings, order, drops)}. That is far more than an error of reading, and "
         "looks like a replacement that is not marked. Mark each in a column and name it with "
@@ -322,6 +330,7 @@ def _remedy_decreases(
         "first reading after it. Or choose a remedy with --decreases",
         [
             ("the readings have errors", {"noise": True}),
+            ("the wear itself may fall back", {"process": "wiener"}),
             ("each such step is a replacement", {"decreases": "replacement"}),
             ("a few readings are wrong, and may be left out", {"decreases": "skip"}),
         ],

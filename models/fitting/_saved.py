@@ -1,5 +1,6 @@
 """The file of a saved fit. Every version that was ever written must stay readable."""
 
+import dataclasses
 import json
 import re
 from collections.abc import Callable
@@ -8,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from renewal import InputError
+from renewal import InputError, models
 from renewal.files import contents, written_whole
+from renewal.laws import law_class
 from renewal.models.fitting._estimate import Estimate
+from renewal.models.fitting._lives._data import REPAIRS
 
 _FORMAT = "renewal-fit"
-_VERSION = 3
+_VERSION = 4
 _OF_THE_AXES = ("ends", "unlimited", "widening")
 _MOST_BYTES = 1_000_000
 _HOW_TO_SAVE = "Write one with `renewal fit DATA --save FILE`"
@@ -45,26 +48,29 @@ _FIELDS: dict[str, tuple[type, ...]] = {
     "ends": (list, _NULL),
     "unlimited": (list, bool),
     "widening": (list, *_NUMBER),
+    "keys": (list,),
+    "covariates": (list,),
+    "repairs": _NAME,
+    "fixed": (list,),
 }
-# Any other number is above 0. Those that are closed may also be 0 or 1.
-_SIGNED = ("mu", "log_likelihood", "new_level", "covariance", "ends", "widening")
-_RANGES = dict.fromkeys(_SIGNED, (-np.inf, np.inf)) | {"confidence": (0, 1), "transition": (0, 1)}
-_CLOSED = ("rate_variation", "noise", "transition", "increments", "failures", "unlimited")
-# By process and law: the parameters that a fit has, and those that it may have, in their order.
-_NAMES: dict[tuple[str | None, str | None], tuple[list[str], list[str]]] = {
-    ("gamma", None): (["shape", "rate"], ["exponent", "rate_variation", "noise"]),
-    ("inverse-gaussian", None): (["mean", "shape"], ["noise"]),
-    (None, "weibull"): (["shape", "scale"], []),
-    (None, "gamma"): (["shape", "rate"], []),
-    (None, "lognormal"): (["mu", "sigma"], []),
-    (None, "exponential"): (["rate"], []),
-}
+# The classes check their own keys. Any other number is 0 or more.
+_SIGNED = ("log_likelihood", "new_level", "covariance", "ends", "widening", "effect")
+_CHANCES = ("confidence", "transition", "efficiency")
+_WEARS = {"gamma": "GammaWear", "inverse-gaussian": "InverseGaussianWear", "wiener": "WienerWear"}
+
+
+def kind_of(process: Any, law: Any) -> Any:
+    """The class of a process or of a law."""
+    return getattr(models, _WEARS[process]) if process else law_class(law)
 
 
 def write_fit(estimate: Estimate, fields: Callable[[str], Any], path: str | Path) -> None:
     """Write an estimate, from a function that gives the other fields of its fit."""
     own = {"parameters": estimate.free} | {key: getattr(estimate, key) for key in _OF_THE_AXES}
+    own["keys"] = list(estimate.values)
     document: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
+    for key in estimate.values.keys() & {*document, *_FIELDS}:
+        raise InputError(f"a saved fit has its own use for {key}. Rename that key of your law")
     document |= {name: np.asarray(value).tolist() for name, value in estimate.values.items()}
     document |= {
         key: np.asarray(own[key] if key in own else fields(key)).tolist() for key in _FIELDS
@@ -85,29 +91,39 @@ def read_fit(path: str | Path) -> tuple[Estimate, dict[str, Any]]:
             raise InputError(f"{path} is damaged: {cause}. Fit the data again")
 
     def numbers(key: str, *shape: int) -> Any:
-        found, (low, high) = _as_array(document.get(key)), _RANGES.get(key, (0, np.inf))
-        wanted = f"{' by '.join(map(str, shape))} numbers" if shape else "a number"
-        check(key, found.shape == shape, wanted)
-        is_inside = (low < found) & (found < high) | (key in _CLOSED) & np.isin(found, [0, 1])
-        check(key, is_inside.all(), f"{wanted} between {low} and {high}")
+        found, wanted = _as_array(document.get(key)), " by ".join(map(str, shape))
+        wanted = f"{wanted} numbers" if shape else "a number"
+        check(key, found.shape == shape and np.isfinite(found).all(), wanted)
+        check(key, key in (*_SIGNED, *own) or np.all(found >= 0), "0 or more")
+        check(key, key not in _CHANCES or key in own or np.all(found <= 1), "at most 1")
         return found[()]
 
+    own: list[str] = []
     document = _migrated(document, numbers("version"))
     for key, kinds in _FIELDS.items():
         check(key, type(document.get(key)) in kinds, " or ".join(map(_KINDS.__getitem__, kinds)))
         if type(document[key]) in _NUMBER:
             numbers(key)
     fields = {key: document[key] for key in _FIELDS}
-    for key in ("reading", "notes", "profiles"):
+    for key in ("reading", "notes", "profiles", "keys", "covariates", "fixed"):
         check(key, all(isinstance(line, str) for line in fields[key]), "a list of texts")
     check("levels", fields["levels"] in ("wear", None), '"wear" or null')
-    kind, count = (fields["process"], fields["law"]), len(fields["profiles"])
-    check("process", kind in _NAMES, "a process of wear, or else null beside a law")
-    needed, optional = _NAMES[kind]
-    shapes: dict[str, Any] = dict.fromkeys([*needed, *filter(document.__contains__, optional)], ())
-    if count and kind == ("gamma", None):
-        shapes |= {"shape": (count,), "transition": (count, count)}
+    check("repairs", fields["repairs"] in (None, *REPAIRS), "a kind of repair, or null")
+    is_one = fields["process"] in ([None] if fields["law"] else _WEARS)
+    check("process", is_one, "a process of wear, or else null beside a law")
+    try:
+        kind = kind_of(fields["process"], fields["law"])
+    except InputError as error:
+        raise InputError(f"{path} has an {error}. For your own, load its code first") from None
+    own += [one.name for one in dataclasses.fields(kind) if one.name in fields["keys"]]
+    count, shapes = len(fields["profiles"]), dict.fromkeys(fields.pop("keys"), ())
+    shapes |= {"shape": (count,), "transition": (count, count)} if count else {}
+    shapes |= {"effect": (len(fields["covariates"]),)} if fields["covariates"] else {}
     values = {name: numbers(name, *shape) for name, shape in shapes.items()}
+    try:
+        built = kind(**{name: values[name] for name in own})
+    except (InputError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error}. Fit the data again") from None
 
     ends, unlimited, widening, _ = map(fields.pop, (*_OF_THE_AXES, "covariance"))
     size, axes = sum(map(np.size, values.values())), len(ends or ())
@@ -120,9 +136,10 @@ def read_fit(path: str | Path) -> tuple[Estimate, dict[str, Any]]:
         unlimited=unlimited is not False and numbers("unlimited", 2, size) > 0,
         widening=widening if widening == 0 else numbers("widening", axes, 2, axes),
     )
-    logs = estimate.scales == "log"
-    check("covariance", _is_covariance(estimate.covariance, logs), "a covariance matrix")
-    check("ends", estimate.ends is None or estimate.ends[..., logs].min() > 0, "in range")
+    logs = estimate.with_ranges(built).scales == "log"
+    is_right = _is_covariance(estimate.covariance, logs & (not fields["fixed"]))
+    check("covariance", is_right, "a covariance matrix")
+    check("ends", estimate.ends is None or np.all(estimate.ends[..., logs] > 0), "in range")
     return estimate, fields
 
 
@@ -139,6 +156,10 @@ def _migrated(document: dict[str, Any], version: int) -> dict[str, Any]:
         document = document | {"time_unit": unit and unit[1], "level_unit": None}
         document |= {"unlimited": False, "widening": 0}
         document |= {"falling": document.get("new_level") is not None, "levels": "wear"}
+    if version <= 3:
+        keys = "mean shape rate scale mu sigma exponent rate_variation noise transition"
+        document = document | {"keys": [key for key in keys.split() if key in document]}
+        document |= {"covariates": [], "repairs": None, "fixed": []}
     return document
 
 

@@ -28,18 +28,18 @@ class StudyFits:
     """
 
     def __init__(self) -> None:
-        self._fits: dict[Path, tuple[Any, list[str]]] = {}
+        self._fits: dict[tuple[Path, str], tuple[Any, list[str]]] = {}
         self.notes: list[str] = []
         self.gauges: list[Any] = []
 
     @property
     def paths(self) -> tuple[Path, ...]:
         """The files that were read."""
-        return tuple(self._fits)
+        return tuple(path for path, _ in self._fits)
 
     def levels(self, word: Any, study: dict[str, Any]) -> Levels:
         """The scale that the study's key `levels` names."""
-        wears = {path.name: fit for path, (fit, _) in self._fits.items() if fit.process}
+        wears = {path.name: fit for (path, _), (fit, _) in self._fits.items() if fit.process}
         levels = Levels.of(word, wears)
         if levels.fit is None:
             self.gauges = [fit for fit in wears.values() if fit.new_level]
@@ -70,24 +70,27 @@ class StudyFits:
     ) -> None:
         """Put the parameters of the fit at a key into the study, except those that are `kept`."""
         from renewal.models.fitting import load_fit
-        from renewal.models.fitting._fit import BESIDE_THE_WEAR
 
         table = dict(_references(study))[key]
         if not isinstance(name := table["fit"], str):
             raise InputError(f"{key}.fit = {name!r} must be the name of a saved fit, in quotes")
         wanted = _wanted(kind, key)
-        if others := [f"{key}.{one}" for one in table if one != "fit"]:
+        if others := [f"{key}.{one}" for one in table if one not in ("fit", "at")]:
             raise InputError(
                 f"{key}.fit gives the whole {wanted}. Remove it, or {' and '.join(others)}"
             )
-        if (path := Path(name).resolve()) not in self._fits:
+        # At other covariates it is another estimate, which counts as independent.
+        if (source := (Path(name).resolve(), repr(at := table.get("at")))) not in self._fits:
+            if not isinstance(at, dict | None):
+                raise InputError(f"{key}.at = {at!r} must be a table, as in {{ Celsius = 40 }}")
             try:
-                self._fits[path] = load_fit(Path(name)), []
+                fit = load_fit(Path(name))
+                self._fits[source] = fit.at(at) if at or fit.covariates else fit, []
             except InputError as error:
                 raise InputError(f"{key}.fit: {error}") from None
-            self.notes += self._fits[path][0].notes
-            self._check_time_unit(path)
-        fit, keys = self._fits[path]
+            self.notes += fit.notes
+            self._check_time_unit(source[0])
+        fit, keys = self._fits[source]
         if wanted != ("law" if fit.law else "wear"):
             held, remedy = ("lives", "without") if fit.law else ("wear", "with")
             raise InputError(
@@ -95,25 +98,29 @@ class StudyFits:
                 f"that `renewal fit` made {remedy} --law"
             )
         keys.append(key)
-        values = {one: np.asarray(result.value).tolist() for one, result in fit.items()}
-        inside = {one: value for one, value in values.items() if one not in BESIDE_THE_WEAR}
+        values = {one: np.asarray(value).tolist() for one, value in fit.beside.items()}
+        inside = {one: np.asarray(fit[one].value).tolist() for one in fit if one not in values}
         table.clear()
         table |= ({"law": fit.law} if fit.law else {"process": fit.process}) | inside
-        for one in (one for one in BESIDE_THE_WEAR if one in values):
-            if one not in (field.name for field in dataclasses.fields(kind)):
+        fields = [field.name for field in dataclasses.fields(kind)]
+        if fit.repairs and not {*values} <= {*fields}:
+            self.notes.append(f"{key} is the first life of the fit, whose repairs play no part")
+            values = {}
+        for one in values:
+            if one not in fields:
                 if np.any(values[one]):
                     raise InputError(f"{key}.fit: {name} {_refusal(one, values[one], key, inside)}")
             elif any(f"{given}.".startswith(f"{one}.") for given in kept):
                 self.notes.append(f"{one} is that of --set, not that of the fit")
             else:
-                if np.any(study.get(one)):
+                if study.get(one) not in (None, 0, values[one]):
                     self.notes.append(f"{one} is that of the fit, not that of the study")
                 study[one] = values[one]
         if fit.profiles:
             self.notes.append(f"the profiles, counted from 0, are {', '.join(fit.profiles)}")
 
     def _check_time_unit(self, newest: Path) -> None:
-        units = {path: fit.time_unit for path, (fit, _) in self._fits.items() if fit.time_unit}
+        units = {path: fit.time_unit for (path, _), (fit, _) in self._fits.items() if fit.time_unit}
         if len(set(units.values())) > 1:
             both = " and ".join(f"{path.name} is in {unit}" for path, unit in units.items())
             raise InputError(

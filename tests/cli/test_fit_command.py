@@ -15,7 +15,7 @@ from renewal.laws import Law
 from renewal.models.fitting import fit, load_fit
 from renewal.parameters import number
 from renewal.validation.fit_coverage import CASES, _drawn
-from tests.models.fitting.test_fit_decisions import VERSION_2
+from tests.models.fitting.test_fit_decisions import VERSION_2, VERSION_4
 
 GAUGED = "unit,time,level\n$A$,0,0\n$A$,1,0.1\n$A$,2,0.1\n$A$,3,0.3\n"
 
@@ -167,3 +167,31 @@ def test_a_model_refuses_by_name_what_it_cannot_take(run, study, key, name, mess
     path = f"{name}.json" if name and saved(name) else VERSION_2
     with pytest.raises(InputError, match=message):
         studies.load_study(study, [f"{key}.fit={path}"])
+
+
+def test_repairs_and_covariates_fill_a_study(run):
+    given = ["lifetime.fit=" + str(VERSION_4), "lifetime.at.load=2"]
+    model = studies.load_study("virtual-age", given).model
+    assert (model.repair, model.efficiency) == ("whole-age", 0.6)
+    assert model.lifetime.scale == pytest.approx(10 / np.e)
+    assert "play no part" in studies.load_study("age-replacement", given).notes[-1]
+    with pytest.raises(InputError, match="give a value to each"):
+        studies.load_study("virtual-age", given[:1])
+    saved("minimal")
+    assert studies.load_study("virtual-age", ["lifetime.fit=minimal.json"]).model.efficiency == 0
+
+
+def test_a_loaded_law_with_a_fixed_key(run, tmp_path):
+    (tmp_path / "law.py").write_text(
+        "import jax.numpy as jnp\nfrom renewal.laws import Law\n"
+        "from renewal.parameters import number\n"
+        "class Powered(Law):\n    rate: float = number(above=0)\n"
+        "    power: float = number(above=0)\n"
+        "    def survival(self, t):\n        return jnp.exp(-self.rate * t**self.power)\n"
+    )
+    (tmp_path / "lives.csv").write_text("age,censored\n3,0\n5,0\n8,1\n8,1\n")
+    line = "fit lives.csv --load law.py --law powered --fix"
+    found = run(f"{line} power=2 --save fit.json --json")
+    assert found["results"]["rate"]["value"] == pytest.approx(2 / 162, rel=1e-5)
+    assert load_fit("fit.json").lifetime.power == 2
+    assert "KEY=VALUE" in run(f"{line} power", status=2)

@@ -76,3 +76,24 @@ def test_dates_count_in_the_unit_of_a_saved_fit(run, tmp_path):
     fits = load_study("inspection", [f"wear.fit={tmp_path / 'fit.json'}", "levels=wear"]).fit
     assert "times are in years" in fits.notes[-1]
     assert fits.gauges[0].new_level == 9.5
+
+
+def test_a_plan_from_readings_and_one_from_lives(run, tmp_path):
+    (tmp_path / "dated.csv").write_text(DATED)
+    keys = "--set failure_level=6 --set threshold=7.5 --set period=1 --set time=3"
+    line = f"forecast dated.csv --falling --time-unit years --policy inspection {keys}"
+    assert "must say what failure_level" in run(line, status=2)
+    found = run(
+        f"{line} --set levels=readings --now 2023-06-01 --until 2027-06-01 --plot plan.svg --json"
+    )
+    assert found["fleet"]["inspections"]["value"] == pytest.approx(6)
+    assert found["fleet"]["cost_quantile_95"]["value"] > found["fleet"]["cost"]["value"]
+    assert found["units"][0]["results"]["median_remaining_life"]["date"] > "2024"
+    assert (
+        found["failure_level"] == 6 and "chance to fail by" in (tmp_path / "plan.svg").read_text()
+    )
+
+    (tmp_path / "lives.csv").write_text("age,censored\n3,0\n5,0\n8,1\n8,1\n")
+    found = run("forecast lives.csv --law exponential --within 12 --json")
+    assert found["expected_failures"]["value"] == pytest.approx(2 * (1 - 1 / 2.718282), rel=1e-5)
+    assert "with no action" in run("forecast lives.csv --law exponential --within 12")

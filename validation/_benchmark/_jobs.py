@@ -10,7 +10,7 @@ import numpy as np
 from renewal import decide
 from renewal.models.sequential_checking import k_out_of_n
 from renewal.validation import _cases as base
-from renewal.validation._benchmark import _peers
+from renewal.validation._benchmark import _fits, _peers
 from renewal.validation._benchmark._timings import (
     beside_gradient,
     beside_simulation,
@@ -55,6 +55,7 @@ def jobs(thorough: bool) -> dict[str, list[tuple]]:
             *((each.policy, beside_simulation, each, "cost_rate") for each in (hbm, hubm1, hubm2)),
         ],
         "commands": [("Model I", commanding, "solve imperfect-repair")],
+        "fits": [(f"{kind}, 100,000 rows", _fits.field_data, kind) for kind in _fits.KINDS],
         "growth": [
             ("Model I, t = 75 and 750", growing, one, one.replace(time=750)),
             ("renewal function, t = 200 and 2000", growing, *lives, "renewal_function", 1e-9),

@@ -1,53 +1,56 @@
-"""From readings to the time that each unit has left."""
+"""From readings or lives to the time that each unit has left, and to the fleet's totals."""
 
 import dataclasses
-import math
-from collections import OrderedDict
-from numbers import Real
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from renewal import InputError, Result
-from renewal.models.fitting._api import Read, fit_wear, read_wear
+from renewal import InputError, Model, Result
 from renewal.models.fitting._fit import Fit
-from renewal.models.fitting._forecast._clock import common_time, in_time_unit, pace_of
-from renewal.models.fitting._forecast._futures import MOST_STEPS, sample_futures
-from renewal.models.fitting._forecast._remaining import Fans, Outlook
+from renewal.models.fitting._forecast._fleets import Fleet, of_lives, of_wear
+from renewal.models.fitting._forecast._policy import Plan
+from renewal.models.fitting._forecast._remaining import LifeOutlook, WearOutlook, remaining
 from renewal.models.fitting._forecast._result import Forecast
-from renewal.models.fitting._forecast._state import Units, present_lives
-from renewal.models.fitting._intervals import between_ends
-from renewal.models.fitting._options import SECONDS, Options
-from renewal.models.fitting._reading._questions import check_decoded
+from renewal.models.fitting._intervals import Intervals, between_ends
+from renewal.models.fitting._options import Options, as_time, finite
 
 
 def forecast(
     data: Any = None,
     *,
-    failure_level: float,
+    failure_level: float | None = None,
     within: float | None = None,
+    until: Any = None,
     now: Any = None,
     fitted: Fit | None = None,
+    policy: Model | Callable[[Fit], Model] | None = None,
     **options: Any,
 ) -> Forecast:
     """The remaining life of each unit from now on, the most urgent first.
 
     With varying units, a unit's own readings tell its rate. With noise, they tell its true wear.
+    With a `law`, the units are those that still run, each from its age.
 
     Parameters
     ----------
     data, **options
-        The readings and what to fit to them, as in `fit`.
+        The readings or lives and what to fit to them, as in `fit`.
     failure_level
-        The level at which a unit fails, on the scale of the readings, also if they fall.
-    within
-        Also give `failure_probability`, the chance to have failed by this time from now.
+        The level at which a unit fails, on the scale of the readings, also if they fall. The
+        default is that of the `policy`.
+    within, until
+        Also give `failure_probability`, the chance to have failed by this time from now, or by this
+        date or time.
     now
         A date, or a time on a clock that all units share, or "last-reading" for each unit's own.
         The default is the latest date, or "last-reading" if the times are numbers.
     fitted
-        A fit of wear to use, rather than fitting these readings. It is converted to their unit.
+        A fit to use, rather than fitting these data. It is converted to their unit.
+    policy
+        A model that has a `time` and takes a list as its `start`, or a function of the fit that
+        gives one. It gets the fitted wear or law, and `Forecast.fleet` has its totals.
 
     Examples
     --------
@@ -56,168 +59,131 @@ def forecast(
     >>> found.units, found.failed.tolist(), found["median_remaining_life"].value.round(1).tolist()
     (('C', 'B', 'A'), [True, False, False], [0.0, 2.8, 4.5])
     """
-    if not (isinstance(failure_level, Real) and math.isfinite(failure_level)):
-        raise InputError(f"failure_level = {failure_level!r} must be a finite number")
-    if within is not None and not (isinstance(within, Real) and 0 < within < math.inf):
-        raise InputError(f"within = {within!r} must be a finite time above 0")
+    level, within = finite("failure_level", failure_level), finite("within", within, positive=True)
     asked = _checked(data, options, fitted)
-    read = read_wear(asked)
-    wanted = fitted.time_unit if fitted and read.readings.dated and not asked.time_unit else None
-    if wanted in SECONDS and wanted != read.readings.time_unit:
-        read = read_wear(dataclasses.replace(asked, time_unit=wanted))
-    for name in (one for one in read.readings.names if "\\x" in one):
-        check_decoded(f"a unit is named '{name}'")
-    fit = fitted or fit_wear(asked, read)
-    notes, sign = list(fit.notes), asked.sign
-    pace = pace_of(fit, read.readings, notes)
-    shares = fit._data.increments.shares if fit.profiles else None
-    units = present_lives(read.paths, shares, _still_there(read, notes))
-    if fit.profiles:
-        units = units._replace(profile=_present_profiles(read, units, fit))
+    if (level is None and policy is None) if asked.law is None else level is not None:
+        raise InputError("readings of wear need --failure-level, and lives under --law take none")
+    fleet = (of_wear if asked.law is None else of_lives)(asked, fitted, now)
+    fit, estimate, notes = fleet.fit, fleet.fit._estimate, fleet.notes
+    plan = None if policy is None else Plan(policy, fleet, asked.confidence)
+    level = plan.failure_level(level) if plan and asked.law is None else level
+    within, ahead = _horizon(fleet, within, until)
 
-    are_ages = asked.trend or asked.from_zero or read.readings.ages
-    now = common_time(now, read, units.last, are_ages, notes)
-    unread = np.zeros(units.last.time.size) if now is None else now - units.last.time
-    failure, estimate = sign * float(failure_level), fit._estimate
-    steps = _steps_to_sample(estimate.values, units, failure, notes) if fit.profiles else 0
+    def answers(point: np.ndarray) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+        values = estimate.named(point)
+        outlook = LifeOutlook(fleet, values) if level is None else WearOutlook(fleet, values, level)
+        totals = plan.totals(point, outlook) if plan else {}
+        return outlook, remaining(outlook, fleet.unread, ahead, fleet.pace), totals
 
-    def outlook(values: dict[str, Any]) -> Outlook:
-        futures = sample_futures(values, steps) if steps else None
-        return Outlook(units, in_time_unit(values, pace), futures, unread)
-
-    best = outlook(estimate.values)
-    values = best.results(failure, within)
     ends = estimate.axes(fit.confidence, asked.confidence).reshape(-1, estimate.point.size)
-    moved = [outlook(estimate.named(end)).results(failure, within) for end in ends]
-    # With noise, a unit counts as failed if that is more likely than not.
-    states = best.states
-    failed = np.bincount(states.unit, states.chance * (states.wear >= failure)) >= 0.5
+    best, values, totals = answers(estimate.point)
+    moved, failed = [(values, totals), *(answers(end)[1:] for end in ends)], best.failed
+    for each, total in moved:
+        for name, value in each.items():
+            value[failed] = name == "failure_probability"
+        # A repaired system may fail again, which only a policy counts.
+        if ahead is not None and not fit.repairs:
+            total["expected_failures"] = fleet.count @ (each["failure_probability"] * ~failed)
     if failed.all():
         notes.append(
-            f"Every unit is past the failure level {failure_level:g}. It is a level on the scale "
-            "of the readings, not a change in them."
+            f"Every unit is past the failure level {level:g}. It is a level on the scale of the "
+            "readings, not a change in them."
         )
-
-    chance = values.get("failure_probability", 0 * failed)
-    lives = (values[f"{one}_remaining_life"] * ~failed for one in ("mean", "median"))
-    order = np.lexsort((-units.last.level, *lives, -chance, ~failed))
-    results, limits = OrderedDict(), {}
-    for name, value in values.items():
-        at_ends = np.stack([one[name] for one in moved], axis=-1).reshape(value.size, -1, 2)
-        is_chance = name == "failure_probability"
-        value[failed], at_ends[failed] = is_chance, is_chance
-        error, low, high = _spread(value, at_ends, is_chance, asked.confidence, estimate.widening)
-        results[name], limits[name] = Result(value[order], error[order]), (low[order], high[order])
-    last = units.last
+    lives = values["mean_remaining_life"], values["median_remaining_life"]
+    worn = fleet.time if fleet.level is None else asked.sign * fleet.level
+    order = np.lexsort((-worn, *lives, -values.get("failure_probability", 0 * worn), ~failed))
+    ordered = [{name: one[order] for name, one in each.items()} for each, _ in moved]
+    found = _spread(ordered, asked.confidence, estimate.widening)
     return Forecast(
-        results,
-        limits,
+        found.results,
+        found.limits,
         asked.confidence,
-        units=[last.names[unit] for unit in last.unit[order]],
-        time=last.time[order],
-        level=sign * last.level[order],
+        units=[fleet.names[at] for at in order],
+        time=fleet.time[order],
+        level=None if fleet.level is None else fleet.level[order],
+        count=fleet.count[order],
         failed=failed[order],
-        failure_level=float(failure_level),
-        within=None if within is None else float(within),
-        now=now,
-        origin=read.readings.origin,
-        time_unit=read.readings.time_unit or fit.time_unit,
+        failure_level=level,
+        within=within,
+        until=None if until is None else str(until),
+        now=fleet.now,
+        origin=fleet.origin,
+        time_unit=fleet.time_unit or fit.time_unit,
+        fleet=_spread([total for _, total in moved], asked.confidence, estimate.widening),
+        policy=plan and plan.model,
         fit=fit,
-        reading=read.log,
+        reading=fleet.log,
         notes=notes,
-        _fans=Fans(best, read.paths, order, sign, failure),
+        _seen=fleet.seen[order],
+        _fans=(best, order),
         _source=asked.source,
     )
 
 
 def _checked(data: Any, given: dict[str, Any], fitted: Fit | None) -> Options:
     """The options, with those that a given fit implies."""
-    known = [field.name for field in dataclasses.fields(Options)[1:]]
-    for name in given:
-        if name not in known:
-            raise InputError.unknown("option", name, known)
-    if fitted is not None and not isinstance(fitted, Fit):
-        raise InputError(f"fitted = {fitted!r} must be what fit or load_fit returns")
-    if given.get("law") is not None or (fitted is not None and fitted.law):
-        raise InputError("a forecast follows readings of wear, and a law of lives has none")
-    options = Options(data, **given)
+    law = {"law": fitted._kind} if isinstance(fitted, Fit) and fitted.law else {}
+    options = Options.of(data, law | given)
     if options.trend and options.profile is not None:
         raise InputError("a forecast takes --trend or --profile, not both. Leave one out")
     if fitted is None:
         return options
+    if not isinstance(fitted, Fit):
+        raise InputError(f"fitted = {fitted!r} must be what fit or load_fit returns")
     if fitted.profiles:
         raise InputError("a forecast with profiles fits its own readings. Give --profile instead")
     implied: dict[str, Any] = {
         "process": fitted.process,
-        "trend": "exponent" in fitted,
-        "varying_units": "rate_variation" in fitted,
-        "noise": "noise" in fitted,
+        "trend": bool(fitted.process) and "exponent" in fitted,
+        "varying_units": bool(fitted.process) and "rate_variation" in fitted,
+        "noise": bool(fitted.process) and "noise" in fitted,
         "falling": fitted.falling,
         "resolution": fitted.resolution,
+        "law": fitted.law and fitted._kind,
+        "repairs": fitted.repairs,
     }
     others = [name for name in implied if getattr(options, name) != implied[name]]
-    options.refuse(
-        [*others, "profile", "compare", "new_level"], "is not part of the given fit. Leave it out"
-    )
-    return Options(
-        data, **dict(given | implied, confidence=given.get("confidence", fitted.confidence))
-    )
+    others += ["profile", "compare", "new_level", "fix"]
+    options.refuse(others, "is not part of the given fit. Leave it out")
+    implied["confidence"] = given.get("confidence", fitted.confidence)
+    implied["covariate"] = given.get("covariate", fitted.covariates or None)
+    return dataclasses.replace(options, **implied)
 
 
-def _still_there(read: Read, notes: list[str]) -> np.ndarray:
-    """The units whose last reading is of the item that is in place now."""
-    readings, paths, _ = read
-    last = np.full(len(readings.names), -np.inf)
-    np.maximum.at(last, paths.unit, paths.time)
-    kept = np.isfinite(last)
-    unread = readings.replaced & np.isnan(readings.level)
-    kept[readings.unit[unread & (readings.time >= last[readings.unit])]] = False
-    if not kept.any():
-        raise InputError("no unit has a reading since it was new, so there is nothing to forecast")
-    if not kept.all():
-        names = ", ".join(readings.names[unit] for unit in np.flatnonzero(~kept)[:5])
-        notes.append(
-            f"Units with no reading since they were new are left out: {(~kept).sum()} ({names})."
+def _horizon(fleet: Fleet, within: float | None, until: Any) -> tuple[float | None, Any]:
+    """The time from now that is asked about if all units share it, and that of each unit."""
+    if until is None:
+        return within, None if within is None else np.full(fleet.time.size, within)
+    if within is not None:
+        raise InputError("--within and --until both end the forecast. Give one")
+    if fleet.origin is None and fleet.level is None:
+        raise InputError("--until needs lives that are given by dates. For ages, give --within")
+    end = as_time("until", until, fleet.origin, fleet.time_unit)
+    if np.min(ahead := end - fleet.seen - fleet.unread) <= 0:
+        raise InputError(f"until = {until} must be later than now, and than every reading")
+    return None if fleet.now is None else end - fleet.now, ahead
+
+
+def _spread(moved: list[dict[str, Any]], confidence: float, widening: Any) -> Intervals:
+    """From results at the estimate, and then at the ends of its axes.
+
+    The standard error is the one that the secants across the axes imply.
+    """
+    results, limits = {}, {}
+    for name, value in moved[0].items():
+        at_ends = np.stack([one[name] for one in moved[1:]], -1).reshape(*np.shape(value), -1, 2)
+        is_chance, value = name == "failure_probability", np.asarray(value)
+        with np.errstate(invalid="ignore"):
+            reach = np.linalg.norm(
+                np.nan_to_num(np.diff(at_ends)[..., 0], posinf=np.inf, neginf=np.inf), axis=-1
+            )
+        # At the edge of its range, a value has no logarithm to go by.
+        at_edge = (value == 0) | ~at_ends.all((-2, -1))
+        at_edge = np.minimum(value, 1 - value) < 1e-12 if is_chance else at_edge
+        scales = "linear", "logit" if is_chance else "log"
+        low, high = np.where(
+            at_edge, *(between_ends(value, at_ends, one, widening) for one in scales)
         )
-    return kept
-
-
-def _present_profiles(read: Read, units: Units, fit: Fit) -> np.ndarray:
-    """The last profile that each unit showed up to its last reading."""
-    readings, last = read.readings, units.last
-    assert readings.profile is not None
-    until, codes = np.full(len(readings.names), -np.inf), np.full(len(readings.names), -1)
-    until[last.unit] = last.time
-    rows = np.flatnonzero((readings.profile >= 0) & (readings.time <= until[readings.unit]))
-    rows = rows[np.argsort(readings.time[rows], kind="stable")]
-    codes[readings.unit[rows]] = readings.profile[rows]
-    if (lacking := codes[last.unit] < 0).any():
-        where = readings.describe(last.entry[lacking.argmax()])
-        raise InputError(f"{where}: the profile is missing. Fill it in")
-    return np.array([fit.profiles.index(name) for name in readings.profile_names])[codes[last.unit]]
-
-
-def _steps_to_sample(values: dict[str, Any], units: Units, failure: float, notes: list[str]) -> int:
-    """Enough for the unit with most life left to fail in the mildest profile."""
-    needed = values["rate"] * max(failure - units.last.level.min(), 0.0) + 1
-    needed = (needed + 4 * np.sqrt(needed)) * (1 + 3 * values.get("rate_variation", 0.0))
-    if needed / values["shape"].mean() > MOST_STEPS:
-        notes.append(
-            f"The usage was sampled up to its limit of {MOST_STEPS} units of time. For longer "
-            "lives, the spread that it adds is overstated."
-        )
-    return int(np.clip(needed / values["shape"].min(), 2, MOST_STEPS))
-
-
-def _spread(
-    value: np.ndarray, at_ends: np.ndarray, is_chance: bool, confidence: float, widening: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standard error that the secants across the axes imply, and the interval."""
-    error = np.linalg.norm(np.diff(at_ends)[..., 0], axis=-1) / (-2 * ndtri((1 - confidence) / 2))
-    curved = between_ends(value, at_ends, "logit" if is_chance else "log", widening)
-    # At the edge of its range, a value has no logarithm to go by.
-    at_edge = (
-        (np.minimum(value, 1 - value) < 1e-12) if is_chance else (value == 0) | ~at_ends.all((1, 2))
-    )
-    low, high = np.where(at_edge, between_ends(value, at_ends, "linear", widening), curved)
-    return error, np.maximum(low, 0.0), np.minimum(high, 1.0 if is_chance else np.inf)
+        results[name] = Result(value[()], reach / (-2 * ndtri((1 - confidence) / 2)))
+        limits[name] = np.maximum(low, 0.0), np.minimum(high, 1.0 if is_chance else np.inf)
+    return Intervals(results, limits, confidence)

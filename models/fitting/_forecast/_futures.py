@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-MOST_STEPS = 3000
+_MOST_STEPS = 3000
+_TOO_LONG = (
+    f"The usage was sampled up to its limit of {_MOST_STEPS} units of time. For longer lives, the "
+    "spread that it adds is overstated."
+)
 _HISTORIES = 4000
 _MOST_TIMES = 150
 # Narrow bands in the tails, which decide the outer quantiles of a life.
@@ -33,8 +37,16 @@ class Futures(NamedTuple):
         return (late + share * (early - late)) * np.maximum(time / last, 1.0)
 
 
-def sample_futures(values: dict[str, Any], steps: int) -> Futures:
-    """The totals of shape over so many units of time, from each profile."""
+def sample_futures(values: Any, best: Any, margin: float, notes: list[str]) -> Futures:
+    """The totals of shape from each profile, until the mildest has surely gained a margin.
+
+    That is judged by the `best` values, so that all values share their random numbers.
+    """
+    needed = best["rate"] * max(margin, 0.0) + 1
+    needed = (needed + 4 * np.sqrt(needed)) * (1 + 3 * best.get("rate_variation", 0.0))
+    if needed / best["shape"].mean() > _MOST_STEPS and _TOO_LONG not in notes:
+        notes.append(_TOO_LONG)
+    steps = int(np.clip(needed / best["shape"].min(), 2, _MOST_STEPS))
     shapes, bounds = values["shape"], np.cumsum(values["transition"], axis=1)[:, :-1]
     times = np.unique(np.r_[0, np.geomspace(1, steps, _MOST_TIMES).round()]).astype(int)
     profile: Any = np.repeat(np.arange(shapes.size)[:, None], _HISTORIES, axis=1)

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from renewal import InputError
+from renewal import InputError, Result
 from renewal.display import Table, axes, format_value
 from renewal.files import check_writable, written_whole
 from renewal.models.fitting._fit import Fit
-from renewal.models.fitting._forecast._clock import moment
 from renewal.models.fitting._intervals import Intervals
+from renewal.models.fitting._options import as_date
 
 if TYPE_CHECKING:
     import pandas
@@ -42,16 +42,19 @@ class Forecast(Intervals):
     ----------
     units
         Their names.
-    time, level
-        Of the last reading of each.
+    time, level, count
+        Of the last reading of each. Lives have an age and no level, and a row may count several.
     failed
         Whether each is past the failure level. It then has no life left.
-    failure_level, within
-        As they were given.
+    failure_level, within, until
+        As they were given. `within` is also the time up to `until`, if all units share it.
     now
         The time that all results count from, or None if each unit's count from its last reading.
     origin, time_unit
         The date of time 0, and the unit of all times here. None where the data do not say.
+    fleet, policy
+        Totals over all units, with their intervals: the `expected_failures` if nothing is done, and
+        the results of the model `policy` at its time, with their 95 % quantiles.
     fit
         The fit that the forecast rests on.
     reading, notes
@@ -61,21 +64,51 @@ class Forecast(Intervals):
     _: dataclasses.KW_ONLY
     units: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     time: np.ndarray
-    level: np.ndarray
+    level: np.ndarray | None
+    count: np.ndarray
     failed: np.ndarray
-    failure_level: float
+    failure_level: float | None
     within: float | None
+    until: str | None = eqx.field(static=True)
     now: float | None
     origin: datetime.datetime | None = eqx.field(static=True)
     time_unit: str | None = eqx.field(static=True)
+    fleet: Intervals
+    policy: Any
     fit: Fit
     reading: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     notes: tuple[str, ...] = eqx.field(static=True, converter=tuple)
-    _fans: Any = None
+    _seen: np.ndarray
+    _fans: Any
     _source: Path | None = eqx.field(static=True, default=None)
 
+    @property
+    def expected_failures(self) -> Result:
+        """How many of the working units fail by then, on average. `fleet` has its interval."""
+        return self.fleet["expected_failures"]
+
+    @property
+    def dates(self) -> dict[str, list[str | None]]:
+        """Where the data have dates: when each unit was `last_seen`, and when each life ends."""
+        if self.origin is None:
+            return {}
+        start = self._seen if self.now is None else self.now
+        ends = {name: start + one.value for name, one in self.items() if "life" in name}
+        # A life is not known to the second, and its day serves unless times count in less.
+        digits = 10 if self.time_unit in ("days", "weeks", "years") else 16
+        return {
+            name: [
+                (date := as_date(time, self.origin, self.time_unit)) and date[:digits]
+                for time in times
+            ]
+            for name, times in ({"last_seen": self._seen} | ends).items()
+        }
+
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each unit, and for each result ``NAME``, ``_error``, ``_low`` and ``_high``."""
+        """A row for each unit, and for each result ``NAME``, ``_error``, ``_low`` and ``_high``.
+
+        Where the data have dates, a life also has its ``_date``.
+        """
         import pandas
 
         return pandas.DataFrame(self._columns()).set_index("unit")
@@ -90,45 +123,63 @@ class Forecast(Intervals):
             csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
 
     def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the paths of the most urgent units fanning out, or that of the unit `result`."""
-        from renewal.models.fitting._forecast._plots import MOST_UNITS, plot_fans
+        """Draw the working units ranked by their risk, or the path of the unit `result`."""
+        from renewal.models.fitting._forecast._plots import plot_fan, plot_ranking
 
-        if result is not None and str(result) not in self.units:
-            raise InputError.unknown("unit", result, self.units[:20])
-        # A failed unit has no fan, so working ones come first.
-        shown = np.argsort(self.failed, kind="stable")[:MOST_UNITS].tolist()
-        shown = shown if result is None else [self.units.index(str(result))]
-        ax = axes(ax)
-        lives = self["remaining_life_p95"].value + (0 if self.now is None else self.now - self.time)
-        ends = {at: float(lives[at] * ~self.failed[at]) for at in shown}
-        plot_fans(self._fans, ends, self.failure_level, len(self.units), ax)
-        if self.now is not None and self.time.min() < self.now:
-            ax.axvline(self.now, color="0.5", linestyle=":", linewidth=1)
-        if self.time_unit:
-            ax.set_xlabel(f"time, in {self.time_unit}", parse_math=False)
+        if result is None:
+            plot_ranking(self, ax := axes(ax))
+            return ax
+        if str(result) not in self.units or self.level is None:
+            raise InputError.unknown(
+                "unit with readings", result, self.units[: 20 * (self.level is not None)]
+            )
+        (outlook, order), rank = self._fans, self.units.index(str(result))
+        life = self["remaining_life_p95"].value[rank] + outlook.fleet.unread[order[rank]]
+        plot_fan(outlook, order[rank], float(life * ~self.failed[rank]), ax := axes(ax))
         return ax
 
+    @property
+    def _by(self) -> str:
+        return f"by {self.until}" if self.until else f"within {self.within:g}"
+
     def _columns(self) -> dict[str, list[Any]]:
-        arrays = {"time": self.time, "level": self.level, "failed": self.failed}
+        own: Any = (
+            {"count": self.count.astype(int)} if self.level is None else {"level": self.level}
+        )
+        arrays = {"time": self.time} | own | {"failed": self.failed}
         for name, (value, error) in self.items():
-            low, high = self.limits[name]
-            arrays |= {
-                name: value,
-                f"{name}_error": error,
-                f"{name}_low": low,
-                f"{name}_high": high,
-            }
-        return {"unit": list(self.units)} | {key: one.tolist() for key, one in arrays.items()}
+            parts = zip(
+                ("", "_error", "_low", "_high"), (value, error, *self.limits[name]), strict=True
+            )
+            arrays |= {name + suffix: part for suffix, part in parts}
+        columns = {"unit": list(self.units)} | {key: one.tolist() for key, one in arrays.items()}
+        return columns | {f"{name}_date": dates for name, dates in self.dates.items()}
 
     def _table(self) -> Table:
         level = f"{100 * self.confidence:g}% interval"
-        header = ["unit", "time", "level", "mean life left", level, "median", "5% to 95%"]
-        header += [] if self.within is None else [f"fails within {self.within:g}", level]
+        header = ["unit", *(("age", "count") if self.level is None else ("time", "level"))]
+        header += ["mean life left", level, "median", "5% to 95%"]
+        header += [f"fails {self._by}", level] if "failure_probability" in self else []
         columns = self._columns()
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         return Table(header, [[*_cells(row), *[""] * len(header)][: len(header)] for row in rows])
 
     def _remarks(self) -> list[str]:
+        totals = ["", *str(self._totals()).split("\n")] if self.fleet.results else []
+        return self._summary() + totals
+
+    def _totals(self) -> Table:
+        fleet, rows = self.fleet, []
+        for name, index, value, _ in fleet._entries():
+            if name == "expected_failures":
+                when = f"{self._by}, with no action"
+            else:
+                when = f"within {self.policy.time[index]:g}"
+            low, high = (f"{np.asarray(end)[index]:.4g}" for end in fleet.interval(name))
+            rows.append([name, when, f"{value:.6g}", f"{low} to {high}"])
+        return Table(["the whole fleet", "", "value", f"{100 * self.confidence:g}% interval"], rows)
+
+    def _summary(self) -> list[str]:
         values = ", ".join(
             f"{name} {np.array2string(np.asarray(value), formatter={'all': '{:.5g}'.format})}"
             for name, (value, _) in self.fit.items()
@@ -136,23 +187,28 @@ class Forecast(Intervals):
         )
         unit, start = self.time_unit, "each unit's last reading"
         if self.now is not None:
-            start = f"{moment(self.now, self.origin, unit)}, by when a unit may have failed unseen"
+            start = as_date(self.now, self.origin, unit) if self.origin else f"time {self.now:.8g}"
+            start = f"{start}, by when a unit may have failed unseen"
         return [
             f"Lives count {f'in {unit} ' * bool(unit)}from {start}. '5% to 95%' "
             "is the spread of a life, and an interval is the uncertainty of the fit.",
-            f"{self.fit.process} wear: {values}",
+            f"{self.fit.law} law: {values}"
+            if self.fit.law
+            else f"{self.fit.process} wear: {values}",
             *(f"read: {line}" for line in self.reading),
             *(f"warning: {note}" for note in self.notes),
         ]
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    cells = [row["unit"], f"{row['time']:.8g}", f"{row['level']:.6g}"]
+    time = row.get("last_seen_date") if "level" in row else None
+    cells = [row["unit"], time or f"{row['time']:.8g}", f"{row.get('level', row.get('count')):.6g}"]
     if row["failed"]:
         return [*cells, "failed"]
     mean, low, high = (_life(row[f"mean_remaining_life{end}"]) for end in ("", "_low", "_high"))
-    cells += [mean, f"{low} to {high}", _life(row["median_remaining_life"])]
-    cells.append(f"{_life(row['remaining_life_p05'])} to {_life(row['remaining_life_p95'])}")
+    names = "remaining_life_p05", "median_remaining_life", "remaining_life_p95"
+    early, median, late = (row.get(f"{name}_date") or _life(row[name]) for name in names)
+    cells += [mean, f"{low} to {high}", median, f"{early} to {late}"]
     if "failure_probability" in row:
         chance, low, high = (row[f"failure_probability{end}"] for end in ("", "_low", "_high"))
         cells += [f"{chance:.4f}", f"{low:.4f} to {high:.4f}"]

@@ -12,6 +12,7 @@ import numpy as np
 from renewal.models.fitting._readings import Paths
 from renewal.models.fitting._wear._filter import filter_paths, nodes
 from renewal.models.fitting._wear._increments import Increments
+from renewal.models.fitting._wear._normal import innovations
 
 _FILTER_LEVEL = 1
 _NEGLIGIBLE = 1e-9
@@ -23,6 +24,7 @@ class Units(NamedTuple):
     `history` holds the increments of those lives, and `read_twice` says which units have any.
     """
 
+    paths: Paths
     last: Paths
     history: Increments
     read_twice: np.ndarray
@@ -51,10 +53,11 @@ def present_lives(paths: Paths, shares: np.ndarray | None, kept: np.ndarray) -> 
     is_last = (np.diff(paths.unit, append=-1) != 0) & kept[paths.unit]
     present = np.isin(paths.path, paths.path[is_last])
     history = Increments.of(paths, shares).take(present[paths.ends])
-    return Units(paths.take(is_last), history, np.bincount(paths.path)[paths.path[is_last]] > 1)
+    read_twice = np.bincount(paths.path)[paths.path[is_last]] > 1
+    return Units(paths, paths.take(is_last), history, read_twice)
 
 
-def states_of(units: Units, values: dict[str, Any]) -> States:
+def states_of(units: Units, values: dict[str, Any], failure: float) -> States:
     """The states of units, if the parameters have these values."""
     history, read, level = units.history, units.read_twice, units.last.level
     noise, variation = values.get("noise", 0.0), values.get("rate_variation", 0.0)
@@ -65,7 +68,19 @@ def states_of(units: Units, values: dict[str, Any]) -> States:
         np.full(chance.shape, prior),
         np.full(chance.shape, prior / values.get("rate", 1)),
     )
-    if noise and read.any():
+    wear = level[:, None] - noise * errors
+    if "drift" in values and not noise:
+        # A path that has reached the failure level has failed, even if it fell back.
+        paths = units.paths
+        passed = paths.entry[np.isin(paths.path, paths.path[paths.level >= failure])]
+        wear[np.isin(units.last.entry, passed)] = failure
+    elif "drift" in values and read.any():
+        # The last error is normal, and shows only in the last gain.
+        ends = np.flatnonzero(np.diff(history.path, append=-1))
+        score, _, deviation = (part[ends, None] for part in innovations(history, values))
+        share = noise / deviation
+        wear[read] = level[read, None] - noise * (share * score + np.sqrt(1 - share**2) * errors)
+    elif noise and read.any():
         found = filter_paths(history, values, _FILTER_LEVEL)
         masses = np.maximum(found.masses, 1e-300)
         chance[read] = total = masses.sum(axis=1)
@@ -80,6 +95,4 @@ def states_of(units: Units, values: dict[str, Any]) -> States:
         size[read, 0] += np.bincount(history.path, history.gain)
     kept = np.nonzero(chance > _NEGLIGIBLE * chance.sum(axis=1, keepdims=True))
     chance = chance[kept] / np.bincount(kept[0], chance[kept])[kept[0]]
-    return States(
-        kept[0], chance, level[kept[0]] - noise * errors[kept[1]], weight[kept], size[kept]
-    )
+    return States(kept[0], chance, wear[kept], weight[kept], size[kept])

@@ -24,6 +24,7 @@ from renewal.models.fitting._reading._tables import Table, numbers_rows
 Found = TypeVar("Found")
 
 _MOST_ANSWERS = 6
+_WORDS = ("unit", "status", "replaced", "profile")
 _WITHOUT = {
     "unit": "the rows are all of one unit",
     "status": "every unit failed",
@@ -68,8 +69,10 @@ def interpret(
 
 def array_columns(given: dict[str, Any], main: str) -> dict[str, Column]:
     """Arrays as columns, with an entry for each of `main`. Levels may have a row for each unit."""
-    if not {"time", main} <= {*given} or any(isinstance(one, str) for one in given.values()):
-        raise InputError(f"fit needs a file or a data frame, or else arrays for time and {main}")
+    needed = {main, "upper" if main == "lower" else "time"}
+    if not needed <= {*given} or any(isinstance(one, str) for one in given.values()):
+        wanted = " and ".join(sorted(needed, reverse=True))
+        raise InputError(f"fit needs a file or a data frame, or else arrays for {wanted}")
     arrays = {role: _as_array(role, values) for role, values in given.items()}
     shape = arrays[main].shape
     if not 0 < len(shape) <= 1 + (main == "level") or 0 in shape:
@@ -94,7 +97,7 @@ def _as_array(role: str, values: Any) -> np.ndarray:
         array = np.asarray(values)
     except ValueError:
         raise InputError(f"the rows of {role} differ in length. Pad them with NaN") from None
-    is_typed = array.dtype.kind in {"time": "iufM", "level": "iuf"}.get(role, "")
+    is_typed = array.dtype.kind in ("" if role in _WORDS else "iufM" if role != "level" else "iuf")
     if is_typed and not np.ma.is_masked(values):
         return array
     cells = as_cells(pd.Series(array.ravel())).reshape(array.shape)

@@ -24,9 +24,9 @@ _FAILED = "failed failure failures fail event dead died death broken observed un
 _FAILED += "ausfall ausfalle ausgefallen"
 _RUNNING = "suspended suspension suspensions censored running working alive survived survivor "
 _RUNNING += "survivors operating unfailed active ok zensiert"
-NEUTRAL = "status state delta outcome condition result"
 MEANINGS = dict.fromkeys([*_FAILED.split(), "f"], True) | dict.fromkeys(_RUNNING.split(), False)
 MEANINGS |= dict.fromkeys(["s", "c", "right", "right censored", "right-censored"], False)
+MEANINGS |= {f"{side}{gap}censored": True for side in ("left", "interval") for gap in " -"}
 MEANINGS |= dict.fromkeys(["in service", "not failed", "still running"], False)
 _IDS = "id no nr number name tag code"
 # For each role: the words that suggest it, and those that may join them in a usual name.
@@ -53,7 +53,7 @@ _VOCABULARY = {
         _IDS,
     ),
     "status": (
-        f"{_FAILED} {_RUNNING} {NEUTRAL} censor censoring cens",
+        f"{_FAILED} {_RUNNING} status state delta outcome condition result censor censoring cens",
         "is has not still flag type",
     ),
     "replaced": ("replaced replacement renewed event events action", "is was unit flag type"),

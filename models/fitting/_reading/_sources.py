@@ -55,7 +55,7 @@ def _read(
     mark = decimal_mark([roles["level"], roles["time"]], separator, options, log)
     time, time_unit, origin = read_times(roles["time"], mark, options, log)
     level, measure = read_numbers(roles["level"], mark)
-    names, unit = _units(roles.get("unit") or Column(np.ones(time.size, int)), log)
+    names, unit = read_units(roles.get("unit") or Column(np.ones(time.size, int)), log)
     if roles["level"].cells.ndim == 2:
         names, unit = _parted(names, unit, level.reshape(time.size, -1), log)
         unit, time = np.tile(unit, time.size), np.repeat(time, unit.size)
@@ -74,7 +74,7 @@ def _read_once(readings: Readings, options: Options, log: list[str]) -> Readings
     read = np.flatnonzero(~np.isnan(readings.time + readings.level))
     order = read[np.argsort(readings.time[read])]
     gains = np.diff(readings.level[order]) * options.sign
-    is_path = np.diff(readings.time[order]).all() and (options.noise or np.all(gains >= 0))
+    is_path = np.diff(readings.time[order]).all() and (options.form.may_fall or np.all(gains >= 0))
     if is_path or readings.replaced.any() or options.decreases != "refuse":
         return readings
     log.append("the rows cannot be one path, so each is taken as a unit that was read once")
@@ -109,7 +109,7 @@ def _parted(
     return names, unit
 
 
-def _units(column: Column, log: list[str]) -> tuple[list[str], np.ndarray]:
+def read_units(column: Column, log: list[str]) -> tuple[list[str], np.ndarray]:
     """The names of the units, and each cell's index among them. Letter case does not count."""
     codes, distinct = column.codes, column.distinct
     spellings = np.array([as_name(cell) for cell in distinct], object)

@@ -7,28 +7,45 @@ import numpy as np
 
 from renewal import InputError
 from renewal.models.fitting._reading._cells import Column
-from renewal.models.fitting._reading._headings import MEANINGS, NEUTRAL
+from renewal.models.fitting._reading._headings import MEANINGS
 from renewal.models.fitting._reading._questions import Unclear, listed
 
 _YES, _NO = {"1", "yes", "y", "true", "wahr", "ja"}, {"0", "no", "n", "false", "falsch", "nein"}
 RUNNING = [word for word, failed in MEANINGS.items() if len(word) > 1 and not failed]
-_NOT_RIGHT = re.compile(r"(left|interval)([- ]censored)?|l|lc|ic")
+_LEFT, _BETWEEN = r"left([- ]censored)?|lc?", r"interval([- ]censored)?|ic"
+# Alone, "left" may tell of a unit that left the study. Beside these it is a kind of censoring.
+_KINDS = {"right": False, "r": False, "rc": False, "interval": True, "ic": True}
 
 
 def is_status(column: Column) -> bool:
     """Whether all the cells of a column could be a status."""
     is_few = len({*column.sample}) < 12 and column.distinct.size < 30
-    return is_few and bool(column.sample) and {*column.words} <= {"", "t", *MEANINGS, *_YES, *_NO}
+    return (
+        is_few
+        and bool(column.sample)
+        and {*column.words} <= {"", "t", "-1", *MEANINGS, *_YES, *_NO}
+    )
 
 
-def read_status(column: Column, given: Any, log: list[str]) -> np.ndarray:
-    """Which lives ended in a failure. `given` lists the values that say so, if the caller does."""
+def read_status(
+    column: Column, given: Any, has_ends: bool, log: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which lives ended in a failure, and which of those at an unknown age before their time.
+
+    `given` lists the values that are failures, if the caller does.
+    """
     words = column.words
-    for word in filter(_NOT_RIGHT.fullmatch, words):
+    for word in (word for word in words if re.fullmatch(_BETWEEN, word) and not has_ends):
         raise InputError(
-            f"{column.where(words.index(word))} marks a failure whose age is not known, and only "
-            "lives that are censored on the right can be fitted. Give the age of each failure"
+            f"{column.where(words.index(word))} marks a failure whose age is not known. Name the "
+            "columns of the ages that it lies between with --lower and --upper"
         )
+    if "-1" in words:
+        raise InputError(
+            f"{column.where(words.index('-1'))} may mark left censoring, or a unit still running. "
+            "Write the status in words: failed, left censored, right censored"
+        )
+    early = [word for word in words if re.fullmatch(_LEFT, word)]
     if (
         column.numeric
         and (len(words) > 4 or not column.whole or max(column.rough) > 99)
@@ -36,6 +53,8 @@ def read_status(column: Column, given: Any, log: list[str]) -> np.ndarray:
     ):
         raise InputError(f"{column} holds numbers, not a status. If they are counts, see --count")
     meanings: dict[str, Any] = {word: MEANINGS.get(word) for word in words}
+    if {*words} & {*_KINDS} and (early or has_ends):
+        meanings |= {word: _KINDS.get(word, True) for word in words if word in (*early, *_KINDS)}
     if given is not None:
         failures = column.chosen("--failed", given)
         meanings = {word: word in failures for word in words}
@@ -62,13 +81,15 @@ def read_status(column: Column, given: Any, log: list[str]) -> np.ndarray:
         f"status{f' {column.name!r}' * bool(column.name)}: {listed(list(map(repr, failed)))} as a "
         f"failure, and {listed(list(map(repr, running))) or 'no value'} as running (see --failed)"
     )
-    return np.isin(words, failed)[column.codes]
+    early = [word for word in early if word in failed]
+    log += [f"{listed(list(map(repr, early)))} is a failure before its time"] * bool(early)
+    return np.isin(words, failed)[column.codes], np.isin(words, early)[column.codes]
 
 
 def _yes_is_failure(column: Column) -> bool | None:
-    """`censor` is used in both senses, and a key, as in "status (1 = censored)", is for people."""
+    """`censor` and `condition` go both ways, and "status (1 = censored)" is for people."""
     words = {*column.heading.words}
     if words & {"censor", "censoring", "cens", "c"} or re.search(r"\b[01]\b", column.name):
         return None
-    is_neutral = not column.name or (words & {*NEUTRAL.split()} and not words & {*MEANINGS})
+    is_neutral = not column.name or (words & {"status", "delta"} and not words & {*MEANINGS})
     return True if is_neutral else column.heading.sense

@@ -10,9 +10,10 @@ from renewal.models.fitting._wear._censored import chance_up_to
 from renewal.models.fitting._wear._filter import predicted_probabilities
 from renewal.models.fitting._wear._gains import GammaGains, VaryingGains
 from renewal.models.fitting._wear._increments import Increments
+from renewal.models.fitting._wear._normal import innovations
 
 # Each test warns about at most this share of data sets that do follow the process.
-_FALSE_ALARMS = 0.005
+FALSE_ALARMS = 0.005
 # Noise that matters nearly always shows as a decrease, so the test for it can afford to be strict.
 _FALSE_ECHOES = 0.001
 _FEW_INCREMENTS = 30
@@ -50,6 +51,8 @@ def diagnose(data: Increments, form: Form, values: dict[str, Any]) -> list[str]:
 
 def predicted(data: Increments, form: Form, values: dict[str, Any]) -> np.ndarray:
     """Where each gain falls in its law, given its path so far: uniform and independent if right."""
+    if values.get("noise") and "drift" in values:
+        return ndtr(innovations(data, values)[0])
     if values.get("noise"):
         return predicted_probabilities(data, values)
     laws = data.laws(values)
@@ -104,7 +107,7 @@ def _trend(data: Increments, form: Form, values: dict[str, Any], scores: np.ndar
         score = lateness @ gains / np.sqrt(variance)
     else:
         score = lateness @ scores / np.linalg.norm(lateness)
-    if (chance := 2 * ndtr(-abs(score))) > _FALSE_ALARMS:
+    if (chance := 2 * ndtr(-abs(score))) > FALSE_ALARMS:
         return None
     early, late = (
         gains[half].sum() / data.duration[half].sum() for half in (lateness < 0, lateness > 0)
@@ -112,7 +115,7 @@ def _trend(data: Increments, form: Form, values: dict[str, Any], scores: np.ndar
     return (
         f"The wear {'speeds up' if score > 0 else 'slows down'}"
         f"{' against the fitted trend' * form.trend}: {early:.3g} per unit of time in the first "
-        f"half of the paths and {late:.3g} in the second ({_p(chance)}). {_bend(form)}"
+        f"half of the paths and {late:.3g} in the second ({p_is(chance)}). {_bend(form)}"
     )
 
 
@@ -124,11 +127,11 @@ def _trend_across(data: Increments, form: Form, scores: np.ndarray) -> str | Non
     if not (np.ptp(data.duration) and data.exact.all()):
         return None
     score = lateness @ scores / np.linalg.norm(lateness)
-    if (chance := 2 * ndtr(-abs(score))) > _FALSE_ALARMS:
+    if (chance := 2 * ndtr(-abs(score))) > FALSE_ALARMS:
         return None
     return (
         f"The wear {'speeds up' if score > 0 else 'slows down'}: older units have worn "
-        f"{'more' if score > 0 else 'less'} than the fit predicts ({_p(chance)}). {_bend(form)}"
+        f"{'more' if score > 0 else 'less'} than predicted ({p_is(chance)}). {_bend(form)}"
     )
 
 
@@ -155,13 +158,13 @@ def _unlike_units(
         )
     else:
         scores = np.bincount(data.path, scores) / np.sqrt(np.bincount(data.path))
-    if (chance := chdtrc(freedom, scores @ scores)) > _FALSE_ALARMS:
+    if (chance := chdtrc(freedom, scores @ scores)) > FALSE_ALARMS:
         return None
     needs = _WITH_GAMMA * (form.process != "gamma")
     needs += " and --noise" * bool(form.resolution and not form.noise)
     return (
         "The units differ more than the process allows: their total wear spreads "
-        f"{np.sqrt(scores @ scores / freedom):.2g} times as widely as it predicts ({_p(chance)}). "
+        f"{np.sqrt(scores @ scores / freedom):.2g} times as widely as predicted ({p_is(chance)}). "
         "The fit describes an average unit, so it understates the risk of the fast ones, and its "
         f"intervals are too narrow. Add --varying-units{needs}."
     )
@@ -176,8 +179,8 @@ def _echo(data: Increments, scores: np.ndarray) -> str | None:
     if (chance := ndtr(products.sum() / np.linalg.norm(products))) > _FALSE_ECHOES:
         return None
     return (
-        f"A large increment tends to be followed by a small one ({_p(chance)}), as when readings "
-        "have errors. The fit counts those as scatter of the wear. Add --noise."
+        f"A large increment tends to be followed by a small one ({p_is(chance)}), as when "
+        "readings have errors. The fit counts those as scatter of the wear. Add --noise."
     )
 
 
@@ -185,17 +188,17 @@ def _wrong_law(found: np.ndarray, form: Form) -> str | None:
     """Kolmogorov's test, which errs on the quiet side since the law was fitted."""
     count = found.size
     gap = np.abs(np.sort(found) - (np.arange(count) + 0.5) / count).max() + 0.5 / count
-    if (chance := kolmogorov(np.sqrt(count) * gap)) > _FALSE_ALARMS:
+    if (chance := kolmogorov(np.sqrt(count) * gap)) > FALSE_ALARMS:
         return None
-    law, other = "a gamma", "inverse-gaussian"
-    if form.process != "gamma":
-        law, other = "an inverse Gaussian", "gamma"
+    law = {"gamma": "a gamma", "wiener": "a normal"}.get(form.process, "an inverse Gaussian")
+    other = "inverse-gaussian" if form.process == "gamma" else "gamma"
     return (
         f"The increments do not follow {law} law: their probability plot strays {gap:.2g} from "
-        f"the diagonal ({_p(chance)}). Try --process {other}{' or --noise' * (not form.noise)}; "
+        f"the diagonal ({p_is(chance)}). Try --process {other}{' or --noise' * (not form.noise)}; "
         "--compare ranks the candidates."
     )
 
 
-def _p(chance: float) -> str:
+def p_is(chance: float) -> str:
+    """For a message."""
     return "p < 1e-6" if chance < 1e-6 else f"p = {chance:.1g}"

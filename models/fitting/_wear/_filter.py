@@ -76,7 +76,7 @@ def predicted_probabilities(data: Increments, values: dict[str, Any]) -> np.ndar
     before = np.empty((data.gain.size, errors.size), np.float32)
     _run(data, laws, noise, level, before)
     for rows in np.array_split(np.arange(chances.size), 1 + chances.size // _ROWS_AT_ONCE):
-        below = rows_of(laws, rows).cdf(np.maximum(data.gain[rows, None] + offsets, 0.0))
+        below = rows_of(laws, rows).cdf(data.gain[rows, None] + offsets)
         by_node = sliding_window_view(below, errors.size, axis=1) @ (normal / normal.sum())
         chances[rows] = np.sum(by_node * before[rows], axis=1)
     return chances.clip(0.0, 1.0)

@@ -1,4 +1,7 @@
-"""The laws of gains of wear, in NumPy. Their fields are arrays with an entry for each gain."""
+"""The laws of gains of wear, in NumPy: a fit would end before those of JAX had compiled.
+
+Their fields are arrays with an entry for each gain.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,8 +26,8 @@ class GammaGains(NamedTuple):
         return (self.shape - 1) * np.log(y) - y + (np.log(self.rate) - gammaln(self.shape))
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        """The chance of a gain of at most x ≥ 0."""
-        return gammainc(self.shape, self.rate * x)
+        """The chance of a gain of at most x."""
+        return gammainc(self.shape, self.rate * np.maximum(x, 0.0))
 
     def cubed_shortfall(self, x: np.ndarray) -> np.ndarray:
         """E (x − D)₊³ for x > 0. The recurrence runs downwards, where it only adds."""
@@ -45,7 +48,8 @@ class VaryingGains(NamedTuple):
     size: Any
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        """The chance of a gain of at most x ≥ 0."""
+        """The chance of a gain of at most x."""
+        x = np.maximum(x, 0.0)
         return betainc(self.shape, self.weight, x / (x + self.size))
 
 
@@ -65,7 +69,7 @@ class InverseGaussianGains(NamedTuple):
         return (np.log(self.shape / (2 * np.pi)) - 3 * np.log(x) - misfit) / 2
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        """The chance of a gain of at most x ≥ 0."""
+        """The chance of a gain of at most x."""
         return np.where(x > 0, np.add(*self._terms(np.where(x > 0, x, 1.0))), 0.0)
 
     def cubed_shortfall(self, x: np.ndarray) -> np.ndarray:
@@ -84,11 +88,37 @@ class InverseGaussianGains(NamedTuple):
         return ndtr(root * (x / self.mean - 1)), np.exp(2 * self.shape / self.mean + far)
 
 
-Gains = GammaGains | InverseGaussianGains
+class NormalGains(NamedTuple):
+    """The gains of a Wiener process."""
+
+    mean: Any
+    variance: Any
+
+    def moments(self) -> tuple[Any, Any]:
+        """The mean and the variance."""
+        return self.mean, self.variance
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """The chance of a gain of at most x."""
+        return ndtr((x - self.mean) / np.sqrt(self.variance))
+
+
+Gains = Any  # One of the classes above.
+
+
+def stays_below(gains: Gains, margin: np.ndarray) -> np.ndarray:
+    """The chance that the wear does not rise by a margin at any time of the gain."""
+    if not isinstance(gains, NormalGains):
+        return gains.cdf(margin)
+    margin, (mean, variance) = np.maximum(margin, 0.0), gains
+    fell_back = 2 * margin * mean / variance + log_ndtr(-(margin + mean) / np.sqrt(variance))
+    return np.maximum(gains.cdf(margin) - np.exp(fell_back), 0.0)
 
 
 def gains_over(values: dict[str, Any], age: Any, duration: Any, shares: Any = None) -> Gains:
     """The gains of an average unit from some ages on, with `shares` of time in each profile."""
+    if "drift" in values:
+        return NormalGains(values["drift"] * duration, values["volatility"] ** 2 * duration)
     if "mean" in values:
         return InverseGaussianGains(values["mean"] * duration, values["shape"] * duration**2)
     if "exponent" in values:
@@ -118,22 +148,25 @@ def gain_band(
     scores, weights = np.polynomial.hermite_e.hermegauss(15)
     errors = np.sqrt(noisy) * values.get("noise", 0.0) * scores[:, None, None]
     chances = np.array([tails[0], 0.5, tails[1]])[:, None]
-    ends = errors.min() + 0 * mean, errors.max() + 100 * (mean + np.sqrt(variance))
+    ends = errors.min() - 9 * np.sqrt(variance), errors.max() + 100 * (mean + np.sqrt(variance))
     low, middle, high = solve_rising(
-        lambda x: np.average(laws.cdf(np.maximum(x - errors, 0.0)), 0, weights) - chances,
+        lambda x: np.average(laws.cdf(x - errors), 0, weights) - chances,
         *(np.tile(end, (3, 1)) for end in ends),
     )
     return np.array([low, middle if variation else mean, high])
 
 
 def solve_rising(
-    excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
+    excess: Callable[[np.ndarray], np.ndarray],
+    low: np.ndarray,
+    high: np.ndarray,
+    halvings: int = 18,
 ) -> np.ndarray:
     """Where rising functions pass 0, or the end nearest to that: bisection, and then secants."""
     under, over = excess(low), excess(high)
-    for step in range(21):
+    for step in range(halvings + 3):
         with np.errstate(all="ignore"):
-            share = 0.5 if step < 18 else np.nan_to_num(under / (under - over)).clip(0, 1)
+            share = 0.5 if step < halvings else np.nan_to_num(under / (under - over)).clip(0, 1)
         middle = np.where(under >= 0, low, low + share * (high - low))
         found = excess(middle)
         low, under = np.where(found < 0, [middle, found], [low, under])

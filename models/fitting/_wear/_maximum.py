@@ -1,17 +1,19 @@
-"""From increments to an estimate of the wear, in closed form or by a search."""
+"""From increments to an estimate of the wear: the chart of each form, and its search."""
 
-import dataclasses
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from renewal import InputError
 from renewal.models.fitting._estimate import Estimate
+from renewal.models.fitting._likelihood import Chart, Coordinate, Likelihood, Values
 from renewal.models.fitting._options import Form
 from renewal.models.fitting._profile import estimate_at
-from renewal.models.fitting._search import Peak, Surface, climb, maximize, rank_of, settle
+from renewal.models.fitting._search import Peak, best_of, climb, maximize, settle
 from renewal.models.fitting._wear._filter import GRIDS, level_for
 from renewal.models.fitting._wear._increments import Increments
-from renewal.models.fitting._wear._likelihood import Chart
+from renewal.models.fitting._wear._likelihood import height_of
 from renewal.models.fitting._wear._normal import normal_log_likelihood
 from renewal.models.fitting._wear._plain import maximize_exact
 
@@ -20,58 +22,145 @@ _DELTA_METHOD_FROM = 5000
 # Starts are tried on this many increments, which takes about a second.
 _SAMPLE = 20_000
 _FEW_NOISY = 1000
+_MORE = "Add readings, or fit fewer parameters."
+_KEYS = {"gamma": ("shape", "rate"), "inverse-gaussian": ("shape", "mean")}
+_KEYS["wiener"] = ("volatility", "drift")
 
 
 def estimate_wear(data: Increments, form: Form, confidence: float | None) -> Estimate:
     """The maximum of the likelihood. Without a `confidence`, no limits are sought."""
-    chart = Chart(data, form)
-    is_plain = form.process == "gamma" and len(chart.coordinates) == 2 and data.shares is None
-    if is_plain and data.gain.size >= _DELTA_METHOD_FROM:
+    _check_design(data, form)
+    chart = _chart(data, form)
+    if (count := data.gain.size) < (free := len(chart.keys)) + (free > 2):
+        raise InputError(f"{count} increments cannot give {free} parameters. Add readings")
+    is_plain = chart.keys == ["shape", "rate"] and not form.fix
+    if is_plain and count >= _DELTA_METHOD_FROM:
         confidence = None
     if is_plain and form.resolution is None:
-        return _plain(data, chart, confidence)
-    _check_design(data, chart)
+        return _plain(data, form, chart, confidence)
     notes: list[str] = []
-    if form.noise:
-        surface, peak = _noisy_peak(data, chart, notes)
+    if form.noise and form.process != "wiener":
+        likelihood, peak = _noisy_peak(data, form, chart, notes)
     else:
-        sample = chart.surface(data.thinned(_SAMPLE)) if data.gain.size > 2 * _SAMPLE else None
-        surface = chart.surface(data)
-        peak = maximize(surface, chart.starts(), sample)
-    estimate = estimate_at(surface, peak, confidence)
-    return estimate._replace(notes=(*notes, *estimate.notes, *_at_zero(chart, peak)))
+        sample = _likelihood(data.thinned(_SAMPLE), form, chart) if count > 2 * _SAMPLE else None
+        likelihood = _likelihood(data, form, chart)
+        peak = maximize(likelihood, sample)
+    for one in (
+        one for one, at in zip(chart.coordinates, peak.point, strict=True) if one.bounds and at == 0
+    ):
+        flag = "--noise" if one.key == "noise" else "--varying-units"
+        is_rounded = one.key == "noise" and form.resolution
+        notes.append(
+            f"{one.key} is best at {'the rounding of the gauge' if is_rounded else 0}. Its "
+            f"interval is one-sided{f', and the fit is that without {flag}' * (not is_rounded)}."
+        )
+    estimate = estimate_at(likelihood, peak, confidence)
+    return estimate._replace(notes=(*estimate.notes, *notes))
 
 
-def _noisy_peak(data: Increments, chart: Chart, notes: list[str]) -> tuple[Surface, Peak]:
-    """Start from a normal stand-in, and refine the filter until its grid no longer matters."""
-    normal = Surface(
-        lambda point: normal_log_likelihood(data, chart.values(point)),
-        chart.coordinates,
-        chart.values,
-        stride=0.1,
+def _likelihood(data: Increments, form: Form, chart: Chart, level: int = 0) -> Likelihood:
+    # The filter is approximate, and a likelihood of many readings is all but quadratic.
+    is_filtered = form.noise and form.process != "wiener"
+    is_large = data.gain.size > (2000 if is_filtered else 5e4)
+    stride = 0.25 if is_large else 0.1 if is_filtered else 0.01
+    return Likelihood(chart, height_of(data, form, level), stride)
+
+
+def _chart(data: Increments, form: Form) -> Chart:
+    """Coordinates in which scatter and means are nearly uncorrelated.
+
+    In order: the variation, the noise, the log shape of an average increment, the log exponent, the
+    log ratios of the profiles' shapes to the first, and the log of the mean gain. Its three starts
+    give the scatter to the process, to the noise or to the units.
+    """
+    count, paths, fix = data.gain.size, int(data.path[-1]) + 1, form.fix
+    profiles = 0 if data.shares is None else data.shares.shape[1]
+    gain, duration = data.gain.mean(), data.duration.mean()
+    age = np.average(data.age + data.duration, weights=data.duration)
+    residuals = data.gain - gain * data.duration / duration
+    deviation, is_wiener = residuals.std(), form.process == "wiener"
+    # The filter must reach the largest fall.
+    reach = max(0.0, -(residuals.min() + gain) / deviation / 6)
+    hidden = form.resolution and (
+        f"A resolution of {form.resolution:g} explains all the scatter of the increments. "
+        "Check it, or use readings that lie further apart."
     )
-    starts = chart.starts()
-    basis = 0.1 * np.eye(len(chart.coordinates))
-    pilot = max((climb(normal, start, basis) for start in starts), key=rank_of)
+    if form.noise:
+        hidden = "Noise can explain all the scatter: add units, or leave out --noise."
+    (scatter, pace), means = _KEYS[form.process], max(profiles, 1) + form.trend
+    of_a_mean = partial(Coordinate, size=count, means=means)
+    of_a_deviation = partial(Coordinate, scatter=1, bounds=(0.0,))
+    variation = "Add units, read each more often, or leave out --varying-units."
+    trend = "It needs readings at three ages or more. Leave out --trend."
+    noises = np.maximum([0.4, 0.1, 0.65], reach)
+    shapes = 2 * np.log(gain / deviation) + np.array([0.4, 0.0, 2.0])
+    # Other sources of scatter leave the means less to do with the shape.
+    power = 0.0 if hidden or form.varying_units else -0.5
+    coordinates = [
+        *[of_a_deviation("rate_variation", variation, (0.2, 0.05, 0.6), size=paths)]
+        * form.varying_units,
+        *[of_a_deviation("noise", "Leave out --noise.", noises, size=count)] * form.noise,
+        of_a_mean(scatter, hidden or _MORE, shapes, -1, hidden=bool(hidden), power=power),
+        *[of_a_mean("exponent", trend, (0.0, -0.5, 0.6))] * form.trend,
+        *(of_a_mean(f"shape.{at}", _MORE, entry=at) for at in range(1, profiles)),
+        of_a_mean(pace, _MORE),
+    ]
+    if form.varying_units or form.noise:
+        # Then the mean rests on the scatter between paths, or between a few long stretches.
+        rests_on = paths if form.varying_units else max(paths, count // 4, 4)
+        coordinates[-1] = Coordinate(pace, _MORE, size=rests_on)
+
+    def values(at: dict[str, float]) -> Values:
+        shape, speed = np.exp(at[scatter]) / duration, gain / duration * np.exp(at[pace])
+        found: dict[str, Any] = {"shape": shape, "rate": shape / speed}
+        if form.process == "inverse-gaussian":
+            found = {"mean": speed, "shape": shape * speed}
+        if is_wiener:
+            # The interval of a drift may reach below 0.
+            drift = (gain + deviation * at[pace]) / duration
+            found = {"drift": drift, "volatility": gain / duration / np.sqrt(shape)}
+        if form.trend:
+            found["exponent"] = fix.get("exponent", np.exp(at["exponent"]))
+            found["shape"] *= age ** (1 - found["exponent"])
+        if profiles:
+            found["shape"] *= np.exp([0.0, *(at[f"shape.{n}"] for n in range(1, profiles))])
+        if form.varying_units:
+            found["rate_variation"] = abs(at["rate_variation"])
+        if form.noise:
+            # Rounding alone is some noise, which keeps the density at gains of 0 finite.
+            found["noise"] = np.hypot(deviation * at["noise"], (form.resolution or 0) / np.sqrt(12))
+        return found
+
+    return Chart(coordinates, values, fix)
+
+
+def _noisy_peak(
+    data: Increments, form: Form, chart: Chart, notes: list[str]
+) -> tuple[Likelihood, Peak]:
+    """Start from a normal stand-in, and refine the filter until its grid no longer matters."""
+    normal = Likelihood(chart, partial(normal_log_likelihood, data), 0.1)
+    starts, basis = list(chart.starts), None
+    pilot = best_of(climb(normal, start) for start in starts)
+    level = level_for(data, chart.values(pilot.point if pilot.found else starts[-1]))
+    level = min(level, len(GRIDS) - 1)
     if pilot.found:
         # The stand-in cannot see noise that is small beside skewed gains. The falls show it.
-        at, falls = int(chart.form.varying_units), data.gain[data.gain < 0] / chart.deviation
+        is_noise, basis = np.equal(chart.keys, "noise"), pilot.basis
+        deviation = np.std(data.gain - data.gain.mean() * data.duration / data.duration.mean())
+        falls = data.gain[data.gain < 0] / deviation
         seen = np.sqrt(np.mean(falls**2)) if falls.size else 0.05
-        noises = max(abs(pilot.point[at]), -falls.min(initial=0.0) / 6), seen
-        starts += [np.r_[pilot.point[:at], noise, pilot.point[at + 1 :]] for noise in noises]
-        basis = pilot.basis
-    level = level_for(data, chart.values(pilot.point if pilot.found else starts[2]))
-    level = min(level, len(GRIDS) - 1)
-    surface = chart.surface(data, level)
-    starts.sort(key=lambda start: -surface.at(start))
+        noises = np.maximum(abs(pilot.point), -falls.min(initial=0.0) / 6), seen
+        starts += [np.where(is_noise, noise, pilot.point) for noise in noises]
+    likelihood = _likelihood(data, form, chart, level)
+    starts.sort(key=lambda start: -likelihood(start))
     # Rival peaks belong to small samples, where a second search costs little.
-    tried = starts[: 1 + (data.gain.size * (1 + 4 * chart.form.varying_units) < _FEW_NOISY)]
-    peak = max((climb(surface, start, basis) for start in tried), key=rank_of)
-    for finer in (chart.surface(data, one) for one in range(level + 1, len(GRIDS))):
-        if abs(finer.at(peak.point) - peak.height) < 0.05 + 1e-4 * data.gain.size:
+    tried = starts[: 1 + (data.gain.size * (1 + 4 * form.varying_units) < _FEW_NOISY)]
+    peak = best_of(climb(likelihood, start, basis) for start in tried)
+    for finer in (_likelihood(data, form, chart, one) for one in range(level + 1, len(GRIDS))):
+        if abs(finer(peak.point) - peak.height) < 0.05 + 1e-4 * data.gain.size:
             break
-        surface, peak = finer, climb(finer, peak.point, peak.basis if peak.found else basis)
-    peak = settle(surface, peak)
+        likelihood, peak = finer, climb(finer, peak.point, peak.basis if peak.found else basis)
+    peak = settle(likelihood, peak)
     values = chart.values(peak.point)
     if level_for(data, values) == len(GRIDS):
         notes.append(
@@ -80,62 +169,50 @@ def _noisy_peak(data: Increments, chart: Chart, notes: list[str]) -> tuple[Surfa
         )
     if not values["noise"]:
         # Without noise the likelihood is exact, and can be climbed to the last digit.
-        peak = climb(dataclasses.replace(surface, stride=0.01), peak.point, peak.basis)
-    return surface, peak
+        peak = climb(Likelihood(chart, likelihood.height), peak.point, peak.basis)
+    return likelihood, peak
 
 
-def _plain(data: Increments, chart: Chart, confidence: float | None) -> Estimate:
-    estimate = maximize_exact(data.duration, data.gain)
+def _plain(data: Increments, form: Form, chart: Chart, confidence: float | None) -> Estimate:
+    """The closed form, which keeps digits that large shapes lose in the general likelihood."""
+    exact = maximize_exact(data.duration, data.gain)
     if confidence is None:
-        return estimate
-    shape, surface = estimate.values["shape"], chart.surface(data)
-    point = np.log([shape * chart.duration, 1.0])
+        return exact
+    shape, likelihood = exact.values["shape"], _likelihood(data, form, chart)
+    point = np.log([shape * data.duration.mean(), 1.0])
     # The two coordinates are uncorrelated, and the mean's variance is that of the total gain.
-    errors = [np.sqrt(estimate.covariance[0, 0]) / shape, (shape * data.duration.sum()) ** -0.5]
-    found = estimate_at(surface, Peak(point, surface.at(point), np.diag(errors), True), confidence)
-    # The closed form keeps digits that large shapes lose in the general likelihood.
-    return found._replace(
-        values=estimate.values,
-        covariance=estimate.covariance,
-        log_likelihood=estimate.log_likelihood,
-    )
+    errors = [np.sqrt(exact.covariance[0, 0]) / shape, (shape * data.duration.sum()) ** -0.5]
+    peak = Peak(point, likelihood(point), np.diag(errors), True)
+    return Estimate(*exact[:4], *estimate_at(likelihood, peak, confidence)[4:])
 
 
-def _check_design(data: Increments, chart: Chart) -> None:
+def _check_design(data: Increments, form: Form) -> None:
     """Name the cause where the plan of the readings cannot give a parameter."""
-    form, count, free = chart.form, data.gain.size, len(chart.coordinates)
-    if count < free + (free > 2):
-        raise InputError(f"{count} increments cannot give {free} parameters. Add readings")
+    for key, value in form.fix.items():
+        if value < 0 or (value == 0 and key not in ("noise", "rate_variation")):
+            raise InputError(f"--fix {key} = {value:g} must be above 0")
+        if key.startswith("shape") and data.shares is not None:
+            raise InputError("--fix cannot hold the shapes of profiles. Leave it out")
     if form.resolution is not None and form.resolution < 1e-18 * data.gain.max():
         raise InputError(
             f"resolution = {form.resolution:g} is finer than 64-bit floats. Leave it out"
         )
-    if form.varying_units and data.path[-1] == 0:
+    if form.varying_units and data.path[-1] == 0 and "rate_variation" not in form.fix:
         raise InputError(
             "one unit cannot give rate_variation. Add units, or leave out --varying-units"
         )
-    if form.trend and not (np.ptp(data.age) or np.ptp(data.duration)):
+    if form.trend and not (np.ptp(data.age) or np.ptp(data.duration) or "exponent" in form.fix):
         raise InputError(
             "every increment covers the same ages, which cannot give an exponent. Add readings at "
             "another age, or leave out --trend"
         )
     if data.gain.sum() <= 0:
         raise InputError("the levels do not rise on the whole: there is no wear to fit")
-    if form.noise and form.resolution is None and data.gain.min() == 0:
+    if not (form.may_fall or form.resolution or data.gain.min() > 0):
+        raise InputError("some levels do not rise, which needs --noise")
+    is_coarse = form.resolution is None and data.gain.min() == 0 and form.process != "wiener"
+    if form.noise and is_coarse and "noise" not in form.fix:
         raise InputError(
             "some increments are 0 and none is negative, as on a coarse gauge, and then the data "
             "do not determine noise. Give the step of the gauge with --resolution"
         )
-
-
-def _at_zero(chart: Chart, peak: Peak) -> list[str]:
-    claims = {
-        "rate_variation": "rate_variation is best at 0: the units differ no more than the process "
-        "allows. Its interval is one-sided, and the fit is that without --varying-units.",
-        "noise": "noise is best at 0. Its interval is one-sided, and the fit is that without "
-        "--noise.",
-    }
-    if chart.least_noise:
-        claims["noise"] = "noise is best at the rounding of the gauge. Its interval is one-sided."
-    pairs = zip(chart.coordinates, peak.point, strict=True)
-    return [claims[one.name] for one, value in pairs if one.even and value == 0]

@@ -13,8 +13,8 @@ from renewal.models.fitting._wear._increments import FittedReadings
 
 _MOST_PATHS = 200
 _MOST_NAMED = 8
-_MOST_POINTS = 2000
-_BAND: dict[str, Any] = {"color": "0.85", "linewidth": 0}
+MOST_POINTS = 2000
+BAND: dict[str, Any] = {"color": "0.85", "linewidth": 0}
 
 
 def plot_paths(data: FittedReadings, values: dict[str, Any], confidence: float, ax: Axes) -> None:
@@ -35,7 +35,7 @@ def plot_paths(data: FittedReadings, values: dict[str, Any], confidence: float, 
         values, age, times[1:], shares, _tails(confidence), noisy
     )
     low, middle, high = (np.append(0, curve) for curve in (low, middle, high))
-    band = ax.fill_between(times, low, high, label=f"fitted {100 * confidence:g}% band", **_BAND)
+    band = ax.fill_between(times, low, high, label=f"fitted {100 * confidence:g}% band", **BAND)
     centre = "fitted median" if values.get("rate_variation") else "fitted mean"
     (mean,) = ax.plot(times, middle, "k--", linewidth=1.2, zorder=3, label=centre)
 
@@ -43,7 +43,7 @@ def plot_paths(data: FittedReadings, values: dict[str, Any], confidence: float, 
     named = starts.size <= _MOST_NAMED
     entries = {band: band.get_label(), mean: mean.get_label()}
     for start, stop in zip(starts[shown], stops[shown], strict=True):
-        kept = start + thinned(stop - start, _MOST_POINTS)
+        kept = start + thinned(stop - start, MOST_POINTS)
         (line,) = ax.plot(
             paths.time[kept] - paths.time[start],
             data.sign * (paths.level[kept] - paths.level[start]),
@@ -64,10 +64,10 @@ def plot_probability(
 ) -> None:
     """Each increment's place in its own fitted law, against its rank: a diagonal if all is well."""
     found = np.sort(predicted(data.increments, data.form, values))
-    ranks = thinned(found.size, _MOST_POINTS) + 1
+    ranks = thinned(found.size, MOST_POINTS) + 1
     expected = ranks / (found.size + 1)
     low, high = (betaincinv(ranks, found.size + 1 - ranks, tail) for tail in _tails(confidence))
-    ax.fill_between(expected, low, high, label=f"{100 * confidence:g}% band", **_BAND)
+    ax.fill_between(expected, low, high, label=f"{100 * confidence:g}% band", **BAND)
     ax.plot([0, 1], [0, 1], "k--", linewidth=1.2)
     ax.plot(expected, found[ranks - 1], ".", markersize=4, label="increments")
     ax.legend(loc="upper left", frameon=False)

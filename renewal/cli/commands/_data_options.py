@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from renewal import InputError
-from renewal.cli.output import print_error, results_json, spread_json
-from renewal.cli.study_text import SAMPLES
+from renewal.cli.output import print_error, spread_json
+from renewal.cli.study_text import SAMPLES, parse_value
 from renewal.files import expanded
 
 if TYPE_CHECKING:
@@ -39,7 +39,21 @@ _Word = str | None
 
 def _shared(
     process: Annotated[
-        _Word, valued("NAME", "The wear: gamma (default) or inverse-gaussian.")
+        _Word, valued("NAME", "The wear: gamma (default), inverse-gaussian or wiener.")
+    ] = None,
+    law: Annotated[
+        _Word, valued("NAME", "Fit lives: weibull, gamma, lognormal, exponential, or your own.")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, valued("COLUMN", "A condition that scales the life. Repeatable.")
+    ] = None,
+    repairs: Annotated[
+        _Word, valued("KIND", "Rows are repairs: as-new, minimal, last-run or whole-age.")
+    ] = None,
+    lower: Annotated[_Word, valued("COLUMN", "The ages at which units last worked.")] = None,
+    upper: Annotated[_Word, valued("COLUMN", "The ages by which they had failed.")] = None,
+    fix: Annotated[
+        list[str] | None, valued("KEY=VALUE", "Hold a parameter at a value. Repeatable.")
     ] = None,
     trend: Annotated[
         bool, Option("--trend", help="Wear speeds up or slows down with age.")
@@ -70,6 +84,11 @@ def _shared(
     time: Annotated[_Word, hint("COLUMN", "the times or dates.")] = None,
     level: Annotated[_Word, hint("COLUMN", "the levels of wear.")] = None,
     replaced: Annotated[_Word, hint("COLUMN", "the marks of replacements, or events.")] = None,
+    status: Annotated[_Word, hint("COLUMN", "whether each life ended in failure.")] = None,
+    failed: Annotated[_Word, hint("A,B", "the values of the status that are failures.")] = None,
+    entry: Annotated[_Word, hint("COLUMN", "the ages at which watching began.")] = None,
+    count: Annotated[_Word, hint("COLUMN", "how many lives a row stands for.")] = None,
+    installed: Annotated[_Word, hint("COLUMN", "the dates that ages count from.")] = None,
     decimal: Annotated[_Word, hint("MARK", "point or comma.")] = None,
     dates: Annotated[_Word, hint("ORDER", "day-first, month-first or year-first.")] = None,
     encoding: Annotated[_Word, hint("NAME", "the text's encoding, as cp1250.")] = None,
@@ -92,7 +111,13 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def asking(**given: Any) -> None:
         try:
-            command(**changed(given))
+            keywords = changed(given)
+            if "fix" in keywords:
+                for one in (one for one in keywords["fix"] if "=" not in one):
+                    raise InputError(f"--fix {one} must be KEY=VALUE, as in shape=2")
+                pairs = (one.rpartition("=") for one in keywords["fix"])
+                keywords["fix"] = {key.strip(): parse_value(text) for key, _, text in pairs}
+            command(**keywords)
         except InputError as error:
             if not (choices := getattr(error, "choices", None)):
                 raise
@@ -112,7 +137,9 @@ def _command_line(command: str, data: str, **given: Any) -> str:
     words = ["renewal", command, f"./{data}" if data[0] == "-" else data]
     for name, value in given.items():
         flag = "--" + name.removeprefix("as_").replace("_", "-")
-        words += [flag] if value is True else [flag, str(value)]
+        flag = "--set" if name == "settings" else flag
+        for one in value if isinstance(value, list) else [value]:
+            words += [flag] if one is True else [flag, str(one)]
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
@@ -122,11 +149,17 @@ def find_data(data: str) -> Path:
     return source if source.exists() else SAMPLES.get(data.lower(), source)
 
 
+def with_intervals(found: Any) -> dict[str, Any]:
+    """The value, the standard error and the interval of each result."""
+    return {
+        name: {"value": value, "error": error, "interval": spread_json(found, name)["interval"]}
+        for name, (value, error) in found.items()
+    }
+
+
 def fit_json(fitted: "Fit") -> dict[str, Any]:
     """The object that `fit --json` prints."""
-    results = results_json(fitted)
-    for name, entry in results.items():
-        entry["interval"] = spread_json(fitted, name)["interval"]
     keys = "confidence covariance log_likelihood aic process law units increments failures"
+    keys += " covariates repairs fixed"
     keys += " resolution new_level falling time_unit level_unit profiles candidates reading notes"
-    return {"results": results} | {key: getattr(fitted, key) for key in keys.split()}
+    return {"results": with_intervals(fitted)} | {key: getattr(fitted, key) for key in keys.split()}

@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from renewal.cli import options, output
 
-_GROUPS = ("peers", "solvers", "policies", "simulation", "commands", "growth", "optima")
+_GROUPS = ("peers", "solvers", "policies", "simulation", "commands", "fits", "growth", "optima")
 
 
 def command(

@@ -7,7 +7,8 @@ import typer
 
 from renewal.cli import options, output
 from renewal.cli.commands import _data_options as shared
-from renewal.cli.commands._data_options import hint, valued
+from renewal.cli.commands._data_options import valued
+from renewal.cli.own_code import load_models
 from renewal.display import picture
 
 NewLevel = Annotated[
@@ -19,32 +20,28 @@ NewLevel = Annotated[
 def command(
     data: shared.Data,
     new_level: NewLevel = None,
-    law: Annotated[
-        str | None, valued("NAME", "Fit lives: weibull, gamma, lognormal or exponential.")
+    now: Annotated[
+        str | None, valued("DATE", "Units with no date of removal were running then.")
     ] = None,
     compare: Annotated[
-        bool, typer.Option("--compare", help="Also rank the other processes or laws by AIC.")
+        bool,
+        typer.Option("--compare", help="Also rank the other processes, laws or repairs by AIC."),
     ] = False,
     save: Annotated[Path | None, valued("FILE", "Save the fit as JSON, for a study.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
-    status: Annotated[str | None, hint("COLUMN", "whether each life ended in failure.")] = None,
-    failed: Annotated[
-        str | None, hint("A,B", "the values of the status that are failures.")
-    ] = None,
-    entry: Annotated[str | None, hint("COLUMN", "the ages at which watching began.")] = None,
-    count: Annotated[str | None, hint("COLUMN", "how many lives a row stands for.")] = None,
+    load: options.Load = None,
     **keywords: Any,
 ) -> None:
     """Fit wear to inspection readings, or a law to lives, and check whether it fits."""
     source = shared.find_data(data)
-    options.check_outputs([source], save=save, plot=plot)
+    options.check_outputs([source, *(load or ())], save=save, plot=plot)
 
-    lives: Any = {"law": law, "status": status, "failed": failed, "entry": entry, "count": count}
     with output.progress("fitting"):
         from renewal.models.fitting import fit
 
-        fitted = fit(source, new_level=new_level, compare=compare, **lives, **keywords)
+        load_models(load or ())
+        fitted = fit(source, new_level=new_level, now=now, compare=compare, **keywords)
     # Files first: a reader that closes the pipe early, as `head` does, ends the command.
     if save:
         fitted.save(save)

@@ -17,6 +17,7 @@ from renewal.parameters import number
 from renewal.validation.fit_coverage import CASES, _drawn, coverage
 
 VERSION_1 = Path(__file__).with_name("fit-version-1.json")
+VERSION_4 = Path(__file__).with_name("fit-version-4.json")
 VERSION_2 = VERSION_1.with_name("fit-version-2.json")
 VERSION_3 = VERSION_1.with_name("fit-version-3.json")
 UNAVAILABILITY = "long_run_unavailability"
@@ -56,7 +57,11 @@ def test_a_saved_fit_comes_back_the_same(tmp_path):
     assert loaded.to_frame().equals(fitted.to_frame())
     np.testing.assert_array_equal(loaded.covariance, fitted.covariance)
     saved = json.loads((tmp_path / "fit.json").read_text())
-    assert list(saved) == [key for key in json.loads(VERSION_3.read_text()) if key != "exponent"]
+    assert saved.keys() == json.loads(VERSION_4.read_text()).keys() - {
+        "scale",
+        "effect",
+        "efficiency",
+    } | {"rate"}
     with pytest.raises(InputError, match="no readings to plot"):
         loaded.plot()
 
@@ -66,11 +71,11 @@ def test_a_saved_fit_comes_back_the_same(tmp_path):
     [
         ("renewal-fit", "other", "not a saved fit"),
         ("]\n}", "", "not JSON"),
-        ('"version": 1', '"version": 4', "version 4.*Upgrade"),
+        ('"version": 1', '"version": 5', "version 5.*Upgrade"),
         ('"version": 1', '"version": "1"', "version = '1'"),
-        ('"rate": 1.0', '"rate": -1', "rate = -1 must be"),
+        ('"rate": 1.0', '"rate": -1', "rate = -1.0 must be"),
         ('"shape": 2.0', '"shape": NaN', "shape = nan must be"),
-        ('"shape": 2.0,', "", "lacks shape"),
+        ('"shape": 2.0,', "", "damaged.*shape"),
         ("0.018", "0.5", "covariance"),
         ("[0.018, 0.01]", "[0.018]", "covariance"),
     ],
@@ -233,7 +238,7 @@ def test_an_old_fit_is_migrated_whole(path, tmp_path):
     (tmp_path / "old.json").write_text(json.dumps(old))
     load_fit(tmp_path / "old.json").save(tmp_path / "new.json")
     new = json.loads((tmp_path / "new.json").read_text())
-    assert {key: new[key] for key in old} == old | {"version": 3}
+    assert {key: new[key] for key in old} == old | {"version": 4}
     assert (new["time_unit"], new["levels"]) == ("years", "wear")
     assert repr(load_fit(tmp_path / "new.json")) == repr(load_fit(tmp_path / "old.json"))
 
@@ -263,7 +268,7 @@ def test_every_kind_of_fit_comes_back_the_same(name, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"process": "wiener"}, "process = 'wiener'"),
+        ({"process": "levy"}, "process = 'levy'"),
         ({"law": "weibull"}, "null beside a law"),
         ({"noise": -1}, "noise = -1"),
         ({"profiles": ["a", "b"]}, "shape = 2.0 must be 2 numbers"),

@@ -253,7 +253,7 @@ def test_the_band_holds_its_share_of_varying_paths():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"process": "wiener"}, "unknown process"),
+        ({"process": "levy"}, "unknown process"),
         ({"process": "inverse-gaussian", "trend": True}, "--trend needs --process gamma"),
         ({"varying_units": True}, "one unit cannot give rate_variation"),
         ({"varying_units": True, "resolution": 0.1}, "needs --noise too"),

@@ -130,7 +130,7 @@ def test_the_median_path_meets_the_level_at_the_median_life():
         ({"failure_level": np.nan}, "failure_level = nan"),
         ({"within": 0}, "within = 0"),
         ({"trnd": True}, "Did you mean 'trend'"),
-        ({"law": "weibull"}, "a law of lives has none"),
+        ({"law": "weibull"}, "--level is for wear"),
         ({"fitted": "wear.json"}, "must be what fit or load_fit returns"),
         ({"fitted": known_fit(GAMMA), "noise": True}, "--noise is not part of the given fit"),
     ],

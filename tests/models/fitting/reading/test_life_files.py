@@ -127,7 +127,7 @@ def test_damaged_files_never_crash(tmp_path):
             parts[at] = scraps[rng.integers(len(scraps))]
         path.write_text("".join(parts))
         try:
-            assert read_lives(Options(path, law="weibull"), [])[0].failures > 0
+            assert read_lives(Options(path, law="weibull")).lives.time.min(initial=0) >= 0
         except InputError:
             refused += 1
     assert 30 < refused < 270

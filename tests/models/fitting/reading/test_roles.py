@@ -96,6 +96,12 @@ def test_lives_that_need_no_option(run, header, columns):
         ("Hours,Befund", [HOURS, told("defekt", "läuft")], "--status", RATE),
         ("Hours,Cause", [HOURS, told("seal", "")], "--status", RATE),
         ("Hours,Remark", [HOURS, told("", "in use")], "--status", RATE),
+        ("Hours,Operator", [HOURS, told("broke", "fine")], "--status", RATE),
+        ("Hours,Operator", [HOURS, STATUS], "--status", RATE),
+        ("Hours,Operator", [HOURS, 1 * FAILED], "--status", RATE),
+        ("Hours,Condition", [HOURS, 1 * ~FAILED], "--failed", RATE),
+        ("Hours,State", [HOURS, 1 * ~FAILED], "--failed", RATE),
+        ("Hours,Result", [HOURS, told("no", "yes")], "--failed", RATE),
         ("Hours,d", [HOURS, told(10, 20)], "--status", RATE),
         ("Hours,Status", [HOURS, told("Failed - seal", "Suspended (sold)")], "--failed", RATE),
         ("Pump,MTBF,Repair time,Status", [NAMES, HOURS, SMALL, STATUS], "--time", RATE),
@@ -108,7 +114,7 @@ def test_lives_that_need_no_option(run, header, columns):
         ("Entry,Hours,Status", [range(1, 8), HOURS, STATUS], "--entry", RATE),
         ("Hours,Status,No.", [HOURS, STATUS, COUNTS], "--count", GROUPED),
         ("Hours,Start,Status", [HOURS, SMALL, STATUS], "--entry", RATE),
-        ("from,to,status", [SMALL, HOURS, STATUS], "between two ages", RATE),
+        ("from,to,status", [SMALL, HOURS, STATUS], "--lower from --upper to", RATE),
         ("Defekt,Intakt", LISTS, "--time Defekt,Intakt", RATE),
         ("Hours,Suspensions", LISTS, "--time Hours,Suspensions", RATE),
         (
@@ -129,10 +135,10 @@ def test_lives_that_are_asked_about(run, header, columns, option, rate):
 @pytest.mark.parametrize(
     ("header", "columns", "cause"),
     [
-        ("years,event", [HOURS, told("Left", "Right")], "age is not known"),
+        ("years,event", [HOURS, told(-1, 1)], "Write the status in words"),
         ("years,Type", [HOURS, told("Interval censored", "Right censored")], "age is not known"),
         ("Hours,Failures,Suspensions", [HOURS, COUNTS, SMALL], "may count failures"),
-        ("Installed,Removed,Celsius", [DATES, DATES, SMALL], "not a date"),
+        ("Installed,Removed,Celsius", [DATES, DATES, SMALL], "a failure at time 0"),
         ("Hours,Event,Celsius", [["soon"] * 7, STATUS, SMALL], "'soon' is not a number"),
         ("Life,Unit", [HOURS, told("h", "days")], "different units"),
         ("Pump,Hours", [[*NAMES, "All pumps"], [*HOURS, sum(HOURS)]], "row 9 holds the sum"),
@@ -143,6 +149,21 @@ def test_lives_that_are_asked_about(run, header, columns, option, rate):
 def test_lives_that_no_option_can_fit(run, header, columns, cause):
     message, pasted = run(header, *columns, options="--law exponential")
     assert cause in message and not pasted
+
+
+@pytest.mark.parametrize("heading", ["Befund", "Remark", "Operator"])
+def test_remarks_that_all_differ_may_tell_the_status(run, heading):
+    remarks = [
+        "seized",
+        "leak at the seal",
+        "fine so far",
+        "burnt",
+        "shaft broke",
+        "sold",
+        "in use",
+    ]
+    message, _ = run(f"{heading},Hours", remarks, HOURS, options="--law exponential")
+    assert "could hold the status" in message
 
 
 def test_python_gets_the_keyword():
