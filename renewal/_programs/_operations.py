@@ -135,6 +135,8 @@ def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -
             return reshape if padded == shape else partial(_spread, padded, shape)
         case "reshape" | "squeeze" if params["dimensions"] is None or name == "squeeze":
             return reshape
+        case "reshape":
+            return partial(_reordered, params["dimensions"], shape)
         case "transpose":
             return methodcaller("transpose", params["permutation"])
         case "rev":
@@ -275,6 +277,10 @@ def _iota(shape: Shape, axis: int, dtype: np.dtype) -> Any:
 
 def _scalar(x: Any) -> Any:
     return x.flat[0]
+
+
+def _reordered(axes: Shape, shape: Shape, x: Any) -> Any:
+    return x.transpose(axes).reshape(shape)
 
 
 def _spread(padded: Shape, shape: Shape, x: Any) -> Any:

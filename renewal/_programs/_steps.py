@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.dtypes import float0
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from renewal._programs._operations import REFUSALS, Unsuited, operation
@@ -77,6 +78,9 @@ class Steps:
         return list(map(read, jaxpr.outvars))
 
     def _constant(self, value: Any, kind: Any) -> int:
+        if getattr(kind, "dtype", None) == float0:
+            # The tangent of a whole number, which no step reads.
+            return self._slot()
         if not _is_plain(kind):
             raise Unsuited
         array = np.asarray(value, kind.dtype)

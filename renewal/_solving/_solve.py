@@ -13,8 +13,9 @@ import numpy as np
 
 from renewal._programs import is_traced, one_solve
 from renewal._results._results import Result, Results
+from renewal._solving._derivatives import differentiable
 from renewal._solving._estimate import LEVELS, estimate_errors, ladder
-from renewal._solving._evaluate import differentiable, evaluate_level
+from renewal._solving._evaluate import evaluate_level
 from renewal._solving._model import Model
 from renewal._solving._refine import (
     DEFAULT_TOL,
@@ -152,7 +153,9 @@ def solve(
     is_moving = is_traced(model)
     solution = to_tolerance(known, grid, names, tolerance, strict=strict, on_one_grid=is_moving)
     if is_moving:
-        values = differentiable(model, solution.grid, {n: r.value for n, r in solution.items()})
+        values = differentiable(
+            model, known, solution.grid, {n: r.value for n, r in solution.items()}
+        )
         traced = OrderedDict(
             (name, Result(values[name], solution[name].error)) for name in solution
         )
@@ -213,7 +216,11 @@ def _on_fixed_grid(
         with one_solve():
             levels = evaluate_ladder(known, grid, names)
         values = levels[-1].values
-        values = differentiable(model, grid, values) if is_traced(model) else jax.device_put(values)
+        values = (
+            differentiable(model, known, grid, values)
+            if is_traced(model)
+            else jax.device_put(values)
+        )
     with np.errstate(all="ignore"):
         errors = estimate_errors(levels, xp, grid.kinked)
         if known is None:

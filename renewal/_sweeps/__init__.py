@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from renewal.errors import InputError
 
 MOST_POINTS = 200_000
+# From this many points on one grid, waiting for machine code is quicker than interpreting.
+POINTS_TO_COMPILE = 180
 
 
 def check_size(counts: Iterable[int]) -> None:

@@ -10,14 +10,14 @@ import jax
 
 from renewal._solving._model import Model
 from renewal._solving._refine import DEFAULT_TOL, first_grid
+from renewal._sweeps import POINTS_TO_COMPILE
 from renewal.kernels._grid import Grid
 
 # Compiling the levels of a grid takes about as long as this many solves on it (Models I and II).
 _SOLVES_PER_COMPILATION = 1200
-# A grid for few points is only traced, and then runs this many times slower.
-_TRACING_SHARE, _INTERPRETED = 0.15, 6
-# So from this many points on a grid, it pays to wait for machine code.
-POINTS_TO_COMPILE = round(_SOLVES_PER_COMPILATION * (1 - _TRACING_SHARE) / (_INTERPRETED - 1))
+# A grid for few points is only traced, and then runs so many times slower.
+_TRACING_SHARE = 0.25
+_INTERPRETED = 1 + (1 - _TRACING_SHARE) * _SOLVES_PER_COMPILATION / POINTS_TO_COMPILE
 _LONGEST_RUN = 100
 # The share of points that count as few.
 _RARE = 0.01

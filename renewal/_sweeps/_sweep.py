@@ -22,8 +22,8 @@ from renewal._solving._evaluate import evaluate_batch, evaluate_level
 from renewal._solving._model import Model
 from renewal._solving._refine import DEFAULT_TOL, Names, Tolerance, first_grid
 from renewal._solving._solve import concrete, require_x64, to_tolerance
-from renewal._sweeps import check_size
-from renewal._sweeps._grids import POINTS_TO_COMPILE, shared_grids
+from renewal._sweeps import POINTS_TO_COMPILE, check_size
+from renewal._sweeps._grids import shared_grids
 from renewal._sweeps._journal import Journal, Outcome
 from renewal._sweeps._result import Sweep
 from renewal.errors import InputError, ToleranceError, UnknownResultError

@@ -71,6 +71,7 @@ def scatters(x, at):
 
 
 CASES = {
+    "another order": lambda x, at: lax.reshape(x, (6, 10), dimensions=(2, 0, 1)),
     "a batch of loops": lambda x, at: jax.vmap(
         jax.vmap(lambda row: lax.while_loop(lambda y: abs(y).sum() < 50, lambda y: 2 * y, row))
     )(x),
@@ -197,7 +198,6 @@ def test_an_unknown_operation_matters_only_if_it_is_used():
         lambda x: 1j * x,
         lambda x: jnp.full(2, x).at[0].apply(jnp.exp),
         lambda x: jnp.full(2, x).at[0].max(3.0),
-        lambda x: lax.reshape(x * SQUARES, (50,), dimensions=(2, 1, 0)),
     ):
         with pytest.raises(Unsuited):
             routine_of(jax.jit(function).trace(2.0))

@@ -8,7 +8,7 @@ import typer
 
 from renewal import InputError, ToleranceError
 from renewal._cores import cores
-from renewal._sweeps import check_size
+from renewal._sweeps import POINTS_TO_COMPILE, check_size
 from renewal.cli import options, output
 from renewal.cli.background import background
 from renewal.cli.cluster import dask_client
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _FORM = "KEY=FIRST:LAST:COUNT or KEY=A,B,C"
 # These are interpreted, which threads cannot do side by side. More points get machine code.
-_POINTS_FOR_PROCESSES = range(10, 200)
+_POINTS_FOR_PROCESSES = range(10, POINTS_TO_COMPILE)
 
 Over = Annotated[
     list[str],
