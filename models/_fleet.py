@@ -27,6 +27,8 @@ from renewal.models._lives import Sizes, count_graded, graded_edges
 
 # Panels are graded down to this chance of failure, and once more on each level.
 _SMALL_CHANCE = 1e-3
+# With no more of them, a march serves one unit at one time well, and is four times quicker.
+_MILDLY_GRADED = 3
 _PANELS_PER_RESOLUTION, _MOST_PANELS = 1.5, 32
 _MOST_NODES = 800
 # Below the graded panels a density is integrated on pieces that widen in the logarithm.
@@ -40,7 +42,7 @@ _CORRECTIVE, _PREVENTIVE = np.eye(2)[:, None, :]
 
 
 def plan_fleet(model: Any, grid: Grid, life: Timing) -> Grid:
-    """The grid of one unit, with the sizes of the meshes."""
+    """The grid of one unit, with the sizes of the meshes if they pay."""
     assert life.resolution is not None
     horizon = 0.0 if model.time is None else float(np.max(model.time))
     oldest = 0.0 if model.start is None else float(min(model.start.max(), model.age))
@@ -48,6 +50,8 @@ def plan_fleet(model: Any, grid: Grid, life: Timing) -> Grid:
     spans = np.array([min(cycle, horizon), oldest])
     panels = np.clip(spans * _PANELS_PER_RESOLUTION / life.resolution, 1, _MOST_PANELS)
     graded = count_graded(model.lifetime, np.max(spans / panels), _SMALL_CHANCE)
+    if not (np.ndim(model.start) or np.ndim(model.time)) and graded <= _MILDLY_GRADED:
+        return grid
     counts = horizon / cycle + 1e-6, *panels, graded
     sizes = Sizes(grid.named(Sizes).iterate, *map(Grid.round_up, counts))
     return dataclasses.replace(grid, sizes=sizes)

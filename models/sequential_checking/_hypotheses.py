@@ -34,7 +34,7 @@ class Structure:
     """The classes of states of a system, and the tails of its durations."""
 
     def __init__(self, system: System) -> None:
-        self.system = system
+        self.system, self.intervals, self.stops = system, system._inspections, system._maintenances
         self.links, self.finds = system._links()
         self.paths = reachable(self.links)
         self.live, self.pairs = system._in_use()
@@ -53,7 +53,7 @@ class Structure:
     def undefined(self, decay: Callable[[], Decay]) -> dict[str, str]:
         """Why β₀ or L does not exist. `decay` is called only if the structure leaves it open."""
         names = ("asymptotic_failure_rate", "asymptotic_constant")
-        if key := self._first_pair(self.pairs & (self.maintenance[0] == 0)):
+        if key := self.stops.first(self.pairs & (self.maintenance[0] == 0)):
             reason = (
                 f"{key} has a heavy tail, with no exponential moment, so the reliability falls "
                 "more slowly than any exponential and there is no β₀"
@@ -92,11 +92,11 @@ class Structure:
             classes = f"the states {_listed(self.closed)} form several closed classes"
         elif not self.closed[int(self.system.start)]:
             classes += ", which the start is outside"
-        slow = self._first_state(
+        slow = self.intervals.first(
             self.closed & (np.isfinite(self.inspection[0]) | self.system._never)
         )
-        long = self._first_pair(pairs & np.isfinite(self.maintenance[0]))
-        spread = self._first_pair(pairs & (self.maintenance[2] > 0))
+        long = self.stops.first(pairs & np.isfinite(self.maintenance[0]))
+        spread = self.stops.first(pairs & (self.maintenance[2] > 0))
 
         def moments(key: str) -> Finding:
             if key:
@@ -112,10 +112,9 @@ class Structure:
 
     def _tails(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
         """Tail rate, log survival at the last time and share of density, by state and by pair."""
-        laws = (self.system._inspections_until(0.0), self.system._maintenances)
+        laws = (self.system._inspections_until(0.0), self.stops.laws)
         by_state, by_pair = map(np.asarray, _describe(laws, _LAST_EXPONENT / rate))
-        by_state = np.broadcast_to(by_state, (3, len(self.links)))
-        return by_state, np.array([self.system._per_pair(values) for values in by_pair])
+        return by_state[:, self.intervals.index], by_pair[:, self.stops.index]
 
     def _outlasts(self, rate: float, inspection: np.ndarray, maintenance: np.ndarray) -> str:
         """The key of a duration whose tail, tilted by e^(rate × s), is not negligible."""
@@ -124,12 +123,12 @@ class Structure:
             exponent = tails[1] + _LAST_EXPONENT * (1 - decay / rate)
             return (tails[0] + decay <= rate) | (exponent > -_NEGLIGIBLE_EXPONENT)
 
-        if key := self._first_pair(self.pairs & lasts(maintenance, 0.0)):
+        if key := self.stops.first(self.pairs & lasts(maintenance, 0.0)):
             return key
         if not (self.live & lasts(inspection, 0.0)).any():
             return ""
         # An interval also ends when the system fails.
-        return self._first_state(self.live & lasts(inspection, self._decay_from))
+        return self.intervals.first(self.live & lasts(inspection, self._decay_from))
 
     @cached_property
     def _class_rates(self) -> np.ndarray:
@@ -160,12 +159,6 @@ class Structure:
     def _has_density(self, states: np.ndarray) -> bool:
         pairs = self.finds[states].any(axis=0)[:, None] & self.pairs & states[None, :]
         return bool(self.inspection[2][states].any() or self.maintenance[2][pairs].any())
-
-    def _first_state(self, flags: np.ndarray) -> str:
-        return self.system._inspection_key(int(np.argmax(flags))) if flags.any() else ""
-
-    def _first_pair(self, flags: np.ndarray) -> str:
-        return self.system._maintenance_key(*np.argwhere(flags)[0]) if flags.any() else ""
 
 
 @jax.jit

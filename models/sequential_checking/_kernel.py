@@ -22,39 +22,31 @@ import numpy as np
 from renewal.kernels import Atom, Density, Flow, Kernel
 from renewal.laws import Law, select
 from renewal.models.sequential_checking._chain import Chain
+from renewal.models.sequential_checking._system import Laws
 
 
 class Stops(NamedTuple):
-    """The maintenance nodes.
+    """The maintenance nodes."""
 
-    Attributes
-    ----------
-    entry
-        From each degraded state, the probability of each stop.
-    restart
-        From each stop, the probability of each up-state.
-    law
-        For each stop, the index of its duration in `laws`.
-    """
-
-    entry: jax.Array
-    restart: jax.Array
-    law: jax.Array
+    entry: jax.Array  # the probabilities by (degraded state, stop)
+    restart: jax.Array  # by (stop, up-state)
+    law: jax.Array  # for each stop, the index of its duration in `laws`
     laws: tuple[Law, ...]
 
     @classmethod
-    def by_state(cls, restart: jax.Array, laws: tuple[Law, ...]) -> "Stops":
+    def by_state(cls, restart: jax.Array, laws: Laws) -> "Stops":
         """One stop for each degraded state, which draws the restart at its end."""
-        return cls(jnp.eye(len(restart)), restart, jnp.arange(len(restart)), laws)
+        return cls(jnp.eye(len(restart)), restart, jnp.asarray(laws.index[:, 0]), laws.laws)
 
     @classmethod
-    def by_pair(cls, restart: jax.Array, laws: tuple[Law, ...], count: int) -> "Stops":
+    def by_pair(cls, restart: jax.Array, laws: Laws, count: int) -> "Stops":
         """One stop for each of `count` entries of `restart`, the positive ones first."""
         pairs = jnp.argsort(restart.ravel() == 0)[:count]
         found, target = jnp.divmod(pairs, restart.shape[1])
         chances = restart.ravel()[pairs] * jnp.where(jnp.sum(restart > 0) > count, jnp.nan, 1.0)
         entry = jax.nn.one_hot(found, len(restart), dtype=float).T * chances[None, :]
-        return cls(entry, jax.nn.one_hot(target, restart.shape[1], dtype=float), pairs, laws)
+        targets = jax.nn.one_hot(target, restart.shape[1], dtype=float)
+        return cls(entry, targets, jnp.ravel(laws.index)[pairs], laws.laws)
 
 
 class Checking(Kernel):

@@ -164,7 +164,7 @@ class SequentialChecking(System, Model):
         grids: list[Grid] = []
         for digits in _TAIL_DIGITS:
             intervals = self._inspections_until(_past(horizon))
-            laws = timing([*intervals, *self._maintenances], tail=10.0**-digits)
+            laws = timing([*intervals, *self._maintenances.laws], tail=10.0**-digits)
             if laws.resolution is not None:
                 laws = laws._replace(resolution=min(laws.resolution, fastest or math.inf))
             fall = failure_rates(self.generator).max() * min(laws.reach, horizon)
@@ -195,7 +195,7 @@ class SequentialChecking(System, Model):
         return Sizes(self._stop_count(), squarings, 0, 0, int(self._never.any()))
 
     def _stop_count(self) -> int:
-        if len(self._maintenance_shape) < 2:
+        if not self._is_by_pair:
             return len(self.restart)
         # The spare one serves the derivative in an entry of 0.
         used = Grid.round_up(int(np.count_nonzero(self.restart)) + 1)
@@ -204,7 +204,7 @@ class SequentialChecking(System, Model):
     def _kernel(self, grid: Grid, *, long_run: bool) -> Checking:
         sizes = grid.named(Sizes)
         restart = jnp.asarray(self.restart / self.restart.sum(axis=1, keepdims=True))
-        if len(self._maintenance_shape) < 2:
+        if not self._is_by_pair:
             restart = _opened(restart, self._harmless()) if long_run else restart
             stops = Stops.by_state(restart, self._maintenances)
         else:
@@ -216,7 +216,7 @@ class SequentialChecking(System, Model):
         digits = 190 + 5 * grid.level if long_run else sizes.tail_digits + grid.level
         chain = self._chain(grid, squarings)
         latest = jnp.asarray(math.inf if long_run else 1.9 * jnp.max(jnp.asarray(self.time)))
-        laws, never = self._inspections, None
+        laws, never = self._inspections.laws, None
         if sizes.never and long_run:
             tick = jax.lax.stop_gradient(jnp.asarray(self._short_time))
             laws, never = (*self._inspections_until(tick), Fixed(tick)), jnp.asarray(self._never)
@@ -229,9 +229,9 @@ class SequentialChecking(System, Model):
 
     def _exists(self, rate: jax.Array) -> Any:
         """1, or NaN where a stop's tail is slower than `rate`, which is then an artefact."""
-        laws = self._maintenances
+        laws, _, index = self._maintenances
         tails = jax.vmap(lambda at: select(laws, at).tail_rate())(jnp.arange(len(laws)))
-        return jnp.where(jnp.any(self._in_use()[1] & (self._per_pair(tails) <= rate)), jnp.nan, 1.0)
+        return jnp.where(jnp.any(self._in_use()[1] & (tails[index] <= rate)), jnp.nan, 1.0)
 
 
 @jax.custom_jvp

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,34 @@ from renewal.parameters import Parameters, Range, Rule, number
 
 def _as_tuples(laws: Any) -> Any:
     return tuple(map(_as_tuples, laws)) if isinstance(laws, list | tuple) else laws
+
+
+class Laws(NamedTuple):
+    """The laws that a key holds, the key of each, and which of them serves each state or pair."""
+
+    laws: tuple[Law, ...]
+    keys: tuple[str, ...]
+    index: np.ndarray
+
+    @classmethod
+    def of(cls, key: str, given: Any, axes: list[tuple[int, str]]) -> "Laws":
+        """From one law for all, or a list along the first axis. Each axis is a size and a name."""
+        if isinstance(given, Law):
+            return cls((given,), (key,), np.zeros([size for size, _ in axes], int))
+        if not axes or not isinstance(given, tuple):
+            example = '{ law = "fixed", value = 1 }'
+            raise InputError(f"{key} = {given!r} must be a law, such as {example}")
+        if len(given) != axes[0][0]:
+            wanted = f"one for each {axes[0][1]} ({axes[0][0]}), or one law for all"
+            raise InputError(f"{key} has {len(given)} entries; give {wanted}")
+        rows = (cls.of(f"{key}.{at}", one, axes[1:]) for at, one in enumerate(given))
+        laws, keys, indices = zip(*rows, strict=True)
+        firsts = np.cumsum([0, *map(len, laws[:-1])])
+        return cls(sum(laws, ()), sum(keys, ()), np.array([*map(np.add, indices, firsts)]))
+
+    def first(self, flags: np.ndarray) -> str:
+        """The key of the first state or pair that is flagged, or none."""
+        return self.keys[self.index[flags][0]] if flags.any() else ""
 
 
 class System(Parameters):
@@ -60,16 +88,11 @@ class System(Parameters):
             "to, sum to less than 0",
         )
         yield Rule("restart", abs(self.restart.sum(axis=1) - 1) <= 1e-9, "must sum to 1")
-        listed = isinstance(self.inspection, tuple)
-        for index, law in enumerate(self._inspections):
-            yield Rule(
-                f"inspection.{index}" if listed else "inspection",
-                law.is_instant() ^ True,
-                "must not be an interval of 0: time would never advance",
-            )
-        width = states if len(self._maintenance_shape) == 2 else 1
-        for index, law in enumerate(self._maintenances):
-            yield law.ends(self._maintenance_key(*divmod(index, width)))
+        for law, key in zip(*self._inspections[:2], strict=True):
+            demand = "must not be an interval of 0: time would never advance"
+            yield Rule(key, law.is_instant() ^ True, demand)
+        for law, key in zip(*self._maintenances[:2], strict=True):
+            yield law.ends(key)
 
     def range(self, key: str) -> Range:
         degraded, states = self.restart.shape
@@ -95,7 +118,7 @@ class System(Parameters):
         live, used = self._in_use()
         links, finds = self._links()
         is_known = ~((links @ ~live) | (finds @ ~used.any(axis=1)) | self._never) | live
-        return is_known & (len(self._maintenance_shape) < 2)
+        return is_known & (not self._is_by_pair)
 
     def _check_sizes(self) -> None:
         states, columns = self.generator.shape
@@ -107,21 +130,26 @@ class System(Parameters):
                 f"restart has {degraded} rows of {columns} entries; it needs one row for each "
                 f"degraded state, with one entry for each of the {states} states of generator"
             )
-        _check_laws("inspection", self.inspection, [(states, "up-state")])
-        rows = self.maintenance if isinstance(self.maintenance, tuple) else ()
-        sizes = [(degraded, "row of restart"), (states, "up-state")]
-        by_pair = any(isinstance(row, tuple) for row in rows)
-        _check_laws("maintenance", self.maintenance, sizes[: 1 + by_pair])
 
     @property
-    def _inspections(self) -> tuple[Law, ...]:
-        """One law, or one for each state."""
-        return self.inspection if isinstance(self.inspection, tuple) else (self.inspection,)
+    def _inspections(self) -> Laws:
+        return Laws.of("inspection", self.inspection, [(len(self.generator), "up-state")])
+
+    @property
+    def _maintenances(self) -> Laws:
+        axes = [(len(self.restart), "row of restart"), (len(self.generator), "up-state")]
+        return Laws.of("maintenance", self.maintenance, axes)
+
+    @property
+    def _is_by_pair(self) -> bool:
+        """Whether the duration of some stop depends on the state after it."""
+        rows = self.maintenance if isinstance(self.maintenance, tuple) else ()
+        return any(isinstance(row, tuple) for row in rows)
 
     @property
     def _never(self) -> Any:
         """For each state, whether an interval that begins in it is infinite."""
-        flags = [law.ends("").holds ^ True for law in self._inspections]
+        flags = [law.ends("").holds ^ True for law in self._inspections.laws]
         xp = jnp if any(isinstance(flag, jax.Array) for flag in flags) else np
         return xp.broadcast_to(xp.array(flags), len(self.generator))
 
@@ -132,44 +160,13 @@ class System(Parameters):
             xp = jnp if isinstance(value, jax.Array) or isinstance(limit, jax.Array) else np
             return xp.where(xp.isinf(value), limit, value)
 
-        laws = self._inspections
+        laws = self._inspections.laws
         return tuple(jax.tree.map(cut, law) if isinstance(law, Fixed) else law for law in laws)
 
     @property
     def _short_time(self) -> Any:
         """The mean stay in the fastest state."""
         return -1 / self.generator.min()
-
-    @property
-    def _maintenance_shape(self) -> tuple[int, ...]:
-        """The shape of `maintenance` as a table: (), (degraded,) or (degraded, states)."""
-        if not isinstance(self.maintenance, tuple):
-            return ()
-        return self.restart.shape[: 1 + any(isinstance(row, tuple) for row in self.maintenance)]
-
-    @property
-    def _maintenances(self) -> tuple[Law, ...]:
-        """That table, row by row."""
-        rows: Any = self.maintenance if isinstance(self.maintenance, tuple) else (self.maintenance,)
-        if len(self._maintenance_shape) < 2:
-            return rows
-        states = len(self.generator)
-        return tuple(
-            law for row in rows for law in (row if isinstance(row, tuple) else [row] * states)
-        )
-
-    def _inspection_key(self, state: int) -> str:
-        return f"inspection.{state}" if isinstance(self.inspection, tuple) else "inspection"
-
-    def _maintenance_key(self, row: int, state: int) -> str:
-        if not isinstance(self.maintenance, tuple):
-            return "maintenance"
-        return f"maintenance.{row}" + f".{state}" * isinstance(self.maintenance[row], tuple)
-
-    def _per_pair(self, values: Any) -> Any:
-        """One value for each of `_maintenances`, spread to the shape of `restart`."""
-        shape = (*self._maintenance_shape, 1, 1)[:2]
-        return values.reshape(shape) + np.zeros(self.restart.shape)
 
     def _links(self) -> tuple[Any, Any]:
         """Where A⁰ is positive, and which degraded states an inspection can find from each."""
@@ -184,17 +181,3 @@ class System(Parameters):
         here = np.arange(len(links)) == self.start
         live = (reachable(links) & here[:, None]).any(axis=0)
         return live, (finds & live[:, None]).any(axis=0)[:, None] & (self.restart > 0)
-
-
-def _check_laws(key: str, laws: Any, sizes: list[tuple[int, str]]) -> None:
-    if isinstance(laws, Law):
-        return
-    if not sizes or not isinstance(laws, tuple):
-        raise InputError(f'{key} = {laws!r} must be a law, such as {{ law = "fixed", value = 1 }}')
-    count, what = sizes[0]
-    if len(laws) != count:
-        raise InputError(
-            f"{key} has {len(laws)} entries; give one for each {what} ({count}), or one law for all"
-        )
-    for index, law in enumerate(laws):
-        _check_laws(f"{key}.{index}", law, sizes[1:])
