@@ -5,7 +5,8 @@
 Each case counts its parameters; for wear, the mean remaining life of one fixed unit; and where a
 model takes the fit, its best key and the cost or unavailability of the policy that was found.
 Each figure is the percentage of sets with the truth below the interval, and then above it. Both
-should be 2.5: an interval that sits low can cover 95% and still mislead.
+should be 2.5: an interval that sits low can cover 95% and still mislead. Last come the share of
+sets that are wrongly said not to fit, and the count of those that are refused.
 """
 
 import argparse
@@ -102,6 +103,7 @@ def coverage(case: Case, sets: int, optima: bool = True) -> tuple[dict[str, np.n
         except InputError:
             refused += 1
             continue
+        misses["warned"].append([any("(p " in note for note in fitted.notes), 0])
         for check in prepared:
             for name, missed in check(fitted):
                 misses[name].append(missed)
@@ -194,10 +196,13 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for name in given.cases or CASES:
         shares, refused = coverage(CASES[name], given.sets, not given.no_optima)
+        warned = shares.pop("warned")[0]
         shown = ", ".join(
             f"{key} {100 * below:.1f} / {100 * above:.1f}" for key, (below, above) in shares.items()
         )
-        print(f"{name}: {shown}; refused {refused} of {given.sets}", flush=True)
+        print(
+            f"{name}: {shown}; warned {warned:.1%}, refused {refused} of {given.sets}", flush=True
+        )
 
 
 if __name__ == "__main__":

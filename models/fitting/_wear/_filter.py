@@ -8,6 +8,9 @@ Its entries are h times the density of the true gain where that is smooth across
 (near 0, where a gamma density is infinite, and for gains much narrower than the noise) the density
 is averaged over a cubic B-spline, exactly, and the spline's own spread is taken out again. Nodes
 are multiples of the noise, so the likelihood is smooth in it and tends to that of exact readings.
+
+Raising a gamma rate by δ multiplies each density by a constant and exp(−δ · gain). Along a path all
+errors but the first and the last cancel in that, so all rates of a unit can share their matrices.
 """
 
 from collections.abc import Iterator
@@ -17,7 +20,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaln, logsumexp
 
-from renewal.models.fitting._wear._gains import Gains, GammaGains, rows_of
+from renewal.models.fitting._wear._gains import Gains, GammaGains
 from renewal.models.fitting._wear._increments import Increments
 
 # For each level, the step and the reach of the nodes, in deviations of the noise. On the first,
@@ -26,7 +29,10 @@ GRIDS = ((0.4, 6.0), (0.2, 7.0), (0.1, 8.0))
 # The Fourier transform of the cubic B-spline, inverted to sixth order.
 _SHARPEN = np.array([0, -1, 2, -1, 0]) / 6 + np.array([1, -4, 6, -4, 1]) * 7 / 240 + np.eye(5)[2]
 _RATE_NODES = 5
-_ROWS_AT_ONCE = 2000
+# Rates share their matrices while δ times the noise stays below this. At 2.3 the error of the
+# filter is as without sharing, and at 5 the masses have moved off the first grid.
+_MOST_TILT = 3.0
+_ROWS_AT_ONCE = 500
 _IMPOSSIBLE = 1e-250
 # Taking out the spline's spread gives small negative masses beside a sharp edge, as after an exact
 # start, and there they are right. Kept for long, they would grow in the tails.
@@ -51,15 +57,38 @@ class Filtered(NamedTuple):
     rates: np.ndarray
 
 
-def filter_paths(data: Increments, values: dict[str, Any], level: int) -> Filtered:
-    """Filter every path. Units that vary are filtered at several rates, for a Gauss rule."""
+def filter_paths(
+    data: Increments, values: dict[str, Any], level: int, shared: bool | None = None
+) -> Filtered:
+    """Filter every path. Units that vary are filtered at several rates, for a Gauss rule.
+
+    Whether those are `shared` must not change between points that are differenced.
+    """
     laws, noise = data.laws(values), values["noise"]
     rates, log_weights = _rates(data, laws, values)
-    runs = [_run(data, _at_rates(laws, rate[data.path], values), noise, level) for rate in rates.T]
-    logs = np.transpose([run[0] for run in runs]) + log_weights
-    total = logsumexp(logs, axis=1)
-    masses = np.stack([run[1] for run in runs], axis=1) * np.exp(logs - total[:, None])[..., None]
-    return Filtered(total, masses, rates)
+    shared = can_share(data, values) if shared is None else shared
+    runs = []
+    for group in np.split(rates, 1 if shared else rates.shape[1], axis=1):
+        middle = group[:, group.shape[1] // 2, None]
+        tilts = group - middle
+        logs, masses = _run(
+            data, _at_rates(laws, middle[data.path, 0], values), noise, level, tilts
+        )
+        if tilts.any():
+            shape, gain = (
+                np.bincount(data.path, part)[:, None] for part in (laws.shape, data.gain)
+            )
+            logs += shape * np.log(group / middle) - tilts * gain
+        runs.append((logs, masses))
+    logs, masses = (np.concatenate(part, axis=1) for part in zip(*runs, strict=True))
+    total = logsumexp(logs + log_weights, axis=1)
+    return Filtered(total, masses * np.exp(logs + log_weights - total[:, None])[..., None], rates)
+
+
+def can_share(data: Increments, values: dict[str, Any]) -> bool:
+    """Whether the rates of each unit lie close enough to share their matrices."""
+    spread = np.ptp(_rates(data, data.laws(values), values)[0], axis=1) / 2
+    return bool(spread.max() * values["noise"] < _MOST_TILT)
 
 
 def predicted_probabilities(data: Increments, values: dict[str, Any]) -> np.ndarray:
@@ -74,9 +103,9 @@ def predicted_probabilities(data: Increments, values: dict[str, Any]) -> np.ndar
     offsets = noise * GRIDS[level][0] * np.arange(1 - errors.size, errors.size)
     chances = np.empty(data.gain.size)
     before = np.empty((data.gain.size, errors.size), np.float32)
-    _run(data, laws, noise, level, before)
+    _run(data, laws, noise, level, np.zeros((data.path[-1] + 1, 1)), before)
     for rows in np.array_split(np.arange(chances.size), 1 + chances.size // _ROWS_AT_ONCE):
-        below = rows_of(laws, rows).cdf(data.gain[rows, None] + offsets)
+        below = _taken(laws, rows[:, None]).cdf(data.gain[rows, None] + offsets)
         by_node = sliding_window_view(below, errors.size, axis=1) @ (normal / normal.sum())
         chances[rows] = np.sum(by_node * before[rows], axis=1)
     return chances.clip(0.0, 1.0)
@@ -106,7 +135,7 @@ def _at_rates(laws: Gains, rates: np.ndarray, values: dict[str, Any]) -> Gains:
 
 def _rates(data: Increments, laws: Gains, values: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Gauss–Hermite nodes in the log rate, around a rough posterior, and their log weights."""
-    variation, rate = values.get("rate_variation", 0.0), values.get("rate", np.nan)
+    variation, rate = values.get("rate_variation", 0.0), values.get("rate", 1.0)
     if variation < 1e-4:
         return np.full((data.path[-1] + 1, 1), rate), np.zeros(1)
     shape, gain = np.bincount(data.path, laws.shape), np.bincount(data.path, data.gain)
@@ -125,37 +154,36 @@ def _rates(data: Increments, laws: Gains, values: dict[str, Any]) -> tuple[np.nd
 
 
 def _run(
-    data: Increments, laws: Gains, noise: float, level: int, before: np.ndarray | None = None
+    data: Increments, laws: Gains, noise: float, level: int, tilts: np.ndarray, before: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood of each path and its last masses. `before` gets those before each step."""
+    """By path and δ, the log-likelihood and the last masses. `before` gets each step's."""
     errors, step = nodes(level), noise * GRIDS[level][0]
     normal = np.exp(-(errors**2) / 2) / (noise * np.sqrt(2 * np.pi))
     fresh, firsts = normal * step, data.firsts
     # Longest first, so that the paths that go on are always the first few.
     order = np.argsort(-np.diff(firsts, append=data.path.size), kind="stable")
-    masses = np.where(data.exact[firsts[order], None], errors == 0, fresh)
-    chances = np.empty(data.path.size)
+    tilted = np.exp(-noise * tilts[order, :, None] * errors)
+    masses = np.where(data.exact[firsts[order], None], errors == 0, fresh)[:, None] * tilted
+    chances = np.empty((data.path.size, tilts.shape[1]))
     for rows, spans in _batches(data, order):
         kernels = _kernels(laws, rows, data.gain, step, errors.size)
-        matrices = sliding_window_view(kernels, errors.size, axis=1)[:, ::-1]
-        totals = np.empty(rows.size)
+        matrices = sliding_window_view(kernels, errors.size, axis=1)[:, :, ::-1]
         for rank, entries, paths in spans:
             if before is not None:
-                before[rows[entries]] = masses[paths]
-            joint = np.einsum("pjk,pk->pj", matrices[entries], masses[paths])
-            joint *= normal
-            totals[entries] = total = joint.sum(axis=1)
+                before[rows[entries]] = masses[paths, 0]
+            joint = masses[paths] @ np.ascontiguousarray(matrices[entries]) * normal
+            chances[rows[entries]] = total = joint.sum(axis=2)
             if rank >= _SIGNED_STEPS and joint.min() < 0:
-                total = np.maximum(joint, 0.0, out=joint).sum(axis=1)
-            if total.min() > _IMPOSSIBLE:
-                masses[paths] = joint / total[:, None]
-            else:
+                total = np.maximum(joint, 0.0, out=joint).sum(axis=2)
+            if not total.min() > _IMPOSSIBLE:
                 # A reading beyond the nodes costs dearly, and the filter starts again from it.
-                lost = ~(total > _IMPOSSIBLE)[:, None]
-                masses[paths] = np.where(lost, fresh, joint / np.where(lost, 1.0, total[:, None]))
-        chances[rows] = totals
-    logs = np.bincount(data.path, np.log(np.maximum(chances, _IMPOSSIBLE)))
-    return logs, masses[np.argsort(order)]
+                lost = ~(total > _IMPOSSIBLE)
+                joint[lost], total[lost] = fresh, 1.0
+            masses[paths] = joint / total[..., None]
+    masses = (masses / tilted)[np.argsort(order)]
+    total = np.maximum(masses.sum(axis=2), _IMPOSSIBLE)
+    logs = np.add.reduceat(np.log(np.maximum(chances, _IMPOSSIBLE)), firsts)
+    return logs + np.log(total), masses / total[..., None]
 
 
 def _batches(
@@ -180,22 +208,23 @@ def _kernels(
     laws: Gains, rows: np.ndarray, gain: np.ndarray, step: float, count: int
 ) -> np.ndarray:
     """For each row, the chances of the true gains that lead from one node to another."""
-    mean, variance = (moment[rows] for moment in laws.moments())
-    deviation, lowest = np.sqrt(variance), gain[rows] - (count - 1) * step
-    clear_of_zero = (lowest > 8 * step) & (np.maximum(deviation, variance / mean) > 2 * step)
-    smooth = clear_of_zero | ((mean > 3 * deviation) & (deviation > 2 * step))
-    kernels = np.empty((rows.size, 2 * count - 1))
-
-    x = gain[rows[smooth], None] + step * np.arange(1 - count, count)
-    logs = rows_of(laws, rows[smooth]).log_density(np.where(x > 0, x, step))
-    kernels[smooth] = np.where(x > 0, step * np.exp(logs), 0.0)
-
-    x = gain[rows[~smooth], None] + step * np.arange(-3 - count, count + 4)
-    at = np.nonzero(x > 0)
-    chosen = rows[~smooth][at[0]]
-    each = type(laws)(*(part[chosen] if np.ndim(part) else part for part in laws))
-    cubes = np.zeros(x.shape)
-    cubes[at] = each.cubed_shortfall(x[at])
-    averaged = np.diff(cubes, 4, axis=1) / (6 * step**3)
-    kernels[~smooth] = sliding_window_view(averaged, 5, axis=1) @ _SHARPEN
+    laws = _taken(laws, rows[:, None])
+    (mean, variance), x = laws.moments(), gain[rows, None] + step * np.arange(-3 - count, count + 4)
+    deviation, inner = np.sqrt(variance), x[:, 4:-4]
+    # The gain beyond which the density is smooth across a step.
+    is_wide = np.maximum(deviation, variance / mean) > 2 * step
+    is_clear = (mean > 3 * deviation) & (deviation > 2 * step)
+    edge = np.select([is_clear, is_wide], [-np.inf, 8 * step], np.inf)
+    kernels = np.where(
+        inner > 0, step * np.exp(laws.log_density(np.where(inner > 0, inner, step))), 0.0
+    )
+    if not is_clear.all():
+        cubes, at = np.zeros(x.shape), np.nonzero((x > 0) & (x < edge + 4.5 * step))
+        cubes[at] = _taken(laws, (at[0], 0)).cubed_shortfall(x[at])
+        averaged = sliding_window_view(np.diff(cubes, 4, axis=1), 5, axis=1) @ _SHARPEN
+        kernels = np.where(inner > edge, kernels, averaged / (6 * step**3))
     return kernels
+
+
+def _taken(laws: Gains, rows: Any) -> Gains:
+    return type(laws)(*(part[rows] if np.ndim(part) else part for part in laws))

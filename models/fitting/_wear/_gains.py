@@ -172,8 +172,3 @@ def solve_rising(
         low, under = np.where(found < 0, [middle, found], [low, under])
         high, over = np.where(found < 0, [high, over], [middle, found])
     return middle
-
-
-def rows_of(gains: Gains, rows: Any) -> Gains:
-    """Some of the laws, as a column."""
-    return type(gains)(*(part[rows, None] if np.ndim(part) else part for part in gains))

@@ -29,8 +29,8 @@ Height = Callable[[dict[str, Any]], float]
 _NO_NOISE = 1e-6
 
 
-def height_of(data: Increments, form: Form, level: int) -> Height:
-    """The log-likelihood of some increments, with the filter on a grid of this level."""
+def height_of(data: Increments, form: Form, grid: tuple[int, bool]) -> Height:
+    """The log-likelihood of some increments. `grid` holds the settings of the filter."""
     if form.process == "wiener":
         return partial(normal_log_likelihood, data) if form.noise else _wiener(data)
     if form.resolution is not None and not form.noise:
@@ -40,7 +40,7 @@ def height_of(data: Increments, form: Form, level: int) -> Height:
 
     def likelihood(values: dict[str, Any]) -> float:
         if values.get("noise", 0.0) > least:
-            return filter_paths(data, values, level).log_likelihood.sum()
+            return filter_paths(data, values, *grid).log_likelihood.sum()
         return exact(values) if data.gain.min() > 0 else -np.inf
 
     return likelihood if form.noise else exact

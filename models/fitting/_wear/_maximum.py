@@ -11,7 +11,7 @@ from renewal.models.fitting._likelihood import Chart, Coordinate, Likelihood, Va
 from renewal.models.fitting._options import Form
 from renewal.models.fitting._profile import estimate_at
 from renewal.models.fitting._search import Peak, best_of, climb, maximize, settle
-from renewal.models.fitting._wear._filter import GRIDS, level_for
+from renewal.models.fitting._wear._filter import GRIDS, can_share, level_for
 from renewal.models.fitting._wear._increments import Increments
 from renewal.models.fitting._wear._likelihood import height_of
 from renewal.models.fitting._wear._normal import normal_log_likelihood
@@ -58,12 +58,12 @@ def estimate_wear(data: Increments, form: Form, confidence: float | None) -> Est
     return estimate._replace(notes=(*estimate.notes, *notes))
 
 
-def _likelihood(data: Increments, form: Form, chart: Chart, level: int = 0) -> Likelihood:
+def _likelihood(data: Increments, form: Form, chart: Chart, grid: Any = None) -> Likelihood:
     # The filter is approximate, and a likelihood of many readings is all but quadratic.
     is_filtered = form.noise and form.process != "wiener"
     is_large = data.gain.size > (2000 if is_filtered else 5e4)
     stride = 0.25 if is_large else 0.1 if is_filtered else 0.01
-    return Likelihood(chart, height_of(data, form, level), stride)
+    return Likelihood(chart, height_of(data, form, grid), stride)
 
 
 def _chart(data: Increments, form: Form) -> Chart:
@@ -141,8 +141,11 @@ def _noisy_peak(
     normal = Likelihood(chart, partial(normal_log_likelihood, data), 0.1)
     starts, basis = list(chart.starts), None
     pilot = best_of(climb(normal, start) for start in starts)
-    level = level_for(data, chart.values(pilot.point if pilot.found else starts[-1]))
-    level = min(level, len(GRIDS) - 1)
+    rough = chart.values(pilot.point if pilot.found else starts[-1])
+    levels = range(min(level_for(data, rough), len(GRIDS) - 1), len(GRIDS))
+    likelihood, *finer_ones = (
+        _likelihood(data, form, chart, (level, can_share(data, rough))) for level in levels
+    )
     if pilot.found:
         # The stand-in cannot see noise that is small beside skewed gains. The falls show it.
         is_noise, basis = np.equal(chart.keys, "noise"), pilot.basis
@@ -151,12 +154,11 @@ def _noisy_peak(
         seen = np.sqrt(np.mean(falls**2)) if falls.size else 0.05
         noises = np.maximum(abs(pilot.point), -falls.min(initial=0.0) / 6), seen
         starts += [np.where(is_noise, noise, pilot.point) for noise in noises]
-    likelihood = _likelihood(data, form, chart, level)
     starts.sort(key=lambda start: -likelihood(start))
     # Rival peaks belong to small samples, where a second search costs little.
     tried = starts[: 1 + (data.gain.size * (1 + 4 * form.varying_units) < _FEW_NOISY)]
     peak = best_of(climb(likelihood, start, basis) for start in tried)
-    for finer in (_likelihood(data, form, chart, one) for one in range(level + 1, len(GRIDS))):
+    for finer in finer_ones:
         if abs(finer(peak.point) - peak.height) < 0.05 + 1e-4 * data.gain.size:
             break
         likelihood, peak = finer, climb(finer, peak.point, peak.basis if peak.found else basis)

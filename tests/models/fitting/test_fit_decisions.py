@@ -173,7 +173,7 @@ def test_intervals_need_the_wear_of_the_fit():
 def test_small_samples_cover(name):
     """`renewal.validation.fit_coverage` measures every kind of fit, and optima, on more sets."""
     shares, refused = coverage(CASES[name], 60, optima=False)
-    assert refused == 0
+    assert refused == 0 and shares.pop("warned")[0] < 0.1
     assert np.max(list(shares.values())) <= stats.binom.isf(1e-3, 60, 0.025) / 60
 
 

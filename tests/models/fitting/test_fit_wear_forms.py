@@ -109,14 +109,15 @@ def test_the_filter_against_an_integral_over_the_true_gains(values, law, exact):
         assert found == pytest.approx(expected, abs=tolerance)
 
 
-def test_the_filter_of_varying_units_averages_over_the_rate():
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_filter_of_varying_units_averages_over_the_rate(shared):
     gains = np.array([2.2, -0.3, 1.4, 3.0, 0.7, 0.2])
     data = Increments(np.repeat([0, 1], [2, 4]), np.zeros(6), np.ones(6), gains, np.zeros(6, bool))
     values, rates = GAMMA | {"noise": 0.5}, np.linspace(0.1, 4, 40)
     given = [np.exp(filter_paths(data, values | {"rate": r}, 0).log_likelihood) for r in rates]
     prior = stats.gamma.pdf(rates, 1 / 0.09, scale=0.09)
     expected = np.log(integrate.trapezoid(prior * np.transpose(given), rates))
-    found = filter_paths(data, values | {"rate_variation": 0.3}, 0).log_likelihood
+    found = filter_paths(data, values | {"rate_variation": 0.3}, 0, shared).log_likelihood
     assert found == pytest.approx(expected, abs=2e-3)
 
 
