@@ -87,7 +87,7 @@ def fleet_counts(model: Any, grid: Grid, ages: jax.Array, rate: Any) -> jax.Arra
     graded = shares[1 : -grid.scaled(sizes.time_panels) or None]
     knots = period * np.concatenate([[_INSTANT], shares[1] * _DEEPER, graded])
 
-    def spared(age: jax.Array) -> jax.Array:
+    def spared(age: Any) -> jax.Array:
         logs = law.log_survival(limit) - law.log_survival(age) - rate * (limit - age)
         return jnp.exp(logs) * (model.age < far)
 
@@ -107,7 +107,8 @@ def fleet_counts(model: Any, grid: Grid, ages: jax.Array, rate: Any) -> jax.Arra
 
     ends = jnp.stack([jnp.zeros(()), limit])
     rows = jax.vmap(lambda time: window.deposit_pieces(*failures(ends, time)), out_axes=1)
-    renewed, gaps = _windows(*rows(window.nodes), spared(0.0), window.degree, sizes.periods)
+    new, old = rows(window.nodes)
+    renewed, gaps = _windows(new, old, spared(0.0), window.degree, sizes.periods)
     units = jnp.ravel(ages)
     nodes, weights = (in_age.nodes, in_age.weights(ages)) if ages.ndim else (units, np.eye(1))
     reaching = spared(units)
@@ -137,7 +138,7 @@ def _windows(
     size = (len(new) - degree + 1) // 2
     within = linear_solve(np.eye(size) - new[-size:, -size:], np.eye(size))
 
-    def advance(last: jax.Array, is_begun: jax.Array) -> tuple[jax.Array, tuple]:
+    def advance(last: jax.Array, is_begun: Any) -> tuple[jax.Array, tuple]:
         def counted(now: jax.Array, kind: np.ndarray) -> jax.Array:
             return jnp.vstack([last + is_begun * kind, np.zeros((degree - 1, 2)), now + kind])
 

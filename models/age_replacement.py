@@ -96,7 +96,8 @@ class AgeReplacement(Model):
         )
         grid = plan_lives(self.time, cycle, nodes=1)
         # A march follows a jump only with steps that are short beside the time since then.
-        has_jumps = self.start is not None or (np.ndim(self.time) and age < np.max(self.time))
+        times = np.ravel(0.0 if self.time is None else self.time)
+        has_jumps = self.start is not None or (len(times) > 1 and age < times.max())
         return (
             plan_fleet(self, grid, life) if has_jumps and not (life.atoms or life.starts) else grid
         )
@@ -156,7 +157,7 @@ class _Replacements(Operator):
         super().__init__(model, grid)
         self.prices = {_CORRECTIVE: model.costs.corrective, _PREVENTIVE: model.costs.preventive}
         start, self._sizes = model.start, grid.named(Sizes)
-        self._ages = None if start is None else jnp.where(start < model.age, start, model.age)
+        self._ages: Any = None if start is None else jnp.where(start < model.age, start, model.age)
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         return self._plain_counts if rate is None else self._counts(rate)

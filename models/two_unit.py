@@ -248,7 +248,7 @@ class TwoUnit(Model):
 
     def _limit(self) -> Any:
         """The wear past which each unit calls for a stop."""
-        limit = self.failure_level if self.policy == "corrective" else self.threshold
+        limit: Any = self.failure_level if self.policy == "corrective" else self.threshold
         return limit + np.zeros(self.failure_level.shape)
 
 

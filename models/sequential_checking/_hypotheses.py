@@ -114,7 +114,7 @@ class Structure:
         """Tail rate, log survival at the last time and share of density, by state and by pair."""
         laws = (self.system._inspections_until(0.0), self.stops.laws)
         by_state, by_pair = map(np.asarray, _describe(laws, _LAST_EXPONENT / rate))
-        return by_state[:, self.intervals.index], by_pair[:, self.stops.index]
+        return by_state[:, self.intervals.places], by_pair[:, self.stops.places]
 
     def _outlasts(self, rate: float, inspection: np.ndarray, maintenance: np.ndarray) -> str:
         """The key of a duration whose tail, tilted by e^(rate × s), is not negligible."""

@@ -36,7 +36,7 @@ class Stops(NamedTuple):
     @classmethod
     def by_state(cls, restart: jax.Array, laws: Laws) -> "Stops":
         """One stop for each degraded state, which draws the restart at its end."""
-        return cls(jnp.eye(len(restart)), restart, jnp.asarray(laws.index[:, 0]), laws.laws)
+        return cls(jnp.eye(len(restart)), restart, jnp.asarray(laws.places[:, 0]), laws.laws)
 
     @classmethod
     def by_pair(cls, restart: jax.Array, laws: Laws, count: int) -> "Stops":
@@ -46,7 +46,7 @@ class Stops(NamedTuple):
         chances = restart.ravel()[pairs] * jnp.where(jnp.sum(restart > 0) > count, jnp.nan, 1.0)
         entry = jax.nn.one_hot(found, len(restart), dtype=float).T * chances[None, :]
         targets = jax.nn.one_hot(target, restart.shape[1], dtype=float)
-        return cls(entry, targets, jnp.ravel(laws.index)[pairs], laws.laws)
+        return cls(entry, targets, jnp.ravel(laws.places)[pairs], laws.laws)
 
 
 class Checking(Kernel):

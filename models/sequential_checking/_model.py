@@ -229,9 +229,9 @@ class SequentialChecking(System, Model):
 
     def _exists(self, rate: jax.Array) -> Any:
         """1, or NaN where a stop's tail is slower than `rate`, which is then an artefact."""
-        laws, _, index = self._maintenances
+        laws, _, places = self._maintenances
         tails = jax.vmap(lambda at: select(laws, at).tail_rate())(jnp.arange(len(laws)))
-        return jnp.where(jnp.any(self._in_use()[1] & (tails[index] <= rate)), jnp.nan, 1.0)
+        return jnp.where(jnp.any(self._in_use()[1] & (tails[places] <= rate)), jnp.nan, 1.0)
 
 
 @jax.custom_jvp

@@ -25,7 +25,7 @@ class Laws(NamedTuple):
 
     laws: tuple[Law, ...]
     keys: tuple[str, ...]
-    index: np.ndarray
+    places: np.ndarray
 
     @classmethod
     def of(cls, key: str, given: Any, axes: list[tuple[int, str]]) -> "Laws":
@@ -45,7 +45,7 @@ class Laws(NamedTuple):
 
     def first(self, flags: np.ndarray) -> str:
         """The key of the first state or pair that is flagged, or none."""
-        return self.keys[self.index[flags][0]] if flags.any() else ""
+        return self.keys[self.places[flags][0]] if flags.any() else ""
 
 
 class System(Parameters):

@@ -199,9 +199,10 @@ class Usage(Model):
             notes.append('Policy "ubm" is evaluated by simulation: each error is a standard error.')
             notes.append(f"The replacement ages of the profiles are {ages}.")
         else:
-            climb = np.asarray(self.threshold) * self.wear.inverse_scale / self.shapes
+            threshold = np.asarray(self.threshold)
+            climb = threshold * self.wear.inverse_scale / self.shapes
             lives = np.maximum(climb, self.period)
-            if self.policy != "hbm" and np.ndim(self.threshold) == self.period.ndim == 0:
+            if self.policy != "hbm" and threshold.ndim == self.period.ndim == 0:
                 notes.append(
                     "All profiles share one threshold and one period, so seeing the profile "
                     "changes nothing. Give them as lists to set or optimise each profile's own."

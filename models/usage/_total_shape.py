@@ -50,9 +50,13 @@ class Sizes(NamedTuple):
     @classmethod
     def on(cls, grid: Grid) -> "Sizes":
         """At the grid's level. No averaging reduces the error in total shape, hence its degree."""
-        steps, phases, *panels = grid.named(cls)[:4]
-        degrees = grid.level + 3, min(2 * grid.level + 12, grid.level + 16)
-        return cls(steps, phases, *map(grid.scaled, panels), *degrees)
+        sizes = grid.named(cls)
+        return sizes._replace(
+            wear_panels=grid.scaled(sizes.wear_panels),
+            shape_panels=grid.scaled(sizes.shape_panels),
+            wear_degree=grid.level + 3,
+            shape_degree=min(2 * grid.level + 12, grid.level + 16),
+        )
 
 
 class TotalShape(eqx.Module):
@@ -113,7 +117,7 @@ class TotalShape(eqx.Module):
             final = jnp.where((period == step + 1).reshape(-1, 1, 1, 1), moved[1], final)
             return (moved[0], final), law if by_state else law[:count].sum(1)
 
-        def if_reached(carry: tuple, step: jax.Array) -> tuple[tuple, jax.Array]:
+        def if_reached(carry: tuple, step: Any) -> tuple[tuple, jax.Array]:
             idle = (carry, jnp.zeros(first.shape if by_state else (count, *first.shape[2:])))
             return self._if_reached(step, partial(advance, carry, step), idle)
 

@@ -23,8 +23,9 @@ from renewal.kernels import Atom, Density, Kernel, LongRun, Mesh, fits_in_time, 
 from renewal.laws import Law, timing
 from renewal.models._lives import Ending, Lives, LivesOperator, count_graded, graded_edges
 
-# The mesh reaches this many times as far as the ages that can occur.
-_SPARE = 2.0
+# Past the oldest age that can occur, the mesh goes on for as much as the unit can age, and for at
+# least this share of that age. A wider margin would sooner meet a survival that underflows.
+_LEAST_MARGIN = 0.5
 # Later costs are discounted by more than e to this power, and later ages are as unlikely.
 _FOLDS = 32.0
 # Past this cumulative hazard, the law of the next run has lost most digits to rounding.
@@ -75,7 +76,8 @@ class _Ages(NamedTuple):
             gained = for_ever if time is None else xp.minimum(gained, settled)
         reached = xp.max(model.start) + gained + 1e-3 * life
         # A law may have an upper end if no age is kept.
-        return cls(life, reached, xp.where(kept > 0, _SPARE * reached, reached + 1e-3 * life))
+        margin = xp.where(kept > 0, xp.maximum(gained, _LEAST_MARGIN * reached), 1e-3 * life)
+        return cls(life, reached, reached + margin)
 
 
 def plan_repairs(model: Any, time: Any, key: str) -> Grid:
@@ -93,7 +95,8 @@ def plan_repairs(model: Any, time: Any, key: str) -> Grid:
     )
     panels = [*map(Grid.round_up, np.clip(_PANELS_PER_FOLD * wanted, _LEAST_PANELS, _MOST_PANELS))]
     graded = count_graded(law, timed.life * max(folds / panels), _SMALL_CHANCE)
-    grid = Grid(level=2, sizes=Sizes(int(key == "period"), int(key != "period"), *panels, graded))
+    sizes = Sizes._make([int(key == "period"), int(key != "period"), *panels, graded])
+    grid = Grid(level=2, sizes=sizes)
     if time is None:
         return grid
     runs = timing([law, law.after(timed.end)])
@@ -106,7 +109,7 @@ def plan_repairs(model: Any, time: Any, key: str) -> Grid:
     # Short runs are integrated within a step, so steps need only follow those of a new unit.
     runs = runs._replace(resolution=new.resolution and new.resolution * 2 / 3)
     nodes = _node_count(grid, panels[0])
-    grid = plan_time(time, nodes=nodes, level=grid.level, sizes=grid.sizes, **runs._asdict())
+    grid = plan_time(time, nodes=nodes, level=grid.level, sizes=sizes, **runs._asdict())
     return dataclasses.replace(grid, boost=1)
 
 
