@@ -19,9 +19,16 @@ _MODELS = {
     "inspection": ("inspection", "Inspection"),
     "virtual-age": ("virtual_age", "VirtualAge"),
     "semi-markov": ("semi_markov", "SemiMarkov"),
+    "wear-and-shocks": ("wear_and_shocks", "WearAndShocks"),
+    "lead-time": ("lead_time", "LeadTime"),
+    "worsening-repairs": ("worsening_repairs", "WorseningRepairs"),
+    "wear-and-age": ("wear_and_age", "WearAndAge"),
+    "environment": ("environment", "Environment"),
+    "delay-time": ("delay_time", "DelayTime"),
+    "system": ("system", "System"),
 }
 _EXPORTS = {module: [name] for module, name in _MODELS.values()} | {
-    "wear": ["GammaWear", "InverseGaussianWear"],
+    "wear": ["GammaWear", "InverseGaussianWear", "WienerWear"],
     "fitting": ["fit", "forecast", "load_fit"],
 }
 

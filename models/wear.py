@@ -11,6 +11,7 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from renewal import Grid, InputError
 from renewal.blocks import Wear
+from renewal.blocks import WienerWear as WienerWear
 from renewal.models._alarm import GammaArrival, SlowFactor
 from renewal.parameters import Rule, number
 from renewal.special import gamma_tails, log_poisson

@@ -18,7 +18,7 @@ import numpy as np
 
 from renewal.errors import InputError
 
-__all__ = ["Parameters", "Range", "Rule", "choice", "number"]
+__all__ = ["Parameters", "Range", "Rule", "choice", "count", "number"]
 
 
 class Rule(NamedTuple):
@@ -65,6 +65,21 @@ def number(
     ndims = ndim if isinstance(ndim, tuple) else (ndim,)
     metadata = {"range": limits, "ndims": ndims, "linear": linear}
     return eqx.field(default=default, converter=_as_numbers, metadata=metadata)
+
+
+def count(*, at_least: int = 0, at_most: int = 1000, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a whole number that stays a Python one, as the length of an axis must.
+
+    It has no derivative, and each of its values is traced anew.
+    """
+
+    def whole(value: Any) -> Any:
+        plain = _as_numbers(value)
+        is_number = isinstance(plain, np.ndarray) and plain.dtype.kind == "f" and not plain.ndim
+        return int(plain) if is_number and float(plain).is_integer() else value
+
+    limits = Range(at_least, at_most, open_high=False, whole=True)
+    return eqx.field(default=default, static=True, converter=whole, metadata={"range": limits})
 
 
 def choice(*options: str, default: Any = dataclasses.MISSING) -> Any:
@@ -302,6 +317,8 @@ def _from_entry(annotation: Any, value: Any, key: str) -> Any:
 def _check_form(field: dataclasses.Field, value: Any) -> None:
     if "options" in field.metadata and value not in field.metadata["options"]:
         raise InputError.unknown(field.name, value, field.metadata["options"])
+    if field.metadata.get("static") and "range" in field.metadata and type(value) is not int:
+        raise InputError(f"{field.name} = {value!r} must be a plain whole number")
     if "ndims" in field.metadata and not (value is None and field.default is None):
         ndims = field.metadata["ndims"]
         numeric = isinstance(value, np.ndarray | jax.Array) and value.dtype.kind == "f"
@@ -319,7 +336,9 @@ def _check_form(field: dataclasses.Field, value: Any) -> None:
 
 
 def _range_rule(name: str, value: Any, limits: Range) -> Rule:
-    if type(value) is np.ndarray:
+    if type(value) is int:
+        value = np.float64(value)
+    elif type(value) is np.ndarray:
         # Scalars compare several times quicker than arrays of one number.
         value = value[()]
     holds = (value > limits.low if limits.open_low else value >= limits.low) & (

@@ -14,27 +14,18 @@ import jax
 import jax.numpy as jnp
 
 from renewal import InputError, Process, Quantity, discounting
-from renewal.blocks import Block, Wear, below, failed, inspection, working
+from renewal.blocks import Block, Wear, WienerWear, below, failed, inspection, working
 from renewal.kernels import Interval, Landing
+from renewal.models._catalogue import Costs
 from renewal.models._quantities import declared, deviations, scales
 from renewal.models.inspection._ageing import MayAge
 from renewal.models.inspection._choices import Choice, Choosing
-from renewal.parameters import Parameters, Range, Rule, number
+from renewal.parameters import Range, Rule, number
 
 # The blocks take a reading to be off by at most 8.6 standard deviations.
 _NOISE_REACH = 8.601
 # No mesh resolves the wear between this share of the failure level and the level itself.
 _NEAR_LEVEL = 1 - 2e-5
-
-
-class Costs(Parameters):
-    """The cost of an inspection, of each action on top of it, and of downtime per unit of time."""
-
-    _: KW_ONLY
-    inspection: jax.Array = number(at_least=0, linear=True, default=0.0)
-    preventive: jax.Array = number(at_least=0, linear=True, default=0.0)
-    corrective: jax.Array = number(at_least=0, linear=True, default=0.0)
-    downtime: jax.Array = number(at_least=0, linear=True, default=0.0)
 
 
 class Inspection(MayAge):
@@ -55,7 +46,7 @@ class Inspection(MayAge):
     noise
         The standard deviation of a normal error in each reading.
     wear
-        A `GammaWear`, an `InverseGaussianWear`, or your own `renewal.blocks.Wear`.
+        A `GammaWear`, an `InverseGaussianWear`, a `WienerWear`, or your own `renewal.blocks.Wear`.
     start
         The wear at time 0, when there is no inspection. It may be above the threshold.
     """
@@ -75,8 +66,12 @@ class Inspection(MayAge):
         level = self.failure_level
         reached = self.threshold + _NOISE_REACH * jax.lax.stop_gradient(self.noise)
         top = jnp.array([reached, (1 - self.efficiency) * level, jnp.max(self.start), level / 1e6])
-        kinks = () if self.shortest_from is None else [self.shortest_from]
+        kinks = () if self.shortest_from is None else [0.0, self.shortest_from][not self._falls :]
         return [Interval(0.0, self._or_level(top[top.argmax()]), kinks)]
+
+    @property
+    def _falls(self) -> bool:
+        return isinstance(self.wear, WienerWear)
 
     def _or_level(self, wear: jax.Array) -> jax.Array:
         """Just below the failure level the values are singular, so an edge there moves with it."""
@@ -99,6 +94,7 @@ class Inspection(MayAge):
         if self.shortest_period is None or self.shortest_from is None:
             return self.period
         share = jnp.where(x < self.shortest_from, 1 - x / self.shortest_from, 0.0)
+        share = jnp.where(x < 0, 1.0, share) if self._falls else share
         return self.shortest_period + (self.period - self.shortest_period) * share
 
     def quantities(self) -> list[Quantity]:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from renewal._process._form import Probe, outline, transitions_of
+from renewal._process._form import Probe, outline, source_of, space_of, start_of, transitions_of
+from renewal._process._intervals import for_each_part, interval
 from renewal._programs import program
 from renewal.blocks._block import Block
 from renewal.kernels import Density, Flow, Interval, Landing
@@ -53,7 +54,7 @@ _Searched = tuple[StateBreaks, tuple[Any, Any, Need]]
 
 def parts_of(process: Any, x: jax.Array, to: Landing) -> list[Any]:
     """The blocks and terms from a state, and its source as one more."""
-    source = Density(lambda t: Flow(source=process.source(x, t)), math.inf, singular=True)
+    source = Density(lambda t: Flow(source=source_of(process, x, to.origin, t)), math.inf, singular=True)
     return transitions_of(process, x, to) + [source] * outline(process).has_source
 
 
@@ -95,19 +96,22 @@ def _beside(part: Interval) -> jax.Array:
 
 def _rules(process: Any, index: int, jumps: Any, x: jax.Array) -> list[Any]:
     """Every number that the rules make of a state. No comparison with the NaN time ever flips."""
-    to = Probe.of(process, index, jumps)
 
-    def numbers(part: Any) -> Any:
+    def numbers(to: Landing, part: Any) -> Any:
         if isinstance(part, Density):
             return part.start, part.length, part.flow(jnp.full((), jnp.nan))
         return part._numbers(to) if isinstance(part, Block) else part
 
-    return list(map(numbers, transitions_of(process, x, to)))
+    def in_part(origin: Any) -> list[Any]:
+        to = Probe.of(process, origin, jumps)
+        return [numbers(to, part) for part in transitions_of(process, x, to)]
+
+    return for_each_part(in_part, process, index)
 
 
 def _search_states(process: Any, index: int, room: Breaks, judged: bool = False) -> _Searched:
     """Where a state leads to a single next one, a jump there makes a jump here too, and so on."""
-    part = process.states()[index]
+    part = interval(process, index)
 
     def rules(jumps: Any = ()) -> Switches:
         return Switches(partial(_rules, process, index, jumps))
@@ -243,14 +247,16 @@ def _needs(process: Any, *, room: Breaks) -> tuple[Any, Any, Need, Need]:
     """The most jumps and kinks in an interval, its other needs, and those of any integral."""
     in_states: list[Any] = [(0, 0, Need())]
     breaks: list[Any] = []
-    starts: list[Any] = [tuple(jnp.ravel(one)[:1] for one in process.beginning())]
-    states = process.states()
-    for index, part in enumerate(states):
-        if isinstance(part, Interval):
-            found, need = _search_states(process, index, room, judged=True)
-            in_states.append(need)
-            breaks += found[:2]
-            starts.append((part.low + (part.high - part.low) * _STATES, np.full(9, index)))
+    starts: list[Any] = [tuple(jnp.ravel(one)[:1] for one in start_of(process))]
+    space = space_of(process)
+    states = space.parts
+    for index in space.meshed():
+        found, need = _search_states(process, index, room, judged=True)
+        in_states.append(need)
+        breaks += found[:2]
+        part, origins = interval(process, index), range(len(states)) if space.names else [index]
+        values = part.low + (part.high - part.low) * _STATES
+        starts.append((jnp.tile(values, len(origins)), np.repeat(origins, len(_STATES))))
     if points := [index for index, part in enumerate(states) if not isinstance(part, Interval)]:
         starts.append((jnp.array([states[index] for index in points], float), np.array(points)))
 

@@ -9,17 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._programs import is_traced, program
+from renewal._programs import program
+from renewal.blocks._ageing import AgeingInspection
 from renewal.blocks._block import Block
-from renewal.blocks._inspection import Inspection, WearInspection
+from renewal.blocks._evolving import EvolvingInspection
+from renewal.blocks._falling import FallingInspection
+from renewal.blocks._inspection import WearInspection
+from renewal.blocks._together import Together
+from renewal.blocks._wait import Wait
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow, Interval, Landing, Mesh
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import is_endless
+from renewal.kernels._space import Space
+from renewal.laws import Law
 from renewal.operators import TRANSITIONS
 
 # A time that is computed from the state may round to just below 0.
 _EARLIEST = -1e-9
+_LAYOUTS = {Together: "units", AgeingInspection: "ages"}
 
 
 class Outline(NamedTuple):
@@ -37,6 +45,9 @@ class Outline(NamedTuple):
     can_be_down: bool
     goes_on: bool  # after any failure
     can_shift: bool  # is one inspection of wear, from one interval
+    falls: bool  # its wear can
+    evolves: bool  # the law of its wear is evolved on the mesh
+    layout: str  # of its kernel: "rows", or for several continuous axes "units" or "ages"
 
 
 # The outline of each process that is alive, by its identity.
@@ -51,10 +62,32 @@ def outline(process: Any) -> Outline:
     return _outlines[id(process)]
 
 
+def space_of(process: Any) -> Space:
+    """Its states, checked."""
+    return Space.of(process.states())
+
+
+def start_of(process: Any) -> tuple[Any, Any]:
+    """The value and the part at time 0."""
+    found = process.beginning()
+    if not isinstance(found, Mapping):
+        return found
+    (space := space_of(process)).check_names(found)
+    named = space.first() | dict(found)
+    return named.get(next(iter(space.continuous), ""), 0.0), jnp.asarray(space.part_with(named))
+
+
 def transitions_of(process: Any, x: Any, to: Landing) -> list[Any]:
-    """The terms and blocks from a state, checked."""
-    parts = checked_terms(process.transitions(x, to))
-    return [one._among(process.states()) if isinstance(one, Block) else one for one in parts]
+    """The terms and blocks from a value in the part `to.origin`, checked."""
+    space = space_of(process)
+    state = space.state(x, to.origin)
+    parts = checked_terms(process.transitions(state, to))
+    return [one._among(space, state) if isinstance(one, Block) else one for one in parts]
+
+
+def source_of(process: Any, x: Any, origin: Any, time: jax.Array) -> dict[str, Any]:
+    """Its `source` from a value in a part."""
+    return dict(process.source(space_of(process).state(x, origin), time))
 
 
 def probed(process: Any, x: Any, origin: Any) -> list[Any]:
@@ -68,7 +101,7 @@ class Probe(Landing):
     @classmethod
     def of(cls, process: Any, origin: Any, breaks: Any = (), grid: Grid | None = None) -> Self:
         unit = Mesh(jnp.arange(2.0), 1)
-        meshes = [unit if isinstance(part, Interval) else None for part in process.states()]
+        meshes = [unit if isinstance(part, Interval) else None for part in space_of(process).parts]
         return cls(meshes, grid or Grid(), jnp.asarray(origin), _breaks=breaks)
 
     def point(self, value: Any, part: int = 0) -> jax.Array:
@@ -93,7 +126,7 @@ class Probe(Landing):
 def _outline(process: Any) -> dict[str, int]:
     """A program returns arrays, so the outline travels as the key of a dictionary."""
     x = jax.lax.stop_gradient(jnp.ravel(process.start)[0])
-    parts, source = probed(process, x, 0), dict(process.source(x, 1 + 0 * x))
+    parts, source = probed(process, x, 0), source_of(process, x, 0, 1 + 0 * x)
     names: dict[str, Any] = {}
     rewarded: set[str] = set()
     blocks = [part for part in parts if isinstance(part, Block)]
@@ -108,7 +141,7 @@ def _outline(process: Any) -> dict[str, int]:
             endless |= set(flow.source if isinstance(part, Density) and is_endless(part) else ())
         names |= dict.fromkeys([*flow.reward, *flow.source])
         rewarded, ends = rewarded | set(flow.reward), ends or flow.failure is not None
-    states = process.states()
+    space, waits = space_of(process), [one for one in blocks if isinstance(one, Wait)]
     found = Outline(
         names=tuple(names | source),
         rewarded=tuple(sorted(rewarded)),
@@ -119,28 +152,39 @@ def _outline(process: Any) -> dict[str, int]:
         only_blocks=bool(blocks) and len(blocks) == len(parts),
         has_source=bool(source),
         can_fail=ends or any(block._of_kind("failed") for block in blocks),
-        can_be_down=any(isinstance(b, Inspection) or b.running.down is not False for b in blocks),
+        can_be_down=any(b.running.down is not False or isinstance(b, Together) for b in blocks)
+        or any(one.hidden for one in waits),
         goes_on=not ends or process.restart(Probe.of(process, 0)) is not None,
-        can_shift=[type(one) for one in (*parts, *states)] == [WearInspection, Interval]
-        and not source,
+        can_shift=len(parts) == len(space.parts) == len(space.meshed()) == 1
+        and not source
+        and _is_plain_inspection(parts[0]),
+        falls=any(isinstance(one, FallingInspection) for one in waits),
+        evolves=any(isinstance(one, EvolvingInspection) for one in waits),
+        layout=_layout(space, parts, bool(source)),
     )
     return {json.dumps(found): 0}
 
 
-def check_states(parts: Any) -> None:
-    """Refuse anything but a list of numbers and intervals."""
-    is_list = isinstance(parts, list | tuple | range) or getattr(parts, "ndim", 0) == 1
-    if isinstance(parts, Interval) or not is_list or len(parts) == 0:
-        raise InputError(f"states must return a list of numbers and Interval, not {parts!r}")
-    for part in parts:
-        if not isinstance(part, Interval) and (isinstance(part, str) or np.ndim(part)):
-            raise InputError(f"states holds {part!r}, which must be a number or an Interval")
-        is_known = isinstance(part, Interval) and not is_traced(part[:2])
-        if is_known and not -np.inf < part.low <= part.high < np.inf:
-            raise InputError(
-                f"states holds an Interval from {part.low:g} to {part.high:g}. Its ends must be "
-                "finite, and the lower must come first"
-            )
+def _is_plain_inspection(part: Any) -> bool:
+    if type(part) not in (WearInspection, FallingInspection) or isinstance(part.after, Law):
+        return False
+    return part.hidden and all(outcome.draw is None for outcome in part.endings)
+
+
+def _layout(space: Space, parts: list[Any], has_source: bool) -> str:
+    layouts = [_LAYOUTS.get(type(part), "rows") for part in parts]
+    if set(layouts) <= {"rows"} and len(space.continuous) < 2:
+        if any(isinstance(one, EvolvingInspection) for one in parts) and (
+            space.meshed() != [0] or not (space.names or len(space.parts) == 1)
+        ):
+            raise InputError("a hazard or an environment needs states with just one Interval")
+        return "rows"
+    if len(parts) > 1 or has_source or layouts == ["rows"]:
+        raise InputError(
+            "with several continuous axes, transitions must return one block and nothing else: "
+            "together(...) for units, or inspection(..., age=x.age) for wear and age"
+        )
+    return layouts[0]
 
 
 def checked_terms(terms: Any) -> list[Any]:
@@ -158,7 +202,7 @@ def _checked_term(term: Any) -> Any:
     if isinstance(term, Block):
         return term if term.endings else checked_terms(term)
     if isinstance(term, Atom):
-        return Atom(_not_before_zero(term.time), _checked_flow(term.flow))
+        return Atom(_not_before_zero(term.time), term.mapped(lambda _, f: _checked_flow(f)).flow)
     if not isinstance(term, Density):
         raise InputError(f"transitions must return a list of Atom and Density, not {_kind(term)}")
     if not callable(term.flow):

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._process._following import StateBreaks, cut_at, cuts_of, joined, parts_of, state_breaks
-from renewal._process._form import Probe, checked_terms, outline, probed
+from renewal._process._form import Probe, checked_terms, outline, space_of, start_of
+from renewal._process._intervals import distinct, far_ends, features, interval
 from renewal._process._soundness import chance_flaws
 from renewal._programs import is_traced
 from renewal.blocks._account import Account
-from renewal.blocks._block import Block, Features
-from renewal.kernels import Atom, Density, Interval, Kernel, Landing, Mesh
+from renewal.blocks._block import Block
+from renewal.kernels import Atom, Density, Kernel, Landing, Mesh
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import is_endless
 from renewal.kernels._quadrature import snapped
-from renewal.kernels._states import even_knots
+from renewal.kernels._states import Extent, even_knots
 from renewal.operators import Square
 
 # An audit samples each density this near to its ends too, where a landing strays first.
@@ -26,6 +27,8 @@ _NEAR_ENDS = np.array([1e-5, 1 - 1e-3, 1 - 1e-6])
 
 # No mesh resolves the wear between this share of a failure level and the level itself.
 _NEAR_LEVEL = 1 - 2e-5
+# Wear that can fall leaves its mesh with a chance of e to minus this power, in each life.
+_FOLDS, _FOLDS_PER_LEVEL = 17.0, 1.5
 
 
 class Sizes(NamedTuple):
@@ -49,7 +52,8 @@ class ProcessKernel(Kernel):
     stopped: bool = eqx.field(static=True, default=False)
     square: Square | None = None
     meshes: list[Mesh | None] = eqx.field(default=None)
-    breaks: list[StateBreaks] = eqx.field(default=None)
+    breaks: dict[int, StateBreaks] = eqx.field(default=None)
+    ends: tuple[Any, Any] = eqx.field(default=None)  # `top` and `longest` of an `Extent`
     # By node, so that the search is traced once however often the terms are.
     cuts: Any = None
 
@@ -58,6 +62,8 @@ class ProcessKernel(Kernel):
             self.breaks = _breaks_of(self.process, self.grid)
         if self.meshes is None:
             self.meshes = meshes_of(self.process, self.grid, breaks=self.breaks)
+        if self.ends is None:
+            self.ends = far_ends(self.process, self.grid, self.meshes)
         if self.cuts is None and (self.grid.breaks.cuts or self.grid.breaks.splits):
             self.cuts = jax.vmap(self._cuts_from)(self.values(), self.origins())
 
@@ -80,13 +86,13 @@ class ProcessKernel(Kernel):
 
     def values(self) -> jax.Array:
         """The state at each node."""
-        parts = zip(self.process.states(), self.meshes, strict=True)
-        first = jnp.ravel(self.process.beginning()[0])[0]
+        parts = zip(space_of(self.process).parts, self.meshes, strict=True)
+        first = jnp.ravel(start_of(self.process)[0])[0]
         return jnp.hstack([*(mesh.nodes if mesh else part for part, mesh in parts), first])
 
     def origins(self) -> jax.Array:
         """The part that holds each node."""
-        first = jnp.ravel(self.process.beginning()[1])[0]
+        first = jnp.ravel(start_of(self.process)[1])[0]
         return jnp.append(self._own_groups()[:-1], first.astype(int))
 
     def restart(self) -> jax.Array | None:
@@ -96,7 +102,8 @@ class ProcessKernel(Kernel):
         """Where transitions from a part can lead."""
         panels = sizes_of(self.process, self.grid).panels
         settings = {"_panels": panels, "_breaks": self._broken_states(), "_audits": self.audits}
-        return Landing(self.meshes, self.grid, origin, **settings)
+        extent = Extent(space_of(self.process).shares_a_mesh, outline(self.process).falls, *self.ends)
+        return Landing(self.meshes, self.grid, origin, _extent=extent, **settings)
 
     def account(self, node: jax.Array) -> Account:
         """How the blocks from a node are to be booked."""
@@ -125,7 +132,7 @@ class ProcessKernel(Kernel):
         return list(map(self._with_knots, terms))
 
     def _broken_states(self) -> Any:
-        return joined([places for one in self.breaks for places in one[:2]])
+        return joined([places for one in self.breaks.values() for places in one[:2]])
 
     def _cuts_from(self, x: jax.Array, origin: jax.Array) -> list[Any]:
         to = Probe.of(self.process, origin, self._broken_states(), self.grid)
@@ -158,11 +165,8 @@ def _nan_if_flawed(parts: list[Any]) -> list[Any]:
     ]
 
 
-def _breaks_of(process: Any, grid: Grid) -> list[StateBreaks]:
-    return [
-        state_breaks(process, index, grid.breaks) if isinstance(part, Interval) else StateBreaks()
-        for index, part in enumerate(process.states())
-    ]
+def _breaks_of(process: Any, grid: Grid) -> dict[int, StateBreaks]:
+    return {index: state_breaks(process, index, grid.breaks) for index in space_of(process).meshed()}
 
 
 def sizes_of(process: Any, grid: Grid) -> Sizes:
@@ -171,46 +175,39 @@ def sizes_of(process: Any, grid: Grid) -> Sizes:
 
 
 def meshes_of(
-    process: Any, grid: Grid, kinks: Any = (), breaks: list[StateBreaks] | None = None
+    process: Any, grid: Grid, kinks: Any = (), breaks: dict[int, StateBreaks] | None = None
 ) -> list[Mesh | None]:
     """A mesh on each interval of the states, which follows the rules and what the blocks need."""
-    sizes, breaks = sizes_of(process, grid), breaks or _breaks_of(process, grid)
-    meshes: list[Mesh | None] = []
-    for index, (part, found) in enumerate(zip(process.states(), breaks, strict=True)):
-        if not isinstance(part, Interval):
-            meshes.append(None)
-            continue
-        edges = [jnp.ravel(jnp.asarray(one, float)) for one in (part.kinks, kinks)]
-        needs = features(process, index)
-        for level in needs.failure_levels:
-            # An end that slid past the singularity there would give a false slope.
-            is_near = (part.high < level) & (part.high > _NEAR_LEVEL * level)
-            part = part._replace(high=jnp.where(is_near, level, part.high))
-        part = part._replace(
-            rough_low=part.rough_low or needs.rough_at_zero,
-            rough_high=part.rough_high or bool(needs.rough_below),
-            panels=max(part.panels, sizes.panels) if needs.rough_below else part.panels,
-        )
-        if needs.rough_below and (sizes.rough_levels or len(found.jumps)):
-            levels = jnp.sort(jnp.array(needs.rough_below, float))[: sizes.rough_levels]
-            widths = (part.high - part.low) / part.panels * 0.2 ** np.arange(1.0, grid.level + 3)
-            edges += [levels, (jnp.append(levels, found.jumps)[:, None] - widths[None, :]).ravel()]
-        if any(map(len, found)):
-            edges.append(found.edges(part))
-        mesh = part._replace(kinks=jnp.concatenate(edges)).mesh(grid)
-        meshes.append(Mesh(snapped(mesh.edges, joined(list(found[:2]))), mesh.degree))
-    return meshes
+    space, breaks = space_of(process), breaks or _breaks_of(process, grid)
+    meshes = {index: _mesh(process, index, grid, kinks, found) for index, found in breaks.items()}
+    return [meshes.get(0 if space.continuous else index) for index in range(len(space.parts))]
 
 
-def features(process: Any, index: int) -> Features:
-    """What all blocks need of the mesh on one interval."""
-    if not outline(process).has_blocks:
-        return Features()
-    parts = probed(process, jnp.asarray(process.states()[index].high, float), index)
-    found = [part._features() for part in parts if isinstance(part, Block)]
-    return Features(
-        tuple(level for one in found for level in one.rough_below),
-        any(one.rough_at_zero for one in found),
-        jnp.max(jnp.array([one.grains for one in found], float)),
-        tuple(level for one in found for level in one.failure_levels),
+def _mesh(process: Any, index: int, grid: Grid, kinks: Any, found: StateBreaks) -> Mesh:
+    sizes, part, needs = sizes_of(process, grid), interval(process, index), features(process, index)
+    edges = [jnp.ravel(jnp.asarray(one, float)) for one in (part.kinks, kinks)]
+    for level in needs.failure_levels:
+        # An end that slid past the singularity there would give a false slope.
+        is_near = (part.high < level) & (part.high > _NEAR_LEVEL * level)
+        part = part._replace(high=jnp.where(is_near, level, part.high))
+    is_rough = len(needs.rough_below) > 0
+    part = part._replace(
+        rough_low=part.rough_low or needs.rough_at_zero,
+        rough_high=part.rough_high or is_rough,
+        panels=max(part.panels, sizes.panels) if is_rough or outline(process).falls else part.panels,
     )
+    width = (part.high - part.low) / part.panels
+    if is_rough and (sizes.rough_levels or len(found.jumps)):
+        levels = distinct(needs.rough_below)[: sizes.rough_levels]
+        widths = width * 0.2 ** np.arange(1.0, grid.level + 3)
+        edges += [levels, (jnp.append(levels, found.jumps)[:, None] - widths[None, :]).ravel()]
+    if any(map(len, found)):
+        edges.append(found.edges(part))
+    mesh = part._replace(kinks=jnp.concatenate(edges)).mesh(grid)
+    edges = [snapped(mesh.edges, joined(list(found[:2])))]
+    if outline(process).falls:
+        # The values are nearly straight far down, so the panels can widen quickly.
+        depth = needs.depth * (_FOLDS + _FOLDS_PER_LEVEL * grid.level) + 1e-9 * width
+        first = jax.lax.stop_gradient(jnp.minimum(width, depth / 4) / depth)
+        edges.insert(0, part.low - depth * first ** np.linspace(0, 1, 3 + grid.level // 2))
+    return Mesh(jnp.concatenate(edges), mesh.degree)

@@ -1,6 +1,6 @@
 """The results that a `Process` offers: each a question about one of its equations."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from renewal import discounting
@@ -32,6 +32,16 @@ def offers(process: Any) -> dict[str, Quantity]:
     return found
 
 
+def offered(process: Any) -> Collection[Quantity]:
+    """The same for an operator, which needs at least one."""
+    if not (found := offers(process)):
+        raise InputError(
+            f"{type(process).__name__} has no result: give some Flow a reward, a source or a "
+            "failure, and give time if the results have no long run"
+        )
+    return found.values()
+
+
 def declared(process: Any) -> list[Quantity]:
     """The same, with those that need a time."""
     return list({offer.name: offer for offer in _offers(process)}.values())
@@ -60,6 +70,7 @@ def _offers(process: Any) -> Iterator[Quantity]:
     yield from (one for one in own if not one.timed)
     if form.can_fail:
         yield Quantity("mttf", "the mean time to the first failure", question="mttf")
+    if form.can_fail and form.layout != "units":
         meaning = "the rate at which reliability finally decays"
         yield Quantity(
             DECAY, meaning, on_request=form.has_blocks, question="decay", equation=DECAY_RATE

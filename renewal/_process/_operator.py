@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._process._cut_tails import decay_truncation, has_heavy_tail, mean_truncation
-from renewal._process._form import outline
+from renewal._process._form import outline, start_of
 from renewal._process._kernel import ProcessKernel, sizes_of
-from renewal._process._offers import offers
-from renewal._process._planning import breaks
+from renewal._process._offers import offered
+from renewal._process._planning import breaks, fits, plan
 from renewal._process._shifted import Shifted
 from renewal._process._soundness import masses
 from renewal._programs import program
@@ -36,6 +36,8 @@ def outlasts_exponentials(process: Any, grid: Grid) -> jax.Array:
 class ProcessOperator(Operator):
     """For a list of starts it solves from all nodes, and interpolates."""
 
+    plan, fits = staticmethod(plan), staticmethod(fits)
+
     def __init__(self, process: Any, grid: Grid, kernel: ProcessKernel | None = None) -> None:
         super().__init__(process, grid)
         self.kernel = process.kernel(grid) if kernel is None else kernel
@@ -45,12 +47,7 @@ class ProcessOperator(Operator):
         self.hidden = DOWNTIME if self._form.has_blocks else None
 
     def offered(self) -> Collection[Quantity]:
-        if not (found := offers(self.model)):
-            raise InputError(
-                f"{type(self.model).__name__} has no result: give some Flow a reward, a source or "
-                "a failure, and give time if the results have no long run"
-            )
-        return found.values()
+        return offered(self.model)
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         # The shifted form subtracts sources from each other, so it is given the smaller one.
@@ -173,7 +170,7 @@ class ProcessOperator(Operator):
         """For a list, from the nodes along the first axis to the starts."""
         if not self._is_list:
             return values
-        x, part = jnp.broadcast_arrays(*self.model.beginning())
+        x, part = jnp.broadcast_arrays(*start_of(self.model))
         total, first = jnp.zeros(()), 0
         for index, mesh in enumerate(self.kernel.meshes):
             own = values[first : (first := first + (mesh.size if mesh else 1))]

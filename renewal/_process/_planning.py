@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._process import _channels
 from renewal._process._following import plan_breaks
-from renewal._process._form import outline, probed
-from renewal._process._kernel import ProcessKernel, Sizes, features, meshes_of
+from renewal._process._form import outline, probed, space_of
+from renewal._process._intervals import distinct, features, interval
+from renewal._process._kernel import ProcessKernel, Sizes, meshes_of
 from renewal._process._soundness import (
     MISSING_MASS,
     block_flaws,
@@ -23,7 +25,7 @@ from renewal._process._soundness import (
 )
 from renewal._programs import program
 from renewal.errors import InputError
-from renewal.kernels import Atom, Density, Interval, Kernel, fits_in_time, plan_time
+from renewal.kernels import Atom, Density, Kernel, fits_in_time, plan_time
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._moments import source_at
 from renewal.kernels._methods._sampling import Layout, sample_kernel, survey
@@ -110,13 +112,18 @@ _profiles: dict[int, dict[str, Any]] = {}
 def profile(process: Any) -> dict[str, Any]:
     """What planning needs to know of a kernel: its flaws, its breaks and its time scales."""
     if id(process) not in _profiles:
-        room = plan_breaks(process)
-        grid = Grid(level=1 if outline(process).only_blocks else 3, breaks=room)
-        found = _profile(process, grid) | {"room": room}
-        found["flaws"] |= _mass_flaws(process, grid, found["mass"], found["negative"])
-        _profiles[id(process)] = found
+        is_rows = outline(process).layout == "rows"
+        _profiles[id(process)] = (_profile_of_rows if is_rows else _channels.profile)(process)
         weakref.finalize(process, _profiles.pop, id(process), None)
     return _profiles[id(process)]
+
+
+def _profile_of_rows(process: Any) -> dict[str, Any]:
+    room = plan_breaks(process)
+    grid = Grid(level=1 if outline(process).only_blocks else 3, breaks=room)
+    found = _profile(process, grid) | {"room": room}
+    found["flaws"] |= _mass_flaws(process, grid, found["mass"], found["negative"])
+    return found
 
 
 def check(process: Any) -> None:
@@ -128,14 +135,14 @@ def check(process: Any) -> None:
     flaws = found["flaws"].copy()
     if not (form.has_blocks or form.can_fail):
         del flaws[MISSING_MASS]
-    refuse(flaws, found["states"])
+    refuse(flaws, found.get("states"))
     if form.only_blocks and not found["reach"] and not found["atoms"].any():
         raise FlawError("every transition takes no time, so time would never advance")
 
 
 def faults(process: Any) -> list[str]:
     """A sentence on each flaw of its transitions, missing mass included."""
-    return named(profile(process)["flaws"], profile(process)["states"])
+    return named(profile(process)["flaws"], profile(process).get("states"))
 
 
 def _mass_flaws(process: Any, grid: Grid, mass: np.ndarray, negative: np.ndarray) -> Flaws:
@@ -165,7 +172,8 @@ def breaks(kernel: Kernel) -> tuple[jax.Array, jax.Array]:
         spans = [term for term in terms if isinstance(term, Density)]
         ends = [term.start + term.length for term in spans if term.abrupt]
         atoms = [term.time for term in terms if isinstance(term, Atom)]
-        return jnp.array([*(term.start for term in spans), *ends], float), jnp.array(atoms, float)
+        starts = jnp.array([*(term.start for term in spans), *ends], float)
+        return starts, jnp.hstack([np.zeros(0), *atoms])
 
     return jax.vmap(row)(jnp.arange(kernel.size))
 
@@ -239,9 +247,8 @@ def _small_amounts(kernel: ProcessKernel, samples: list[Any], shares: jax.Array)
 
 def _of_blocks(kernel: ProcessKernel) -> dict[str, Any]:
     grains, inside = jnp.zeros(()), jnp.zeros((), int)
-    for index, part in enumerate(kernel.process.states()):
-        if isinstance(part, Interval):
-            needs = features(kernel.process, index)
-            below_top = jnp.array(needs.rough_below, float) < part.high * (1 - 1e-12)
-            grains, inside = jnp.maximum(grains, needs.grains), jnp.maximum(inside, below_top.sum())
+    for index in space_of(kernel.process).meshed():
+        needs, top = features(kernel.process, index), interval(kernel.process, index).high
+        below_top = distinct(needs.rough_below) < top * (1 - 1e-12)
+        grains, inside = jnp.maximum(grains, needs.grains), jnp.maximum(inside, below_top.sum())
     return {"grains": grains, "rough_levels": inside}

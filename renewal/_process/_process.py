@@ -15,9 +15,11 @@ import numpy as np
 
 from renewal import discounting
 from renewal._process import _offers, _planning
-from renewal._process._form import check_states, outline
+from renewal._process._ages import AgesOperator
+from renewal._process._form import outline, space_of
 from renewal._process._kernel import ProcessKernel, sizes_of
 from renewal._process._operator import ProcessOperator, outlasts_exponentials
+from renewal._process._units import UnitsOperator
 from renewal._programs import is_traced
 from renewal._results._declared import Quantity
 from renewal._solving._model import Model
@@ -31,6 +33,7 @@ from renewal.parameters import Rule, number
 # Not 0, but equal to it: so that a start of 0 can be told from none.
 _NO_START = -0.0
 _INHERITED = ("start", "start_part", "time")
+_OPERATORS: dict[str, Any] = {"rows": ProcessOperator, "units": UnitsOperator, "ages": AgesOperator}
 
 
 class Process(Model):
@@ -85,23 +88,25 @@ class Process(Model):
     def check(self) -> None:
         super().check()
         if not is_traced(self.start) and np.ndim(self.start) == 0 and np.signbit(self.start):
-            first = self.states()[0] if self._is_placed else 0
+            first = space_of(self).parts[0] if self._is_placed else 0
             if isinstance(first, Interval) or (not is_traced(first) and first == 0):
                 # Here no start is a start of 0, and is shown so.
                 object.__setattr__(self, "start", np.array(float(self.start) + 0.0))
 
-    def states(self) -> Sequence[Interval | Any]:
-        """The parts of the state space: `Interval`s, and numbers for single points.
+    def states(self) -> Sequence[Interval | Any] | Mapping[str, Any]:
+        """The state space: a dictionary of axes, or a list of parts.
 
-        The default is one point, which makes an ordinary renewal equation.
+        An axis is an `Interval` or a range, and the state x then has a field for each. A part is an
+        `Interval` or a number, which is a single point. The default is one point, which makes an
+        ordinary renewal equation.
         """
         return [0.0]
 
     @abc.abstractmethod
-    def transitions(self, x: jax.Array, to: Landing) -> Sequence[Block | Atom | Density]:
+    def transitions(self, x: Any, to: Landing) -> Sequence[Block | Atom | Density]:
         """What follows a renewal at the state x, which is traced; `to` says where it lands."""
 
-    def source(self, x: jax.Array, t: jax.Array) -> Mapping[str, Any]:
+    def source(self, x: Any, t: jax.Array) -> Mapping[str, Any]:
         """G(x, t) by name, if it is smooth for all t > 0. Otherwise put it in the transitions."""
         return {}
 
@@ -109,9 +114,9 @@ class Process(Model):
         """Where the process goes on after a failure. None if a failure ends it."""
         return None
 
-    def beginning(self) -> tuple[Any, Any]:
-        """The state at time 0 and its part. Override it to take them from other keys."""
-        parts = self.states()
+    def beginning(self) -> Any:
+        """The state at time 0 and its part. An override may give named axes as a dictionary."""
+        parts = space_of(self).parts
         origin = jnp.asarray(self.start_part).astype(int)
         if not isinstance(parts[0], Interval):
             is_given = (self.start != 0) | (1 / jnp.asarray(self.start) > 0)
@@ -122,14 +127,14 @@ class Process(Model):
     def quantities(self) -> Sequence[Quantity]:
         return _offers.declared(self)
 
-    def kernel(self, grid: Grid) -> ProcessKernel:
-        return ProcessKernel(self, grid)
+    def kernel(self, grid: Grid) -> Any:
+        return ProcessKernel(self, grid) if outline(self).layout == "rows" else None
 
     def plan(self) -> Grid:
-        return _planning.plan(self)
+        return _OPERATORS[outline(self).layout].plan(self)
 
     def fits(self, grid: Grid) -> bool:
-        return _planning.fits(self, grid)
+        return _OPERATORS[outline(self).layout].fits(self, grid)
 
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         if not (np.ndim(self.start) and sizes_of(self, grid).shifted):
@@ -143,7 +148,7 @@ class Process(Model):
         return dict(jax.lax.map(alone, jnp.asarray(self.start)))
 
     def operator(self, grid: Grid) -> Operator:
-        return ProcessOperator(self, grid)
+        return _OPERATORS[outline(self).layout](self, grid)
 
     def result_scales(self) -> dict[str, float]:
         return _offers.scales(self, _planning.profile(self)) | super().result_scales()
@@ -161,7 +166,7 @@ class Process(Model):
 
     def undefined_among(self, names: Collection[str]) -> dict[str, str]:
         form = outline(self)
-        can_be_heavy = form.can_fail and (form.has_densities or form.has_blocks)
+        can_be_heavy = form.can_fail and form.layout == "rows" and (form.has_densities or form.has_blocks)
         if _offers.DECAY not in names or not can_be_heavy:
             return {}
         grid = dataclasses.replace(self.plan(), level=1)
@@ -187,12 +192,14 @@ class Process(Model):
     def _all_rules(self) -> Iterator[Rule]:
         # Here rather than in `rules`, which a subclass overrides.
         yield from super()._all_rules()
-        parts = self.states()
-        check_states(parts)
+        space = space_of(self)
+        parts = space.parts
         yield Rule("start_part", self.start_part < len(parts), f"must be below {len(parts)}")
-        for index, part in enumerate(parts):
-            if isinstance(part, Interval):
-                inside = (part.low <= self.start) & (self.start <= part.high)
+        for index in space.meshed():
+            inside = (parts[index].low <= self.start) & (self.start <= parts[index].high)
+            if space.names:
+                yield Rule("start", inside, f"must lie on the axis {next(iter(space.continuous))}")
+            else:
                 demand = f"must lie in part {index} of the states, the one that start_part names"
                 yield Rule("start", inside | (self.start_part != index), demand)
         if self._is_placed and not all(isinstance(part, Interval) for part in parts):

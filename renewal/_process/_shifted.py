@@ -18,12 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from renewal._process._form import probed
+from renewal._process._form import probed, space_of
 from renewal._process._kernel import ProcessKernel
 from renewal.blocks._account import Account
 from renewal.blocks._inspection import Band, WearInspection
 from renewal.blocks._outcomes import at
-from renewal.blocks._wear import gain_knots
 from renewal.kernels import Atom, Density, Flow, Kernel, Mesh
 from renewal.kernels._quadrature import snapped
 
@@ -117,12 +116,10 @@ class Shifted(Kernel):
             masses += [] if account.square is None else [block._lost(account, block.after)]
             tallies = (account.tally(outcome, jnp.zeros(1), block.weight * m[None]) for m in masses)
             yield Atom(self._wait_at(jnp.asarray(outcome.then, float)), moved(*tallies))
-        (states,) = self.inner.process.states()
+        (states,) = space_of(self.inner.process).parts
         kinks = jnp.hstack([jnp.ravel(jnp.asarray(states.kinks, float)), *self.inner.breaks[0][:2]])
         for band in block._bands():
-            low, high = block._span(band)
-            low = jnp.where(low > 0, low, 0.0)
-            high = jnp.where(high > low, high, low)
+            low, high = block._possible(*block._span(band))
             bottom, top = _landing(block, band, jnp.array([low, high]))
             shares = jnp.sort((kinks - bottom) / jnp.where(top == bottom, 1.0, top - bottom))
             shares = jnp.where(shares <= 0, 0.0, jnp.where(shares >= 1, 1.0, shares))
@@ -150,11 +147,11 @@ class Shifted(Kernel):
 
         def flow(past: jax.Array) -> Flow:
             found = (block.x + low + past)[None]
-            density = block.wear.density(jnp.asarray(block.after, float), low + past)
+            density = block._density(low + past)
             density *= block.weight * ~is_flat * block._read_in(band, found)
             return moved(account.tally(band.outcome, found, density * jnp.ones(1)))
 
-        knots = gain_knots(block.wear, block.after) - low
+        knots = block._gain_knots() - low
         yield Density(flow, high - low, knots=knots, singular=True, clock=clock)
 
 

@@ -84,14 +84,19 @@ def _setting_flaws(block: Block) -> Flaws:
     flaws: Flaws = OrderedDict()
     flaws["down = {:.6g} must lie from 0 to 1"] = ~((down >= 0) & (down <= 1)), down
     for name, value in vars(block).items():
-        if name in ("after", "age", "noise") and value is not None:
+        if name in ("after", "age", "noise") and not isinstance(value, Parameters | None):
             name = "the time until an inspection or an arrival" if name == "after" else name
             flaws[f"{name} is {{:.6g}}, and must not be below 0"] = value < -_ROUNDING, value
-        for rule in value._all_rules() if isinstance(value, Parameters) else ():
+    for part in filter(_is_table, jax.tree.leaves(vars(block), is_leaf=_is_table)):
+        for rule in part._all_rules():
             demand = rule.demand.replace("{", "{{").replace("}", "}}")
-            sentence = f"the {rule.key} of a block's {type(value).__name__} {demand}"
+            sentence = f"the {rule.key} of a block's {type(part).__name__} {demand}"
             flaws[sentence] = ~jnp.all(rule.holds) | flaws.get(sentence, (False,))[0], 0.0
-    return flaws
+    return flaws | block._flaws()
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, Parameters)
 
 
 def masses(samples: Sequence[Samples], nodes: int) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from renewal.blocks._outcomes import Outcome, at
 from renewal.kernels import Flow, Landing
+from renewal.kernels._cells import Cells
 from renewal.operators import Tally
 
 # The equations that every block has. They are no Python names, so no user's amount can be one.
@@ -52,8 +53,7 @@ class Account(NamedTuple):
                 return jnp.zeros(self.to._size)
             # The next state may differ by finding, or else by choice.
             mass = shares.sum(1 if callable(outcome.then) else 0)
-            part = at(outcome.part, found) if callable(outcome.part) else outcome.part
-            return self.to._land(at(outcome.then, found), part, mass)
+            return self._land(outcome, found, mass)
 
         paid = {name: times(amount, shares) for name, amount in outcome.amounts.items()}
         failure = shares.sum() * (self.stopped and outcome.kind == "failed")
@@ -92,6 +92,26 @@ class Account(NamedTuple):
             reward[name] = steady * lasts + extra * broken
         source |= {name: value * lasts for name, value in running.sources.items()}
         return Flow(reward=reward, source=source)
+
+    def _land(self, outcome: Outcome, found: jax.Array, mass: jax.Array) -> jax.Array:
+        to, draw = self.to, outcome.draw
+        if draw is not None and draw.findings is not None and callable(outcome.then):
+            # A few findings that all states share stand for the others, so the draws are shared too.
+            edges = jnp.linspace(*draw.findings, 2 * to._panels + 1)
+            edges = jnp.append(edges, jnp.asarray(outcome.breaks, float).clip(*draw.findings))
+            cells = Cells(jnp.sort(edges), to._grid.order)
+            found, mass = cells.rule()[0], cells.deposit(mass, found)
+        part = at(outcome.part, found) if callable(outcome.part) else outcome.part
+        if draw is None:
+            return to._land(at(outcome.then, found), part, mass)
+
+        def drawn(offset: jax.Array, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
+            values, weights = draw.law.rule(to._grid, to._shares(offset, offset + factor, part))
+            return offset + factor * values, weights
+
+        each = (jnp.broadcast_to(at(one, found), mass.shape) for one in (outcome.then, draw.factor))
+        values, spread = jax.vmap(drawn)(*each)
+        return to._land(values, part, mass, spread)
 
     def _rates(self, running: Running) -> list[Any]:
         return [rates.get(self.square.name, 0.0) for rates in running[:2]]

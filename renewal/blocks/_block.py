@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal.blocks._account import Account, Running
-from renewal.blocks._outcomes import Outcome, parted
+from renewal.blocks._outcomes import Outcome, chances, parted
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Landing
+from renewal.kernels._space import Space
+from renewal.laws._flaws import Flaws
 from renewal.operators import TRANSITIONS
 
 
@@ -30,12 +33,18 @@ class Features(NamedTuple):
         The range of wear in units of its grain. The solution bends on the scale of its root.
     failure_levels
         Those at which it is singular, and beyond which the rules still hold.
+    depth
+        For wear that can fall, the drop that it ever makes with the chance 1 / e.
+    laws
+        Those whose age the state is. They say how far an endless interval must reach.
     """
 
     rough_below: tuple[Any, ...] = ()
     rough_at_zero: bool = False
     grains: Any = 0.0
     failure_levels: tuple[Any, ...] = ()
+    depth: Any = 0.0
+    laws: tuple[Any, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,14 +94,6 @@ class Block(abc.ABC):
                     "chance and part must be numbers, not functions of what was found. Use "
                     "below(...) for each range of the wear, or a function for `then`"
                 )
-            numbers = [outcome.then, outcome.part, *outcome.amounts.values(), *amounts.values()]
-            if {np.size(one) for one in numbers if not callable(one)} - {
-                1,
-                np.size(outcome.chance),
-            }:
-                raise InputError(
-                    "a vector for then, part or an amount needs a chance for each of its entries"
-                )
             paid, running = parted(outcome.amounts)
             if running and outcome.kind != "failed":
                 raise InputError(
@@ -125,9 +126,40 @@ class Block(abc.ABC):
     def _of_kind(self, *kinds: str) -> list[Outcome]:
         return [outcome for outcome in self.endings if outcome.kind in kinds]
 
-    def _among(self, states: Sequence[Any]) -> "Block":
-        """The same block, with each outcome's place among the states."""
-        return dataclasses.replace(self, endings=tuple(one.among(states) for one in self.endings))
+    def _among(self, space: Space, x: Any) -> "Block":
+        """The same block from the state x, with each outcome's place among the states."""
+        endings = []
+        for outcome, found in self._found(space, x):
+            if space.names:
+                outcome = outcome.on_axes(space, found).with_its_draw()
+            elif isinstance(outcome.then, Mapping):
+                space.check_names(outcome.then)
+            else:
+                outcome = outcome.with_its_draw().among(space.parts)
+            numbers = [outcome.then, outcome.part, *outcome.amounts.values()]
+            sizes = {np.size(one) for one in numbers if not callable(one)}
+            if sizes - {1, np.size(outcome.chance)}:
+                raise InputError(
+                    "a vector for then, part or an amount needs a chance for each of its entries"
+                )
+            endings.append(outcome)
+        block = dataclasses.replace(self, endings=tuple(endings))
+        block._check()
+        return block._decided(_plain_truth)
+
+    def _found(self, space: Space, x: Any) -> list[tuple[Outcome, dict[str, Any]]]:
+        """Each outcome, and what it finds on each named axis. By default nothing has moved."""
+        return [(outcome, x._asdict() if space.names else {}) for outcome in self.endings]
+
+    def _decided(self, holds: Callable[[Any], Any]) -> "Block":
+        """The same block, with each `when` turned into a chance."""
+        if all(one.when is None for one in self.endings):
+            return self
+        shares: dict[int, Any] = {}
+        for case in self._cases():
+            shares |= zip(map(id, case), chances(case, holds), strict=True)
+        endings = (one._replace(chance=shares[id(one)], when=None) for one in self.endings)
+        return dataclasses.replace(self, endings=tuple(endings))
 
     def _cuts(self, to: Landing) -> list[Any]:
         """For each case, the findings at which its functions break."""
@@ -168,12 +200,19 @@ class Block(abc.ABC):
 
     def _cases(self) -> list[list[Outcome]]:
         """The outcomes in groups, within each of which the chances must sum to 1."""
-        cases = (self._of_kind("working"), self._of_kind("failed", "ended"))
-        return [case for case in cases if case]
+        cases: dict[Any, list[Outcome]] = {}
+        for kinds in (("working",), ("failed", "ended"), ("aged",)):
+            for outcome in self._of_kind(*kinds):
+                cases.setdefault((kinds, outcome.phase), []).append(outcome)
+        return list(cases.values())
 
     def _findings(self, outcome: Outcome) -> tuple[jax.Array, Callable | None] | None:
         """Edges across all that an outcome can find, and any density. None for a single value."""
         return None
+
+    def _flaws(self) -> Flaws:
+        """Of the settings that only this kind of block has."""
+        return OrderedDict()
 
     @abc.abstractmethod
     def _check(self) -> None:
@@ -188,12 +227,21 @@ class Block(abc.ABC):
         """What the mesh of the states that it starts from must follow."""
 
 
+def _plain_truth(when: Any) -> Any:
+    if callable(when):
+        raise InputError(
+            "`when` must be a condition on the state x. It is a function of the totals only for "
+            "units that are inspected `together`; for the wear that is found, use below(...)"
+        )
+    return when
+
+
 def _effects(to: Landing, case: list[Outcome], found: jax.Array) -> list[Any]:
     return [
         to._watched(function(found)) if function is outcome.then else function(found)
         for outcome in case
         for function in outcome.functions()
-    ]
+    ] + [outcome.part(found) for outcome in case if callable(outcome.part)]
 
 
 def _sum(one: Any, other: Any) -> Any:

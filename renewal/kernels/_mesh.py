@@ -59,14 +59,14 @@ class Mesh(eqx.Module):
 
         Beyond either end the value is the one at that end.
         """
-        panel, place = _located(self.edges, jnp.asarray(x, dtype=float))
+        panel, place = located(self.edges, jnp.asarray(x, dtype=float))
         if len(panel) == 1:
             return jnp.moveaxis(lagrange(place, _lobatto(self.degree)), 0, -1)
         return jnp.tensordot(_basis(self.degree, panel, place), self._onto_nodes(), (0, 0))
 
     def interpolate(self, values: jax.Array, x: jax.Array) -> jax.Array:
         """Functions at a vector x, from rows of values: ``values @ weights(x).T``, quicker."""
-        return _read(self.degree, values @ self._onto_nodes().T, *_located(self.edges, x))
+        return _read(self.degree, values @ self._onto_nodes().T, *located(self.edges, x))
 
     def look_up(self, values: jax.Array, x: jax.Array) -> jax.Array:
         """One function at an array x of any size: it reads only the panel that holds each."""
@@ -78,7 +78,7 @@ class Mesh(eqx.Module):
 
     def deposit(self, masses: jax.Array, x: jax.Array) -> jax.Array:
         """Masses at a vector x as weights on the nodes: ``masses @ weights(x)``, quicker."""
-        panel, place = _located(self.edges, x)
+        panel, place = located(self.edges, x)
         if masses.ndim > 1:
             return _spread(self.degree, masses, panel, place) @ self._onto_nodes()
         local = lagrange(place, _lobatto(self.degree))
@@ -89,7 +89,7 @@ class Mesh(eqx.Module):
 
         Each piece must lie in one panel.
         """
-        panel = _located(self.edges, x[len(x) // 2])[0]
+        panel = located(self.edges, x[len(x) // 2])[0]
         low, high = jnp.stack([self.edges[:-1], self.edges[1:]]) @ panel
         basis = lagrange(_place(x, low[None, :], high[None, :]), _lobatto(self.degree))
         local = jnp.sum(masses[:, None] * basis[None], axis=2)
@@ -105,7 +105,7 @@ class Mesh(eqx.Module):
 
 # Under `jit`, so that the many calls in one kernel share their traces.
 @jax.jit
-def _located(edges: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def located(edges: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """1 for the panel that holds x, along a first axis, and the place in it from 0 to 1."""
     shape = (-1, *[1] * x.ndim)
     low, high, chosen = edges[0], edges[1], jnp.ones((1, *x.shape))

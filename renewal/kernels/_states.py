@@ -1,6 +1,7 @@
 """State spaces made of points and intervals, and laws on them as weights on nodes."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,9 @@ _THIRDS = np.array([1 / 3, 2 / 3])
 
 class Interval(NamedTuple):
     """A continuum of states, ends included.
+
+    For the age of a unit that is inspected, `high` may be ``math.inf``. Wear that can fall extends
+    an interval below `low` by itself.
 
     Attributes
     ----------
@@ -70,6 +74,27 @@ def part_holding(states: Sequence[Any], value: Any, xp: Any = jnp) -> jax.Array:
     return xp.where(holds.any(axis=-1), xp.asarray(order)[holds.argmax(axis=-1)], -1)
 
 
+class Extent(NamedTuple):
+    """What the blocks of a process have made of its intervals.
+
+    Attributes
+    ----------
+    shared
+        Whether all parts have one mesh.
+    falls
+        Whether wear can fall below a mesh. It is put at the end, which moves down with the level.
+    top
+        Where an endless interval was cut.
+    longest
+        The longest wait from any state, if a block has to tabulate that far.
+    """
+
+    shared: bool = False
+    falls: bool = False
+    top: Any = None
+    longest: Any = None
+
+
 class Landing:
     """Says where a transition lands, as a `Flow.move`. The results can be scaled and added.
 
@@ -91,11 +116,12 @@ class Landing:
         _panels: int = 3,
         _breaks: Any = (),
         _audits: bool = False,
+        _extent: Extent = Extent(),
     ) -> None:
         # The solution jumps or has a kink at `_breaks`. Nothing lands on the last node, so an audit
         # puts there what lands nowhere, and with a minus sign what has a negative density.
         self.origin, self._panels, self._breaks, self._audits = origin, _panels, _breaks, _audits
-        self._meshes, self._grid = meshes, grid
+        self._meshes, self._grid, self._extent = meshes, grid, _extent
         self._firsts = np.cumsum([0, *(1 if mesh is None else mesh.size for mesh in meshes)])
 
     def state(self, part: Any) -> jax.Array:
@@ -167,27 +193,40 @@ class Landing:
 
     def _intervals(self, part: Any) -> list[int]:
         """The intervals that a part may be, if it is traced."""
-        if isinstance(part, int):
-            return [part]
+        if isinstance(part, int) or self._extent.shared:
+            return [0 if self._extent.shared else part]
         return [index for index, mesh in enumerate(self._meshes) if mesh is not None]
 
     @inlined
-    def _land(self, values: jax.Array, parts: Any, mass: jax.Array) -> jax.Array:
-        """A vector of masses, at one value or one each, in one part or one each."""
-        if values.size == 1 and np.size(parts) == 1:
-            mass = mass.sum()[None]
+    def _land(self, values: Any, parts: Any, mass: jax.Array, spread: Any = None) -> jax.Array:
+        """A vector of masses, at one value or one each, in one part or one each.
+
+        With `spread`, each mass has a row of values, and is shared among them in these proportions.
+        """
+        if spread is None:
+            values = values.ravel()
+            mass = mass.sum()[None] if values.size == np.size(parts) == 1 else mass
         if isinstance(parts, int) and self._mesh(parts) is not None:
-            return self._place(values.ravel(), mass, parts)
+            return self._place(values, mass, parts, spread)
         is_part = jnp.ravel(jnp.asarray(parts))[:, None] == np.arange(len(self._meshes))[None, :]
         by_part = mass[:, None] * is_part
-        is_point = np.array([mesh is None for mesh in self._meshes])
-        total = by_part.sum(0) @ (np.eye(self._size)[self._firsts[:-1]] * is_point[:, None])
-        for one in [] if isinstance(parts, int) else self._intervals(None):
-            own = by_part[:, one] if values.size > 1 else by_part[:, one].sum()[None]
-            total += self._place(values.ravel(), own, one)
-        if not self._audits:
-            return total
-        return self._with_strays(total, abs(mass * ~is_part.any(axis=1)).sum())
+        strays = abs(mass * ~is_part.any(axis=1)).sum()
+        if len(values) == 1:
+            by_part = by_part.sum(0, keepdims=True)
+        if self._extent.shared:
+            deposit = partial(self._deposit, self._interval(0), values, spread)
+            if len(is_part) == 1:
+                found, lost = deposit(mass)
+                found = jnp.outer(is_part[0], found)
+            else:
+                found, lost = jax.vmap(deposit, 1)(by_part)
+            total, strays = jnp.append(found, 0.0), strays + lost.sum()
+        else:
+            is_point = np.array([mesh is None for mesh in self._meshes])
+            total = by_part.sum(0) @ (np.eye(self._size)[self._firsts[:-1]] * is_point[:, None])
+            for one in [] if isinstance(parts, int) else self._intervals(None):
+                total += self._place(values, by_part[:, one], one, spread)
+        return self._with_strays(total, strays) if self._audits else total
 
     @inlined
     def _sample(
@@ -237,13 +276,23 @@ class Landing:
         return jnp.array([state, below], float)
 
     @inlined
-    def _place(self, values: jax.Array, mass: jax.Array, part: int) -> jax.Array:
-        mesh = self._interval(part)
+    def _place(self, values: jax.Array, mass: jax.Array, part: int, spread: Any = None) -> jax.Array:
+        found, strays = self._deposit(self._interval(part), values, spread, mass)
+        found = jnp.pad(found, (self._firsts[part], self._size - self._firsts[part + 1]))
+        return self._with_strays(found, strays) if self._audits else found
+
+    def _deposit(
+        self, mesh: Mesh, values: jax.Array, spread: Any, mass: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The weights on one mesh, and the mass that lands outside it."""
         slack = _SLACK * jnp.max(abs(mesh.edges))
-        inside = (values >= mesh.edges[0] - slack) & (values <= mesh.edges[-1] + slack)
-        before, after = self._firsts[part], self._firsts[-1] + 1 - self._firsts[part + 1]
-        found = jnp.pad(mesh.deposit(mass * inside, values), (before, after))
-        return self._with_strays(found, abs(mass * ~inside).sum()) if self._audits else found
+        inside = values <= mesh.edges[-1] + slack
+        if not self._extent.falls:
+            inside &= values >= mesh.edges[0] - slack
+        if spread is None:
+            return mesh.deposit(mass * inside, values), abs(mass * ~inside).sum()
+        rows = jax.vmap(mesh.deposit)(spread * inside, values)
+        return mass @ rows, abs(mass) @ abs(spread * ~inside).sum(1)
 
     def _with_strays(self, weights: jax.Array, mass: jax.Array) -> jax.Array:
         return weights + mass * np.eye(self._size)[-1]

@@ -177,7 +177,7 @@ class _Written(ProcessKernel):
 
         meshes = [
             mesh(at, part) if isinstance(part, Interval) else None
-            for at, part in enumerate(process.states())
+            for at, part in enumerate(space_of(process).parts)
         ]
         return cls(process, replace(_IN_TIME, breaks=room), meshes=meshes)
 
@@ -196,8 +196,9 @@ def _tabulated(process: Any, *, room: Breaks) -> tuple:
         samples = []
         for term in kernel.terms(node):
             if isinstance(term, Atom):
-                found = (jnp.asarray(term.time, float), jnp.zeros(()), *filled(term.flow))
-                samples.append(jax.tree.map(lambda part: part[None], found))
+                if not np.ndim(term.time):
+                    term = jax.tree.map(lambda part: jnp.asarray(part, float)[None], term)
+                samples.append(jax.vmap(lambda s, flow: (s, 0 * s, *filled(flow)))(*term))
             elif not is_endless(term):
                 nodes, weights = (
                     p.ravel()

@@ -1,0 +1,118 @@
+"""What the blocks of a process need of its intervals: how far they reach, and what they follow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from renewal._process._form import outline, probed, space_of
+from renewal.blocks._block import Block, Features
+from renewal.blocks._evolving import EvolvingInspection
+from renewal.errors import InputError
+from renewal.kernels import Interval
+from renewal.kernels._grid import Grid
+from renewal.kernels._space import is_endless
+from renewal.laws import Law, _numeric
+
+# Normal scores of the quantiles at which the mesh of an age has edges.
+_SCORES = np.array([-2.0, 0.0, 2.0, 4.5])
+# A table of a wait reaches this far beyond the longest that was seen, from these shares of the wear.
+_SPARE, _STATES = 1.03, np.linspace(0, 1, 17)
+
+
+def for_each_part(function: Callable[[Any], Any], process: Any, index: int) -> Any:
+    """A function of a part's index, along a new first axis if other parts share its mesh."""
+    space = space_of(process)
+    return jax.vmap(function)(np.arange(len(space.parts))) if space.shares_a_mesh else function(index)
+
+
+def features(process: Any, index: int) -> Features:
+    """What all blocks need of the mesh on one interval. Its levels are vectors."""
+    if not outline(process).has_blocks:
+        return Features()
+    part = space_of(process).parts[index]
+    x, rough_at_zero = jnp.asarray(part.low if is_endless(part) else part.high, float), []
+
+    def in_part(origin: Any) -> Features:
+        found = [one._features() for one in probed(process, x, origin) if isinstance(one, Block)]
+        rough_at_zero.extend(one.rough_at_zero for one in found)
+        return Features(
+            jnp.array([level for one in found for level in one.rough_below], float),
+            False,
+            jnp.array([one.grains for one in found], float),
+            jnp.array([level for one in found for level in one.failure_levels], float),
+            jnp.array([one.depth for one in found], float),
+            tuple(law for one in found for law in one.laws if is_endless(part)),
+        )
+
+    each = for_each_part(in_part, process, index)
+    levels = each.failure_levels.ravel()
+    return Features(
+        each.rough_below.ravel(),
+        any(rough_at_zero),
+        each.grains.max(),
+        (levels.min(), levels.max()) if len(levels) > 1 else tuple(levels),
+        each.depth.max(),
+        each.laws,
+    )
+
+
+def distinct(levels: Any) -> jax.Array:
+    """Levels in rising order, with the highest in the place of each that is there twice."""
+    levels = jnp.sort(jnp.asarray(levels, float))
+    if len(levels) < 3:
+        return levels
+    return jnp.sort(jnp.where(jnp.append(False, jnp.diff(levels) <= 0), levels[-1], levels))
+
+
+def interval(process: Any, index: int) -> Interval:
+    """One part of the states, with the top and the further edges that its blocks need."""
+    space = space_of(process)
+    part = space.parts[index]
+    if outline(process).evolves:
+        return part._replace(high=features(process, index).failure_levels[-1])
+    if not is_endless(part):
+        return part
+    if len(space.meshed()) > 1 or not (laws := features(process, index).laws):
+        raise InputError(
+            "an Interval may be endless only as the one axis of the age in an inspection of a law "
+            "of lives. Give it a finite end"
+        )
+
+    def ages(law: Law) -> jax.Array:
+        def of_one(law: Law) -> jax.Array:
+            low, high = law.support()
+            far = jnp.where(jnp.isinf(high), low + _numeric.knots(law, _numeric.TAIL)[-1], high)
+            return jnp.append(low + jnp.resize(law._quantiles(_SCORES), len(_SCORES)), far)
+
+        each = [of_one(one) for _, one in law.parts()]
+        return jnp.concatenate(each)
+
+    def over_parts(law: Law) -> jax.Array:
+        if space.shares_a_mesh and jax.tree.leaves(law):
+            return jax.vmap(ages)(law).max(axis=0)
+        return ages(law)
+
+    edges = jax.lax.stop_gradient(jnp.concatenate([over_parts(law) for law in laws]))
+    top = edges.max() + jax.lax.stop_gradient(jnp.max(process.start))
+    kinks = jnp.append(jnp.asarray(part.kinks, float), edges)
+    return part._replace(high=top, kinks=kinks, panels=1)
+
+
+def far_ends(process: Any, grid: Grid, meshes: list[Any]) -> tuple[Any, Any]:
+    """`top` and `longest` of the process's `Extent`."""
+    space = space_of(process)
+    top = next((meshes[at].edges[-1] for at in space.meshed() if is_endless(space.parts[at])), None)
+    if not outline(process).evolves:
+        return top, None
+
+    def waits(x: jax.Array, origin: Any) -> list[jax.Array]:
+        blocks = (one for one in probed(process, x, origin) if isinstance(one, EvolvingInspection))
+        return [one._longest(grid) for one in blocks]
+
+    edges = meshes[0].edges
+    states = jnp.append(edges[0] + (edges[-1] - edges[0]) * _STATES, edges)
+    each = for_each_part(lambda origin: jax.vmap(waits, (0, None))(states, origin), process, 0)
+    return top, jax.lax.stop_gradient(_SPARE * jnp.max(jnp.array(each)) + 1e-100)

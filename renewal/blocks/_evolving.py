@@ -1,0 +1,199 @@
+"""An inspection of wear that is exposed to fatal shocks, or grows in a changing environment.
+
+No formula gives its law, so the law is evolved. On cells of the wear, with one more node for a
+failure and a copy of all for each state of the environment, one short step δ is the matrix
+
+    exp(δA / 2) · W(δ) · exp(δA / 2),
+
+where W(δ) is Galerkin's projection of the wear's own gains, and A holds the rates of the shocks and
+of the environment (Strang, 1968). Squaring it again and again reaches the longest wait.
+"""
+
+import dataclasses
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from renewal.blocks._account import Account
+from renewal.blocks._block import Features
+from renewal.blocks._inspection import NOISE_KNOTS, Band, WearInspection
+from renewal.blocks._wear import Wear, gain_knots, gain_rule, passage_knots, scales
+from renewal.kernels import Atom, Density, Landing, gauss
+from renewal.kernels._cells import Cells
+from renewal.kernels._grid import Grid
+from renewal.kernels._quadrature import lagrange
+from renewal.laws import Law
+from renewal.laws._flaws import Flaws
+from renewal.operators import Tally
+
+# The short step is the longest wait halved this often, and once more on each level.
+_HALVINGS = 14
+_PASSAGE_SCORES = np.array([-4.0, 0.0, 4.0])
+
+
+class _Course(NamedTuple):
+    """Tables at equal times from 0 to `span`.
+
+    `masses` is by (time, phase, node), where the last node is a failure. `chain` is the chance of
+    going from one phase to another, by (time, phase, phase).
+    """
+
+    cells: Cells
+    span: jax.Array
+    masses: jax.Array
+    chain: jax.Array
+    degree: int
+
+    def read(self, table: jax.Array, time: jax.Array) -> jax.Array:
+        """By a polynomial through the nearest times. It is NaN beyond the table."""
+        place = time / self.span * (len(table) - 1)
+        first = jnp.floor(place - self.degree / 2 + 0.5).clip(0, len(table) - 1 - self.degree)
+        weights = lagrange(place - first, np.arange(self.degree + 1.0))
+        weights *= jnp.where(time <= self.span * (1 + 1e-9), 1.0, jnp.nan)
+        return jnp.tensordot(weights, table[first.astype(int) + np.arange(self.degree + 1)], 1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class EvolvingInspection(WearInspection):
+    """`wears` has the wear in each state of the environment, whose generator is `environment`."""
+
+    wears: tuple[Wear, ...]
+    hazard: Callable[[jax.Array], Any] | None
+    environment: Any
+    course: Any = None
+
+    @property
+    def _axis(self) -> str | None:  # type: ignore[override]
+        return None if self.environment is None else "environment"
+
+    @property
+    def _phases(self) -> int:
+        return len(self.wears)
+
+    def _features(self) -> Features:
+        grain = jnp.min(jnp.array([scales(wear)[1] for wear in self.wears]))
+        return super()._features()._replace(grains=self.failure_level / grain)
+
+    def _numbers(self, to: Landing) -> list[Any]:
+        return [*super()._numbers(to), self._hazards(self.x)]
+
+    def _flaws(self) -> Flaws:
+        flaws: Flaws = OrderedDict()
+        least = self._hazards(self.x).min()
+        flaws["the hazard is {:.6g}, and must not be below 0"] = ~(least >= 0), least
+        if self.environment is not None:
+            least = jnp.min(self.environment * (1 - np.eye(self._phases)))
+            flaws["a rate of the environment is {:.6g}, and must not be below 0"] = least < 0, least
+            # A derivative by differences moves one entry alone.
+            sums, sizes = self.environment.sum(1), abs(self.environment).sum(1)
+            sentence = "a row of the environment's generator sums to {:.6g}, and must sum to 0"
+            flaws[sentence] = jnp.any(abs(sums) > 0.01 * sizes), sums[abs(sums).argmax()]
+        return flaws
+
+    def _hazards(self, wear: jax.Array) -> jax.Array:
+        """By phase."""
+        rates = 0.0 if self.hazard is None else self.hazard(wear)
+        return jnp.broadcast_to(jnp.asarray(rates, float), self._phases)
+
+    def _terms(self, account: Account) -> list[Atom | Density]:
+        return WearInspection._terms(dataclasses.replace(self, course=self._evolved(account.to)), account)
+
+    def _evolved(self, to: Landing) -> _Course:
+        grid, phases = to._grid, np.eye(self._phases)
+        cells = Cells(to._interval(0).edges, grid.order - 1)
+        halvings = _HALVINGS + grid.level
+        # The last few doublings fill the table. A random wait has a long tail, and needs more.
+        kept = math.ceil(math.log2(3 * to._panels * grid.order)) + 3 * isinstance(self.after, Law)
+        change = self._short_step(cells, to._extent.longest / 2**halvings, grid)
+        for _ in range(halvings - kept):
+            change = 2 * change + change @ change
+        failure = np.eye(cells.size + 1)[-1]
+        worn = jnp.append(cells.basis(jnp.asarray(self.x, float)[None])[0], 0.0)
+        worn = jnp.where(self.x < self.failure_level, worn, failure)
+        first = jnp.kron(self.phase == np.arange(self._phases), worn)
+        tables = [first[None, None, :], jnp.asarray(np.kron(phases, failure))[None]]
+        for _ in range(kept):
+            tables = [jnp.concatenate([table, table + table @ change]) for table in tables]
+            change = 2 * change + change @ change
+        masses, chain = (
+            jnp.concatenate([table, table[:1] + table[:1] @ change]).reshape(len(table) + 1, -1, self._phases, cells.size + 1)
+            for table in tables
+        )
+        return _Course(cells, to._extent.longest, masses[:, 0], chain[..., -1], grid.order + 2)
+
+    def _short_step(self, cells: Cells, step: jax.Array, grid: Grid) -> jax.Array:
+        """Its matrix less the identity, which keeps the digits of a small change."""
+        x, project = cells.projection()
+        at_x, level = cells.basis(x), self.failure_level
+
+        def gains(wear: Wear, x: jax.Array, here: jax.Array) -> jax.Array:
+            gains, weights = gain_rule(wear, gain_knots(wear, step), 0.0, level - x, cells.edges - x, grid)
+            mass = weights * jax.vmap(wear.density, (None, 0))(step, gains)
+            failing = wear.tails(step, level - x)[1]
+            return jnp.append(cells.deposit(mass, x + gains) - (mass.sum() + failing) * here, failing)
+
+        def projected(rows: jax.Array) -> jax.Array:
+            """With a row of zeros for the failure, which lasts."""
+            return jnp.pad(project @ rows, ((0, 1), (0, 0)))
+
+        each = jax.vmap(gains, (None, 0, 0))
+        wearing = block_diag(*(projected(each(wear, x, at_x)) for wear in self.wears))
+        killing = jnp.column_stack([-at_x, np.ones(len(x))])
+        rates = block_diag(*(projected(one[:, None] * killing) for one in jax.vmap(self._hazards)(x).T))
+        if self.environment is not None:
+            rates += jnp.kron(_generator(self.environment), np.eye(cells.size + 1))
+        half = step / 2 * rates
+        half += half @ half / 2
+        early = half + wearing + half @ wearing
+        return early + half + early @ half
+
+    def _failed_by(self, time: jax.Array, end: jax.Array) -> jax.Array:
+        course = self.course
+        return course.read(course.masses[..., -1], time) @ course.read(course.chain, end - time)
+
+    def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
+        failed = self.course.read(self.course.masses[..., -1].sum(1), time)
+        return 1 - failed, failed
+
+    def _failing(self, time: jax.Array) -> jax.Array:
+        def failed(time: jax.Array) -> jax.Array:
+            return self.course.read(self.course.masses[..., -1], time)
+
+        chances, slopes = jax.jvp(failed, (time,), (jnp.ones_like(time),))
+        # A failed unit's environment still changes, which is no new failure.
+        return slopes if self.environment is None else slopes - chances @ _generator(self.environment)
+
+    def _time_knots(self) -> jax.Array:
+        room = self.failure_level - self.x
+        return jnp.concatenate([passage_knots(wear, room, _PASSAGE_SCORES) for wear in self.wears])
+
+    def _working(self, account: Account) -> list[Tally]:
+        return [account.tally(band.outcome, *self._in(band, account.to)) for band in self._bands()]
+
+    def _in(self, band: Band, to: Landing) -> tuple[jax.Array, jax.Array]:
+        """Wear that leads to a reading in the band, and its chances. All states share the first."""
+        cells = self.course.cells
+        low, high = dataclasses.replace(self, x=cells.edges[0])._span(band, to._grid.level)
+        low, high = cells.edges[0] + low, cells.edges[0] + jnp.where(high > low, high, low)
+        cuts = [cells.edges, jnp.asarray(band.outcome.breaks, float)]
+        if self.noise is not None:
+            cuts += [one + self.noise * NOISE_KNOTS for one in band[1:] if one is not None]
+        edges = jnp.sort(jnp.concatenate(cuts))
+        edges = jnp.where(edges <= low, low, jnp.where(edges >= high, high, edges))
+        found, weights = (one.ravel() for one in gauss(edges, cells.points + 1))
+        widths = cells.rule()[1]
+        shares = weights[:, None] * cells.basis(found) / jnp.where(widths > 0, widths, 1.0)[None, :]
+        masses = self.course.read(self.course.masses[:, band.outcome.phase, :-1], self.after)
+        return found, self.weight * (shares @ masses) * self._read_in(band, found)
+
+
+def _generator(rates: Any) -> jax.Array:
+    """With the diagonal taken from the other entries, so that each has a derivative by itself."""
+    others = jnp.asarray(rates, float) * (1 - np.eye(len(rates)))
+    return others - jnp.diag(others.sum(axis=1))
