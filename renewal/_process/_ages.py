@@ -239,7 +239,7 @@ class AgesOperator(Operator):
         return _Cycles(self._width * self._multiples[1:], atoms, self._width * edges, densities, restarts)
 
     def _wait_from(self, wear: jax.Array) -> jax.Array:
-        return jnp.asarray(block_of(self.model, jnp.array([wear, 0.0])).after, float)
+        return jnp.asarray(block_of(self.model, [wear, 0.0]).after, float)
 
     def _one_wait(self, rate: Any) -> tuple[Any, Mesh, jax.Array, jax.Array, jax.Array]:
         """Tables of one wait by (age, channel), and what reads them at the ages that it begins at.

@@ -145,7 +145,7 @@ def _cuts(band: _Band, watched: Callable[[jax.Array], Any], room: int) -> jax.Ar
 
 def block_of(process: Any, x: Any = 0.0) -> Any:
     """The one block of a process with several continuous axes, from these values of them."""
-    return probed(process, jnp.asarray(x, float), 0)[0]
+    return probed(process, x, 0)[0]
 
 
 def units_of(block: Any) -> Sequence[Any]:
@@ -196,7 +196,7 @@ def profile(process: Any) -> dict[str, Any]:
     wait = jnp.asarray(each[0].block.after, float)
     waits = jnp.array([one.block.after for one in each], float)
     if outline(process).layout == "ages":
-        waits = jax.vmap(lambda x: block_of(process, jnp.array([x, 0.0])).after + 0.0 * x)(landings[0])
+        waits = jax.vmap(lambda x: block_of(process, [x, 0.0]).after + 0.0 * x)(landings[0])
     flaws["the time until an inspection is {:.6g}, and must be above 0"] = ~(waits.min() > 0), waits.min()
     return {
         "flaws": flaws | block._flaws(),
@@ -240,9 +240,9 @@ def _check_form(process: Any, block: Any) -> None:
                 )
 
     def settings(x: jax.Array) -> list[Any]:
-        found = block_of(process, x)._settings()
+        found = block_of(process, list(x))._settings()
         if outline(process).layout == "ages":
-            found.append(block_of(process, jnp.array([0.0, x[1]])).after)
+            found.append(block_of(process, [0.0, x[1]]).after)
         return [one for one in jax.tree.leaves(found) if isinstance(one, jax.Array)]
 
     try:

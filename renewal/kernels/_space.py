@@ -64,11 +64,13 @@ class Space(NamedTuple):
         return [index for index, part in enumerate(self.parts) if isinstance(part, Interval)]
 
     def state(self, value: Any, part: Any) -> Any:
-        """The x that `transitions` gets. A vector of values has one for each continuous axis."""
+        """The x that `transitions` gets. A list of values has one for each continuous axis."""
         if not self.names:
             return value
         count = len(self.continuous)
-        values = [value[at] if np.ndim(value) else value + 0.0 for at in range(count)]
+        given = value if isinstance(value, list) else [value] * count
+        # Each a new array, so that a block can tell by identity which axis it was given.
+        values = [jnp.asarray(one, float) + 0.0 for one in given]
         named = dict(zip(self.continuous, values, strict=True)) | self.values_in(part)
         return _state_class(self.names)(**named)
 
