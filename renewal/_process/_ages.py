@@ -117,6 +117,9 @@ class AgesOperator(Operator):
         self._cells = Cells(jnp.sort(jnp.append(edges, self._limit)), grid.order)
         self._ages, self._weights = (self._width * one for one in self._cells.rule())
         self._is_old = np.repeat(np.arange(len(edges)), grid.order) >= jnp.sum(edges < self._limit)
+        # 1 where the same life goes on, by (channel, age).
+        keeps = np.array([one.keeps_age for one in self._channels.outcomes]) @ self._channels.owners
+        self._goes_on = np.append(keeps[:-1], 1.0)[:, None] * ~self._is_old[None, :]
 
     @staticmethod
     def plan(process: Any) -> Grid:
@@ -130,7 +133,7 @@ class AgesOperator(Operator):
         spans = (first, longest, longest - shortest, limit)
         sizes = Sizes(
             *(Grid.round_up(min(count * span / first * (1 - 1e-12), 1e9)) for span in spans),
-            Grid.round_up(max(found["bends"] / 1.5, 2)),
+            Grid.round_up(max(1.5 * found["bends"], 3)),
             Grid.round_up(min(max(growth / 2, 2), 64)),
         )
         if not AgesOperator.fits(process, Grid(sizes=sizes)):
@@ -139,7 +142,7 @@ class AgesOperator(Operator):
                 "limit. Lower the age, lengthen the shortest wait, or simulate"
             )
         timing = {"resolution": min(first / 2, 2 * shortest), "reach": limit + longest + first}
-        return plan_time(process.time, atoms=[first], starts=[limit], level=4, sizes=sizes, **timing)
+        return plan_time(process.time, atoms=[first], starts=[limit], sizes=sizes, **timing)
 
     @staticmethod
     def fits(process: Any, grid: Grid) -> bool:
@@ -212,12 +215,6 @@ class AgesOperator(Operator):
         own = jnp.array([one.amounts[name] for one in channels.outcomes], float) @ channels.owners
         works = channels.owners.sum(0) - channels.fails
         return jnp.where(self._is_old[None, :] & (works > 0)[:, None], self._aged.amounts[name], own[:, None])
-
-    @cached_property
-    def _goes_on(self) -> jax.Array:
-        """1 where the same life goes on, by (channel, age)."""
-        keeps = np.array([one.keeps_age for one in self._channels.outcomes]) @ self._channels.owners
-        return np.append(keeps[:-1], 1.0)[:, None] * ~self._is_old[None, :]
 
     def _ending(self, found: jax.Array) -> jax.Array:
         return ((1 - self._goes_on) * found).sum(0)
@@ -306,9 +303,8 @@ class AgesOperator(Operator):
             # The chance that the wait is under way, and the tables, at each later age.
             lasts = _accumulated(np.eye(points, window * points)[None] - moved, points)
             since = cut(self._ages, window)[None, :] - ages[:, None]
-            onto = times.weights(abs(since))
-            # Within its own cell an age may come before the wait. These continue smoothly there.
-            down = jnp.einsum("mqk,qkt,qku,ktu->mt", masses, lasts, failed, onto * jnp.sign(since)[..., None])
+            onto = _continued(times, since)
+            down = jnp.einsum("mqk,qkt,qku,ktu->mt", masses, lasts, failed, onto)
             added = [found, down, jnp.zeros(window * points)]
             if paid is not None:
                 worth = masses[0] * jnp.exp(-rate * ages)[None, :]
@@ -352,6 +348,17 @@ def _shifted(edges: jax.Array, shifts: jax.Array, points: int) -> jax.Array:
     targets = jnp.where(overlaps > 0, targets.clip(-1.0, 2.0), 0.5)
     leaving = lagrange(sources, unit) * (overlaps * weights[None, None, :])[None] / weights.reshape(-1, 1, 1, 1)
     return jnp.einsum("kqwg,jqwg->qkwj", leaving, lagrange(targets, unit)).reshape(len(shifts), points, -1)
+
+
+def _continued(times: Mesh, since: jax.Array) -> jax.Array:
+    """Weights that read a table which is 0 at the time 0, and continue it smoothly before that.
+
+    A projection needs such values, for the ages of a cell that come before the wait.
+    """
+    shares = np.array([1 / 3, 2 / 3, 1.0]).reshape(-1, *[1] * since.ndim)
+    near = times.weights(shares * abs(since)[None])
+    # By the cubic through 0 and those three.
+    return jnp.where(since[..., None] < 0, jnp.tensordot(np.array([-45.0, 36.0, -10.0]), near, 1), near[-1])
 
 
 def _accumulated(masses: jax.Array, points: int) -> jax.Array:

@@ -20,7 +20,7 @@ _LARGEST_CONSTANT = 4096
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CALLS |= {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _CALLS |= {"custom_vmap_call": "call", "eval_jaxpr": "call_jaxpr"}
-_UNCHANGED = ("stop_gradient", "copy", "name")
+_UNCHANGED = ("stop_gradient", "copy", "name", "device_put")
 
 
 class Step(NamedTuple):

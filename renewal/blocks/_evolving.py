@@ -34,21 +34,27 @@ from renewal.operators import Tally
 
 # The short step is the longest wait halved this often, and once more on each level.
 _HALVINGS = 14
+_NEAR_NEW = np.array([0.02, 0.2])
 _PASSAGE_SCORES = np.array([-4.0, 0.0, 4.0])
 
 
 class _Course(NamedTuple):
-    """Tables at equal times from 0 to `span`.
+    """What becomes of one start. Tables are at equal times from 0 to `span`, along a first axis.
 
-    `masses` is by (time, phase, node), where the last node is a failure. `chain` is the chance of
-    going from one phase to another, by (time, phase, phase).
+    Attributes
+    ----------
+    failed, chain
+        Tables: the chance of a failure so far by phase, and that of going from phase to phase.
+    masses
+        From a time to the law then, by (phase, node). The last node is a failure.
     """
 
     cells: Cells
     span: jax.Array
-    masses: jax.Array
-    chain: jax.Array
     degree: int
+    failed: jax.Array
+    chain: jax.Array
+    masses: Any = None
 
     def read(self, table: jax.Array, time: jax.Array) -> jax.Array:
         """By a polynomial through the nearest times. It is NaN beyond the table."""
@@ -77,8 +83,9 @@ class EvolvingInspection(WearInspection):
         return len(self.wears)
 
     def _features(self) -> Features:
+        # Twice the usual panels, since the cells have a lower degree than the mesh.
         grain = jnp.min(jnp.array([scales(wear)[1] for wear in self.wears]))
-        return super()._features()._replace(grains=self.failure_level / grain)
+        return super()._features()._replace(grains=4 * self.failure_level / grain)
 
     def _numbers(self, to: Landing) -> list[Any]:
         return [*super()._numbers(to), self._hazards(self.x)]
@@ -106,26 +113,31 @@ class EvolvingInspection(WearInspection):
 
     def _evolved(self, to: Landing) -> _Course:
         grid, phases = to._grid, np.eye(self._phases)
-        cells = Cells(to._interval(0).edges, grid.order - 1)
-        halvings = _HALVINGS + grid.level
-        # The last few doublings fill the table. A random wait has a long tail, and needs more.
-        kept = math.ceil(math.log2(3 * to._panels * grid.order)) + 3 * isinstance(self.after, Law)
-        change = self._short_step(cells, to._extent.longest / 2**halvings, grid)
-        for _ in range(halvings - kept):
-            change = 2 * change + change @ change
-        failure = np.eye(cells.size + 1)[-1]
-        worn = jnp.append(cells.basis(jnp.asarray(self.x, float)[None])[0], 0.0)
-        worn = jnp.where(self.x < self.failure_level, worn, failure)
+        edges = to._interval(0).edges
+        # A new unit is read at a single point, where only short cells are accurate.
+        near = edges[0] + (edges[-1] - edges[0]) / to._panels * _NEAR_NEW
+        cells = Cells(jnp.sort(jnp.append(edges, near)), grid.order - 1)
+        halvings, span = _HALVINGS + grid.level, to._extent.longest
+        # Each is the matrix of twice the time of the one before, less the identity.
+        changes = [self._short_step(cells, span / 2**halvings, grid)]
+        for _ in range(halvings):
+            changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
+        # The last few doublings fill a table. A random wait has a long tail, and needs more.
+        is_random = isinstance(self.after, Law)
+        kept = changes[-1 - math.ceil(math.log2(1.5 * to._panels * grid.order)) - 3 * is_random :]
+        failures = np.kron(phases, np.eye(cells.size + 1)[-1])
+        worn = jnp.append(_reading(cells, self.x), 0.0)
+        worn = jnp.where(self.x < self.failure_level, worn, failures[0, : cells.size + 1])
         first = jnp.kron(self.phase == np.arange(self._phases), worn)
-        tables = [first[None, None, :], jnp.asarray(np.kron(phases, failure))[None]]
-        for _ in range(kept):
-            tables = [jnp.concatenate([table, table + table @ change]) for table in tables]
-            change = 2 * change + change @ change
-        masses, chain = (
-            jnp.concatenate([table, table[:1] + table[:1] @ change]).reshape(len(table) + 1, -1, self._phases, cells.size + 1)
-            for table in tables
-        )
-        return _Course(cells, to._extent.longest, masses[:, 0], chain[..., -1], grid.order + 2)
+        failing = _tabulated(failures, [one.T for one in kept])
+        course = _Course(cells, span, grid.order + 2, failing @ first, (failing @ failures.T).mT)
+
+        def masses(time: jax.Array) -> jax.Array:
+            if is_random:
+                return course.read(_tabulated(first, kept), time).reshape(self._phases, -1)
+            return _after_steps(first, changes, time / span * 2**halvings).reshape(self._phases, -1)
+
+        return course._replace(masses=masses)
 
     def _short_step(self, cells: Cells, step: jax.Array, grid: Grid) -> jax.Array:
         """Its matrix less the identity, which keeps the digits of a small change."""
@@ -155,15 +167,15 @@ class EvolvingInspection(WearInspection):
 
     def _failed_by(self, time: jax.Array, end: jax.Array) -> jax.Array:
         course = self.course
-        return course.read(course.masses[..., -1], time) @ course.read(course.chain, end - time)
+        return course.read(course.failed, time) @ course.read(course.chain, end - time)
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
-        failed = self.course.read(self.course.masses[..., -1].sum(1), time)
+        failed = self.course.read(self.course.failed.sum(1), time)
         return 1 - failed, failed
 
     def _failing(self, time: jax.Array) -> jax.Array:
         def failed(time: jax.Array) -> jax.Array:
-            return self.course.read(self.course.masses[..., -1], time)
+            return self.course.read(self.course.failed, time)
 
         chances, slopes = jax.jvp(failed, (time,), (jnp.ones_like(time),))
         # A failed unit's environment still changes, which is no new failure.
@@ -189,8 +201,37 @@ class EvolvingInspection(WearInspection):
         found, weights = (one.ravel() for one in gauss(edges, cells.points + 1))
         widths = cells.rule()[1]
         shares = weights[:, None] * cells.basis(found) / jnp.where(widths > 0, widths, 1.0)[None, :]
-        masses = self.course.read(self.course.masses[:, band.outcome.phase, :-1], self.after)
+        masses = self.course.masses(self.after)[band.outcome.phase, :-1]
         return found, self.weight * (shares @ masses) * self._read_in(band, found)
+
+
+def _tabulated(rows: Any, changes: list[jax.Array]) -> jax.Array:
+    """Rows after 0, 1, 2, … steps of the first change, up to the time of the last."""
+    table = jnp.asarray(rows)[None]
+    for change in changes[:-1]:
+        table = jnp.concatenate([table, table + table @ change])
+    return jnp.concatenate([table, table[:1] + table[:1] @ changes[-1]])
+
+
+def _after_steps(row: jax.Array, changes: list[jax.Array], steps: jax.Array) -> jax.Array:
+    """A row after any number of steps: by its binary digits, and a series for the rest."""
+    whole = jnp.floor(steps)
+    once, rest = row @ changes[0], steps - whole
+    row += rest * (once + (rest - 1) / 2 * (once @ changes[0]))
+    for digit, change in enumerate(changes):
+        row += jnp.floor(whole / 2**digit) % 2 * (row @ change)
+    return row
+
+
+def _reading(cells: Cells, x: Any) -> jax.Array:
+    """The weight of each node at x. On an edge, the two cells count by their widths.
+
+    The mesh of the states then integrates these values as the cells do, and their errors cancel.
+    """
+    beside = 4e-16 * jax.lax.stop_gradient(cells.edges[-1]) * np.array([-1.0, 1.0])
+    sides = cells.basis(x + beside)
+    widths = jax.lax.stop_gradient(sides @ jnp.repeat(jnp.diff(cells.edges), cells.points)) + 1e-300
+    return widths @ sides / widths.sum()
 
 
 def _generator(rates: Any) -> jax.Array:
