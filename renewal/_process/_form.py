@@ -48,6 +48,7 @@ class Outline(NamedTuple):
     falls: bool  # its wear can
     evolves: bool  # the law of its wear is evolved on the mesh
     layout: str  # of its kernel: "rows", or for several continuous axes "units" or "ages"
+    bands: tuple  # for each of such units, its outcomes whose `then` is a number, and a function
 
 
 # The outline of each process that is alive, by its identity.
@@ -161,6 +162,11 @@ def _outline(process: Any) -> dict[str, int]:
         falls=any(isinstance(one, FallingInspection) for one in waits),
         evolves=any(isinstance(one, EvolvingInspection) for one in waits),
         layout=_layout(space, parts, bool(source)),
+        bands=tuple(
+            [sum(callable(one.then) == is_so for one in unit.endings) for is_so in (False, True)]
+            for block in blocks
+            for unit in getattr(block, "units", ())
+        ),
     )
     return {json.dumps(found): 0}
 

@@ -20,9 +20,9 @@ import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
 
 from renewal._process._channels import Channels, beginning_of, block_of, channels_of
+from renewal._process._form import outline
 from renewal._process._offers import offered
 from renewal._process._planning import check, profile
-from renewal._programs import program
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.discounting import annuity
@@ -37,6 +37,7 @@ from renewal.operators import LIFETIME, Operator, Values
 _MOST_STATES, _MOST_WORK = 8.1e6, 2e9
 # A plan begins on the highest level that has at most this many states, and takes under a second.
 _QUICK_STATES = 1.7e5
+_LARGE = 2e6
 _MOST_ITERATIONS = 3000
 
 
@@ -65,8 +66,8 @@ class UnitsOperator(Operator):
         count = np.indices([2] * len(starts)).sum(axis=0).ravel()
         self._is_down = 1.0 * (len(starts) - count < block.needed)
         picks = np.indices([len(one.outcomes) for one in self._units]).reshape(len(starts), -1)
-        weights, self._prices = jax.vmap(block._combined, 1)(picks)
-        self._weights = self._on_channels(weights)
+        self._prices = jax.vmap(block._paid, 1)(picks)
+        self._weights = self._on_channels(jax.vmap(block._chance, 1)(picks))
         failures = [np.stack([1 - one.fails, one.fails]) for one in self._units]
         self._fails = _along_each(self._is_down, failures)
         self._while_down = {**block.running.while_failed, DOWNTIME: 1.0}
@@ -98,6 +99,11 @@ class UnitsOperator(Operator):
         """Whether the product of the axes stays within the size limit."""
         states = _states(process, grid)
         return states <= _MOST_STATES and max(states, 2000) * grid.ticks <= _MOST_WORK
+
+    @staticmethod
+    def is_large(process: Any, grid: Grid) -> bool:
+        """Whether it takes seconds, so that an accelerator is worth compiling for."""
+        return _states(process, grid) > _LARGE
 
     def offered(self) -> Collection[Quantity]:
         return offered(self.model)
@@ -287,12 +293,4 @@ def _along_each(tensor: jax.Array, matrices: Sequence[Any]) -> jax.Array:
 
 def _states(process: Any, grid: Grid) -> float:
     nodes = grid.named(Sizes).cells * (grid.level + 1)
-    return math.prod(float(plain + 1 + celled * nodes) for plain, celled in _bands(process))
-
-
-@program
-def _bands(process: Any) -> np.ndarray:
-    """For each unit, how many outcomes have one channel, and how many have cells."""
-    units = block_of(process).units
-    celled = np.array([sum(callable(one.then) for one in unit.endings) for unit in units])
-    return np.column_stack([[len(unit.endings) for unit in units] - celled, celled])
+    return math.prod(float(plain + 1 + celled * nodes) for plain, celled in outline(process).bands)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from renewal.blocks._account import Account, Running
 from renewal.blocks._block import Block, Features
@@ -89,29 +88,37 @@ class Together(Block):
             plain |= {id(one): one if one.when is None else others[0] for one in case}
         return [plain[id(one)] for one in unit.endings]
 
-    def _combined(self, picks: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
-        """The chance that the rules pick these outcomes, by position in each unit, and the amounts."""
+    def _sums(self, picks: Any, outcomes: Callable[[Block], Sequence[Outcome]]) -> dict[str, Any]:
+        """The amounts of one outcome of each unit, by its position, added up."""
 
-        def sums(outcomes: Callable[[Block], Sequence[Outcome]]) -> dict[str, jax.Array]:
-            def own(name: str, unit: Block) -> jax.Array:
-                return jnp.array([one.amounts.get(name, 0.0) for one in outcomes(unit)], float)
+        def own(name: str, unit: Block) -> jax.Array:
+            return jnp.array([one.amounts.get(name, 0.0) for one in outcomes(unit)], float)
 
-            pairs = list(zip(self.units, picks, strict=True))
-            return {name: sum(own(name, unit)[at] for unit, at in pairs) for name in self.counted}
+        pairs = list(zip(self.units, picks, strict=True))
+        return {name: sum(own(name, unit)[at] for unit, at in pairs) for name in self.counted}
 
-        seen, paid = self.total(sums(self._plain)), sums(lambda unit: unit.endings)
-        chance = 1.0
-        for unit, at in zip(self.units, picks, strict=True):
-            chance *= jnp.array([one.chance for one in self._conditions(unit, seen)], float)[at]
-        joint = self.endings[0].amounts.items()
-        return jnp.asarray(chance), {
-            name: paid.get(name, 0.0) + (one(self.total(paid)) if callable(one) else one) + jnp.zeros(())
-            for name, one in joint
+    def _seen(self, picks: Any) -> Any:
+        """The totals that conditions get."""
+        return self.total(self._sums(picks, self._plain))
+
+    def _paid(self, picks: Any) -> dict[str, jax.Array]:
+        """All amounts of an inspection with these outcomes."""
+        sums, joint = self._sums(picks, lambda unit: unit.endings), self.endings[0].amounts
+        return {
+            name: sums.get(name, jnp.zeros(())) + (one(self.total(sums)) if callable(one) else one)
+            for name, one in joint.items()
         }
+
+    def _chance(self, picks: Any) -> jax.Array:
+        """That the rules pick these outcomes, if the units are found in their cases."""
+        seen = self._seen(picks)
+        each = ([one.chance for one in self._conditions(unit, seen)] for unit in self.units)
+        return jnp.prod(jnp.array([jnp.array(own, float)[at] for own, at in zip(each, picks, strict=True)]))
 
     def _settings(self) -> list[Any]:
         each = [(unit._settings(), unit.after) for unit in self.units]
-        return [each, self.needed, self.running, self._combined(np.zeros(len(each), int))]
+        picks = [0] * len(each)
+        return [each, self.needed, self.running, self._chance(picks), self._paid(picks)]
 
     def _flaws(self) -> Flaws:
         flaws, needed = Flaws(), jnp.asarray(self.needed, float)

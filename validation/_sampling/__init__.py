@@ -8,27 +8,33 @@ from typing import Any
 import numpy as np
 
 from renewal._process import _offers
-from renewal._process._form import outline
+from renewal._process._channels import beginning_of
+from renewal._process._form import outline, start_of
 from renewal._process._planning import check
 from renewal._solving._solve import require_x64
 from renewal.blocks._account import DOWN, UP
+from renewal.validation._sampling import _units
 from renewal.validation._sampling._blocks import Blocks
 from renewal.validation._sampling._terms import Table
 from renewal.validation.simulators import Experiment, stepping
 
 
 def experiments(process: Any) -> Iterator[Experiment]:
-    """A state is the value and the part."""
+    """Those of its blocks or terms."""
     require_x64()
     check(process)
     form, offers = outline(process), _offers.offers(process)
     given = [offers[q.name] for q in process.quantities() if q.name in offers and not q.on_request]
     averaged = {UP: "availability", DOWN: "unavailability"}
     table = None if form.only_blocks else Table.of(process)
+    first = [*start_of(process), *[0.0] * (form.layout == "ages")]
+    step = partial(_step, Blocks(process) if form.has_blocks else None, table)
+    if form.layout == "units":
+        first, step = beginning_of(process), partial(_units.step, process)
     policy = stepping.Policy(
         process,
-        partial(_begin, np.column_stack(np.broadcast_arrays(*process.beginning())).astype(float)),
-        partial(_step, Blocks(process) if form.has_blocks else None, table),
+        partial(_begin, np.column_stack(np.broadcast_arrays(*first)).astype(float)),
+        step,
         tuple(one.name for one in given if one.question in ("at_time", "stopped")),
         {
             one.name: averaged.get(one.equation, one.equation)

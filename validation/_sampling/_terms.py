@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._process._following import state_breaks
-from renewal._process._form import outline
+from renewal._process._form import outline, space_of
 from renewal._process._kernel import ProcessKernel
 from renewal._process._planning import profile
 from renewal._programs import program

@@ -44,7 +44,7 @@ def passage(
 
 
 def _kind(wear: Any) -> str:
-    if not hasattr(wear, "sample") and type(wear).__module__ != "renewal.models.wear":
+    if not type(wear).__module__.startswith("renewal."):
         raise InputError(
             f"the wear {type(wear).__name__} cannot be simulated: give it a method "
             "sample(rng, times) that returns a gain for each time"
