@@ -15,7 +15,7 @@ from renewal.parameters import Parameters, Rule, number
 
 
 class Unit(Bounded):
-    """It calls the team from `threshold` on, and a team that is there replaces it from `opportunity`."""
+    """It calls the team from `threshold` on. Any team replaces it from `opportunity` on."""
 
     _: KW_ONLY
     wear: Wear
@@ -29,7 +29,7 @@ class Unit(Bounded):
 
 
 class Costs(Parameters):
-    """The cost of inspecting all units, of a visit of the team, and of downtime per unit of time."""
+    """The cost of inspecting all units, of a visit, and of downtime per unit of time."""
 
     _: KW_ONLY
     inspection: jax.Array = price()

@@ -1,4 +1,4 @@
-"""Wear that speeds up with age, with the schedule of Grall, Dieulle, Bérenguer & Roussignol (2002)."""
+"""Wear that speeds up with age, on the schedule of Grall, Dieulle, Bérenguer & Roussignol (2002)."""
 
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar

@@ -1,4 +1,4 @@
-"""Wear and fatal shocks whose rate depends on it, after Huynh, Barros, Bérenguer & Castro (2011)."""
+"""Wear, and fatal shocks that depend on it, after Huynh, Barros, Bérenguer & Castro (2011)."""
 
 from dataclasses import KW_ONLY
 from typing import ClassVar
@@ -14,7 +14,7 @@ from renewal.parameters import Parameters, number
 
 
 class Shocks(Parameters):
-    """They come at `rate`, and at `worn_rate` from the instant that the wear reaches `worn_from`."""
+    """They come at `rate`, and at `worn_rate` as soon as the wear has reached `worn_from`."""
 
     _: KW_ONLY
     rate: jax.Array = number(at_least=0)

@@ -1,4 +1,4 @@
-"""Repairs that leave a random share of the wear and speed it up, after Do, Voisin, Levrat & Iung (2015)."""
+"""Repairs that leave some wear and speed it up, after Do, Voisin, Levrat & Iung (2015)."""
 
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar

@@ -111,7 +111,9 @@ class AgesOperator(Operator):
         # The limit lies just before a whole number, so that no cell is empty.
         limit = jnp.where(self._aged.level > self._width / 2, self._aged.level / self._width, 0.5)
         whole = jnp.round(limit)
-        self._limit = limit + jax.lax.stop_gradient((whole - _THIN / 2 - limit) * (abs(limit - whole) < 4 * _THIN))
+        self._limit = limit + jax.lax.stop_gradient(
+            (whole - _THIN / 2 - limit) * (abs(limit - whole) < 4 * _THIN)
+        )
         self._multiples = np.arange(0.0, young + longest + 6, first)
         edges = np.append(np.arange(young + longest + 7.0), self._multiples + _THIN)
         self._cells = Cells(jnp.sort(jnp.append(edges, self._limit)), grid.order)
@@ -156,7 +158,9 @@ class AgesOperator(Operator):
 
     def totals(self, names: Collection[str], rate: Any = None, *, stopped: bool = False) -> Values:
         down = _FAILED if stopped else DOWN
-        found = super().totals([down if name == UP else name for name in names], rate, stopped=stopped)
+        found = super().totals(
+            [down if name == UP else name for name in names], rate, stopped=stopped
+        )
         return found | ({UP: 1 - found[down]} if UP in names else {})
 
     def averages(self, names: Collection[str]) -> Values:
@@ -170,7 +174,12 @@ class AgesOperator(Operator):
         paid = {name: (self._prices(name) * found).sum(0) for name in self._aged.amounts}
         ends = Flow((self._ending(found) - failure)[:, None], failure, paid | {_FAILED: failure})
         prices = {**self._block.running.while_failed, DOWNTIME: 1.0}
-        during = Flow(None, None, {n: price * down for n, price in prices.items()}, {DOWN: down, _FAILED: down})
+        during = Flow(
+            None,
+            None,
+            {n: price * down for n, price in prices.items()},
+            {DOWN: down, _FAILED: down},
+        )
         return self._cycles([(ends, during)], jnp.ones(1))
 
     def squared(self, square: Square) -> _Cycles:
@@ -206,7 +215,10 @@ class AgesOperator(Operator):
         worth, price = jnp.exp(-rate * self._ages), self._block.running.while_failed.get(name, 0.0)
         paid = self._prices(name) * worth[None, :]
         ends = self._ending(found), self._ending(held + paid * found)
-        squares = (paid * (2 * held + paid * found)).sum(0), 2 * price * worth * (held_down + price * lost)
+        squares = (
+            (paid * (2 * held + paid * found)).sum(0),
+            2 * price * worth * (held_down + price * lost),
+        )
         return ends, ((paid * found).sum(0), price * worth * down), squares
 
     def _prices(self, name: str) -> jax.Array:
@@ -214,7 +226,9 @@ class AgesOperator(Operator):
         channels = self._channels
         own = jnp.array([one.amounts[name] for one in channels.outcomes], float) @ channels.owners
         works = channels.owners.sum(0) - channels.fails
-        return jnp.where(self._is_old[None, :] & (works > 0)[:, None], self._aged.amounts[name], own[:, None])
+        return jnp.where(
+            self._is_old[None, :] & (works > 0)[:, None], self._aged.amounts[name], own[:, None]
+        )
 
     def _ending(self, found: jax.Array) -> jax.Array:
         return ((1 - self._goes_on) * found).sum(0)
@@ -228,12 +242,20 @@ class AgesOperator(Operator):
             def by_cell(table: jax.Array) -> jax.Array:
                 return table.reshape(-1, points, *table.shape[1:])
 
-            atoms = jax.tree.map(lambda one: jnp.tensordot(is_multiple, by_cell(one).sum(1), 1), masses)
-            spread = jax.tree.map(lambda one: (one.T / self._weights.reshape(*[1] * (one.ndim - 1), -1)).T, masses)
+            atoms = jax.tree.map(
+                lambda one: jnp.tensordot(is_multiple, by_cell(one).sum(1), 1), masses
+            )
+            spread = jax.tree.map(
+                lambda one: (one.T / self._weights.reshape(*[1] * (one.ndim - 1), -1)).T, masses
+            )
             return atoms, jax.tree.map(by_cell, spread.plus(densities))
 
-        atoms, densities = jax.tree.map(lambda *each: jnp.stack(each), *(tables(*row) for row in rows))
-        return _Cycles(self._width * self._multiples[1:], atoms, self._width * edges, densities, restarts)
+        atoms, densities = jax.tree.map(
+            lambda *each: jnp.stack(each), *(tables(*row) for row in rows)
+        )
+        return _Cycles(
+            self._width * self._multiples[1:], atoms, self._width * edges, densities, restarts
+        )
 
     def _wait_from(self, wear: jax.Array) -> jax.Array:
         return jnp.asarray(block_of(self.model, [wear, 0.0]).after, float)
@@ -246,12 +268,19 @@ class AgesOperator(Operator):
         """
         block, channels, grid, panels = self._block, self._channels, self.grid, self._sizes.panels
         first, last = jax.lax.stop_gradient((block.after, self._width * (self._limit + 1)))
-        logs = Mesh(jnp.log(jnp.geomspace(first, jnp.maximum(last, 2 * first), panels + 1)), grid.order)
-        times = Mesh(jax.lax.stop_gradient(self._width) * np.linspace(0, self._counts[1] + 1, panels + 1), grid.order + 1)
+        logs = Mesh(
+            jnp.log(jnp.geomspace(first, jnp.maximum(last, 2 * first), panels + 1)), grid.order
+        )
+        times = Mesh(
+            jax.lax.stop_gradient(self._width) * np.linspace(0, self._counts[1] + 1, panels + 1),
+            grid.order + 1,
+        )
         x, project, _ = channels.starts(0.0)
         chances = jnp.array([one.chance for one in channels.outcomes], float) @ channels.owners
 
-        def from_state(age: jax.Array, x: jax.Array, wait: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def from_state(
+            age: jax.Array, x: jax.Array, wait: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
             tails = jax.vmap(block.wear.tails, (0, None))
             failed = tails(block.elapsed(age, times.nodes), block.failure_level - x)[1]
             return chances * channels.row(x, block.elapsed(age, wait)), failed
@@ -297,7 +326,9 @@ class AgesOperator(Operator):
             if paid is not None:
                 masses = masses.at[1].add(cut(paid) * masses[0])
             masses = jnp.einsum("mck,ck,cq->mqk", masses, cut(self._goes_on), project)
-            rows, failed, lost = (jnp.einsum("ka,ac...,qc->qk...", reading(ages), one, values) for one in tables)
+            rows, failed, lost = (
+                jnp.einsum("ka,ac...,qc->qk...", reading(ages), one, values) for one in tables
+            )
             moved = _shifted(jax.lax.dynamic_slice_in_dim(edges, cell, window + 1), shifts, points)
             found = jnp.einsum("mqk,qkc,qkt->mct", masses, rows, moved)
             # The chance that the wait is under way, and the tables, at each later age.
@@ -313,20 +344,35 @@ class AgesOperator(Operator):
                 charged = price * jnp.einsum("qk,qkt->t", worth * whole, moved)
                 added[0] = found.at[1].add(jnp.outer(self._failing(), charged))
             put = jax.lax.dynamic_update_slice_in_dim
-            return _Life(*(put(old, cut(old, window) + new, cell * points, -1) for old, new in zip(life, added, strict=True))), None
+            return _Life(
+                *(
+                    put(old, cut(old, window) + new, cell * points, -1)
+                    for old, new in zip(life, added, strict=True)
+                )
+            ), None
 
         count, size = 1 if name is None else 2, len(self._ages)
         begun = np.zeros((count, len(project), size))
         begun[0, -1, :points] = unit_gauss(points)[1]
         life = _Life(jnp.asarray(begun), jnp.zeros((count, size)), jnp.zeros(size))
         life = jax.lax.scan(step, life, np.arange(young + young // first + 2))[0]
-        fits = (self._limit <= young + _THIN) & (shifts.min() >= 1 - 1e-9) & (shifts.max() <= longest + 1e-9)
-        return _Life(*(one * jnp.where(fits, 1.0, jnp.nan) for one in (life.found - begun, *life[1:])))
+        fits = (
+            (self._limit <= young + _THIN)
+            & (shifts.min() >= 1 - 1e-9)
+            & (shifts.max() <= longest + 1e-9)
+        )
+        return _Life(
+            *(one * jnp.where(fits, 1.0, jnp.nan) for one in (life.found - begun, *life[1:]))
+        )
 
     def _failing(self) -> jax.Array:
         """How a failure is shared among the channels."""
         channels = self._channels
-        return jnp.array([one.chance for one in channels.outcomes], float) @ channels.owners * channels.fails
+        return (
+            jnp.array([one.chance for one in channels.outcomes], float)
+            @ channels.owners
+            * channels.fails
+        )
 
 
 def _counts(grid: Grid) -> tuple[int, ...]:
@@ -346,8 +392,14 @@ def _shifted(edges: jax.Array, shifts: jax.Array, points: int) -> jax.Array:
     sources = inside[:, :-1, None] + overlaps * unit[None, None, :]
     targets = (sources - places[:, :-1, None]) * width / jnp.diff(edges)[None, :, None]
     targets = jnp.where(overlaps > 0, targets.clip(-1.0, 2.0), 0.5)
-    leaving = lagrange(sources, unit) * (overlaps * weights[None, None, :])[None] / weights.reshape(-1, 1, 1, 1)
-    return jnp.einsum("kqwg,jqwg->qkwj", leaving, lagrange(targets, unit)).reshape(len(shifts), points, -1)
+    leaving = (
+        lagrange(sources, unit)
+        * (overlaps * weights[None, None, :])[None]
+        / weights.reshape(-1, 1, 1, 1)
+    )
+    return jnp.einsum("kqwg,jqwg->qkwj", leaving, lagrange(targets, unit)).reshape(
+        len(shifts), points, -1
+    )
 
 
 def _continued(times: Mesh, since: jax.Array) -> jax.Array:
@@ -358,7 +410,9 @@ def _continued(times: Mesh, since: jax.Array) -> jax.Array:
     shares = np.array([1 / 3, 2 / 3, 1.0]).reshape(-1, *[1] * since.ndim)
     near = times.weights(shares * abs(since)[None])
     # By the cubic through 0 and those three.
-    return jnp.where(since[..., None] < 0, jnp.tensordot(np.array([-45.0, 36.0, -10.0]), near, 1), near[-1])
+    return jnp.where(
+        since[..., None] < 0, jnp.tensordot(np.array([-45.0, 36.0, -10.0]), near, 1), near[-1]
+    )
 
 
 def _accumulated(masses: jax.Array, points: int) -> jax.Array:

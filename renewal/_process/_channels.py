@@ -107,7 +107,9 @@ class Channels(NamedTuple):
                 masses.append(wear.tails(time, low - x)[1] - beyond)
                 continue
             cuts = low + (high - low) * cells.edges[1:-1] - x
-            gains, weights = gain_rule(wear, gain_knots(wear, time), low - x, high - x, cuts, self.grid)
+            gains, weights = gain_rule(
+                wear, gain_knots(wear, time), low - x, high - x, cuts, self.grid
+            )
             mass = weights * jax.vmap(wear.density, (None, 0))(time, gains)
             mass = jnp.append(mass, wear.no_gain(time) * ((low <= x) & (x < high)))
             shares = (x + jnp.append(gains, 0.0) - low) / jnp.where(high > low, high - low, 1.0)
@@ -156,7 +158,10 @@ def units_of(block: Any) -> Sequence[Any]:
 def channels_of(process: Any, block: Any, cells: int, grid: Grid) -> list[Channels]:
     """Those of each unit."""
     axes = space_of(process).continuous.values()
-    return [Channels.of(one, axis.low, cells, grid) for one, axis in zip(units_of(block), axes, strict=False)]
+    return [
+        Channels.of(one, axis.low, cells, grid)
+        for one, axis in zip(units_of(block), axes, strict=False)
+    ]
 
 
 def beginning_of(process: Any) -> list[Any]:
@@ -172,7 +177,7 @@ def beginning_of(process: Any) -> list[Any]:
 
 @program
 def profile(process: Any) -> dict[str, Any]:
-    """The flaws and the scales of such a process. Nothing here grows with the product of its axes."""
+    """The flaws and scales of such a process. Nothing here grows with the product of its axes."""
     block = block_of(process, beginning_of(process))
     _check_form(process, block)
     each = channels_of(process, block, 1, Grid())
@@ -181,10 +186,22 @@ def profile(process: Any) -> dict[str, Any]:
     for channels, first in zip(each, beginning_of(process), strict=False):
         unit, lowest = channels.block, channels.bands[0].low
         # An empty band leads nowhere.
-        landings.append(jnp.hstack([first, *(jnp.where(_is_empty(one), first, one.landing(jnp.asarray(_SHARES))) for one in channels.bands)]))
+        landings.append(
+            jnp.hstack(
+                [
+                    first,
+                    *(
+                        jnp.where(_is_empty(one), first, one.landing(jnp.asarray(_SHARES)))
+                        for one in channels.bands
+                    ),
+                ]
+            )
+        )
         is_stray = ~((landings[-1] >= lowest) & (landings[-1] <= unit.failure_level))
         own = block_flaws([unit._decided(lambda when: 0.0 if callable(when) else when)])
-        sentence = "a start or a `then` is {:.6g}, which lies outside its axis or past its failure_level"
+        sentence = (
+            "a start or a `then` is {:.6g}, which lies outside its axis or past its failure_level"
+        )
         own[sentence] = is_stray.any(), landings[-1][is_stray.argmax()]
         for sentence, (applies, number) in own.items():
             before = flaws.get(sentence, (False, number))
@@ -197,7 +214,10 @@ def profile(process: Any) -> dict[str, Any]:
     waits = jnp.array([one.block.after for one in each], float)
     if outline(process).layout == "ages":
         waits = jax.vmap(lambda x: block_of(process, [x, 0.0]).after + 0.0 * x)(landings[0])
-    flaws["the time until an inspection is {:.6g}, and must be above 0"] = ~(waits.min() > 0), waits.min()
+    flaws["the time until an inspection is {:.6g}, and must be above 0"] = (
+        ~(waits.min() > 0),
+        waits.min(),
+    )
     return {
         "flaws": flaws | block._flaws(),
         "bends": jnp.max(jnp.array(bends)),

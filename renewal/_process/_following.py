@@ -54,7 +54,9 @@ _Searched = tuple[StateBreaks, tuple[Any, Any, Need]]
 
 def parts_of(process: Any, x: jax.Array, to: Landing) -> list[Any]:
     """The blocks and terms from a state, and its source as one more."""
-    source = Density(lambda t: Flow(source=source_of(process, x, to.origin, t)), math.inf, singular=True)
+    source = Density(
+        lambda t: Flow(source=source_of(process, x, to.origin, t)), math.inf, singular=True
+    )
     return transitions_of(process, x, to) + [source] * outline(process).has_source
 
 

@@ -18,14 +18,16 @@ from renewal.laws import Law, _numeric
 
 # Normal scores of the quantiles at which the mesh of an age has edges.
 _SCORES = np.array([-2.0, 0.0, 2.0, 4.5])
-# A table of a wait reaches this far beyond the longest that was seen, from these shares of the wear.
+# A table reaches this far beyond the longest wait from these shares of the wear.
 _SPARE, _STATES = 1.03, np.linspace(0, 1, 17)
 
 
 def for_each_part(function: Callable[[Any], Any], process: Any, index: int) -> Any:
     """A function of a part's index, along a new first axis if other parts share its mesh."""
     space = space_of(process)
-    return jax.vmap(function)(np.arange(len(space.parts))) if space.shares_a_mesh else function(index)
+    return (
+        jax.vmap(function)(np.arange(len(space.parts))) if space.shares_a_mesh else function(index)
+    )
 
 
 def features(process: Any, index: int) -> Features:
@@ -75,9 +77,9 @@ def interval(process: Any, index: int) -> Interval:
         return part._replace(high=features(process, index).failure_levels[-1])
     if not is_endless(part):
         return part
-    if len(space.meshed()) > 1 or not (laws := features(process, index).laws):
+    if not (laws := features(process, index).laws):
         raise InputError(
-            "an Interval may be endless only as the one axis of the age in an inspection of a law "
+            "an Interval may be endless only as the axis of the age in an inspection of a law "
             "of lives. Give it a finite end"
         )
 

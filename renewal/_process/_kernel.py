@@ -102,7 +102,9 @@ class ProcessKernel(Kernel):
         """Where transitions from a part can lead."""
         panels = sizes_of(self.process, self.grid).panels
         settings = {"_panels": panels, "_breaks": self._broken_states(), "_audits": self.audits}
-        extent = Extent(space_of(self.process).shares_a_mesh, outline(self.process).falls, *self.ends)
+        extent = Extent(
+            space_of(self.process).shares_a_mesh, outline(self.process).falls, *self.ends
+        )
         return Landing(self.meshes, self.grid, origin, _extent=extent, **settings)
 
     def account(self, node: jax.Array) -> Account:
@@ -166,7 +168,9 @@ def _nan_if_flawed(parts: list[Any]) -> list[Any]:
 
 
 def _breaks_of(process: Any, grid: Grid) -> dict[int, StateBreaks]:
-    return {index: state_breaks(process, index, grid.breaks) for index in space_of(process).meshed()}
+    return {
+        index: state_breaks(process, index, grid.breaks) for index in space_of(process).meshed()
+    }
 
 
 def sizes_of(process: Any, grid: Grid) -> Sizes:
@@ -194,7 +198,9 @@ def _mesh(process: Any, index: int, grid: Grid, kinks: Any, found: StateBreaks) 
     part = part._replace(
         rough_low=part.rough_low or needs.rough_at_zero,
         rough_high=part.rough_high or is_rough,
-        panels=max(part.panels, sizes.panels) if is_rough or outline(process).falls else part.panels,
+        panels=max(part.panels, sizes.panels)
+        if is_rough or outline(process).falls
+        else part.panels,
     )
     width = (part.high - part.low) / part.panels
     if is_rough and (sizes.rough_levels or len(found.jumps)):

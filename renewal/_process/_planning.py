@@ -14,7 +14,7 @@ from renewal._process import _channels
 from renewal._process._following import plan_breaks
 from renewal._process._form import outline, probed, space_of
 from renewal._process._intervals import distinct, features, interval
-from renewal._process._kernel import ProcessKernel, Sizes, meshes_of
+from renewal._process._kernel import ProcessKernel, Sizes, meshes_of, sizes_of
 from renewal._process._soundness import (
     MISSING_MASS,
     block_flaws,
@@ -86,6 +86,7 @@ def plan(process: Any) -> Grid:
         nodes=int(_node_count(process, Grid(sizes=sizes, breaks=found["room"])))
         if sizes
         else len(found["mass"]),
+        rank=None if sizes and sizes.shifted else int(found["rank"]),
         sizes=sizes,
     )
     grid = dataclasses.replace(grid, breaks=found["room"])
@@ -101,8 +102,10 @@ def fits(process: Any, grid: Grid) -> bool:
     """Whether the samples of the kernel, and the march, stay within the size limit."""
     nodes = int(_node_count(process, grid))
     pieces = grid.scaled(grid.lags + 3 + grid.level) if grid.steps or not grid.ticks else 1
-    depth = nodes + grid.scaled(3 + grid.level) * grid.order if nodes > 2 else nodes
-    return fits_in_time(grid, nodes) and nodes * pieces * grid.order * depth <= _MAX_SAMPLES
+    rank = None if sizes_of(process, grid).shifted else int(profile(process)["rank"])
+    columns = nodes if rank is None else min(nodes, rank)
+    depth = columns + grid.scaled(3 + grid.level) * grid.order if nodes > 2 else nodes
+    return fits_in_time(grid, nodes, rank) and nodes * pieces * grid.order * depth <= _MAX_SAMPLES
 
 
 # The profile of each process that is alive, by its identity.
@@ -215,6 +218,8 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
     found["first_wait"] = sum(sample.time[-1] @ sample.ending()[-1] for sample in moving)
     move = total_moves(samples, kernel.size)[:, :-1]
     found |= {"has_densities": survey(kernel).has_densities, "states": kernel.values()}
+    # The nodes of this grid say nothing of the rank of whole matrices on another.
+    found["rank"] = survey(kernel).rank if survey(kernel).rank < kernel.size else 10**6
     found["flaws"] = landing_flaws(move[:, -1], kernel.restart())
     visits = [np.eye(kernel.size)[kernel.start]]
     for _ in range(_FIRST_VISITS):

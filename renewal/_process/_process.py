@@ -169,7 +169,9 @@ class Process(Model):
 
     def undefined_among(self, names: Collection[str]) -> dict[str, str]:
         form = outline(self)
-        can_be_heavy = form.can_fail and form.layout == "rows" and (form.has_densities or form.has_blocks)
+        can_be_heavy = (
+            form.can_fail and form.layout == "rows" and (form.has_densities or form.has_blocks)
+        )
         if _offers.DECAY not in names or not can_be_heavy:
             return {}
         grid = dataclasses.replace(self.plan(), level=1)

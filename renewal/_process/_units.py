@@ -88,10 +88,12 @@ class UnitsOperator(Operator):
             )
         if not UnitsOperator.fits(process, grids[-1]):
             raise InputError(
-                f"time = {horizon:g} is past the size limit for {count} units. Shorten it, leave it "
-                "out and use the long-run results, or simulate"
+                f"time = {horizon:g} is past the size limit for {count} units. Shorten it, leave "
+                "it out and use the long-run results, or simulate"
             )
-        quick = (one for one in grids if _states(process, one) * max(ticks / 50, 1) <= _QUICK_STATES)
+        quick = (
+            one for one in grids if _states(process, one) * max(ticks / 50, 1) <= _QUICK_STATES
+        )
         return next(quick, grids[-1])
 
     @staticmethod
@@ -154,7 +156,10 @@ class UnitsOperator(Operator):
             found, crossed, square = self._moments(law, name, rate)
             mean, onward = crossed.sum(), self._advanced(held)
             added = worth**2 * (square - mean**2) + 2 * worth * self._means(held, rate)[name]
-            held, downs = onward + worth * (crossed - mean * found), (self._down(law), self._down(held))
+            held, downs = (
+                onward + worth * (crossed - mean * found),
+                (self._down(law), self._down(held)),
+            )
             return (found, held), (added, *downs)
 
         worths = jnp.exp(-rate * self._wait * np.arange(self.grid.ticks))
@@ -200,7 +205,9 @@ class UnitsOperator(Operator):
         """The chance that the system is down at each of the times within the next wait."""
 
         def at(*failed: jax.Array) -> jax.Array:
-            return _along_each(law, [jnp.stack([1 - one, one], 1) for one in failed]) @ self._is_down
+            return (
+                _along_each(law, [jnp.stack([1 - one, one], 1) for one in failed]) @ self._is_down
+            )
 
         return jax.vmap(at)(*self._failed)
 
@@ -275,7 +282,10 @@ class UnitsOperator(Operator):
         """From 1 for the steps that are over, 1 for the one under way, and the time within it."""
 
         def at(time: jax.Array) -> Any:
-            count, steps = jnp.floor(time / self._wait * (1 + SAME_INSTANT)), np.arange(self.grid.ticks)
+            count, steps = (
+                jnp.floor(time / self._wait * (1 + SAME_INSTANT)),
+                np.arange(self.grid.ticks),
+            )
             since = time - count * self._wait
             since -= jax.lax.stop_gradient(jnp.minimum(since, 0.0))
             is_room = jnp.where(count < len(steps), 1.0, jnp.nan)

@@ -96,7 +96,7 @@ class Account(NamedTuple):
     def _land(self, outcome: Outcome, found: jax.Array, mass: jax.Array) -> jax.Array:
         to, draw = self.to, outcome.draw
         if draw is not None and draw.findings is not None and callable(outcome.then):
-            # A few findings that all states share stand for the others, so the draws are shared too.
+            # A few findings that all states share stand for the others, so the draws are shared.
             edges = jnp.linspace(*draw.findings, 2 * to._panels + 1)
             edges = jnp.append(edges, jnp.asarray(outcome.breaks, float).clip(*draw.findings))
             cells = Cells(jnp.sort(edges), to._grid.order)

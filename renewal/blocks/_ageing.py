@@ -31,7 +31,9 @@ class AgeingInspection(WearInspection):
             wear = dataclasses.replace(wear, exponent=None)
         check_wear(wear, settings["failure_level"])
         if isinstance(settings["after"], Law) or not settings["hidden"]:
-            raise InputError("an inspection of wear and age needs a fixed wait and a hidden failure")
+            raise InputError(
+                "an inspection of wear and age needs a fixed wait and a hidden failure"
+            )
         return cls(wear=wear, age=age, exponent=1.0 if exponent is None else exponent, **settings)
 
     def elapsed(self, age: jax.Array, time: jax.Array) -> jax.Array:
@@ -62,7 +64,10 @@ class AgeingInspection(WearInspection):
         begun = jnp.maximum(abs(self.x), abs(self.age))
         flaws["wear and age must both start at 0, and one starts at {:.6g}"] = begun > 0, begun
         flaws["aged needs a finite limit, not {:.6g}"] = ~jnp.isfinite(limit), limit
-        flaws["the exponent is {:.6g}, and must be above 0"] = ~(jnp.asarray(self.exponent) > 0), self.exponent
+        flaws["the exponent is {:.6g}, and must be above 0"] = (
+            ~(jnp.asarray(self.exponent) > 0),
+            self.exponent,
+        )
         return flaws
 
     def _settings(self) -> list[Any]:

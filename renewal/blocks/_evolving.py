@@ -109,7 +109,9 @@ class EvolvingInspection(WearInspection):
         return jnp.broadcast_to(jnp.asarray(rates, float), self._phases)
 
     def _terms(self, account: Account) -> list[Atom | Density]:
-        return WearInspection._terms(dataclasses.replace(self, course=self._evolved(account.to)), account)
+        return WearInspection._terms(
+            dataclasses.replace(self, course=self._evolved(account.to)), account
+        )
 
     def _evolved(self, to: Landing) -> _Course:
         grid, phases = to._grid, np.eye(self._phases)
@@ -145,10 +147,14 @@ class EvolvingInspection(WearInspection):
         at_x, level = cells.basis(x), self.failure_level
 
         def gains(wear: Wear, x: jax.Array, here: jax.Array) -> jax.Array:
-            gains, weights = gain_rule(wear, gain_knots(wear, step), 0.0, level - x, cells.edges - x, grid)
+            gains, weights = gain_rule(
+                wear, gain_knots(wear, step), 0.0, level - x, cells.edges - x, grid
+            )
             mass = weights * jax.vmap(wear.density, (None, 0))(step, gains)
             failing = wear.tails(step, level - x)[1]
-            return jnp.append(cells.deposit(mass, x + gains) - (mass.sum() + failing) * here, failing)
+            return jnp.append(
+                cells.deposit(mass, x + gains) - (mass.sum() + failing) * here, failing
+            )
 
         def projected(rows: jax.Array) -> jax.Array:
             """With a row of zeros for the failure, which lasts."""
@@ -157,7 +163,9 @@ class EvolvingInspection(WearInspection):
         each = jax.vmap(gains, (None, 0, 0))
         wearing = block_diag(*(projected(each(wear, x, at_x)) for wear in self.wears))
         killing = jnp.column_stack([-at_x, np.ones(len(x))])
-        rates = block_diag(*(projected(one[:, None] * killing) for one in jax.vmap(self._hazards)(x).T))
+        rates = block_diag(
+            *(projected(one[:, None] * killing) for one in jax.vmap(self._hazards)(x).T)
+        )
         if self.environment is not None:
             rates += jnp.kron(_generator(self.environment), np.eye(cells.size + 1))
         half = step / 2 * rates
@@ -179,7 +187,9 @@ class EvolvingInspection(WearInspection):
 
         chances, slopes = jax.jvp(failed, (time,), (jnp.ones_like(time),))
         # A failed unit's environment still changes, which is no new failure.
-        return slopes if self.environment is None else slopes - chances @ _generator(self.environment)
+        return (
+            slopes if self.environment is None else slopes - chances @ _generator(self.environment)
+        )
 
     def _time_knots(self) -> jax.Array:
         room = self.failure_level - self.x

@@ -95,7 +95,9 @@ class WearInspection(Wait):
                     named, low = outcome.level, high
                     high = named if low is None else jnp.where(named > low, named, low)
                 bands.append(Band(outcome, low, high))
-            bands += [Band(one, high, None) for one in self._of_kind("working") if one.phase == phase]
+            bands += [
+                Band(one, high, None) for one in self._of_kind("working") if one.phase == phase
+            ]
         return bands
 
     def _among(self, space: Space, x: Any) -> Block:

@@ -58,13 +58,17 @@ class LifeInspection(Wait):
         edges = [term.start + edges_of(term) for term in terms if isinstance(term, Density)]
         if not edges:
             return None
-        return self.x + jnp.sort(jnp.concatenate(edges)), lambda age: self.after.density(age - self.x)
+        return self.x + jnp.sort(jnp.concatenate(edges)), lambda age: self.after.density(
+            age - self.x
+        )
 
     def _after_a_law(self, account: Account) -> list[Atom | Density]:
         breaks = (jnp.asarray(one.breaks, float) - self.x for one in self.endings)
         jumps = jnp.hstack([self._time_knots(), *breaks])
         return [
-            term.jumping_at(jumps.clip(max=1e300) - term.start) if isinstance(term, Density) else term
+            term.jumping_at(jumps.clip(max=1e300) - term.start)
+            if isinstance(term, Density)
+            else term
             for term in super()._after_a_law(account)
         ]
 
@@ -98,7 +102,9 @@ class StagedInspection(LifeInspection):
 
     def _features(self) -> Features:
         laws = jax.lax.stop_gradient((self.law, self.delay))
-        spreads = [jnp.ptp(jnp.append(0.0, law._quantiles(np.array([-1.0, 1.0])))[-2:]) for law in laws]
+        spreads = [
+            jnp.ptp(jnp.append(0.0, law._quantiles(np.array([-1.0, 1.0])))[-2:]) for law in laws
+        ]
         wait = self.after.mean() if isinstance(self.after, Law) else self.after
         # A plan makes the panels from the root of this: three for a spread of half a wait.
         grains = (2 * wait / jnp.minimum(*spreads)) ** 2
@@ -132,7 +138,9 @@ class StagedInspection(LifeInspection):
         ages, since = edges[:-1] + widths * near, time - edges[1:] + widths * far
         is_used = (widths > 0) & (self.phase == 0) & np.ones(near.shape, bool)
         ages, since = (jnp.where(is_used, one, 1.0).ravel() for one in (ages, since))
-        return ages, jnp.where(is_used.ravel(), (widths * weights).ravel() * first.density(since), 0.0)
+        return ages, jnp.where(
+            is_used.ravel(), (widths * weights).ravel() * first.density(since), 0.0
+        )
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         ages, chances = self._defects(time)
@@ -150,7 +158,9 @@ class StagedInspection(LifeInspection):
     def _time_knots(self) -> jax.Array:
         first, second = self._left()
         scores = np.array([-3.0, 0.0, 3.0, 6.0])
-        bulk = jax.lax.stop_gradient([law.support()[0] + law._quantiles(scores) for law in (first, self.delay)])
+        bulk = jax.lax.stop_gradient(
+            [law.support()[0] + law._quantiles(scores) for law in (first, self.delay)]
+        )
         starts = [one + other for one in first.support() for other in self.delay.support()]
         ends = [end for end in (*starts, *second.support()) if not isinstance(end, float)]
         return jnp.hstack([*bulk, *ends]).clip(max=1e300)

@@ -18,7 +18,9 @@ from renewal.laws._flaws import Flaws
 from renewal.operators import TRANSITIONS
 
 
-def together(units: Iterable[Sequence[Block]], *, needed: Any = None, **amounts: Any) -> list[Block]:
+def together(
+    units: Iterable[Sequence[Block]], *, needed: Any = None, **amounts: Any
+) -> list[Block]:
     """One inspection of several units, each of which has a continuous axis of its own.
 
     The units meet in `total`, which holds the sum over the units of each of their amounts. So
@@ -49,8 +51,12 @@ def together(units: Iterable[Sequence[Block]], *, needed: Any = None, **amounts:
                 "give cost_per_time to together"
             )
     paid, while_down = parted(amounts)
-    names = dict.fromkeys([*(n for one in blocks for n in one.endings[0].amounts), *paid, *while_down])
-    joint = Outcome("failed", None, 0.0, 0, 1.0, None, dict.fromkeys(names, 0.0) | paid | {TRANSITIONS: 1.0})
+    names = dict.fromkeys(
+        [*(n for one in blocks for n in one.endings[0].amounts), *paid, *while_down]
+    )
+    joint = Outcome(
+        "failed", None, 0.0, 0, 1.0, None, dict.fromkeys(names, 0.0) | paid | {TRANSITIONS: 1.0}
+    )
     needed = len(blocks) if needed is None else needed
     running = Running({}, while_down, False, {})
     return [Together(units=tuple(blocks), needed=needed, endings=(joint,), running=running)]
@@ -113,7 +119,9 @@ class Together(Block):
         """That the rules pick these outcomes, if the units are found in their cases."""
         seen = self._seen(picks)
         each = ([one.chance for one in self._conditions(unit, seen)] for unit in self.units)
-        return jnp.prod(jnp.array([jnp.array(own, float)[at] for own, at in zip(each, picks, strict=True)]))
+        return jnp.prod(
+            jnp.array([jnp.array(own, float)[at] for own, at in zip(each, picks, strict=True)])
+        )
 
     def _settings(self) -> list[Any]:
         each = [(unit._settings(), unit.after) for unit in self.units]

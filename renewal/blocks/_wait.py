@@ -127,7 +127,9 @@ class Wait(Block):
         tail = _tail(account.to._grid)
         terms = self.after.terms(ending, self._during(account), knots=self._time_knots(), tail=tail)
         return [
-            term._replace(singular=True) if isinstance(term, Density) and self._starts_roughly else term
+            term._replace(singular=True)
+            if isinstance(term, Density) and self._starts_roughly
+            else term
             for term in terms
         ]
 
@@ -169,7 +171,9 @@ class Wait(Block):
         def flow(time: jax.Array) -> Flow:
             intact, broken = (self.weight * one for one in self._tails(time))
             if not self.hidden:
-                ends = account.ending(self.running, time, self._failed(account, self._failing(time)))
+                ends = account.ending(
+                    self.running, time, self._failed(account, self._failing(time))
+                )
                 return ends.plus(account.lasting(self.running, time, intact, 0.0))
             lost = 0.0 if account.square is None else self._lost(account, time).sum()
             return account.lasting(self.running, time, intact, broken, self.weight * lost)

@@ -51,5 +51,8 @@ class WienerWear(Wear):
         far = log_ndtr(jnp.maximum(-(room + mean) / deviation, -1e6), series_order=8)
         back = jnp.exp(jnp.minimum(2 * self.drift * room / self.volatility**2 + far, 0.0))
         back = jnp.where(room + mean < 1e6 * deviation, back, 0.0)
-        below, above = ndtr((room - mean) / deviation) - back, ndtr((mean - room) / deviation) + back
+        below, above = (
+            ndtr((room - mean) / deviation) - back,
+            ndtr((mean - room) / deviation) + back,
+        )
         return jnp.where(gain > 0, below, 0.0), jnp.where(gain > 0, above, 1.0)

@@ -51,7 +51,9 @@ class Cells(NamedTuple):
         unit, weights = 1 - (1 - unit) ** 3, 3 * (1 - unit) ** 2 * weights
         edges = jnp.asarray(self.edges)
         if len(cuts):
-            cuts = jnp.where(cuts <= edges[0], edges[0], jnp.where(cuts >= edges[-1], edges[-1], cuts))
+            cuts = jnp.where(
+                cuts <= edges[0], edges[0], jnp.where(cuts >= edges[-1], edges[-1], cuts)
+            )
             edges = jnp.sort(jnp.append(edges, cuts))
         widths = jnp.diff(edges)[:, None]
         x = (edges[:-1, None] + widths * unit[None, :]).ravel()

@@ -38,7 +38,9 @@ class Space(NamedTuple):
         if not states or not all(str(name).isidentifier() and name[0] != "_" for name in states):
             raise InputError(f"the axes of the states need plain names, not {list(states)}")
         continuous = {name: one for name, one in states.items() if isinstance(one, Interval)}
-        finite = {name: _values(name, one) for name, one in states.items() if name not in continuous}
+        finite = {
+            name: _values(name, one) for name, one in states.items() if name not in continuous
+        }
         count = math.prod(map(len, finite.values()))
         if count > _MOST_COMBINATIONS:
             raise InputError(
@@ -48,7 +50,9 @@ class Space(NamedTuple):
         if len(continuous) > 1 and finite:
             raise InputError(f"{min(finite)} is a finite axis, which needs at most one Interval")
         for interval in continuous.values():
-            _check_parts([interval])
+            _check_parts(
+                [interval._replace(high=interval.low) if is_endless(interval) else interval]
+            )
         parts = list(continuous.values())[:1] * count or range(count)
         return cls(parts, continuous, finite, tuple(states))
 
@@ -77,7 +81,9 @@ class Space(NamedTuple):
     def values_in(self, part: Any) -> dict[str, Any]:
         """The value of each finite axis in a part, which may be traced."""
         grids = np.meshgrid(*self.finite.values(), indexing="ij")
-        return {n: jnp.asarray(one.ravel())[part] for n, one in zip(self.finite, grids, strict=True)}
+        return {
+            n: jnp.asarray(one.ravel())[part] for n, one in zip(self.finite, grids, strict=True)
+        }
 
     def first(self) -> dict[str, Any]:
         """The state of a new unit: 0 on each continuous axis, and the first value of the others."""
@@ -136,7 +142,7 @@ def _check_parts(parts: Any) -> None:
         if not isinstance(part, Interval) and (isinstance(part, str) or np.ndim(part)):
             raise InputError(f"states holds {part!r}, which must be a number or an Interval")
         is_known = isinstance(part, Interval) and not is_traced(part[:2])
-        if is_known and not (-np.inf < part.low <= part.high < np.inf or is_endless(part)):
+        if is_known and not -np.inf < part.low <= part.high < np.inf:
             raise InputError(
                 f"states holds an Interval from {part.low:g} to {part.high:g}. Its ends must be "
                 "finite, and the lower must come first"

@@ -26,7 +26,7 @@ _THIRDS = np.array([1 / 3, 2 / 3])
 class Interval(NamedTuple):
     """A continuum of states, ends included.
 
-    For the age of a unit that is inspected, `high` may be ``math.inf``. Wear that can fall extends
+    On a named axis for the age of a unit that is inspected, `high` may be ``math.inf``. Wear that can fall extends
     an interval below `low` by itself.
 
     Attributes
@@ -95,6 +95,9 @@ class Extent(NamedTuple):
     longest: Any = None
 
 
+_AS_GIVEN = Extent()
+
+
 class Landing:
     """Says where a transition lands, as a `Flow.move`. The results can be scaled and added.
 
@@ -116,7 +119,7 @@ class Landing:
         _panels: int = 3,
         _breaks: Any = (),
         _audits: bool = False,
-        _extent: Extent = Extent(),
+        _extent: Extent = _AS_GIVEN,
     ) -> None:
         # The solution jumps or has a kink at `_breaks`. Nothing lands on the last node, so an audit
         # puts there what lands nowhere, and with a minus sign what has a negative density.
@@ -276,7 +279,9 @@ class Landing:
         return jnp.array([state, below], float)
 
     @inlined
-    def _place(self, values: jax.Array, mass: jax.Array, part: int, spread: Any = None) -> jax.Array:
+    def _place(
+        self, values: jax.Array, mass: jax.Array, part: int, spread: Any = None
+    ) -> jax.Array:
         found, strays = self._deposit(self._interval(part), values, spread, mass)
         found = jnp.pad(found, (self._firsts[part], self._size - self._firsts[part + 1]))
         return self._with_strays(found, strays) if self._audits else found

@@ -50,7 +50,9 @@ class Blocks(NamedTuple):
         effects = on_rows(_effects, self.process, np.column_stack([state, course.found]))
         paid, running, while_down, held = (_zeros_by_name(count) for _ in range(4))
         failure, down_from = np.full((2, count), np.inf)
-        step = Step(state.copy(), course.duration, paid, running, while_down, failure, down_from, held)
+        step = Step(
+            state.copy(), course.duration, paid, running, while_down, failure, down_from, held
+        )
         for index, effect in enumerate(effects):
             _apply(step, effect, course, np.flatnonzero(chosen == index), rng)
         for index, states in enumerate(space_of(self.process).parts):
@@ -86,8 +88,14 @@ def _settings(process: Any, rows: jax.Array) -> list[tuple[dict, dict]]:
 
     def one(block: Any) -> tuple[dict, dict]:
         given = {name: getattr(block, name, None) for name in (*_NUMBERS, *_PARTS)}
-        parts = {_RANDOM.get(n, n): v for n, v in given.items() if isinstance(v, Parameters | tuple)}
-        numbers = {n: jnp.asarray(v, float) for n, v in given.items() if not isinstance(v, Parameters | tuple | None)}
+        parts = {
+            _RANDOM.get(n, n): v for n, v in given.items() if isinstance(v, Parameters | tuple)
+        }
+        numbers = {
+            n: jnp.asarray(v, float)
+            for n, v in given.items()
+            if not isinstance(v, Parameters | tuple | None)
+        }
         if "wears" in parts:
             ahead = block.x + (block.failure_level - block.x) * _SHARES
             numbers["highest"] = _SPARE * jax.vmap(block._hazards)(ahead).max()
@@ -99,7 +107,9 @@ def _settings(process: Any, rows: jax.Array) -> list[tuple[dict, dict]]:
 @program
 def _hazards(process: Any, rows: jax.Array) -> list[Any]:
     def each(row: jax.Array) -> list[Any]:
-        return [one._hazards(row[-1]) if hasattr(one, "wears") else 0.0 for one in _blocks(process, row)]
+        return [
+            one._hazards(row[-1]) if hasattr(one, "wears") else 0.0 for one in _blocks(process, row)
+        ]
 
     return jax.vmap(each)(rows)
 
@@ -146,7 +156,9 @@ def _alike(tree: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
     labels = np.zeros(len(rows), int)
     if np.any(table != table[:1]):
         varying = table[:, np.any(table != table[:1], axis=0)]
-        labels = np.unique(varying, axis=0 if varying.shape[1] > 1 else None, return_inverse=True)[1].ravel()
+        labels = np.unique(varying, axis=0 if varying.shape[1] > 1 else None, return_inverse=True)[
+            1
+        ].ravel()
     for group in (rows[labels == label] for label in range(labels.max(initial=-1) + 1)):
         yield group, jax.tree.map(lambda leaf, at=group[0]: np.asarray(leaf[at]), tree)
 
@@ -158,7 +170,9 @@ def _apply(step: Step, effect: dict, course: Course, rows: np.ndarray, rng: Any)
     )
     ran_out, levels, is_aged = course.ran_out[rows, None], options["level"], options["aged"] > 0
     applies = (options["failed"] + options["ended"] == ran_out) & ~is_aged
-    applies &= (options["phase"] == course.phase[rows, None]) & (ran_out | (course.reading[rows, None] < levels))
+    applies &= (options["phase"] == course.phase[rows, None]) & (
+        ran_out | (course.reading[rows, None] < levels)
+    )
     # Of the levels that the reading is below, the first counts.
     applies &= levels == np.take_along_axis(levels, applies.argmax(axis=1)[:, None], axis=1)
     ages = step.state[rows, 2:] + course.duration[rows, None]
@@ -167,7 +181,9 @@ def _apply(step: Step, effect: dict, course: Course, rows: np.ndarray, rng: Any)
         applies = np.where(is_old.any(axis=1, keepdims=True), is_old, applies)
     picks = choice(rng, options["chance"] * applies)
     taken = jax.tree.map(lambda part: part[np.arange(len(rows)), picks], options)
-    step.state[rows] = np.column_stack([taken["then"], taken["part"], ages * taken["keeps_age"][:, None]])
+    step.state[rows] = np.column_stack(
+        [taken["then"], taken["part"], ages * taken["keeps_age"][:, None]]
+    )
     for index, laws in effect["laws"].items():
         factors = np.zeros(len(step.state))
         factors[rows] = taken["factor"]

@@ -28,7 +28,9 @@ def drawn(own: dict[str, Any], rng: np.random.Generator, hazards: Hazards) -> Co
     """From a block's settings: an array for each number, and one law or wear for all paths."""
     count = len(own["weight"])
     if "hidden" not in own:
-        life = remaining(own["law"], own["age"], rng) if "age" in own else draw(own["law"], rng, count)
+        life = (
+            remaining(own["law"], own["age"], rng) if "age" in own else draw(own["law"], rng, count)
+        )
         until = draw(own["limit"], rng, count) if "limit" in own else own.get("until", np.inf)
         duration = np.minimum(life, np.maximum(until, 0.0))
         return Course(duration, duration, duration, life <= duration, duration)
@@ -81,7 +83,12 @@ def _exposed(
     """
     count, phases = len(phase), len(own["wears"])
     moves = own.get("environment", np.zeros((count, 1, 1))) * (1 - np.eye(phases))[None]
-    wear, phase, clock, failure = own["x"].copy(), phase.copy(), np.zeros(count), np.full(count, np.inf)
+    wear, phase, clock, failure = (
+        own["x"].copy(),
+        phase.copy(),
+        np.zeros(count),
+        np.full(count, np.inf),
+    )
     rows = np.arange(count)
     while rows.size:
         rates = np.cumsum(np.column_stack([moves[rows, phase[rows]], own["highest"][rows]]), axis=1)

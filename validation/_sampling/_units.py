@@ -26,7 +26,9 @@ def step(process: Any, rng: np.random.Generator, state: np.ndarray) -> Step:
     gains, failures = (np.column_stack(each) for each in zip(*drawn, strict=True))
     found = np.where(failures < np.inf, np.inf, state + gains)
     picks = np.column_stack([choice(rng, one) for one in on_rows(_chances, process, found)])
-    state, paid = on_rows(_effects, process, np.hstack([np.where(found < np.inf, found, 0.0), picks]))
+    state, paid = on_rows(
+        _effects, process, np.hstack([np.where(found < np.inf, found, 0.0), picks])
+    )
     # The system goes down with the first failure that leaves too few units.
     down = np.sort(failures, axis=1)[:, len(units) - int(needed)]
     return Step(state, waits, paid, {}, while_down, down, down)
@@ -48,13 +50,18 @@ def _chances(process: Any, rows: jax.Array) -> list[jax.Array]:
         levels = jnp.array([np.inf if one.level is None else one.level for one in unit.endings])
         is_failure = np.array([one.kind == "failed" for one in unit.endings])
         is_below = (wear < levels) & ~is_failure
-        return jnp.where(wear < np.inf, is_below & (levels == levels[is_below.argmax()]), is_failure)
+        return jnp.where(
+            wear < np.inf, is_below & (levels == levels[is_below.argmax()]), is_failure
+        )
 
     def chances(found: jax.Array) -> list[jax.Array]:
         cases = [applies(unit, wear) for unit, wear in zip(block.units, found, strict=True)]
         seen = block._seen([case.argmax() for case in cases])
         each = (block._conditions(unit, seen) for unit in block.units)
-        return [case * jnp.array([one.chance for one in own]) for case, own in zip(cases, each, strict=True)]
+        return [
+            case * jnp.array([one.chance for one in own])
+            for case, own in zip(cases, each, strict=True)
+        ]
 
     return jax.vmap(chances)(rows)
 
@@ -66,7 +73,10 @@ def _effects(process: Any, rows: jax.Array) -> tuple[jax.Array, dict[str, jax.Ar
     found, picks = jnp.split(rows.T, 2)
 
     def next_wear(unit: Any, wear: jax.Array, pick: jax.Array) -> jax.Array:
-        return sum(jnp.where(pick == index, at(one.then, wear), 0.0) for index, one in enumerate(unit.endings))
+        return sum(
+            jnp.where(pick == index, at(one.then, wear), 0.0)
+            for index, one in enumerate(unit.endings)
+        )
 
     paid = jax.vmap(block._paid, 1)(picks.astype(int))
     del paid[TRANSITIONS]

@@ -44,7 +44,7 @@ def passage(
 
 
 def _kind(wear: Any) -> str:
-    if not type(wear).__module__.startswith("renewal."):
+    if not hasattr(wear, "sample") and not type(wear).__module__.startswith("renewal."):
         raise InputError(
             f"the wear {type(wear).__name__} cannot be simulated: give it a method "
             "sample(rng, times) that returns a gain for each time"
@@ -92,6 +92,16 @@ def _inverse_gaussian(wear: Any, rng: np.random.Generator, span: Any, level: Any
     return whole, *passages
 
 
+def _wiener(wear: Any, rng: np.random.Generator, span: Any, level: Any) -> tuple:
+    """The passage is drawn first. Until then, what is left of the level is a Bessel bridge."""
+    room = np.where(level > 0, level, 1.0)
+    time = rng.wald(room / wear.drift, (room / wear.volatility) ** 2) * (level > 0)
+    left = 1 - np.minimum(span, time) / np.maximum(time, 1e-300)
+    place = wear.volatility * np.sqrt(span * left)[None] * rng.standard_normal((3, len(level)))
+    place[0] += level * left
+    return level - np.linalg.norm(place, axis=0), np.where(time <= span, time, np.inf), level
+
+
 def _in_steps(wear: Any, rng: np.random.Generator, span: Any, level: Any) -> tuple:
     step, total = span / OWN_STEPS, np.zeros(len(level))
     time, reached = np.where(level <= 0, 0.0, np.inf), np.zeros(len(level))
@@ -109,4 +119,4 @@ def _in_steps(wear: Any, rng: np.random.Generator, span: Any, level: Any) -> tup
 
 
 # Each gives the gain over a span, the time at which it reaches a level, and the gain then.
-_DRAWS = {"InverseGaussianWear": _inverse_gaussian, "own": _in_steps}
+_DRAWS = {"InverseGaussianWear": _inverse_gaussian, "WienerWear": _wiener, "own": _in_steps}

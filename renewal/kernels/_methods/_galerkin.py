@@ -18,17 +18,13 @@ from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._march import accumulated, expanded, march, shift_tables
 from renewal.kernels._methods._moments import cell_moments, rows_of
-from renewal.kernels._methods._planning import common_step
+from renewal.kernels._methods._planning import common_step, is_factored
 from renewal.kernels._methods._sampling import Layout, is_endless, over_nodes, survey
 from renewal.kernels._quadrature import legendre
 from renewal.kernels._terms import Density, Kernel
 
 # A grid whose lags leave out more of a transition than this gives NaN.
 _MAX_LOST_MASS = 1e-12
-# The factored march is the quicker from about this many nodes for each row (timed on Model I).
-_NODES_PER_ROW = 2.5
-# It skips no lags, and a long kernel often has most of them empty.
-_MOST_FACTORED_LAGS = 49
 
 # Moments (nodes, lags, 2p, columns), and any rows (nodes, columns, nodes + 1) that they weigh.
 _Moves = tuple[jax.Array, jax.Array | None]
@@ -46,11 +42,12 @@ class Projection(NamedTuple):
     """Legendre coefficients, of shape (steps, nodes, p, equations), on steps of length `step`.
 
     `values` has the extra node "just failed". `smooth` is the part of V whose first transition
-    is not an atom, without the sources; it is continuous in time.
+    is not an atom, without the sources; it is continuous in time. Where only atoms move, that is
+    all that is needed, and nothing is marched.
     """
 
     step: jax.Array
-    values: jax.Array
+    values: Any
     smooth: jax.Array
 
 
@@ -63,11 +60,11 @@ class System(NamedTuple):
     steps: int
     step: jax.Array
     used: jax.Array
-    moments: jax.Array
+    moments: Any
     onto: jax.Array | None
     source: jax.Array
     given: jax.Array
-    restart: jax.Array
+    restart: Any
     resumes: np.ndarray
     sound: jax.Array
     own: jax.Array  # G by node and equation, at the time that was asked for
@@ -75,6 +72,8 @@ class System(NamedTuple):
     def solve(self, atoms: Atoms | None) -> Projection:
         """March all equations, from every node."""
         held = np.minimum(np.arange(self.steps), len(self.given) - 1)
+        if self.moments is None:
+            return Projection(self.step, None, (self.given - self.source)[held])
         given = jnp.pad(self.given[held], ((0, 0), (0, 1), (0, 0), (0, 0)))
         values = self.sound * self._march(given, self.resumes)
         smooth = values[:, :-1] - self.source[held]
@@ -159,6 +158,13 @@ def assemble(
 
     moves, reward, source, own = over_nodes(row, size)
     source = source.transpose(1, 0, 2, 3)
+    if atoms is not None and not survey(kernel).rank:
+        lost = abs(reward[:, lags, 0]) > _MAX_LOST_MASS * abs(reward[:, :, 0]).sum(1).max(0)[None]
+        sound = jnp.where(lost.any(), jnp.nan, 1.0)
+        given = source + sound * accumulated(reward[:, :lags], changing)
+        return System(
+            steps, step, used, None, None, source, given, np.zeros(size), resumes, sound, own
+        )
     if atoms is not None:
         cell, tests = _place(atoms, step, order)
         inside = (cell.clip(max=lags)[..., None] == np.arange(lags + 1)[None, None, :]) & (
@@ -184,7 +190,7 @@ def _joined(moves: list[_Moves]) -> _Moves:
     moments, rows = zip(*moves, strict=True)
     rank = sum(part.shape[-1] for part in moments)
     nodes, lags = moments[0].shape[:2]
-    is_small = _NODES_PER_ROW * rank <= nodes and lags <= _MOST_FACTORED_LAGS
+    is_small = is_factored(nodes, rank, lags - 1)
     if any(one is None for one in rows) or not is_small:
         return sum(map(expanded, moments[1:], rows[1:]), expanded(*moves[0])), None
     return jnp.concatenate(moments, axis=-1), jnp.concatenate(rows, axis=1)

@@ -21,6 +21,9 @@ _MAX_MOMENTS = 3e7
 _MAX_UNKNOWNS = 4e6
 _MAX_WORK = 4e10
 _MAX_STEPS = 50_000
+# The factored march is the quicker from about this many nodes for each row (timed on Model I). It
+# skips no lags, and a long kernel often has most of them empty.
+_NODES_PER_ROW, _FEW_LAGS, _NODES_PER_ROW_IF_LONG = 2.5, 48, 12
 
 # A time that lies this many steps after 0 is as accurate as by itself, even if the solution is
 # singular at 0. Earlier ones form bands, each marched again in this many shorter steps.
@@ -57,15 +60,25 @@ def tick_count(grid: Grid) -> int:
     return max(grid.ticks, 1) * (grid.level + 1)
 
 
-def fits_in_time(grid: Grid, nodes: int) -> bool:
-    """Whether `transient` on this grid, with this many nodes, is within the size limit."""
+def is_factored(nodes: int, rank: int, lags: int) -> bool:
+    """Whether moves that combine this many rows are marched as such, rather than as matrices."""
+    return (_NODES_PER_ROW if lags <= _FEW_LAGS else _NODES_PER_ROW_IF_LONG) * rank <= nodes
+
+
+def fits_in_time(grid: Grid, nodes: int, rank: int | None = None) -> bool:
+    """Whether `transient` on this grid, with this many nodes, is within the size limit.
+
+    `rank` is the number of rows that all moves from a node combine, or 0 if only atoms move.
+    """
     steps, lags, width = grid.scaled(grid.steps), grid.scaled(grid.lags), nodes * grid.polynomials
     ticks = tick_count(grid)
+    rows = rank if rank is not None and is_factored(nodes, rank, lags) else nodes
     return (
         steps <= _MAX_STEPS
-        and max(2 * lags * nodes, width * (lags > 0)) * width <= _MAX_MOMENTS
+        and max(2 * lags * rows, width * (lags * rows > 0)) * width <= _MAX_MOMENTS
         and max(steps * width, ticks * nodes) <= _MAX_UNKNOWNS
-        and max(steps * lags * width**2, grid.ticks * nodes**2) <= _MAX_WORK
+        and steps * rows * width * (lags * grid.polynomials + nodes * (rows < nodes)) <= _MAX_WORK
+        and grid.ticks * nodes**2 <= _MAX_WORK
     )
 
 
@@ -77,6 +90,7 @@ def plan_time(
     starts: Any = (),
     atoms: Any = (),
     nodes: int = 1,
+    rank: int | None = None,
     level: int = 3,
     sizes: Sequence[int] = (),
 ) -> Grid:
@@ -94,8 +108,8 @@ def plan_time(
     starts, atoms
         Where densities start or are cut off, and where atoms lie. Steps are made to divide them
         if that is affordable.
-    nodes
-        The size of the kernel, for the size limit.
+    nodes, rank
+        The size of the kernel and the rank of its moves, as in `fits_in_time`.
     level, sizes
         Passed to the grid.
 
@@ -120,7 +134,7 @@ def plan_time(
         return Grid(level=level, steps=steps, lags=lags, ticks=ticks, sizes=sizes, bands=bands)
 
     needed = 0.0 if resolution is None else max(horizon / resolution, CLEAR_STEPS)
-    if needed and np.ptp(time) and fits_in_time(grid_of(BAND_STEPS).refined(), nodes):
+    if needed and np.ptp(time) and fits_in_time(grid_of(BAND_STEPS).refined(), nodes, rank):
         needed = max(needed, BAND_STEPS)
     candidates = [needed]
     if needed and breaks.size and horizon > 0:
@@ -128,7 +142,7 @@ def plan_time(
         step = float(common_step(breaks, horizon, int(min(8 * needed + 128, 1e9)), np))
         candidates.insert(0, horizon / step * math.ceil(step * needed / horizon - 1e-9) - 1e-9)
     for count in candidates:
-        if fits_in_time(grid := grid_of(count), nodes):
+        if fits_in_time(grid := grid_of(count), nodes, rank):
             is_kinked = bool(atoms.size) and not _shared_step(atoms, horizon, grid.steps or ticks)
             return dataclasses.replace(grid, kinked=True) if is_kinked else grid
     raise InputError(

@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -75,6 +76,7 @@ class Form(NamedTuple):
     has_densities: bool  # that move or reward
     is_regular: bool  # no density is singular, endless or on a clock
     moving: tuple[bool, ...]  # for each term, whether it moves or fails
+    rank: int  # of the moves from one node, or 0 if only atoms move
 
 
 # The form of each kernel that is alive, by its identity.
@@ -93,6 +95,7 @@ def _traced_form(kernel: Kernel) -> Form:
     flows: list[tuple[bool, Flow]] = []
     endless: set[str] = set()
     irregular: list[bool] = []
+    ranks: list[int] = []
 
     def trace(node: jax.Array, time: jax.Array) -> None:
         for term in kernel.terms(node):
@@ -100,8 +103,10 @@ def _traced_form(kernel: Kernel) -> Form:
                 if term.flow.source:
                     raise InputError("an Atom cannot have a source; put it in a Density")
                 flows.append((True, term.flow))
+                ranks.append(np.size(term.time))
             else:
                 flows.append((False, term.flow(time)))
+                ranks.append(kernel.size if term.onto is None else len(term.onto) + 1)
                 irregular.append(term.singular or is_endless(term) or term.clock is not None)
                 if is_endless(term):
                     if _acts(flows[-1][1]):
@@ -109,6 +114,8 @@ def _traced_form(kernel: Kernel) -> Form:
                     endless.update(flows[-1][1].source)
 
     jax.eval_shape(trace, 0, 1.0)
+    moving = tuple(flow.move is not None or flow.failure is not None for _, flow in flows)
+    marches = any(moves and not atomic for moves, (atomic, _) in zip(moving, flows, strict=True))
     return Form(
         tuple(dict.fromkeys(name for _, flow in flows for name in (*flow.reward, *flow.source))),
         frozenset(name for _, flow in flows for name in flow.reward),
@@ -118,7 +125,8 @@ def _traced_form(kernel: Kernel) -> Form:
         any(atomic for atomic, _ in flows),
         any(_acts(flow) for atomic, flow in flows if not atomic),
         not any(irregular),
-        tuple(flow.move is not None or flow.failure is not None for _, flow in flows),
+        moving,
+        marches * sum(compress(ranks, moving)),
     )
 
 

@@ -158,8 +158,10 @@ def _read(
         total = jnp.zeros(len(resumes))
         if solved is not None and iterate:
             weights, earned = _first_transition(kernel, grid, layout, solved.step, start, time)
-            met = solved.values[(_step_before(time, solved.step) - np.arange(len(weights))).clip(0)]
-            total += earned + jnp.einsum("kjb,kjbe->e", weights, met)
+            total += earned
+            if solved.values is not None:
+                back = _step_before(time, solved.step) - np.arange(len(weights))
+                total += jnp.einsum("kjb,kjbe->e", weights, solved.values[back.clip(0)])
         elif solved is not None:
             total += _read_smooth(solved, start, time)
         if atoms is None:
