@@ -1,4 +1,4 @@
-"""Wear that speeds up with age, on the schedule of Grall, Dieulle, Bérenguer & Roussignol (2002)."""
+"""Ageing wear, inspected on the schedule of Grall, Dieulle, Bérenguer & Roussignol (2002)."""
 
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar

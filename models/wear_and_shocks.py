@@ -27,7 +27,7 @@ class Shocks(Parameters):
 
 
 class WearAndShocks(Policy):
-    """A unit that fails by wear or by a shock. It is inspected, and replaced from a threshold on."""
+    """A unit fails by wear or by a shock. It is inspected, and replaced from a threshold on."""
 
     _: KW_ONLY
     failure_level: jax.Array = number(above=0)

@@ -133,11 +133,9 @@ class AgesOperator(Operator):
         count = min(1.5 * first / (longest - shortest), _MOST_FOR_SPREAD) if differ else 2
         count = Grid.round_up(min(max(first / shortest * (1 - 1e-12), count, 2), 1e6))
         spans = (first, longest, longest - shortest, limit)
-        sizes = Sizes(
-            *(Grid.round_up(min(count * span / first * (1 - 1e-12), 1e9)) for span in spans),
-            Grid.round_up(max(1.5 * found["bends"], 3)),
-            Grid.round_up(min(max(growth / 2, 2), 64)),
-        )
+        wanted = [min(count * span / first * (1 - 1e-12), 1e9) for span in spans]
+        wanted += [max(1.5 * found["bends"], 3), min(max(growth / 2, 2), 64)]
+        sizes = Sizes(*map(Grid.round_up, wanted))
         if not AgesOperator.fits(process, Grid(sizes=sizes)):
             raise InputError(
                 f"an age of {limit:g} with waits from {shortest:g} to {longest:g} is past the size "
@@ -355,7 +353,7 @@ class AgesOperator(Operator):
         begun = np.zeros((count, len(project), size))
         begun[0, -1, :points] = unit_gauss(points)[1]
         life = _Life(jnp.asarray(begun), jnp.zeros((count, size)), jnp.zeros(size))
-        life = jax.lax.scan(step, life, np.arange(young + young // first + 2))[0]
+        life = jax.lax.scan(step, life, jnp.arange(young + young // first + 2))[0]
         fits = (
             (self._limit <= young + _THIN)
             & (shifts.min() >= 1 - 1e-9)
@@ -415,7 +413,7 @@ def _continued(times: Mesh, since: jax.Array) -> jax.Array:
     )
 
 
-def _accumulated(masses: jax.Array, points: int) -> jax.Array:
+def _accumulated(masses: Any, points: int) -> jax.Array:
     """The mass before each node, for masses on the nodes of cells along the last axis."""
     unit, weights = unit_gauss(points)
     polynomials = np.linalg.inv(np.polynomial.legendre.legvander(2 * unit - 1, points - 1))

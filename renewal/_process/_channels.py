@@ -125,6 +125,8 @@ class Channels(NamedTuple):
         """
         levels = jnp.array([band.high for band in self.bands[:-1]], float)
         places, matrices, bases = [], [], []
+        shares: Any
+        matrix: Any
         for band in self.bands:
             if band.cells is None:
                 shares, matrix = np.zeros(1), np.ones((1, 1))

@@ -27,7 +27,7 @@ from renewal.operators import TRANSITIONS
 
 # A time that is computed from the state may round to just below 0.
 _EARLIEST = -1e-9
-_LAYOUTS = {Together: "units", AgeingInspection: "ages"}
+_LAYOUTS: dict[type, str] = {Together: "units", AgeingInspection: "ages"}
 
 
 class Outline(NamedTuple):

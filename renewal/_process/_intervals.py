@@ -35,7 +35,8 @@ def features(process: Any, index: int) -> Features:
     if not outline(process).has_blocks:
         return Features()
     part = space_of(process).parts[index]
-    x, rough_at_zero = jnp.asarray(part.low if is_endless(part) else part.high, float), []
+    x = jnp.asarray(part.low if is_endless(part) else part.high, float)
+    rough_at_zero: list[bool] = []
 
     def in_part(origin: Any) -> Features:
         found = [one._features() for one in probed(process, x, origin) if isinstance(one, Block)]
@@ -87,7 +88,7 @@ def interval(process: Any, index: int) -> Interval:
         def of_one(law: Law) -> jax.Array:
             low, high = law.support()
             far = jnp.where(jnp.isinf(high), low + _numeric.knots(law, _numeric.TAIL)[-1], high)
-            return jnp.append(low + jnp.resize(law._quantiles(_SCORES), len(_SCORES)), far)
+            return jnp.append(low + jnp.resize(law._quantiles(_SCORES), _SCORES.shape), far)
 
         each = [of_one(one) for _, one in law.parts()]
         return jnp.concatenate(each)

@@ -248,7 +248,7 @@ class UnitsOperator(Operator):
         def add(total: jax.Array, given: tuple) -> tuple[jax.Array, None]:
             weight, failed = given
             splits = [
-                jnp.column_stack([moves - jnp.outer(one, unit.fails), one])
+                jnp.column_stack([moves - one[:, None] * unit.fails[None, :], one])
                 for moves, one, unit in zip(self._moves, failed, self._units, strict=True)
             ]
             return total + weight * _along_each(law, splits), None

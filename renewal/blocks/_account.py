@@ -97,8 +97,9 @@ class Account(NamedTuple):
         to, draw = self.to, outcome.draw
         if draw is not None and draw.findings is not None and callable(outcome.then):
             # A few findings that all states share stand for the others, so the draws are shared.
-            edges = jnp.linspace(*draw.findings, 2 * to._panels + 1)
-            edges = jnp.append(edges, jnp.asarray(outcome.breaks, float).clip(*draw.findings))
+            low, high = draw.findings
+            edges = jnp.linspace(low, high, 2 * to._panels + 1)
+            edges = jnp.append(edges, jnp.asarray(outcome.breaks, float).clip(low, high))
             cells = Cells(jnp.sort(edges), to._grid.order)
             found, mass = cells.rule()[0], cells.deposit(mass, found)
         part = at(outcome.part, found) if callable(outcome.part) else outcome.part

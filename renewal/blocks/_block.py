@@ -39,10 +39,10 @@ class Features(NamedTuple):
         Those whose age the state is. They say how far an endless interval must reach.
     """
 
-    rough_below: tuple[Any, ...] = ()
+    rough_below: Any = ()
     rough_at_zero: bool = False
     grains: Any = 0.0
-    failure_levels: tuple[Any, ...] = ()
+    failure_levels: Any = ()
     depth: Any = 0.0
     laws: tuple[Any, ...] = ()
 

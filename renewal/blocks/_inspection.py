@@ -66,7 +66,7 @@ class WearInspection(Wait):
     noise: Any = None
     floor: Any = None
 
-    _kinds: ClassVar = ("below", "working", "failed")
+    _kinds: ClassVar[tuple[str, ...]] = ("below", "working", "failed")
 
     def _features(self) -> Features:
         # Each level costs a run of graded panels, so outcomes that share one count once.

@@ -187,7 +187,8 @@ def as_found(found: Any) -> Any:
 
 def chances(case: Sequence[Outcome], holds: Callable[[Any], Any]) -> list[Any]:
     """The share of one case that each outcome takes. `holds` gives the truth of a `when`."""
-    left, taken = 1.0, {}
+    left: Any = 1.0
+    taken = {}
     for at, outcome in enumerate(case):
         if outcome.when is not None:
             applies = jnp.asarray(holds(outcome.when), float)

@@ -38,7 +38,9 @@ def together(
         Paid once at each inspection: numbers, or functions of `total`. One such as
         ``cost_per_time=25`` runs while the system is down.
     """
-    blocks = [block for unit in units for block in (unit if isinstance(unit, list) else [unit])]
+    blocks: list[Any] = [
+        block for unit in units for block in (unit if isinstance(unit, list) else [unit])
+    ]
     for block in blocks:
         if type(block) is not WearInspection or not block.endings or block.noise is not None:
             raise InputError(
@@ -73,7 +75,7 @@ class Together(Block):
 
     def total(self, sums: Mapping[str, Any]) -> Any:
         """What conditions and joint amounts are functions of, from the sums of all amounts."""
-        return namedtuple("Total", self.counted)(*(sums[name] for name in self.counted))  # type: ignore[misc]
+        return namedtuple("Total", self.counted)(*(sums[name] for name in self.counted))
 
     @property
     def counted(self) -> list[str]:

@@ -204,7 +204,7 @@ def _entry(axis: str, count: int, phase: int, seen: dict[int, Any], value: Any) 
     """For one state of an axis, from what may be a list with an entry for each."""
     if isinstance(value, Mapping):
         return {name: _entry(axis, count, phase, seen, one) for name, one in value.items()}
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+    if not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0:
         return value
     if len(value) != count:
         raise InputError(

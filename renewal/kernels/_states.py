@@ -26,8 +26,8 @@ _THIRDS = np.array([1 / 3, 2 / 3])
 class Interval(NamedTuple):
     """A continuum of states, ends included.
 
-    On a named axis for the age of a unit that is inspected, `high` may be ``math.inf``. Wear that can fall extends
-    an interval below `low` by itself.
+    On a named axis for the age of a unit that is inspected, `high` may be ``math.inf``. Wear that
+    can fall extends an interval below `low` by itself.
 
     Attributes
     ----------

@@ -21,8 +21,10 @@ from renewal.validation.simulators.stepping import Step
 
 # Paths are padded to one of these counts, since each is a program of its own.
 _BATCHES = (256, 2048)
-_NUMBERS = ("x", "after", "failure_level", "noise", "threshold", "age", "until", "weight")
-_NUMBERS += ("hidden", "phase", "exponent", "environment")
+_NUMBERS = (
+    *("x", "after", "failure_level", "noise", "threshold", "age", "until", "weight"),
+    *("hidden", "phase", "exponent", "environment"),
+)
 _PARTS = ("wear", "wears", "law", "delay")
 # What these are called where they are laws.
 _RANDOM = {"after": "wait", "until": "limit"}
@@ -40,7 +42,9 @@ class Blocks(NamedTuple):
         count = len(state)
         settings = on_rows(_settings, self.process, state)
         chosen = choice(rng, np.column_stack([numbers["weight"] for numbers, _ in settings]))
-        course = Course(*np.zeros((3, count)), np.zeros(count, bool), *np.zeros((2, count)))
+        course = Course(
+            *(np.zeros(count, bool if n == "ran_out" else float) for n in Course._fields)
+        )
         for index, (numbers, parts) in enumerate(settings):
             for rows, own in _alike(parts, np.flatnonzero(chosen == index)):
                 own |= {name: values[rows] for name, values in numbers.items()}
@@ -120,7 +124,8 @@ def _effects(process: Any, rows: jax.Array) -> list[dict[str, Any]]:
         def number(value: Any) -> jax.Array:
             return jnp.asarray(value(found) if callable(value) else value, float)
 
-        options, laws = [], {}
+        options = []
+        laws: dict[int, Any] = {}
         for index, outcome in enumerate(block.endings):
             keys = ("then", "part", "chance", "phase", "keeps_age")
             option: dict[str, Any] = {key: getattr(outcome, key) for key in keys}

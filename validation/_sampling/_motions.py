@@ -34,7 +34,7 @@ def drawn(own: dict[str, Any], rng: np.random.Generator, hazards: Hazards) -> Co
         until = draw(own["limit"], rng, count) if "limit" in own else own.get("until", np.inf)
         duration = np.minimum(life, np.maximum(until, 0.0))
         return Course(duration, duration, duration, life <= duration, duration)
-    wait, before, phase = own.get("after"), 0.0, own["phase"].astype(int)
+    wait, before, phase = own.get("after"), np.zeros(count), own["phase"].astype(int)
     if wait is None:
         wait = draw(own["wait"], rng, count)
     if "law" in own:

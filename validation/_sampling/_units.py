@@ -72,7 +72,7 @@ def _effects(process: Any, rows: jax.Array) -> tuple[jax.Array, dict[str, jax.Ar
     block = block_of(process)
     found, picks = jnp.split(rows.T, 2)
 
-    def next_wear(unit: Any, wear: jax.Array, pick: jax.Array) -> jax.Array:
+    def next_wear(unit: Any, wear: jax.Array, pick: jax.Array) -> Any:
         return sum(
             jnp.where(pick == index, at(one.then, wear), 0.0)
             for index, one in enumerate(unit.endings)
