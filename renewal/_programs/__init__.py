@@ -148,7 +148,7 @@ class _Form:
         # A function of the leaves alone: the structure of a model does not survive pickling.
         self._flat = jax.jit(lambda *given: jitted(*key[1].unflatten(given)))
         digests = [version.digest for version in self.versions]
-        name = f"{function.__module__}.{function.__qualname__} {key} {digests}"
+        name = f"{function.__module__}.{function.__qualname__} {key} {key[0].device_kind} {digests}"
         is_ours = not any(version.users_digest for version in self.versions)
         # A default `repr` differs from run to run.
         self._name = name if is_ours and " at 0x" not in name else None

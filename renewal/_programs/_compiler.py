@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import nullcontext, suppress
+from itertools import chain
 from typing import Any
 
 import jax
@@ -77,7 +78,7 @@ def compiling(traced: Any, leaves: list, name: str | None, device: Any, is_await
 
 def kept(name: str, device: Any, outputs: Any = None) -> Code | None:
     """The machine code that was kept under a name, or None. `outputs` is known from a trace."""
-    if _process_state.is_forked or (parts := _store.load(_on(device, name))) is None:
+    if _process_state.is_forked or (parts := _store.load(f"{name} compiled")) is None:
         return None
     (content, given, found), kept_outputs = parts
     _link_lapack()
@@ -93,7 +94,8 @@ def _compiled(traced: Any, leaves: list[np.ndarray], name: str | None, device: A
     packed = packed or _of_packed(jaxpr_as_fun(traced.jaxpr), leaves)
     lowering, outputs = packed.lower(), jax.tree.structure(traced.out_info)
     text = lowering.as_text()
-    key = name or hashlib.sha256(b"".join([text.encode(), *_constants(packed.jaxpr)])).hexdigest()
+    parts = chain([f"{device} {device.device_kind} {text}".encode()], _constants(packed.jaxpr))
+    key = name or hashlib.sha256(b"".join(parts)).hexdigest()
     if name is None and (found := kept(key, device, outputs)) is not None:
         return found
     executable = lowering.compile(options() if is_cpu else None)
@@ -101,7 +103,7 @@ def _compiled(traced: Any, leaves: list[np.ndarray], name: str | None, device: A
     if "callback" not in text:
         # How JAX says that it cannot save a program.
         with suppress(ValueError, NotImplementedError):
-            _store.save(_on(device, key), (serialize(executable), name and outputs))
+            _store.save(f"{key} compiled", (serialize(executable), name and outputs))
     return _code(executable, outputs)
 
 
@@ -152,10 +154,6 @@ def _packed(leaves: list[np.ndarray]) -> list[np.ndarray]:
 
 def _is_number(leaf: np.ndarray) -> bool:
     return not leaf.ndim and leaf.dtype == np.float64
-
-
-def _on(device: Any, name: str) -> str:
-    return f"{name} compiled for {device!r} {device.device_kind}"
 
 
 @functools.cache

@@ -81,42 +81,26 @@ def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) 
 
     Once the first call of a `kind` has been quick, no other core is asked again.
     """
-    waiting, outcomes = deque(enumerate(calls)), {}
-
-    def work_off(take: Callable) -> None:
-        while (task := _taken(take)) is not None:
-            outcomes[task[0]] = task[1]()
-
-    first = waiting.popleft()[1]
-    # Calls are unequal and wait for each other's programs, so there is one thread more than cores.
-    count = 0 if kind in _quick else min(len(waiting), cores())
-    helping = partial(_with_x64, work_off, waiting.popleft)
+    if kind in _quick:
+        return [call() for call in calls]
     # Within a task they queue behind the other tasks, and so take idle cores only.
-    helpers = [_submit(helping, "tasks" if _is_in_pool() else "helpers") for _ in range(count)]
+    role = "tasks" if _is_in_pool() else "helpers"
+    futures = {at: _submit(partial(_with_x64, call), role) for at, call in enumerate(calls) if at}
     try:
         started = time.perf_counter()
-        outcomes[0] = first()
+        here = {0: calls[0]()}
         if kind is not None and time.perf_counter() - started < _QUICK_SECONDS:
             _quick.add(kind)
-        work_off(waiting.pop)
+        here |= {at: calls[at]() for at in reversed(futures) if futures[at].cancel()}
+        return [here[at] if at in here else futures[at].result() for at in range(len(calls))]
     finally:
-        waiting.clear()
-        helpers = [helper for helper in helpers if not helper.cancel()]
-    for helper in helpers:
-        helper.result()
-    return [outcomes[index] for index in range(len(calls))]
+        for future in futures.values():
+            future.cancel()
 
 
 def has_idle_cores() -> bool:
     """Whether `side_by_side` can count on another core, which tasks of `map_tasks` cannot."""
     return cores() > 1 and not _is_in_pool()
-
-
-def _taken(take: Callable) -> Any:
-    try:
-        return take()
-    except IndexError:
-        return None
 
 
 @cache
@@ -139,18 +123,17 @@ def _is_in_pool() -> bool:
     return threading.current_thread().name.startswith(_THREAD_NAME)
 
 
-def _with_x64(function: Callable[[Task], Outcome], task: Task) -> Outcome:
+def _with_x64(function: Callable[..., Outcome], *given: Any) -> Outcome:
     # For this call only: the worker may be running the user's other work too.
     with jax.enable_x64(True):
-        return function(task)
+        return function(*given)
 
 
 def _place(client: Any, function: Callable) -> tuple[Callable, int, tuple]:
     """How to submit a task, the number of threads, and the errors of a lost worker."""
-    if client is None:
-        return lambda task: _submit(partial(_with_x64, function, task)), cores(), ()
-    if isinstance(client, Executor):
-        return lambda task: client.submit(partial(_with_x64, function, task)), cores(), ()
+    if isinstance(client, Executor | None):
+        submit = _submit if client is None else client.submit
+        return lambda task: submit(partial(_with_x64, function, task)), cores(), ()
     if not hasattr(client, "nthreads"):
         raise InputError(f"client = {client!r} must be a dask.distributed.Client")
     from distributed import KilledWorker

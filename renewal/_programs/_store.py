@@ -96,7 +96,9 @@ def _checksum(path: Path, content: bytes) -> bytes:
 def _fingerprint() -> bytes:
     """The source, the libraries and the processor."""
     versions = [library.__version__ for library in (jax, jaxlib, np, scipy, equinox)]
-    return repr((_SOURCE, versions, sys.version, os.environ.get("XLA_FLAGS"), processor())).encode()
+    # The command line's own flag changes no result, and must not part its programs from Python's.
+    flags = [one for one in os.environ.get("XLA_FLAGS", "").split() if "loop_unrolling" not in one]
+    return repr((_SOURCE, versions, sys.version, flags, processor())).encode()
 
 
 def _source() -> bytes:

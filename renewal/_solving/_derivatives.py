@@ -7,7 +7,7 @@ wait to see which of them are wanted. Left to itself, JAX would compile the mode
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -43,7 +43,8 @@ def differentiable(
             return given(*primals), zero_from_primal(given(*primals))
         with jax.core.eval_context():
             ends = ends_of(known, grid, names, tuple(moving), sum(map(math.prod, shapes)))
-        change = _Derivative(known, grid, names, traced, shapes).along([*map(traced.index, moving)])
+        recipe = (("linearised", tuple(map(traced.index, moving))),)
+        change = _Derivative(known, grid, names, traced, shapes, recipe)
         return given(*primals), ends.corrected(moving, change(*primals, *ends.sound(moving)))
 
     return dict(zip(names, given(*picked(model, traced)), strict=True))
@@ -61,16 +62,12 @@ class _Derivative:
     names: tuple[str, ...]
     leaves: tuple[int, ...]
     shapes: tuple[tuple[int, ...], ...]
-    recipe: tuple[tuple, ...] = ()
+    recipe: tuple[tuple, ...]
 
     def __call__(self, *operands: Any) -> list[jax.Array]:
         return _primitive.bind(*operands, derivative=self)
 
-    def along(self, moving: Sequence[int]) -> "_Derivative":
-        """The change of the outputs, for further operands: the tangents of the `moving` ones."""
-        return self.then(self.shapes, "linearised", tuple(moving))
-
-    def then(self, shapes: Sequence, *step: Any) -> "_Derivative":
+    def then(self, shapes: Iterable, *step: Any) -> "_Derivative":
         """With one more step."""
         return dataclasses.replace(self, shapes=tuple(shapes), recipe=(*self.recipe, step))
 
@@ -84,42 +81,30 @@ def _derived(
         return [found[name] for name in names]
 
     function: Callable = values
+    steps: dict = {"linearised": _linearised, "transposed": _transposed, "batched": _batched}
     for step, *details in recipe:
-        function = partial(_STEPS[step], function, *details)
+        function = partial(steps[step], function, *details)
     return function(*operands)
 
 
 def _linearised(function: Callable, moving: tuple[int, ...], *operands: Any) -> list[Any]:
+    """The change of the outputs, for further operands: the tangents of the `moving` ones."""
     at, tangents = operands[: -len(moving)], list(operands[-len(moving) :])
     moved = (picked(at, moving),)
     return jax.jvp(lambda new: function(*replaced(at, moving, new)), moved, (tangents,))[1]
 
 
-def _transposed(function: Callable, linear: tuple, used: tuple[int, ...], *operands: Any) -> Any:
-    """`linear` has the shape of each linear operand, and None for the others, which come first."""
-
-    def of_linear(*vectors: Any) -> list[Any]:
-        parts = (iter(vectors), iter(operands))
-        return picked(function(*(next(parts[shape is None]) for shape in linear)), used)
-
-    kinds = (jax.ShapeDtypeStruct(shape, float) for shape in linear if shape is not None)
-    return list(jax.linear_transpose(of_linear, *kinds)(list(operands[-len(used) :])))
-
-
-def _pulled(function: Callable, moving: tuple[int, ...], used: tuple, *operands: Any) -> list[Any]:
-    """Linearised and then transposed, which JAX traces a quarter sooner in one step."""
+def _transposed(function: Callable, moving: tuple[int, ...], used: tuple, *operands: Any) -> Any:
+    """The transpose of `_linearised`, for further operands: the weights of the `used` outputs."""
     at, weights = operands[: -len(used)], list(operands[-len(used) :])
-    moved = picked(at, moving)
-    return jax.vjp(lambda new: picked(function(*replaced(at, moving, new)), used), moved)[1](
-        weights
-    )[0]
+    _, pull = jax.vjp(
+        lambda new: picked(function(*replaced(at, moving, new)), used), picked(at, moving)
+    )
+    return pull(weights)[0]
 
 
 def _batched(function: Callable, axes: tuple, *operands: Any) -> list[Any]:
     return jax.vmap(function, axes)(*operands)
-
-
-_STEPS = {step.__name__[1:]: step for step in (_linearised, _transposed, _pulled, _batched)}
 
 
 def _run(*operands: Any, derivative: _Derivative) -> list[jax.Array]:
@@ -132,25 +117,30 @@ def _run(*operands: Any, derivative: _Derivative) -> list[jax.Array]:
 
 def _linearise(primals: tuple, tangents: tuple, *, derivative: _Derivative) -> tuple[Any, Any]:
     moving = [at for at, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-    return derivative(*primals), derivative.along(moving)(*primals, *(tangents[i] for i in moving))
+    change = derivative.then(derivative.shapes, "linearised", tuple(moving))
+    return derivative(*primals), change(*primals, *(tangents[i] for i in moving))
 
 
 def _transpose(weights: list[Any], *operands: Any, derivative: _Derivative) -> list[Any]:
     used = [at for at, weight in enumerate(weights) if type(weight) is not ad.Zero] or [0]
     weights = [ad.instantiate_zeros(weights[at]) for at in used]
-    if all(step in ("linearised", "batched") for step, *_ in derivative.recipe):
+    if all(step != "transposed" for step, *_ in derivative.recipe):
         # The outputs are still the results, and those without a weight need not be traced.
         derivative = dataclasses.replace(derivative, names=tuple(picked(derivative.names, used)))
         used = list(range(len(used)))
-    linear = tuple(one.aval.shape if ad.is_undefined_primal(one) else None for one in operands)
-    shapes = [shape for shape in linear if shape is not None]
-    fixed = (one for one in operands if not ad.is_undefined_primal(one))
+    linear = tuple(at for at, one in enumerate(operands) if ad.is_undefined_primal(one))
+    zeros = [np.zeros(operands[at].aval.shape) for at in linear]
+    given = [zeros[linear.index(at)] if at in linear else one for at, one in enumerate(operands)]
     *before, (last, moving, *_) = derivative.recipe
-    step: tuple = ("transposed", linear)
-    if last == "linearised" and linear[-len(moving) :] == tuple(shapes):
-        derivative, step = dataclasses.replace(derivative, recipe=tuple(before)), ("pulled", moving)
-    found = iter(derivative.then(shapes, *step, tuple(used))(*fixed, *weights))
-    return [None if shape is None else next(found) for shape in linear]
+    if last == "linearised" and linear == tuple(range(len(given) - len(moving), len(given))):
+        # A linear map is its own linearisation. In the usual case, that need not be traced twice.
+        derivative = dataclasses.replace(derivative, recipe=tuple(before))
+        given = given[: -len(moving)]
+    else:
+        moving = linear
+    transposed = derivative.then(map(np.shape, zeros), "transposed", moving, tuple(used))
+    found = iter(transposed(*given, *weights))
+    return [next(found) if at in linear else None for at in range(len(operands))]
 
 
 def _batch(operands: list[Any], axes: list[Any], *, derivative: _Derivative) -> tuple[Any, list]:

@@ -1,8 +1,15 @@
-"""The Dask cluster that `--workers` starts or `--scheduler` joins."""
+"""A command's workers: a Dask cluster, or processes for work that holds Python's global lock."""
 
 import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 from renewal import InputError
@@ -11,6 +18,8 @@ from renewal.cli.output import print_notes
 
 _SECONDS_TO_CONNECT = 4
 _MOST_WORKERS_PER_CORE = 4
+# Each takes 200 MB.
+_MOST_PROCESSES = 4
 
 
 @contextmanager
@@ -65,3 +74,33 @@ def local_cluster(workers: int) -> Any:
         memory_limit=0,
         silence_logs=logging.CRITICAL,
     )
+
+
+@contextmanager
+def background(module: str, count: int) -> Iterator[Executor | None]:
+    """Up to so many processes that have imported a module, or None where threads must do."""
+    pool = None
+    # A copy of this process is safe only before JAX has computed, which starts its threads.
+    if sys.platform == "linux" and "jax" not in sys.modules and count and cores() > 1:
+        import_module(module)
+        # It fails on a system without semaphores.
+        with suppress(OSError, NotImplementedError):
+            context = multiprocessing.get_context("fork")
+            pool = ProcessPoolExecutor(min(count, _MOST_PROCESSES), context, _begin)
+            pool.submit(int)
+    try:
+        yield pool
+    finally:
+        if pool:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _begin() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from renewal.cli import main
-from renewal.cli.background import background
+from renewal.cli.cluster import background
 
 forks = pytest.mark.skipif(
     sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="threads do the work here"
@@ -17,7 +17,7 @@ forks = pytest.mark.skipif(
 
 def printed(body):
     """It returns only when no process holds the pipe any more."""
-    opening = "import os; from renewal.cli.background import background\n"
+    opening = "import os; from renewal.cli.cluster import background\n"
     code = f"{opening}with background('json', 2) as pool:\n    {body}"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=60)
     assert not done.stderr

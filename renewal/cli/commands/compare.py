@@ -11,8 +11,7 @@ from typer import Option
 from renewal import ToleranceError
 from renewal._cores import cores
 from renewal.cli import options, output
-from renewal.cli.background import background
-from renewal.cli.cluster import dask_client
+from renewal.cli.cluster import background, dask_client
 from renewal.display import Table
 from renewal.files import expanded
 

@@ -10,8 +10,7 @@ from renewal import InputError, ToleranceError
 from renewal._cores import cores
 from renewal._sweeps import POINTS_TO_COMPILE, check_size
 from renewal.cli import options, output
-from renewal.cli.background import background
-from renewal.cli.cluster import dask_client
+from renewal.cli.cluster import background, dask_client
 from renewal.cli.study_text import split_setting
 
 if TYPE_CHECKING:
