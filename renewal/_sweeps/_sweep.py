@@ -39,11 +39,10 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class _Task(NamedTuple):
-    """A point, and whether it waits for machine code. Its first levels may be known."""
+    """The changed keys of a point, its grid if it has one, and its first levels if known."""
 
     at: Mapping[str, Any]
     grid: Any
-    waits: bool
     levels: list[Level] | None = None
 
 
@@ -147,18 +146,18 @@ def solve_points(
         groups.setdefault((grids[index], *_statics(model, points[index])), []).append(index)
     # The largest first, so that their programs are compiled while those of the others are traced.
     alike = sorted(groups.values(), key=len, reverse=True)
-    tasks = [
-        [_Task(points[i], grids[i], same_digits or len(group) >= POINTS_TO_COMPILE) for i in group]
-        for group in alike
-    ]
+    tasks = [[_Task(points[i], grids[i]) for i in group] for group in alike]
     if isinstance(client, Executor | None):
         # Left to the points, all threads would wait for the same program.
-        firsts = (first for first, *_ in tasks if first.grid)
-        levels = (task._replace(grid=one) for task in firsts for one in ladder(task.grid)[::-1])
+        levels = (
+            (each[0].at, level, same_digits or len(each) >= POINTS_TO_COMPILE)
+            for each in tasks
+            for level in (ladder(each[0].grid)[::-1] if each[0].grid else ())
+        )
         list(map_tasks(partial(_prepare, model, names), levels, client=client))
     is_batched = has_accelerator() and not same_digits
     waiting = _in_turns(_in_batches(model, names, each) if is_batched else each for each in tasks)
-    solve_point = partial(_solve_point, model, names, tolerance)
+    solve_point = partial(_solve_point, model, names, tolerance, same_digits)
     lost = Outcome({}, "each worker that took this point died")
     outcomes = map_tasks(solve_point, waiting, client=client, if_lost=lambda _: lost)
     with closing(outcomes):
@@ -247,14 +246,17 @@ def _spread_out(indices: Iterable[int]) -> list[int]:
     return sorted(indices, key=lambda index: index * _GOLDEN_RATIO % 1)
 
 
-def _prepare(model: Model, names: Names, task: _Task) -> None:
+def _prepare(model: Model, names: Names, level: tuple) -> None:
+    at, grid, waits = level
     # The points meet a refusal again, and record it. A fault in the code stops the sweep here.
-    with suppress(InputError), compiled(task.waits):
-        evaluate_level(model.replace(task.at), task.grid, names)
+    with suppress(InputError), compiled(waits):
+        evaluate_level(model.replace(at), grid, names)
 
 
-def _solve_point(model: Model, names: Names, tolerance: Tolerance, task: _Task) -> Outcome:
-    solve = compiled(task.waits)(to_tolerance)
+def _solve_point(
+    model: Model, names: Names, tolerance: Tolerance, waits: bool, task: _Task
+) -> Outcome:
+    solve = compiled(waits)(to_tolerance)
     try:
         examine(point := model.replace(task.at))
         try:

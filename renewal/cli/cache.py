@@ -7,9 +7,6 @@ import gc
 import os
 import sys
 
-# A fifth less time to compile, for code that is no slower. No single program can ask for it.
-_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
-
 
 def prepare() -> None:
     """Turn 64-bit floats on."""
@@ -20,12 +17,21 @@ def prepare() -> None:
     os.environ["JAX_ENABLE_X64"] = "1"
     # The matrices are small and the cores already in use: more threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING)
     # Imports and tracing make many objects and few cycles.
     gc.set_threshold(2_000_000)
 
 
 def compile_quickly() -> None:
     """For work that runs each program a few times: half the compile time, three times the run."""
-    if "jax" not in sys.modules and os.environ.get("XLA_FLAGS") == _NO_UNROLLING:
-        os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
+    if "jax" not in sys.modules:
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+def skip_unrolling() -> None:
+    """For work that waits for the compiler: a fifth less time, for code that is no slower.
+
+    No single program can ask for this, so the library leaves it alone.
+    """
+    if "jax" not in sys.modules:
+        flag = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+        os.environ.setdefault("XLA_FLAGS", flag)

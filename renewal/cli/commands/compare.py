@@ -10,7 +10,7 @@ from typer import Option
 
 from renewal import ToleranceError
 from renewal._cores import cores
-from renewal.cli import options, output
+from renewal.cli import cache, options, output
 from renewal.cli.cluster import background, dask_client
 from renewal.display import Table
 from renewal.files import expanded
@@ -47,6 +47,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Recompute Castro & Mercier's eight figures, and check them against simulation."""
+    cache.skip_unrolling()
     started, folder = time.perf_counter(), expanded(folder)
     with (
         dask_client(workers, scheduler) as client,

@@ -9,7 +9,7 @@ import typer
 from renewal import InputError, ToleranceError
 from renewal._cores import cores
 from renewal._sweeps import POINTS_TO_COMPILE, check_size
-from renewal.cli import options, output
+from renewal.cli import cache, options, output
 from renewal.cli.cluster import background, dask_client
 from renewal.cli.study_text import split_setting
 
@@ -50,6 +50,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Solve a study at every combination of some keys' values."""
+    cache.skip_unrolling()
     axes = _parse_axes(over)
     is_plain = not (load or resume or workers or scheduler is not None)
     is_shared = is_plain and math.prod(map(len, axes.values())) in _POINTS_FOR_PROCESSES
