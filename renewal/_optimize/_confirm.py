@@ -1,31 +1,36 @@
-"""Confirm what the search found on finer grids, and settle the best point to full precision."""
+"""Find the minima on a coarse level, and confirm the best on the model's own."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
-from renewal._optimize._local import descend, restored
-from renewal._optimize._newton import optimality_matrix, settle
+from renewal._optimize._descent import descend, walk
+from renewal._optimize._goal import size_of
+from renewal._optimize._newton import DESCENT_PRECISION, PRECISION, settle
+from renewal._optimize._planning import joined, scanned, widened
 from renewal._optimize._search import search
 from renewal._optimize._space import Side
 from renewal._optimize._surface import Point, Surface, moved, rank
-from renewal._optimize._windows import search_widely
+from renewal.errors import ToleranceError
 
 # Two levels must agree on the keys to this share. The loss is flat at a minimum, so that is ample
 # for it, and each further digit would cost about one more level.
 KEY_TOLERANCE = 1e-4
-# Each level costs a few times the last, so keys that still move after these are left unconfirmed.
-_MOST_LEVELS = 4
-# Each further local minimum that is reported costs a few evaluations on the finer grid.
-_MOST_OTHERS = 8
+# The levels to try, from the first fine one. The one below is the cheapest second opinion. Each
+# further one costs a few times the last, so keys that still move after these stay unconfirmed.
+_LEVELS = (0, -1, 1, 2, 3)
+_MOST_SEARCHES, _MOST_MINIMA = 10, 9
+# A change of the loss below this share does not count. It is a tenth of the default tolerance.
+_LEVEL = 1e-7
 
 
-class Answer(NamedTuple):
-    """The best point on the finest surface used, with what is known about it.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Answer:
+    """The best point on the finest `surface` used. The `coarse` one confirmed it.
 
-    `coarse` is the surface of the search, `errors` belong to the numbers, `others` are further
-    local minima, and `idle` marks the axes that affect nothing. On the sides in `cut_off`, the
-    search ended while the loss still fell.
+    `errors` belong to the numbers, `others` are further local minima, and `idle` marks the axes
+    that affect nothing. Towards the sides in `bounds` the loss does not rise, and towards those in
+    `cut_off` it still fell where the search had to end.
     """
 
     surface: Surface
@@ -34,146 +39,46 @@ class Answer(NamedTuple):
     errors: np.ndarray
     others: list[Point]
     idle: np.ndarray
+    bounds: list[Side]
     cut_off: list[Side]
-
-    @property
-    def bounds(self) -> list[Side]:
-        """The sides on which a number that matters lies on a bound."""
-        return [(index, side) for index, side in self.point.edges if not self.idle[index]]
+    scan: Surface
+    is_complete: bool
 
 
 def find(surface: Surface) -> Answer:
-    """Search, in wider windows or on finer grids where the outcome calls for it, and confirm."""
-    surface, minima, cut_off = search_widely(surface)
-    finer = surface.finer()
-    for _ in range(2):
-        if finer is None or minima[0].failed or _is_resolved(minima[0], finer.at(minima[0].z)):
+    """Search on the smallest grid that can tell the basins apart, and confirm the best."""
+    least, space = 0, surface.space
+    for _ in range(_MOST_SEARCHES):
+        minima, is_complete = search(scan := scanned(surface, least))
+        minima = [settle(scan, one) for one in minima[:_MOST_MINIMA]]
+        best = min(minima, key=rank)
+        grid = joined(space, surface.grid, [space.plan_at(best.x)])
+        # Time steps are dear, and where a plan meets the default tolerance, a level less is ample.
+        own = grid.level - bool(grid.steps and grid.level > 2)
+        fine = surface._replace(grid=grid).on(max(own, scan.grid.level + 1))
+        if (wider := joined(space, surface.grid, widened(scan, minima))) != surface.grid:
+            surface = surface._replace(grid=wider)
+        elif best.failed or least >= own or _is_resolved(best, fine.at(best.z)):
             break
-        surface, minima, finer = finer, search(finer), finer.finer()
-    idle = _idle_axes(surface)
-    if minima[0].failed or finer is None:
-        unknown = np.where(surface.space.whole, 0.0, np.inf)
-        return Answer(surface, surface, minima[0], unknown, [], idle, cut_off)
-    ranked = sorted(
-        (_at_ends(surface, finer, point, idle) for point in _distinct(surface, finer, minima)),
-        key=lambda point: _cautious_rank(surface, finer, point),
-    )
-    fine, best, errors = _refine(surface, ranked[0])
-    others = [finer.at(point.z) for point in ranked[1:] if not point.violation]
-    others = [one for one in others if _is_another(one, best)]
-    return Answer(fine, surface, best, errors, others, idle, cut_off)
-
-
-def _is_resolved(point: Point, finer: Point) -> bool:
-    """Whether the grid of the search was fine enough to compare basins."""
-    change = np.abs(finer.margins - point.margins).max(initial=0)
-    return abs(finer.loss - point.loss) <= 1e-2 * abs(point.loss) + 1e-14 and change < 0.1
-
-
-def _idle_axes(surface: Surface) -> np.ndarray:
-    """Marks the continuous axes in which no result had a slope anywhere."""
-    rows = np.vstack([table for tables in surface.memory.values() for table in tables.values()])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    idle = np.zeros(len(surface.space.axes), dtype=bool)
-    idle[~surface.space.whole] = (rows[:, 1:] == 0).all(axis=0)
-    # A step function has no slope either, but its values differ.
-    for index in np.flatnonzero(idle) if len(rows) else ():
-        middle = surface.at(np.full(len(idle), 0.5))
-        ends = [surface.at(moved(middle.z, index, side)) for side in (0, 1)]
-        idle[index] = not any(end.beats(middle) or middle.beats(end) for end in ends)
-    return idle
-
-
-def _loss_error(surface: Surface, finer: Surface, point: Point) -> float:
-    change = abs(finer.at(point.z).loss - surface.at(point.z).loss)
-    return 2 * change if np.isfinite(change) else 0.0
-
-
-def _cautious_rank(surface: Surface, finer: Surface, point: Point) -> tuple[float, float]:
-    """An error counts against a point, so that a poor solve is never taken for a low cost."""
-    if (fine := finer.at(point.z)).failed:
-        return rank(fine)
-    return point.violation, fine.loss + _loss_error(surface, finer, point)
-
-
-def _distinct(surface: Surface, finer: Surface, minima: list[Point]) -> list[Point]:
-    """The minima that no neighbouring whole numbers beat, and that ridges part from better ones."""
-    kept, whole = minima[:1], surface.space.whole
-    for at, point in enumerate(minima[1:], 1):
-        if point.violation or len(kept) > _MOST_OTHERS:
-            break
-        if any(np.abs(one.x[whole] - point.x[whole]).max(initial=0) == 1 for one in minima[:at]):
-            continue
-        alike = [one for one in kept if np.array_equal(one.x[whole], point.x[whole])]
-        if all(_is_parted(surface, finer, point, better) for better in alike):
-            kept.append(point)
-    return kept
-
-
-def _is_parted(surface: Surface, finer: Surface, point: Point, better: Point) -> bool:
-    if np.allclose(point.z, better.z, atol=1e-3):
-        return False
-    noise = 1e-9 * abs(point.loss) + _loss_error(surface, finer, point)
-    between = (surface.at(point.z + share * (better.z - point.z)) for share in (0.5, 0.15, 0.03))
-    if point.inner.sum() > point.active.sum():
-        # A straight line cuts the corner of a curved requirement, along which both points may lie.
-        between = (restored(surface, one) for one in between)
-    return any(point.beats(one, noise) for one in between)
-
-
-def _at_ends(surface: Surface, finer: Surface, point: Point, idle: np.ndarray) -> Point:
-    """Move each number to the exact end of its range, unless that is measurably worse.
-
-    This turns a plateau at great ages into an infinite age.
-    """
-    edges = point.edges
-    for index in np.flatnonzero(~surface.space.whole & ~idle):
-        for side in (1, 0):
-            is_on_edge = (index, side) in edges
-            if not (is_on_edge or surface.space.axes[index].is_stretched):
-                continue
-            end, noise = surface.at(np.where(np.arange(len(idle)) == index, side, point.z)), 0.0
-            if is_on_edge and point.active.any():
-                # The other numbers must make up for this last small move.
-                end, noise = descend(surface, end, 1e-3), 1e-7 * abs(point.loss)
-            if end.failed or end.violation > point.violation * (1 + 1e-9):
-                continue
-            noise += _loss_error(surface, finer, point) + _loss_error(surface, finer, end)
-            is_too_noisy = noise > 1e-4 * abs(point.loss) and not is_on_edge
-            if not (is_too_noisy or point.beats(end, noise) or finer.at(end.z).failed):
-                point = end
-                break
-    return point
-
-
-def _refine(surface: Surface, start: Point) -> tuple[Surface, Point, np.ndarray]:
-    """Follow a minimum through finer levels until it stops moving."""
-    matrix = optimality_matrix(surface, start)
-    point, errors = settle(surface, start, matrix)[0], np.full(len(start.z), np.inf)
-    for _ in range(_MOST_LEVELS):
-        if (finer := surface.finer()) is None:
-            break
-        # The curvature of the coarse grid serves while the same bounds and requirements bind.
-        is_alike = all(point.inner == start.inner) and all(point.active == start.active)
-        following, precision = settle(finer, point, matrix if is_alike else None)
-        if following.failed:
-            break
-        errors = 2 * distances(following, point)
-        errors += 2 * precision * np.where(following.inner, following.scales, 0)
-        surface, point = finer, following
-        if is_settled(point, errors, KEY_TOLERANCE / 2):
-            break
-    return surface, point, errors
-
-
-def _is_another(point: Point, best: Point) -> bool:
-    """Whether a point is a minimum of its own, and not just where a window ends."""
-    axes = point.space.axes
-    is_cut_off = any(
-        axes[index].stops_short(side) and point.x[index] != axes[index].limits[side]
-        for index, side in point.edges
-    )
-    return not (point.failed or is_cut_off or np.allclose(point.z, best.z, atol=1e-4))
+        else:
+            surface, least = surface._replace(grid=grid), max(own - 1, least + 1)
+    if best.failed:
+        names, keys = " or ".join(surface.names), ", ".join(space.keys)
+        raise ToleranceError(
+            f"{names} is not a finite number at any value of {keys} that was tried"
+        )
+    idle = np.array([_is_idle(scan, best, index) for index in range(len(best.z))])
+    minima = [_at_ends(scan, one, idle)[0] for one in minima if one is best or not one.violation]
+    # A requirement that binds has moved with the level, and so changes the loss at first order.
+    pairs = [(settle(fine, p, scan) if p.active.any() else fine.at(p.z), p) for p in minima]
+    (_, best), *rest = sorted(pairs, key=lambda pair: rank(pair[0]))
+    if space.whole.any() and any(((z := walk(fine, fine.at(best.z), {}).z) != best.z)[space.whole]):
+        best = settle(scan, scan.at(z))
+    end, bounds = _at_ends(fine, fine.at(best.z), idle)
+    best = best if all(end.z == best.z) else settle(scan, end)
+    cut_off = [side for side in bounds if _is_cut_off(end, side)]
+    others = [one for one, _ in rest if _is_minimum(one) and any(one.z != best.z)]
+    return Answer(*_refine(scan, fine, best), others, idle, bounds, cut_off, scan, is_complete)
 
 
 def distances(one: Point, other: Point) -> np.ndarray:
@@ -181,6 +86,81 @@ def distances(one: Point, other: Point) -> np.ndarray:
     return np.abs(np.subtract(one.x, other.x, out=np.zeros(len(one.x)), where=one.x != other.x))
 
 
-def is_settled(point: Point, errors: np.ndarray, tolerance: float = KEY_TOLERANCE) -> bool:
-    """Whether each error is small beside its number or, close to 0, beside its range."""
-    return bool(np.all(errors <= tolerance * np.maximum(np.abs(point.x), 1e-3 * point.scales)))
+def unsettled(point: Point, errors: np.ndarray) -> float:
+    """The largest error as a share of its number or, close to 0, of its range."""
+    return float(np.max(errors / np.maximum(np.abs(point.x), 1e-3 * point.scales + 1e-300)))
+
+
+def _is_resolved(point: Point, finer: Point) -> bool:
+    change = np.abs(finer.margins - point.margins).max(initial=0)
+    return abs(finer.loss - point.loss) <= 1e-2 * size_of(point.loss) + 1e-14 and change < 0.1
+
+
+def _is_idle(surface: Surface, point: Point, index: int) -> bool:
+    """Whether a continuous number affects nothing. A step function has no slope either."""
+    if surface.space.whole[index] or point.slope[index] or point.margin_slopes[:, index].any():
+        return False
+    line = (surface.at(moved(point.z, index, at)) for at in surface.space.axes[index].marks(0.5))
+    return not any(point.beats(one) for one in line)
+
+
+def _is_minimum(point: Point) -> bool:
+    """An end that is merely where the search stops is none."""
+    ends = [(point.space.axes[index], side) for index, side in point.edges]
+    return not (point.violation or any(a.is_endless(s) and not a.is_closed(s) for a, s in ends))
+
+
+def _at_ends(surface: Surface, point: Point, idle: np.ndarray) -> tuple[Point, list[Side]]:
+    """Move each number as far towards an end as the model allows, if the loss never rises.
+
+    This turns a plateau at great ages into an infinite age. It also gives those sides.
+    """
+    space, sides, noise = surface.space, [], _LEVEL * size_of(point.loss)
+    for index, side in reversed(space.sides):
+        last, end, is_near = point, space.ends[side, index], (index, side) in point.edges
+        is_open = space.axes[index].is_endless(side) and (index, 1 - side) not in sides
+        if idle[index] or not (is_open or is_near):
+            continue
+        strides = (2 * side - 1) * 4.0 ** np.arange(8) * (1 if space.whole[index] else 1e-3)
+        for z in [*(z for z in point.z[index] + strides if (z - end) * strides[0] < 0), end]:
+            trial = surface.at(moved(point.z, index, z))
+            if is_near and point.active.any():
+                # The other numbers must make up for this last small move.
+                trial = descend(surface, trial, 1e-3, 1e-10)
+            if not point.beats(trial, noise):
+                last = trial
+            elif not (trial.failed or is_near):
+                break
+        else:
+            point, sides = last, [(index, side), *sides]
+    return (settle(surface, point) if sides and point.inner.any() else point), sides
+
+
+def _is_cut_off(point: Point, side: Side) -> bool:
+    """A loss that levels off, or falls all the way to the farthest value, has no optimum."""
+    (index, end), (height, slope) = side, point.height
+    if point.space.whole[index]:
+        return point.space.axes[index].is_endless(end)
+    return side not in point.edges and abs(slope[index]) > 10 * _LEVEL * abs(height)
+
+
+def _refine(
+    scan: Surface, own: Surface, start: Point
+) -> tuple[Surface, Surface, Point, np.ndarray]:
+    """Follow a minimum through finer levels, until the two finest agree on it."""
+    found, model = {scan.grid.level: (scan, start)}, scan.space.model_at(start.x)
+    fine, coarse, point, errors = scan, scan, start, np.where(scan.space.whole, 0.0, np.inf)
+    for surface in (own.on(own.grid.level + more) for more in _LEVELS):
+        if surface.grid.level in found or not model.fits(surface.grid):
+            continue
+        if (following := settle(surface, start, scan)).failed:
+            break
+        found[surface.grid.level] = surface, following
+        (coarse, before), (fine, point) = (found[level] for level in sorted(found)[-2:])
+        # This covers an error that falls by a third on one level, or by half over several.
+        errors = distances(point, before) * (1 if fine.grid.level > coarse.grid.level + 1 else 2)
+        precision = PRECISION if point.is_smooth_minimum else DESCENT_PRECISION
+        errors += 2 * precision * point.inner * point.scales
+        if unsettled(point, errors) <= 0.9 * KEY_TOLERANCE:
+            break
+    return fine, coarse, point, errors

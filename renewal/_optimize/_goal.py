@@ -3,11 +3,18 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from renewal.errors import InputError
 
-_FORM = re.compile(r"\s*([A-Za-z_]\w*)\s*(>=|<=|>|<|≥|≤)\s*(\S+)\s*")
+_FORM = re.compile(
+    r"\s*([A-Za-z_][\w.]*)\s*(>=|<=|>|<|≥|≤)\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)\s*"
+)
+
+
+def size_of(value: float) -> float:
+    """What a change of a result is compared with: for an availability of 0.999, that is 0.001."""
+    return max(1 - abs(value), 1e-7) if 0.5 < abs(value) < 1 else abs(value)
 
 
 class Requirement(NamedTuple):
@@ -21,29 +28,17 @@ class Requirement(NamedTuple):
     def parse(cls, text: object) -> "Requirement":
         """Read ``availability >= 0.999``."""
         parts = _FORM.fullmatch(text) if isinstance(text, str) else None
-        if parts is None:
+        if parts is None or math.isinf(float(parts[3])):
             raise InputError(
-                f"requirement {text!r} must have the form RESULT>=X or RESULT<=X, as in "
-                "'long_run_availability>=0.999'. In a shell, put it in quotes"
+                f"requirement {text!r} must have the form RESULT>=X or RESULT<=X with a finite "
+                "number X, as in 'long_run_availability>=0.999'. In a shell, put it in quotes"
             )
-        try:
-            bound = float(parts[3])
-        except ValueError:
-            bound = math.nan
-        if not math.isfinite(bound):
-            raise InputError(f"requirement {text!r} must end in a finite number, not {parts[3]!r}")
-        return cls(parts[1], 1 if parts[2] in (">=", ">", "≥") else -1, bound)
+        return cls(parts[1], 1 if parts[2] in (">=", ">", "≥") else -1, float(parts[3]))
 
     @property
     def scale(self) -> float:
-        """The size of a shortfall that matters: for an availability of 0.999, that is 0.001."""
-        if 0.5 < self.bound < 1:
-            return max(1 - self.bound, 1e-7)
-        return abs(self.bound) or 1.0
-
-    def tightened(self, by: float) -> "Requirement":
-        """The same requirement with a stricter bound."""
-        return self._replace(bound=self.bound + self.sign * by)
+        """The size of a shortfall that matters."""
+        return size_of(self.bound) or 1.0
 
     def __str__(self) -> str:
         return f"{self.name} {'>=' if self.sign > 0 else '<='} {self.bound:.12g}"
@@ -54,22 +49,16 @@ class Goal(NamedTuple):
 
     objective: str
     sign: int
-    requirements: tuple[Requirement, ...] = ()
+    requirements: tuple[Requirement, ...]
 
     @classmethod
-    def parse(cls, minimize: object, maximize: object, require: str | Sequence[str]) -> "Goal":
-        """Read the arguments of `optimize`."""
-        objective = maximize if minimize is None else minimize
-        if (minimize is None) == (maximize is None) or not isinstance(objective, str):
-            raise InputError(
-                "give the name of exactly one result to minimize or to maximize. "
-                "For two results, ask for their trade-off"
-            )
-        texts = require if isinstance(require, list | tuple) else [require]
-        requirements = tuple(dict.fromkeys(map(Requirement.parse, texts)))
-        return cls(objective, -1 if minimize is None else 1, requirements)
+    def parse(cls, minimize: Any, maximize: Any, require: str | Sequence[str]) -> list["Goal"]:
+        """A goal for each result that the arguments of `optimize` or `trade_off` name."""
+        needs = tuple(dict.fromkeys(map(Requirement.parse, listed(require))))
+        named = [(name, 1) for name in listed(minimize)] + [(name, -1) for name in listed(maximize)]
+        return [cls(str(name), sign, needs) for name, sign in named]
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The results to compute, sorted so that goals on the same results share a program."""
-        return tuple(sorted({self.objective, *(one.name for one in self.requirements)}))
+
+def listed(names: Any) -> list[Any]:
+    """One name, several or None, as a list."""
+    return list(names) if isinstance(names, list | tuple) else [names] * (names is not None)

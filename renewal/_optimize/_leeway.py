@@ -1,18 +1,22 @@
 """How far each number can move, alone, before the loss is 1 % worse or a requirement fails."""
 
+import bisect
 import math
 
 import numpy as np
 from scipy.optimize import brentq
 
-from renewal._optimize._axis import INSET
+from renewal._optimize._confirm import Answer
 from renewal._optimize._surface import SLACK, Point, Surface
 
 _SHARE = 0.01
+# An end is found to this share of its distance from the optimum.
+_PRECISION = 1e-5
 
 
-def leeway(surface: Surface, point: Point) -> np.ndarray:
+def leeway(answer: Answer) -> np.ndarray:
     """The lowest and highest such value of each number, a row each."""
+    surface, point = answer.coarse, answer.point
     if point.violation:
         return np.column_stack([point.x, point.x])
     point, indices = surface.at(point.z), range(len(point.z))
@@ -20,8 +24,8 @@ def leeway(surface: Surface, point: Point) -> np.ndarray:
 
 
 def _reach(surface: Surface, point: Point, index: int, side: int) -> float:
-    """Stride towards a side until the leeway ends, then close in by Brent's method."""
-    axis = surface.space.axis_at(point.x, index)
+    """Follow the marks of a scan until the leeway ends, then close in by Brent's method."""
+    axis, sign, inside = surface.space.axis_at(point.x, index), 2 * side - 1, float(point.x[index])
     allowed = _SHARE * abs(point.loss) or np.finfo(float).tiny
     # On a coarser grid than that of the optimum, a binding requirement may just fail.
     floors = np.minimum(point.margins, 0) - SLACK
@@ -31,38 +35,21 @@ def _reach(surface: Surface, point: Point, index: int, side: int) -> float:
         near = surface.along(point, index, value)
         if near.failed:
             return 1.0
-        rise = min(max(near.loss - point.loss, 0.0), 1e6 * allowed) / allowed
-        return max(math.sqrt(rise) - 1, (floors - near.margins).max(initial=-math.inf))
+        rise = math.sqrt(min(max(near.loss - point.loss, 0.0), 1e6 * allowed) / allowed) - 1
+        return max(rise * (abs(rise) > _PRECISION), (floors - near.margins).max(initial=-math.inf))
 
-    def value_at(z: float) -> float:
-        return axis.value(min(max(z, INSET), 1 - INSET))
-
-    direction, value = 2 * side - 1, float(point.x[index])
-    if axis.limits.whole:
-        edge, stride = (axis.low, axis.high)[side], 1
-        while value != edge and stride:
-            trial = min(max(value + direction * stride, axis.low), axis.high)
-            value, stride = (trial, 2 * stride) if excess(trial) <= 0 else (value, stride // 2)
-        return value
-    if axis.low >= axis.high:
-        return value
-    inside = origin = axis.coordinate(value)
-    step = 0.2 / max(axis.span, 4) if axis.is_stretched else 0.05
-    # A stride must not leap a ridge that the search has already seen.
+    # What the search has seen on this line costs nothing, and may show a ridge between the marks.
     seen = np.array([np.frombuffer(x) for grid, x in surface.memory if grid == surface.grid])
-    on_line = np.delete(seen == point.x, index, axis=1).all(axis=1)
-    ahead = sorted((direction * seen[on_line, index]).tolist())
-    ridge = next((x for x in ahead if x > direction * value and excess(direction * x) > 0), None)
-    stop = side if ridge is None else axis.coordinate(direction * ridge)
-    while abs(inside - side) > 2 * INSET:
-        outside = inside + direction * step
-        if 0 < direction * (stop - inside) < step:
-            outside, stop = stop, side
-        outside = min(max(outside, INSET), 1 - INSET)
-        if excess(value_at(outside)) > 0:
-            if excess(value_at(inside)) >= 0:
-                return value
-            root = brentq(lambda z: excess(value_at(z)), inside, outside, xtol=2e-4 * step)
-            return value if abs(root - origin) <= 4e-4 * step else value_at(root)
-        inside, step = outside, min(2 * step, 0.2)
+    seen = seen[np.delete(seen == point.x, index, axis=1).all(axis=1), index]
+    ahead = sign * np.append(seen[np.isfinite(seen)], [axis.value(z) for z in axis.marks()])
+    for outside in (sign * np.unique(ahead[ahead > sign * inside])).tolist():
+        if excess(outside) <= 0:
+            inside = outside
+        elif axis.limits.whole:
+            values = range(int(inside), int(outside), sign)
+            return values[bisect.bisect(values, 0, key=excess) - 1]
+        elif math.isinf(inside) or excess(inside) > -2 * SLACK:
+            return inside
+        else:
+            return brentq(excess, inside, outside, xtol=_PRECISION * abs(outside - inside))
     return float(axis.limits[side])

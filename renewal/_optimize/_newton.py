@@ -10,70 +10,85 @@ It reaches full precision, where a comparison of losses gets half the digits.
 
 import numpy as np
 
-from renewal._optimize._local import descend, lagrange_multipliers
-from renewal._optimize._surface import Point, Surface
+from renewal._optimize._descent import descend, simplex
+from renewal._optimize._surface import Point, Surface, moved
 
 # How near to the solution, in coordinates, Newton's method ends, and a descent where that fails.
 # The first leaves room for rounding in the slopes; the second is about what losses can resolve.
-_NEWTON_PRECISION, _DESCENT_PRECISION = 1e-10, 5e-7
+PRECISION, DESCENT_PRECISION = 1e-10, 5e-7
 # About the cube root of the machine precision, which balances rounding against truncation.
 DIFFERENCE_STEP = 1e-5
 
 
-def settle(surface: Surface, point: Point, matrix: np.ndarray | None = None) -> tuple[Point, float]:
-    """Solve the conditions of optimality near `point`, which may come from another surface.
+@np.errstate(all="ignore")
+def settle(surface: Surface, point: Point, coarse: Surface | None = None) -> Point:
+    """The minimum next to a point. If that is one of `coarse`, its curvature there may serve."""
+    if coarse and point.is_smooth_minimum and (found := _newton(surface, coarse, point)):
+        return found
+    point = surface.at(point.z)
+    if found := _newton(surface, surface, point):
+        return found
+    point = descend(surface, point, 0.01, 1e-10)
+    if found := _newton(surface, surface, point):
+        return found
+    # On a plateau or a bound no slope is left. On a kink or a jump there is.
+    is_flat = np.abs(_residual(point, point)).max(initial=0) <= 1e-6 * abs(point.loss)
+    return point if is_flat or point.violation else simplex(surface, point)
 
-    Gives the point, and an estimate of how far its coordinates are from the solution.
-    """
-    start, free, active = surface.at(point.z), point.inner, point.active
-    matrix = optimality_matrix(surface, point) if matrix is None else matrix
-    trial, length = start, np.inf
+
+def _newton(surface: Surface, curved: Surface, start: Point) -> Point | None:
+    """None where the method fails. `start` is a point of `curved`, which gives the matrix."""
+    free, length = start.inner, np.inf
+    if start.violation or not free.any():
+        return None
+    # Forward differences suffice, since the matrix only sets how fast the steps converge.
+    rows, steps = _rows(start, start), difference_steps(start)
+    shifted = {at: curved.shifted(start, at, steps[at]) for at in np.flatnonzero(free)}
+    matrix, _ = linearised(
+        rows, [(_rows(one, start) - rows) / steps[at] for at, one in shifted.items()]
+    )
+    # Where the method has converged once, a short step can be trusted without a further one.
+    enough = DIFFERENCE_STEP if start.is_smooth_minimum and not start.active.any() else PRECISION
+    first = point = surface.at(start.z)
     for _ in range(8):
-        residual = np.concatenate([trial.slope[free], trial.margins[active]])
-        if matrix is None or trial.failed or not np.isfinite(residual).all():
-            break
-        normals = trial.margin_slopes[active][:, free]
-        residual[: free.sum()] -= lagrange_multipliers(trial.slope[free], normals) @ normals
+        if point.failed or not np.isfinite([*matrix, residual := _residual(point, start)]).all():
+            return None
         step = -solve_scaled(matrix, residual)[: free.sum()]
         before, length = length, float(np.abs(step).max())
-        if before < 1e-7 and before / 2 < length < 1e-6 and not trial.violation:
-            # The steps have reached the rounding noise of the slopes.
-            return trial, max(length, before)
-        if length > min(before, 0.02):
-            break
-        if length > _NEWTON_PRECISION or active.any():
-            trial = surface.shifted(trial, free, step)
-        if length <= _NEWTON_PRECISION:
+        is_noise = before < 1e-7 and before / 2 < length < 1e-6
+        if is_noise or length <= enough:
             # Keeping a requirement may cost something; otherwise a rise means a saddle.
-            is_lower = active.any() or not start.beats(trial, 1e-9 * abs(start.loss))
-            if is_lower and not trial.violation:
-                return trial, _NEWTON_PRECISION
-            break
-    return descend(surface, start, 0.01), _DESCENT_PRECISION
+            is_lower = start.active.any() or not first.beats(point, 1e-9 * abs(first.loss))
+            z = moved(point.z, free, np.clip(point.z[free] + step, *point.space.ends[:, free]))
+            last = point._replace(z=z, x=point.space.place(z), is_smooth_minimum=True)
+            return last if is_lower and not point.violation else None
+        if length > min(before, 0.02):
+            return None
+        point = surface.shifted(point, free, step)
+    return None
 
 
-def optimality_matrix(surface: Surface, point: Point) -> np.ndarray | None:
-    """The matrix of a step in the inner axes, or None where Newton's method does not apply."""
-    if point.violation or not point.inner.any():
-        return None
+def _rows(point: Point, start: Point) -> np.ndarray:
+    """The slopes of the loss and of the margins that bind at `start`, in its inner axes."""
+    return np.vstack([point.slope, point.margin_slopes[start.active]])[:, start.inner]
 
-    def rows(near: Point) -> np.ndarray:
-        return np.vstack([near.slope, near.margin_slopes[point.active]])[:, point.inner]
 
-    # Forward differences suffice, since the matrix only sets how fast the steps converge.
-    steps = difference_steps(point)
-    with np.errstate(all="ignore"):
-        curvatures = [
-            (rows(surface.shifted(point, index, steps[index])) - rows(point)) / steps[index]
-            for index in np.flatnonzero(point.inner)
-        ]
-        matrix, _ = linearised(rows(point), curvatures)
-    return matrix if np.isfinite(matrix).all() else None
+def _residual(point: Point, start: Point) -> np.ndarray:
+    rows = _rows(point, start)
+    return np.append(_weights(rows) @ rows, point.margins[start.active])
+
+
+def _weights(rows: np.ndarray) -> np.ndarray:
+    """1 and −λ: the weights of the rows in the Lagrangian that leave it the least slope."""
+    if not (rows[1:].size and np.isfinite(rows).all()):
+        return np.eye(len(rows))[0]
+    sizes = np.abs(rows[1:]).max(axis=1) + np.finfo(float).tiny
+    return np.append(1.0, -np.linalg.lstsq(rows[1:].T / sizes, rows[0])[0] / sizes)
 
 
 def difference_steps(point: Point) -> np.ndarray:
-    """A step in each coordinate that stays inside the cube."""
-    return np.minimum(DIFFERENCE_STEP, (0.5 - abs(point.z - 0.5)) / 2)
+    """A step in each coordinate that stays inside the box."""
+    return np.minimum(DIFFERENCE_STEP, abs(point.z - point.space.ends).min(axis=0) / 2)
 
 
 def linearised(rows: np.ndarray, curvatures: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -83,10 +98,8 @@ def linearised(rows: np.ndarray, curvatures: list[np.ndarray]) -> tuple[np.ndarr
     `curvatures` holds its derivative in each x, from differences, which need no second program.
     """
     count = len(curvatures)
-    normals = rows[1:, :count]
-    weights = np.append(1.0, -lagrange_multipliers(rows[0, :count], normals))
-    slopes = np.vstack([*(weights @ one for one in curvatures), rows[1:]])
-    border = np.vstack([normals.T, np.zeros((len(normals), len(normals)))])
+    slopes = np.vstack([*(_weights(rows[:, :count]) @ one for one in curvatures), rows[1:]])
+    border = np.vstack([rows[1:, :count].T, np.zeros((len(rows) - 1,) * 2)])
     return np.hstack([slopes[:, :count], border]), slopes[:, count:]
 
 

@@ -1,160 +1,119 @@
-"""Find every basin: scan the cube, and descend from each point that beats its neighbours."""
+"""Find every basin: scan, and descend from each point whose slope leads to no better neighbour.
+
+A scan that shows many basins is likely to have missed some, so it is doubled until it has enough
+points for each basin that it shows.
+"""
 
 import itertools
-import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from renewal._optimize._axis import INSET
-from renewal._optimize._local import descend
+from renewal._optimize._axis import ALL_TRIED
+from renewal._optimize._descent import Visited, walk
+from renewal._optimize._goal import size_of
+from renewal._optimize._space import Space
 from renewal._optimize._surface import Point, Surface, moved, rank
 
-# These limits all trade evaluations against the chance of missing a narrow basin.
-# The points that may be added where the slopes hint at a dip, and the basins to descend.
-_MOST_BISECTIONS, _MOST_STARTS = 24, 8
-# Up to this many combinations of whole numbers are all tried, beside no continuous key or one.
-_MOST_COMBINATIONS = (128, 16)
+# The points for each basin, on a line and among several axes. They trade evaluations against the
+# chance of missing a narrow basin, and were chosen on random wells and waves like the tests'.
+_ON_A_LINE, _IN_A_BOX = 8, 32
+MOST_POINTS = 8192
+# A continuous key is scanned for each combination of whole numbers, if there are no more than this.
+_MOST_LINES = 16
+# Below these shares of the loss, a difference between neighbours and a ridge may be mere noise.
+_NOISE, _LOWEST_RIDGE = 1e-9, 1e-6
 
 
-def search(surface: Surface) -> list[Point]:
-    """Local minima, the best first. Some may coincide, and all may have failed."""
-    axes, continuous = surface.space.axes, np.flatnonzero(~surface.space.whole)
-    counts = [round(axis.span) if axis.limits.whole else 1 for axis in axes]
-    if len(continuous) < 2 and math.prod(counts) <= _MOST_COMBINATIONS[len(continuous)]:
-        places = map(np.array, itertools.product(*((np.arange(n) + 0.5) / n for n in counts)))
-        if len(continuous):
-            found = [one for z in places for one in _search_line(surface, z, continuous[0])]
-        else:
-            found = surface.at_all(places)
-    elif len(axes) == 1:
-        found = _search_line(surface, np.zeros(1), 0)
-    else:
-        found = _search_cube(surface)
-    return sorted(found, key=rank)
-
-
-def _search_line(surface: Surface, z: np.ndarray, index: int) -> list[Point]:
-    """The minima along one axis through `z`."""
-    axis = surface.space.axes[index]
-    marks = axis.marks()
-    line = surface.at_all(np.where(np.arange(len(z)) == index, at, z) for at in marks)
-    best = min(line, key=rank)
-    for _ in range(0 if axis.limits.whole else _MOST_BISECTIONS):
-        gains = [_hidden_gain(*pair, index, best) for pair in itertools.pairwise(line)]
-        if not max(gains) > 0:
+def search(surface: Surface) -> tuple[list[Point], bool]:
+    """The bottom of each basin, best first, and whether the scan had enough points for them."""
+    space, basins = surface.space, _Basins(surface)
+    points: list[Point] = []
+    for doublings in itertools.count():
+        places, layout, per_basin = _scan(space, 2**doublings)
+        if len(places) == len(points):
+            return basins.bottoms, True
+        points = surface.at_all(places)
+        basins.explore(points, layout)
+        if len(points) >= min(per_basin * len(basins.bottoms), MOST_POINTS):
             break
-        gap = int(np.argmax(gains))
-        middle = (line[gap].z[index] + line[gap + 1].z[index]) / 2
-        line.insert(gap + 1, surface.at(moved(z, index, middle)))
-        best = min(line, key=rank)
-    starts = []
-    for at, point in enumerate(line):
-        beside = [*line[max(at - 1, 0) : at], *line[at + 1 : at + 2]]
-        # Between its neighbours, a whole number is taken to gain less than the loss rises to them.
-        is_hopeless = best.beats(point, max(one.loss for one in (point, *beside)) - point.loss)
-        if _starts_a_basin(point, beside, index) and not (axis.limits.whole and is_hopeless):
-            starts.append((point, min(abs(one.z[index] - point.z[index]) for one in beside) / 2))
-    starts = sorted(starts, key=lambda start: rank(start[0]))[:_MOST_STARTS]
-    if axis.limits.whole:
-        return [_walk(surface, point, {}) for point, _ in starts] or [best]
-    return [descend(surface, point, step) for point, step in starts] or [best]
+    best = None
+    while per_basin == _IN_A_BOX and best is not (best := basins.bottoms[0]):
+        # These find a dip far from the usual values, and move a key that was left on a plateau.
+        for index, axis in enumerate(space.axes):
+            marks = np.union1d(axis.marks(0.5), best.z[index])
+            line = surface.at_all(moved(best.z, index, at) for at in marks)
+            basins.explore(line, np.arange(len(line))[:, None])
+    return basins.bottoms, len(points) >= per_basin * len(basins.bottoms)
 
 
-def _hidden_gain(left: Point, right: Point, index: int, best: Point) -> float:
-    """By how much an interval might beat `best`, where its slopes do not explain its rise."""
-    width = right.z[index] - left.z[index]
-    if width < 2e-3 or (left.failed and right.failed):
-        return 0.0
-    if left.failed or right.failed:
-        return math.inf if width > 0.02 and (best is left or best is right) else 0.0
-    if best.violation or (left.violation and right.violation):
-        return 0.0
-    rises = (width * float(left.slope[index]), width * float(right.slope[index]))
-    mismatch = abs(right.loss - left.loss - sum(rises) / 2)
-    if not max(0.1 * max(map(abs, rises)), 1e-7 * abs(best.loss)) < mismatch < math.inf:
-        return 0.0
-    return best.loss - (min(left.loss, right.loss) - mismatch)
+def _scan(space: Space, density: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Coordinates, an even layout of them in which to find neighbours, and the points per basin."""
+    count, continuous = len(space.axes), np.sum(~space.whole)
+    combinations = np.prod(np.diff(space.ends[:, space.whole], axis=0) + 1)
+    if count == 1 or (continuous < 2 and combinations <= (ALL_TRIED, _MOST_LINES)[continuous]):
+        marks = [axis.marks(density) for axis in space.axes]
+        layout = np.array(list(np.ndindex(*map(len, marks))))
+        # The lines of a continuous key lie apart, so that each gets its own descents.
+        apart = np.where(space.whole, 1 + 99 * continuous, 1)
+        return np.array(list(itertools.product(*marks))), layout * apart, _ON_A_LINE
+    # Steps by the powers of this root of x^(count + 1) = x + 1 fill a cube evenly (Roberts, 2018).
+    root = np.roots([1, *[0] * (count - 1), -1, -1]).real.max()
+    even = (0.5 + np.outer(np.arange(_IN_A_BOX * density), root ** -np.arange(1, count + 1))) % 1
+    # Lists of like keys often have their best values close together, near the diagonal.
+    shares = np.vstack([np.outer(np.linspace(0.05, 0.95, 10), np.ones(count)), even])
+    return space.among_usual(shares), shares, _IN_A_BOX
 
 
-def _starts_a_basin(point: Point, beside: list[Point], index: int) -> bool:
-    if point.failed:
-        return False
-    if not any(one.beats(point) for one in beside):
-        # Inside a plateau there is nothing to descend.
-        return len(beside) == 1 or any(point.beats(one) for one in beside)
-    # A slope that leads down towards a higher neighbour has a minimum before it.
-    ahead = [one for one in beside if (one.z[index] - point.z[index]) * point.slope[index] < 0]
-    return not point.violation and any(point.beats(one) for one in ahead)
+class _Basins:
+    """The lowest point known in each basin, best first. If all points failed, one of those."""
+
+    def __init__(self, surface: Surface) -> None:
+        self.surface = surface
+        self.bottoms: list[Point] = []
+        self._visited: Visited = {}
+        self._tried: set[bytes] = set()
+
+    def explore(self, points: list[Point], layout: np.ndarray) -> None:
+        """Descend from the best of the points, and from those that may lie in another basin."""
+        count, whole = layout.shape[1], self.surface.space.whole
+        nearest = KDTree(layout).query(layout, range(1, min(2 * count + 1, len(points)) + 1))[1]
+        order = sorted(range(len(points)), key=lambda at: rank(points[at]))
+        starts = [at for at in order[1:] if _is_start(points[at], [points[i] for i in nearest[at]])]
+        # A walk through whole numbers costs several descents.
+        for at in [order[0], *starts[: len(points) // (12 if whole.any() else 4)]]:
+            if points[at].z.tobytes() not in self._tried:
+                gaps = [abs(points[i].z - points[at].z)[~whole].max(initial=0) for i in nearest[at]]
+                step = min([0.2, *filter(None, gaps)]) / 2
+                bottom = walk(self.surface, points[at], self._visited, step)
+                self._tried |= {points[at].z.tobytes(), bottom.z.tobytes()}
+                self._add(bottom)
+
+    def _add(self, point: Point) -> None:
+        near = sorted(self.bottoms, key=lambda one: abs(one.z - point.z).max())[:3]
+        twins = [one for one in near if not self._are_parted(*sorted((one, point), key=rank))]
+        kept = [one for one in self.bottoms if not any(one is twin for twin in twins)]
+        self.bottoms = sorted([*kept, min([*twins, point], key=rank)], key=rank)
+
+    def _are_parted(self, better: Point, worse: Point) -> bool:
+        """Whether a ridge lies between two minima."""
+        way, whole = better.z - worse.z, self.surface.space.whole
+        if worse.failed or abs(way).max() < 2e-3:
+            return False
+        between = (worse.z + np.where(whole, np.round(t * way), t * way) for t in (0.5, 0.15, 0.03))
+        noise = _LOWEST_RIDGE * size_of(worse.loss)
+        return any(worse.beats(self.surface.at(z), noise) for z in between)
 
 
-def _search_cube(surface: Surface) -> list[Point]:
-    """The minima over several axes, from a Sobol sample of 32 to 256 points."""
-    # Loading scipy.stats takes a while, and one key does without it.
-    from scipy.stats import qmc
-
-    axes = surface.space.axes
-    sample = qmc.Sobol(len(axes), seed=0).random_base2(min(4 + math.ceil(len(axes) / 2), 8))
-    # Lists of like keys often have their best values close together.
-    diagonal = np.linspace(0.05, 0.95, 10)[:, None] * np.ones(len(axes))
-    places = np.array([_centred(surface, z) for z in (*sample, *diagonal)])
-    scan, starts = surface.at_all(places), []
-    for point in sorted(scan, key=rank):
-        nearest = np.argsort(np.linalg.norm(places - point.z, axis=1))[1 : 4 + len(axes)]
-        if not point.failed and not any(scan[other].beats(point) for other in nearest):
-            starts.append(point)
-    if not starts:
-        return scan[:1]
-    settled: dict[bytes, Point] = {}
-    most = _MOST_STARTS // 2 if surface.space.whole.any() else _MOST_STARTS
-    found = [_walk(surface, start, settled) for start in starts[:most]]
-    for _ in range(2 * len(axes)):
-        best = min(found, key=rank)
-        # A key that was left on a plateau has no slope to follow, so try each one along its axis.
-        lines = (
-            moved(best.z, i, at) for i, axis in enumerate(axes) for at in axis.marks(sparse=True)
-        )
-        rival = min(surface.at_all(lines), key=rank)
-        if not rival.beats(best, 1e-10 * abs(best.loss)):
-            break
-        found.append(_walk(surface, rival, settled))
-    # The descents of a walk are rough, and may have misjudged close rivals.
-    best = min(found, key=rank)
-    close = [one for one in settled.values() if not best.beats(one, 1e-4 * abs(best.loss))]
-    return [*(descend(surface, point, 0.03) for point in sorted(close, key=rank)[:4]), *found]
-
-
-def _centred(surface: Surface, z: np.ndarray) -> np.ndarray:
-    """The same numbers, with each whole one at the middle of its cell."""
-    inset = np.where(surface.space.whole, 0.0, INSET)
-    pairs = zip(surface.space.axes, np.clip(z, inset, 1 - inset), strict=True)
-    return np.array([a.coordinate(a.value(at)) if a.limits.whole else at for a, at in pairs])
-
-
-def _walk(surface: Surface, point: Point, settled: dict[bytes, Point]) -> Point:
-    """Step through whole numbers while that helps, optimising the other keys at each step.
-
-    `settled` keeps the best point for each combination of whole numbers, for later walks too.
-    """
-    whole = surface.space.whole
-    if not whole.any():
-        return descend(surface, point)
-    point = descend(surface, point, rough=True)
-    cells = whole / np.array([axis.span for axis in surface.space.axes])
-    moves = [*np.diag(cells)[whole], *([cells] if whole.sum() > 1 else [])]
-    key = point.x[whole].tobytes()
-    settled[key] = min(point, settled.get(key, point), key=rank)
-
-    def step(origin: Point, move: np.ndarray) -> Point:
-        z = _centred(surface, origin.z + move)
-        key = surface.space.place(z)[whole].tobytes()
-        if key not in settled:
-            settled[key] = descend(surface, surface.at(z), 0.03, rough=True)
-        return settled[key]
-
-    before = None
-    while point is not before:
-        before = point
-        for move in (sign * move for move in moves for sign in (1, -1)):
-            while (trial := step(point, move)).beats(point):
-                point, move = trial, 2 * move
-    return point
+@np.errstate(all="ignore")
+def _is_start(point: Point, neighbours: list[Point]) -> bool:
+    """Whether a point may lie in a basin of its own. Inside a plateau there is none."""
+    height, slope = point.height
+    noise = _NOISE * abs(height)
+    for other in (one for one in neighbours if one.beats(point, noise)):
+        way, (there, slope_there) = other.z - point.z, other.height
+        # If both slopes are much steeper than the chord, a valley and a ridge lie between.
+        is_wavy = max(slope @ way, slope_there @ way) < 2 * (there - height)
+        if not (slope @ way > noise or (is_wavy and not point.violation)):
+            return False
+    return abs(slope).max() > noise or any(point.beats(one, noise) for one in neighbours)

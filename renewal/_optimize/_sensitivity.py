@@ -12,11 +12,9 @@ A number on one of the model's own bounds follows that bound; a whole number sta
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from renewal._optimize._conclude import Conclusion
+from renewal._optimize._confirm import Answer
 from renewal._optimize._entries import Entry, assign, entries_below, range_of, read
 from renewal._optimize._newton import DIFFERENCE_STEP, difference_steps, linearised, solve_scaled
 from renewal._optimize._surface import Point, differentiate
@@ -24,27 +22,24 @@ from renewal._solving._model import Model
 from renewal.errors import InputError
 
 
-def gradient(found: Conclusion, keys: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """What `Optimum.gradient` returns."""
-    if found.status == "infeasible":
+def gradient(answer: Answer, optimum: Any, keys: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """What `Optimum.gradient` returns. An optimised key moves nothing."""
+    if optimum.status == "infeasible":
         raise InputError("there is no optimum to differentiate: the requirements are not met")
-    model, space = found.solution.model, found.answer.surface.space
-    check_other_keys(model, keys, space.keys)
+    model, space = optimum.model, answer.surface.space
     parts = (max(key, entry.key, key=len) for key in keys for entry in entries_below(model, key))
-    groups = {part: entries_below(model, part) for part in dict.fromkeys(parts)}
+    groups = {part: entries_below(model, part) for part in parts}
     parameters = list(dict.fromkeys(entry for group in groups.values() for entry in group))
-    numbers, tables = derivatives(found, parameters)
-    # Laid out by key, the indices of the axes pick the rows of each key.
-    rows = space.by_key(range(len(numbers)))
+    numbers, tables = _derivatives(answer, optimum, parameters)
+    # With indices in place of its numbers, a model gives those of each key in the key's shape.
+    rows, indexed = (
+        space.by_key(range(len(numbers))),
+        assign(model, parameters, range(len(parameters))),
+    )
     tables = {key: numbers[np.array(at, int)] for key, at in rows.items()} | tables
+    columns = {key: np.array(indexed.get(key), int) for key in groups}
     return {
-        name: {
-            key: table[..., [parameters.index(entry) for entry in group]].reshape(
-                table.shape[:-1] + np.shape(model.get(key))
-            )[()]
-            for key, group in groups.items()
-        }
-        for name, table in tables.items()
+        name: {key: tables[name][..., at][()] for key, at in columns.items()} for name in tables
     }
 
 
@@ -57,13 +52,11 @@ def check_other_keys(model: Model, keys: Sequence[str], over: Sequence[str]) -> 
 
 
 @np.errstate(all="ignore")
-def derivatives(
-    found: Conclusion, parameters: Sequence[Entry]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _derivatives(answer: Answer, solution: Any, parameters: list[Entry]) -> tuple[Any, dict]:
     """Those of the optimised numbers and of each result, with the parameters on the last axis."""
-    solution, surface, point = found.solution, found.answer.surface, found.answer.point
+    surface, point = answer.surface, answer.point
     model, optimised = solution.model, surface.space.entries_in(solution.model)
-    free = np.flatnonzero(point.inner & ~found.answer.idle)
+    free = np.flatnonzero(point.inner & ~answer.idle)
     moves = [not (one in optimised or range_of(model, one).whole) for one in parameters]
     moving = [one for one, does in zip(parameters, moves, strict=True) if does]
     # The causes are x and then p. Each column says how all numbers move with one of them.
@@ -71,8 +64,7 @@ def derivatives(
     following = _following(model, optimised, point, causes)
     motion = np.vstack([following, np.eye(len(causes))[len(free) :]])
     entries = tuple(one for one, row in zip(optimised + moving, motion, strict=True) if row.any())
-    motion = motion[motion.any(axis=1)]
-    names = tuple(dict.fromkeys([*solution, *surface.names]))
+    motion, names = motion[motion.any(axis=1)], tuple(solution)
 
     def slopes(shift: np.ndarray) -> dict[str, np.ndarray]:
         shifted = assign(model, entries, read(model, entries) + motion[:, : len(free)] @ shift)
@@ -100,45 +92,16 @@ def derivatives(
     return total(following, (len(optimised),)), results
 
 
-def _following(
-    model: Model, optimised: list[Entry], point: Point, causes: Sequence[Entry]
-) -> np.ndarray:
+def _following(model: Model, numbers: list[Entry], point: Point, causes: list[Entry]) -> np.ndarray:
     """How the optimised numbers move with each cause, as itself or through a bound."""
-    tied = [
-        (optimised[index], side)
-        for index, side in point.edges
-        if not point.space.whole[index]
-        and range_of(model, optimised[index])[side] == point.x[index]
-        and np.isfinite(point.x[index])
-    ]
-    motion = np.array([[float(one == cause) for cause in causes] for one in optimised])
+    edges = [(at, side) for at, side in point.edges if not point.space.whole[at]]
+    tied = [(at, end) for at, end in edges if range_of(model, numbers[at])[end] == point.x[at]]
+    motion = np.zeros((len(numbers), len(causes)))
     for column, value in enumerate(read(model, causes)):
-        if not np.isfinite(value):
-            continue
         step = (value + DIFFERENCE_STEP * (abs(value) or 1)) - value
         shifted = assign(model, [causes[column]], [value + step])
         # One bound may rest on another, so each is passed on as often as there are bounds.
-        for entry, side in tied * len(tied):
-            shifted = assign(shifted, [entry], [range_of(shifted, entry)[side]])
-        for entry, _ in tied:
-            change = read(shifted, [entry])[0] - read(model, [entry])[0]
-            motion[optimised.index(entry), column] = change / step
+        for at, side in tied * len(tied):
+            shifted = assign(shifted, [numbers[at]], [range_of(shifted, numbers[at])[side]])
+        motion[:, column] = np.nan_to_num((read(shifted, numbers) - read(model, numbers)) / step)
     return motion
-
-
-def linear_in(parameters: jax.Array, value: Any, derivative: np.ndarray) -> jax.Array:
-    """`value`, made to respond to traced `parameters` with the given first derivative."""
-
-    @jax.custom_jvp
-    def respond(parameters: jax.Array) -> jax.Array:
-        return jnp.asarray(value)
-
-    @respond.defjvp
-    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        if isinstance(primals[0], jax.core.Tracer):
-            raise InputError(
-                "an optimum has first derivatives only; take differences of its gradient"
-            )
-        return respond(*primals), jnp.asarray(derivative) @ tangents[0]
-
-    return respond(parameters)

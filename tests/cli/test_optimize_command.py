@@ -154,7 +154,7 @@ def test_bad_input(capsys, monkeypatch, tmp_path, arguments, message):
 
 
 def test_a_search_that_runs_out_of_window_exits_with_1(capsys, monkeypatch):
-    monkeypatch.setattr("renewal._optimize._windows.WIDENINGS", ())
+    monkeypatch.setattr("renewal._optimize._windows.WIDENINGS", 0)
     study = ["continuous-monitoring", "--over", "repair_time", "--maximize", "mean_cycle_length"]
     found = run(capsys, *study, status=1)
     assert found["status"] == "search-limit"

@@ -10,10 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
-from renewal import Grid, InputError, ToleranceError, optimize
-from renewal._optimize import _surface
-from renewal._optimize._goal import Goal
-from renewal._optimize._setup import prepare
+from renewal import InputError, ToleranceError, optimize
 from renewal._programs import _compiler
 from tests.toy_optima import Ageing, Level, Lot, Rounds, Trouble, Visit, close
 
@@ -250,20 +247,6 @@ def test_a_third_search_compiles_what_the_first_two_interpret(monkeypatch):
     assert counts[2] > 0
 
 
-def test_threads_change_no_answer_even_where_the_grid_grows(monkeypatch):
-    def search(seconds):
-        monkeypatch.setattr(_surface, "_WORTH_SHARING", seconds)
-        model = Rounds(level=1, period=2, target=6.4)
-        surface = prepare(model, {"period": (1, 8)}, Goal.parse("cost", None, ()), ("cost",))
-        surface.grid, surface.is_repeated = Grid(sizes=(4,)), False
-        points = surface.at_all(np.linspace(0.01, 0.99, 8)[:, None])
-        return [point.loss for point in points], list(surface.memory)
-
-    losses, evaluated = search(-1.0)
-    assert (losses, evaluated) == search(math.inf)
-    assert losses == close([1 + (1 - 9 / n) ** 2 + (n - 6.4) ** 2 for n in range(1, 9)])
-
-
 @pytest.mark.parametrize(
     ("over", "options", "message"),
     [
@@ -344,14 +327,6 @@ def test_whole_numbers_past_the_last_window_are_no_conclusion():
     model = Rounds(level=0, period=1, target=1e7)
     assert optimize(model, "period", minimize="cost", strict=False).status == "search-limit"
     assert optimize(model, {"period": (1, 1e8)}, minimize="cost").at["period"] == 1e7
-
-
-def test_copies_of_a_surface_each_grow_their_grid():
-    model = Rounds(level=0, period=2, target=8)
-    surface = prepare(model, {"period": (1, 8)}, Goal.parse("cost", None, ()), ("cost",))
-    surface.grid = Grid(sizes=(4,))
-    losses = [surface.seeking(surface.goal).at(np.ones(1)).loss for _ in range(2)]
-    assert losses == close([1 + (9 / 8) ** 2] * 2)
 
 
 @pytest.mark.parametrize("seed", range(4))

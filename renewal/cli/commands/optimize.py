@@ -113,7 +113,7 @@ def _optimize(
     import numpy as np
 
     from renewal import optimize
-    from renewal._optimize._display._optimum import key_tables
+    from renewal._optimize._optimum import key_tables
     from renewal._optimize._sensitivity import check_other_keys
     from renewal._solving._gradient import check_differentiable
 
@@ -187,7 +187,7 @@ def _slopes_table(slopes: dict[str, dict[str, Any]]) -> Table:
 
 
 def _save_profiles(best: "Optimum", path: Path, levels: "Levels") -> None:
-    from renewal._optimize._display._numbers import by_number
+    from renewal._optimize._entries import by_number
 
     names = list(by_number(best.at))[:_MOST_PANELS]
     columns = min(len(names), 2)

@@ -1,1 +1,0 @@
-"""The classes that the optimiser returns, with their tables, frames and plots."""

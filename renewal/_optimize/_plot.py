@@ -1,0 +1,79 @@
+"""The objective along one optimised number, and the curve of a trade-off."""
+
+from typing import Any
+
+import numpy as np
+
+from renewal._optimize._axis import INSET
+from renewal._optimize._confirm import Answer
+from renewal._optimize._entries import read
+from renewal.display import axes, label
+
+# Enough for a smooth line. Each point costs an evaluation.
+_POINTS = 121
+
+
+def plot_profile(answer: Answer, index: int, reach: Any, name: str, ax: Any) -> Any:
+    """Draw a result along one axis on the coarse grid, with the leeway `reach` shaded."""
+    surface, point, ax = answer.coarse, answer.point, axes(ax)
+    axis, today = (
+        surface.space.axis_at(point.x, index),
+        read(surface.space.model, surface.space.entries),
+    )
+    others = [other.x for other in answer.others if len(point.x) == 1]
+    shown = [*reach, *(x[index] for x in (point.x, today, *others))]
+    marks = [axis.coordinate(x) for x in shown if 0 < abs(x) < np.inf]
+    marks += [] if axis.is_stretched and marks and np.isfinite(point.x[index]) else axis.usual
+    places = np.linspace(min(marks) - 0.12, max(marks) + 0.12, _POINTS)
+    places = np.clip(places, axis.ends[0] + INSET, axis.ends[1] - INSET)
+    values = np.unique([axis.value(z) for z in (places.round() if axis.limits.whole else places)])
+    profile = [surface.along(point, index, value) for value in values]
+
+    def height(x: np.ndarray) -> float:
+        return float(
+            np.nan_to_num(surface.tables(x)[name][-1, 0], nan=np.nan, posinf=np.nan, neginf=np.nan)
+        )
+
+    heights, marker = np.array([height(one.x) for one in profile]), "." * axis.limits.whole
+    if any(0 < one.violation < np.inf for one in profile):
+        ax.plot(values, heights, f"{marker}:", color="0.5", label="requirements not met")
+    ax.plot(values, np.where([one.violation for one in profile], np.nan, heights), f"C0{marker}-")
+    if not point.violation:
+        ax.axvspan(*np.clip(reach, values[0], values[-1]), alpha=0.12, lw=0, label="within 1 %")
+    # With several numbers, today's policy lies off the curve.
+    best = "nearest" if point.violation else "optimum"
+    for x, title, colour, shape in ((point.x, best, "C3", "o"), (today, "today", "C2", "s")):
+        style = {"color": colour, "label": f"{title}, {x[index]:.5g}"}
+        if np.isfinite(x[index]):
+            ax.plot(x[index], height(x), shape, **style)
+        else:
+            ax.axhline(height(x), linestyle="--", **style)
+    if others:
+        ax.plot(others, list(map(height, others)), "C3o", mfc="none", label="other local optima")
+    # A cost that explodes at one end would flatten the rest.
+    levels = [height(point.x), height(today), *np.nanquantile(heights, [0, 0.75])]
+    low, span = np.nanmin(levels), np.nanmax(levels) - np.nanmin(levels)
+    if np.nanmax(heights) > low + 4 * span > low:
+        ax.set_ylim(low - 0.1 * span, low + 3 * span)
+    is_wide = axis.is_stretched and 0 < 30 * values[0] < values[-1]
+    ax.set(xlabel=label(axis.entry.name), ylabel=label(name), xscale="log" if is_wide else "linear")
+    ax.legend()
+    return ax
+
+
+def plot_curve(results: dict[str, np.ndarray], numbers: dict[str, np.ndarray], ax: Any) -> Any:
+    """Draw the second result against the first. A single optimised number labels the points."""
+    (across, upward), ax = results, axes(ax)
+    places = np.column_stack([results[across], results[upward]])
+    ax.plot(*places.T, "o-")
+    for key, values in numbers.items() if len(numbers) == 1 else ():
+        # Labels go above the curve, on the side where it is lower.
+        shift, side = (4, "left") if np.prod(places[-1] - places[0]) < 0 else (-4, "right")
+        style = {"textcoords": "offset points", "fontsize": "small", "ha": side}
+        for at in range(0, len(values), 1 + len(values) // 16):
+            ax.annotate(f"{values[at]:.3g}", tuple(places[at]), (shift, 5), **style)
+        ax.set_title(f"labels: {label(key)}", fontsize="small", loc="left")
+    ax.ticklabel_format(useOffset=False)
+    ax.locator_params(axis="x", nbins=6)
+    ax.set(xlabel=label(across), ylabel=label(upward), xmargin=0.08, ymargin=0.08)
+    return ax
