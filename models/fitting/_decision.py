@@ -19,24 +19,52 @@ _AGREEMENT = 1e-4
 
 
 def intervals_of(solution: Solution | Optimum, uses: Sequence[Use], confidence: float) -> Intervals:
-    """For the optimised keys, if any, and the results with those held. Fits are independent."""
+    """For the optimised keys, if any, and for results and savings with the policies held.
+
+    Fits are independent.
+    """
     check_confidence(confidence)
     joint = Joint(solution.model, uses, confidence)
     nearby = _Nearby(solution, joint)
-    slopes = _slopes(solution, joint, nearby)
-    at_ends = {} if not joint.is_curved or solution.sampled else _at_ends(solution, joint, nearby)
+    lines = _linearised(solution, joint, nearby)
     quantities = dict(best_keys(solution, joint, nearby)) if isinstance(solution, Optimum) else {}
     kinds = {one.name: one.kind for one in solution.model.quantities()}
     for name, (value, error) in solution.items():
-        quantity = Linearised(value, slopes[name], at_ends=at_ends.get(name, np.nan))
+        quantity = lines[name]
         if kinds.get(name, "number") != "number":
             scale, high = ("logit", 1.0) if kinds[name] == "probability" else ("log", np.inf)
             # A value that is lost in its numerical error has no meaningful logarithm.
-            if np.any((np.minimum(value, high - value) <= error) & np.any(slopes[name], axis=-1)):
+            if np.any(
+                (np.minimum(value, high - value) <= error) & np.any(quantity.slopes, axis=-1)
+            ):
                 scale = "linear"
             quantity = quantity._replace(scale=scale, low=0.0, high=high)
         quantities[name] = quantity
+    if isinstance(solution, Optimum) and (today := solution.today) is not None:
+        # Both policies meet the same true parameters, so much of their uncertainty cancels.
+        beside = Joint(today.model, uses, confidence)
+        before = _linearised(today, beside, _Nearby(today, beside))
+        for label, name in solution.compared.items():
+            if name in before:
+                quantities[label] = _less(before[name], lines[name])
     return delta_method(quantities, joint.covariance, confidence, joint.tangents, joint.widening)
+
+
+@np.errstate(invalid="ignore")
+def _less(one: Linearised, other: Linearised) -> Linearised:
+    at_ends = one.at_ends - other.at_ends
+    return Linearised(one.value - other.value, one.slopes - other.slopes, at_ends=at_ends)
+
+
+def _linearised(
+    solution: Solution | Optimum, joint: Joint, nearby: "_Nearby"
+) -> dict[str, Linearised]:
+    slopes = _slopes(solution, joint, nearby)
+    at_ends = {} if not joint.is_curved or solution.sampled else _at_ends(solution, joint, nearby)
+    return {
+        name: Linearised(value, slopes[name], at_ends=at_ends.get(name, np.nan))
+        for name, (value, _) in solution.items()
+    }
 
 
 class _Nearby:

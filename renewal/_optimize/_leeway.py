@@ -11,7 +11,7 @@ from renewal._optimize._surface import SLACK, Point, Surface
 
 _SHARE = 0.01
 # An end is found to this share of its distance from the optimum.
-_PRECISION = 1e-5
+_PRECISION = 1e-6
 
 
 def leeway(answer: Answer) -> np.ndarray:

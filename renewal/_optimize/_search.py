@@ -27,24 +27,21 @@ _NOISE, _LOWEST_RIDGE = 1e-9, 1e-6
 
 def search(surface: Surface) -> tuple[list[Point], bool]:
     """The bottom of each basin, best first, and whether the scan had enough points for them."""
-    space, basins = surface.space, _Basins(surface)
-    points: list[Point] = []
-    for doublings in itertools.count():
-        places, layout, per_basin = _scan(space, 2**doublings)
-        if len(places) == len(points):
-            return basins.bottoms, True
-        points = surface.at_all(places)
-        basins.explore(points, layout)
-        if len(points) >= min(per_basin * len(basins.bottoms), MOST_POINTS):
-            break
-    best = None
-    while per_basin == _IN_A_BOX and best is not (best := basins.bottoms[0]):
-        # These find a dip far from the usual values, and move a key that was left on a plateau.
-        for index, axis in enumerate(space.axes):
-            marks = np.union1d(axis.marks(0.5), best.z[index])
-            line = surface.at_all(moved(best.z, index, at) for at in marks)
-            basins.explore(line, np.arange(len(line))[:, None])
-    return basins.bottoms, len(points) >= per_basin * len(basins.bottoms)
+    space, basins, density, size, best = surface.space, _Basins(surface), 1, 0, None
+    while True:
+        places, layout, per_basin = _scan(space, density)
+        basins.explore(surface.at_all(places), layout)
+        while per_basin == _IN_A_BOX and best is not (best := basins.bottoms[0]):
+            # These find a dip far from the usual values, and move a key that lies on a plateau.
+            for index, axis in enumerate(space.axes):
+                marks = np.union1d(axis.marks(0.5), best.z[index])
+                line = surface.at_all(moved(best.z, index, at) for at in marks)
+                basins.explore(line, np.arange(len(line))[:, None])
+        # A scan that has stopped growing holds all whole numbers.
+        is_enough = len(places) == size or len(places) >= per_basin * len(basins.bottoms)
+        if is_enough or len(places) >= MOST_POINTS:
+            return basins.bottoms, is_enough
+        density, size = 2 * density, len(places)
 
 
 def _scan(space: Space, density: int) -> tuple[np.ndarray, np.ndarray, int]:

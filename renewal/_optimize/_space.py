@@ -37,7 +37,7 @@ class Space:
         self.whole = np.array([axis.limits.whole for axis in axes])
         self.ends = np.array([axis.ends for axis in axes]).T
         self.usual = np.array([axis.usual for axis in axes]).T
-        self._corners = np.array([list(map(axis.value, axis.ends)) for axis in axes]).T
+        self._corners = np.array([list(map(axis.value, axis.ends)) for axis in axes], float).T
         low, high = map(self.model_at, self._corners)
         self.sides = [(index, side) for index in range(len(axes)) for side in (0, 1)]
         self.is_coupled = any(range_of(low, one) != range_of(high, one) for one in self.entries)

@@ -153,9 +153,8 @@ def test_bad_input(capsys, monkeypatch, tmp_path, arguments, message):
     assert message in capsys.readouterr().err
 
 
-def test_a_search_that_runs_out_of_window_exits_with_1(capsys, monkeypatch):
-    monkeypatch.setattr("renewal._optimize._windows.WIDENINGS", 0)
-    study = ["continuous-monitoring", "--over", "repair_time", "--maximize", "mean_cycle_length"]
+def test_a_search_that_meets_its_limit_exits_with_1(capsys):
+    study = ["continuous-monitoring", "--over", "delay", "--maximize", "mean_cycle_length"]
     found = run(capsys, *study, status=1)
     assert found["status"] == "search-limit"
-    assert "the search stopped at repair_time" in found["notes"][0]
+    assert "the search stopped at delay" in found["notes"][0]

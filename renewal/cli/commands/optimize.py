@@ -112,7 +112,7 @@ def _optimize(
 ) -> None:
     import numpy as np
 
-    from renewal import optimize
+    from renewal import Results, optimize
     from renewal._optimize._optimum import key_tables
     from renewal._optimize._sensitivity import check_other_keys
     from renewal._solving._gradient import check_differentiable
@@ -125,22 +125,29 @@ def _optimize(
         best = optimize(study.model, **problem)
         is_feasible = best.status != "infeasible"
         slopes = best.gradient(keys) if keys and is_feasible else {}
+        savings, compared = Results(best.savings), best.compared
         spread = study.fit.intervals(best) if study.fit is not None and is_feasible else None
         if plot is not None:
             _save_profiles(best, plot, levels)
 
     best, spread, notes = levels.shown(best), levels.shown(spread), [*best.notes, *study.notes]
+    if is_feasible and "saving" not in savings:
+        notes.append(f"there is no saving: the study's own keys give no {best.objective}")
     for name, by_key in slopes.items():
         by_key |= {key: levels.sign(name) * levels.sign(key) * one for key, one in by_key.items()}
     if as_json:
-        output.print_json(_optimum_json(best, slopes, spread) | {"notes": notes})
+        saved = output.results_json(savings, spread)
+        saved = {label: {"result": compared[label]} | one for label, one in saved.items()}
+        output.print_json(_optimum_json(best, slopes, spread) | saved | {"notes": notes})
     else:
         tables = key_tables(best)
         if spread is not None:
             places = ((key, at) for key, one in best.at.items() for at in np.ndindex(np.shape(one)))
             tables[0] = output.with_intervals(tables[0], places, spread)
         tables.append(output.results_table(best, spread=spread))
-        for index, table in enumerate([*tables, *([_slopes_table(slopes)] if slopes else [])]):
+        tables += [_savings_table(savings, compared, spread)] if savings.results else []
+        tables += [_slopes_table(slopes)] if slopes else []
+        for index, table in enumerate(tables):
             print(end="\n" * bool(index))
             output.print_table(table)
     output.print_notes(notes[not best.converged :])
@@ -176,6 +183,13 @@ def _optimum_json(best: "Optimum", slopes: dict[str, Any], spread: Any) -> dict[
     return document
 
 
+def _savings_table(savings: Any, compared: dict[str, str], spread: Any) -> Table:
+    header, rows = output.results_table(savings, spread=spread)
+    names = (f"{compared[label]}{list(index) or ''}" for label, index, *_ in savings._entries())
+    rows = [[name, *row[1:]] for name, row in zip(names, rows, strict=True)]
+    return Table(["against the study's keys", "saving", *header[2:]], rows)
+
+
 def _slopes_table(slopes: dict[str, dict[str, Any]]) -> Table:
     import numpy as np
 
@@ -196,16 +210,16 @@ def _save_profiles(best: "Optimum", path: Path, levels: "Levels") -> None:
         for place, name in enumerate(names, 1):
             ax = best.plot(ax=figure.add_subplot(rows, columns, place), key=name)
             if levels.converts(name):
-                _label_as_readings(ax, by_number(best.at)[name], levels.fit)
+                _label_as_readings(ax, levels.fit)
 
 
-def _label_as_readings(ax: Any, optimum: float, fit: Any) -> None:
+def _label_as_readings(ax: Any, fit: Any) -> None:
     ax.xaxis.set_visible(False)
     ax.secondary_xaxis("bottom", (fit.as_reading, fit.as_wear)).set_xlabel(ax.get_xlabel())
     for text in ax.get_legend().get_texts():
-        text.set_text(
-            text.get_text().replace(f", {optimum:.5g}", f", {fit.as_reading(optimum):.5g}")
-        )
+        title, _, wear = text.get_text().partition(", ")
+        if wear:
+            text.set_text(f"{title}, {fit.as_reading(float(wear)):.5g}")
 
 
 def _trace(
