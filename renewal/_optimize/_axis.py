@@ -56,7 +56,7 @@ class Axis(NamedTuple):
         if len(origins) == 2:
             inner = (_GAP * limits.open_low, 1 - _GAP * limits.open_high)
             return cls(entry, limits, inner, inner, low, high - low)
-        origin = origins[0] if origins else 0.0
+        origin, at_origin = origins[0] if origins else 0.0, (low in origins, high in origins)
         # The usual sizes reach three decades from a bound that lies outside them.
         bounds = [abs(end - origin) for end in (low, high) if 0 < abs(end - origin) < math.inf]
         small = min([1 / large, *(1e-3 * one for one in bounds)])
@@ -66,10 +66,7 @@ class Axis(NamedTuple):
 
         def between(least: float, most: float) -> tuple[float, ...]:
             least = max(least, _GAP * abs(origin))
-            sizes = (
-                low - origin + least * (low in origins),
-                high - origin - least * (high in origins),
-            )
+            sizes = low - origin + least * at_origin[0], high - origin - least * at_origin[1]
             return tuple(math.asinh(min(max(size, -most), most) / unit) / 10 for size in sizes)
 
         everywhere = between(min(small, 1 / _FARTHEST), max(large, _FARTHEST))
@@ -124,8 +121,5 @@ class Axis(NamedTuple):
 
 def narrowed(limits: Range, low: float, high: float) -> Range:
     """The part of a range from `low` to `high`, both included."""
-    if low > limits.low:
-        limits = limits._replace(low=low, open_low=False)
-    if high < limits.high:
-        limits = limits._replace(high=high, open_high=False)
-    return limits
+    is_open = limits.open_low and low <= limits.low, limits.open_high and high >= limits.high
+    return Range(max(low, limits.low), min(high, limits.high), *is_open, limits.whole)

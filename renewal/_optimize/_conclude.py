@@ -48,11 +48,8 @@ def conclude(model: Model, surface: Surface, options: dict[str, Any]) -> Optimum
 
 def _solved(model: Model, answer: Answer, options: dict[str, Any]) -> tuple[Answer, Solution]:
     """Solve at the answer, moving it inside any requirement that the solution just misses."""
-    surface, goal, entries = (
-        answer.surface,
-        answer.surface.goal,
-        answer.point.space.entries_in(model),
-    )
+    surface, goal = answer.surface, answer.surface.goal
+    entries = surface.space.entries_in(model)
     # A key that affects nothing keeps the model's own number, within its limits.
     kept = np.clip(read(model, entries), *np.array([a.limits[:2] for a in surface.space.axes]).T)
     # Each further attempt aims inside by twice the gap, and by a cushion against rounding.

@@ -1,10 +1,11 @@
 """Find the minima on a coarse level, and confirm the best on the model's own."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from renewal._optimize._descent import descend, walk
+from renewal._optimize._descent import PRECISE, descend, walk
 from renewal._optimize._goal import size_of
 from renewal._optimize._newton import DESCENT_PRECISION, PRECISION, settle
 from renewal._optimize._planning import joined, scanned, widened
@@ -64,20 +65,26 @@ def find(surface: Surface) -> Answer:
             surface, least = surface._replace(grid=grid), max(own - 1, least + 1)
     if best.failed:
         names, keys = " or ".join(surface.names), ", ".join(space.keys)
-        raise ToleranceError(
-            f"{names} is not a finite number at any value of {keys} that was tried"
-        )
+        raise ToleranceError(f"{names} is not a finite number at any value of {keys} tried")
     idle = np.array([_is_idle(scan, best, index) for index in range(len(best.z))])
-    minima = [_at_ends(scan, one, idle)[0] for one in minima if one is best or not one.violation]
-    # A requirement that binds has moved with the level, and so changes the loss at first order.
-    pairs = [(settle(fine, p, scan) if p.active.any() else fine.at(p.z), p) for p in minima]
-    (_, best), *rest = sorted(pairs, key=lambda pair: rank(pair[0]))
+    ranked = []
+    for point, sides in (_at_ends(scan, p, idle) for p in minima if p is best or not p.violation):
+        # A requirement that binds has moved with the level, and changes the loss at first order.
+        checked = settle(fine, point, scan) if point.active.any() else fine.at(point.z)
+        ranked.append((checked, point, sides))
+    (_, best, _), *rest = sorted(ranked, key=lambda one: rank(one[0]))
     if space.whole.any() and any(((z := walk(fine, fine.at(best.z), {}).z) != best.z)[space.whole]):
         best = settle(scan, scan.at(z))
     end, bounds = _at_ends(fine, fine.at(best.z), idle)
     best = best if all(end.z == best.z) else settle(scan, end)
     cut_off = [side for side in bounds if _is_cut_off(end, side)]
-    others = [one for one, _ in rest if _is_minimum(one) and any(one.z != best.z)]
+    others: list[Point] = []
+    for one, _, sides in rest:
+        # Where the search merely stops is no minimum.
+        is_attained = all(one.x[at] == space.axes[at].limits[side] for at, side in sides)
+        is_new = all(any(abs(one.z - known.z)[~idle] > 1e-3) for known in (best, *others))
+        if is_attained and is_new and not one.violation:
+            others.append(one)
     return Answer(*_refine(scan, fine, best), others, idle, bounds, cut_off, scan, is_complete)
 
 
@@ -92,22 +99,17 @@ def unsettled(point: Point, errors: np.ndarray) -> float:
 
 
 def _is_resolved(point: Point, finer: Point) -> bool:
-    change = np.abs(finer.margins - point.margins).max(initial=0)
-    return abs(finer.loss - point.loss) <= 1e-2 * size_of(point.loss) + 1e-14 and change < 0.1
+    """Whether two levels agree well enough to rank basins, and on which bounds hold a number."""
+    size, change = size_of(point.loss), np.abs(finer.margins - point.margins).max(initial=0)
+    freed = ~point.inner & (point.slope * finer.slope < 0) & (abs(finer.slope) > 1e-6 * size)
+    return abs(finer.loss - point.loss) <= size / 100 + 1e-14 and change < 0.1 and not any(freed)
 
 
 def _is_idle(surface: Surface, point: Point, index: int) -> bool:
-    """Whether a continuous number affects nothing. A step function has no slope either."""
-    if surface.space.whole[index] or point.slope[index] or point.margin_slopes[:, index].any():
-        return False
-    line = (surface.at(moved(point.z, index, at)) for at in surface.space.axes[index].marks(0.5))
-    return not any(point.beats(one) for one in line)
-
-
-def _is_minimum(point: Point) -> bool:
-    """An end that is merely where the search stops is none."""
-    ends = [(point.space.axes[index], side) for index, side in point.edges]
-    return not (point.violation or any(a.is_endless(s) and not a.is_closed(s) for a, s in ends))
+    """Whether a continuous number affects nothing."""
+    line = (surface.at(moved(point.z, index, at)) for at in surface.space.axes[index].marks())
+    is_worse = (point.beats(one, _LEVEL * size_of(point.loss)) for one in line if not one.failed)
+    return not (surface.space.whole[index] or any(is_worse))
 
 
 def _at_ends(surface: Surface, point: Point, idle: np.ndarray) -> tuple[Point, list[Side]]:
@@ -126,7 +128,7 @@ def _at_ends(surface: Surface, point: Point, idle: np.ndarray) -> tuple[Point, l
             trial = surface.at(moved(point.z, index, z))
             if is_near and point.active.any():
                 # The other numbers must make up for this last small move.
-                trial = descend(surface, trial, 1e-3, 1e-10)
+                trial = descend(surface, trial, 1e-3, PRECISE)
             if not point.beats(trial, noise):
                 last = trial
             elif not (trial.failed or is_near):
@@ -144,9 +146,7 @@ def _is_cut_off(point: Point, side: Side) -> bool:
     return side not in point.edges and abs(slope[index]) > 10 * _LEVEL * abs(height)
 
 
-def _refine(
-    scan: Surface, own: Surface, start: Point
-) -> tuple[Surface, Surface, Point, np.ndarray]:
+def _refine(scan: Surface, own: Surface, start: Point) -> tuple[Surface, Surface, Point, Any]:
     """Follow a minimum through finer levels, until the two finest agree on it."""
     found, model = {scan.grid.level: (scan, start)}, scan.space.model_at(start.x)
     fine, coarse, point, errors = scan, scan, start, np.where(scan.space.whole, 0.0, np.inf)

@@ -10,32 +10,28 @@ from renewal._optimize._surface import Point, Surface, rank
 
 # SLSQP stops at this share of what its first move was expected to gain. That is enough to compare
 # losses, and Newton's method supplies the last digits more cheaply.
-_ROUGH = 1e-5
-# SLSQP holds the requirements to its own precision, so this makes up for a rough one.
-_MARGIN_WEIGHT = 1e3
-
-# The best point that is known for each combination of whole numbers.
-Visited = dict[bytes, Point]
+_ROUGH, PRECISE = 1e-5, 1e-8
 
 
 def descend(surface: Surface, point: Point, step: float = 0.03, precision: float = _ROUGH) -> Point:
     """Meet the requirements, then lower the loss. `step` is the length of the first move."""
     for _ in range(8):
         before, point = point, _slsqp(surface, point, step, precision)
-        # A loss that fell far further than its slope promised, or by orders of magnitude, is not
-        # yet resolved on its new scale.
-        promised = step * np.linalg.norm(before.slope)
-        gain = before.loss - point.loss
-        if point.violation or not (before.violation or gain > 100 * min(promised, abs(point.loss))):
+        # What fell far further than its slope promised, or by orders of magnitude, is not yet
+        # resolved on its new scale.
+        (height, slope), left = before.height, point.height[0]
+        is_resolved = not height - left > 100 * min(step * np.linalg.norm(slope), abs(left))
+        if is_resolved and bool(before.violation) == bool(point.violation):
             break
     return point
 
 
-def walk(surface: Surface, start: Point, visited: Visited, step: float = 0.03) -> Point:
-    """A descent that also steps through whole numbers, with a descent at each step."""
+def walk(surface: Surface, start: Point, visited: dict[bytes, Point], step: float = 0.03) -> Point:
+    """A descent that also steps through whole numbers, with a descent at each step.
+
+    `visited` keeps the best point that is known for each combination of them.
+    """
     point, whole = descend(surface, start, step), surface.space.whole
-    if not whole.any():
-        return point
     key = point.z[whole].tobytes()
     visited[key] = min(point, visited.get(key, point), key=rank)
 
@@ -45,7 +41,7 @@ def walk(surface: Surface, start: Point, visited: Visited, step: float = 0.03) -
             visited[key] = descend(surface, surface.at(z))
         return visited[key]
 
-    before, moves = None, [*np.eye(len(whole))[whole], 1.0 * whole]
+    before, moves = None, [*np.eye(len(whole))[whole], *[1.0 * whole] * int(whole.sum() > 1)]
     while point is not before:
         before = point
         for move in (sign * move for move in moves for sign in (1, -1)):
@@ -90,9 +86,8 @@ def _slsqp(surface: Surface, start: Point, step: float, precision: float) -> Poi
 
     def margins(y: np.ndarray) -> np.ndarray:
         point = start if visit(y).failed else visit(y)
-        return _MARGIN_WEIGHT * np.column_stack(
-            [point.margins, step * point.margin_slopes[:, free]]
-        )
+        # SLSQP holds them to its own precision, so a rough one needs a weight.
+        return precision / PRECISE * np.c_[point.margins, step * point.margin_slopes[:, free]]
 
     needs = {"type": "ineq", "fun": lambda y: margins(y)[:, 0], "jac": lambda y: margins(y)[:, 1:]}
     with warnings.catch_warnings(), suppress(StopIteration):

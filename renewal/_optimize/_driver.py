@@ -18,7 +18,7 @@ from renewal._optimize._planning import planned, scanned
 from renewal._optimize._sensitivity import gradient
 from renewal._optimize._space import Space
 from renewal._optimize._surface import Progress, Surface
-from renewal._programs import is_traced
+from renewal._programs import compiled, is_traced
 from renewal._results._results import Result
 from renewal._solving._model import Model
 from renewal._solving._refine import Tolerance
@@ -72,6 +72,9 @@ def optimize(
         raise InputError("name exactly one result to minimize or maximize, or use trade_off")
     with jax.core.eval_context():
         surface = prepare(known, over, goals, progress)
+    form = (jax.tree.structure(known), surface.space.keys, surface.grid, surface.names)
+    _searches[form] += 1
+    with jax.core.eval_context(), compiled(_searches[form] > _SEARCHES_INTERPRETED):
         names = None if results is None else list(dict.fromkeys([*listed(results), *surface.names]))
         optimum = conclude(model, surface, {"tol": tol, "rtol": rtol, "results": names})
         lows, highs = map(surface.space.by_key, leeway(optimum._answer).T)
@@ -89,10 +92,7 @@ def checked(model: Model, tol: float | None, rtol: float | None) -> Model:
         raise InputError(f"the optimiser needs a renewal.Model, not {model!r}")
     Tolerance.of(tol, rtol)
     if (known := concrete(model)) is None:
-        raise InputError(
-            "the optimiser chooses its steps as it goes, so it cannot run under jit or vmap. "
-            "Call it in a plain loop; jax.grad works"
-        )
+        raise InputError("the optimiser cannot run under jit or vmap. Use a loop; jax.grad works")
     known.check()
     return known
 
@@ -109,9 +109,7 @@ def prepare(model: Model, over: Over, goals: list[Goal], progress: Progress | No
             # The model's own values of the keys play no part, so they alone rule no result out.
             if not space.model_at(middle).is_valid() or name in space.model_at(middle).undefined():
                 raise InputError(f"{name} does not exist here: {undefined[name]}")
-        _searches[form := (jax.tree.structure(space.model), space.entries, grid, names)] += 1
-        is_repeated = _searches[form] > _SEARCHES_INTERPRETED
-        surface = Surface(space, goals[0], names, grid, progress, is_repeated, {})
+        surface = Surface(space, goals[0], names, grid, progress, {})
         tables = scanned(surface).tables(middle)
         if lists := [goal.objective for goal in goals if len(tables[goal.objective]) != 1]:
             raise InputError(f"the objective, {lists[0]}, must be one number. Give a single time")
@@ -125,8 +123,6 @@ def prepare(model: Model, over: Over, goals: list[Goal], progress: Progress | No
 
 def _traced(optimum: Optimum, model: Model) -> Optimum:
     """The optimum as a function of whichever parameters JAX is differentiating."""
-    if optimum.status == "infeasible":
-        raise ToleranceError(optimum.notes[0], optimum)
     best, space = optimum.model, optimum._answer.surface.space
     leaves = {key: model.get(key) for key in best.keys()}  # noqa: SIM118
     values = dict(optimum.at) | {name: one.value for name, one in optimum.items()}

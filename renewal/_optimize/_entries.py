@@ -33,12 +33,10 @@ def entries_below(model: Model, key: str) -> list[Entry]:
     """The numbers at or below a dotted key."""
     if not isinstance(key, str):
         raise InputError(f"key {key!r} must be a name, one of: {', '.join(model.keys())}")
-    value = model.get(key)
+    value, leaves = model.get(key), jax.tree.leaves(model)
     found = [
         Entry(name, leaf_key, leaf, place)
-        for leaf, (leaf_key, array) in enumerate(
-            zip(model.keys(), jax.tree.leaves(model), strict=True)
-        )
+        for leaf, (leaf_key, array) in enumerate(zip(model.keys(), leaves, strict=True))
         for place in np.ndindex(np.shape(array))
         if f"{(name := '.'.join([leaf_key, *map(str, place)]))}.".startswith(f"{key}.")
     ]

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 
 from renewal.errors import InputError
 
-_FORM = re.compile(
-    r"\s*([A-Za-z_][\w.]*)\s*(>=|<=|>|<|≥|≤)\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)\s*"
-)
+_FORM = re.compile(r"\s*([\w.]+)\s*(>=|<=|>|<|≥|≤)\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)\s*")
 
 
 def size_of(value: float) -> float:

@@ -38,6 +38,8 @@ def _reach(surface: Surface, point: Point, index: int, side: int) -> float:
         rise = math.sqrt(min(max(near.loss - point.loss, 0.0), 1e6 * allowed) / allowed) - 1
         return max(rise * (abs(rise) > _PRECISION), (floors - near.margins).max(initial=-math.inf))
 
+    if np.any(sign * point.margin_slopes[point.active, index] < 0):
+        return inside
     # What the search has seen on this line costs nothing, and may show a ridge between the marks.
     seen = np.array([np.frombuffer(x) for grid, x in surface.memory if grid == surface.grid])
     seen = seen[np.delete(seen == point.x, index, axis=1).all(axis=1), index]
@@ -48,8 +50,8 @@ def _reach(surface: Surface, point: Point, index: int, side: int) -> float:
         elif axis.limits.whole:
             values = range(int(inside), int(outside), sign)
             return values[bisect.bisect(values, 0, key=excess) - 1]
-        elif math.isinf(inside) or excess(inside) > -2 * SLACK:
+        elif math.isinf(inside):
             return inside
         else:
             return brentq(excess, inside, outside, xtol=_PRECISION * abs(outside - inside))
-    return float(axis.limits[side])
+    return float((axis.ends if axis.limits.whole else axis.limits)[side])

@@ -10,7 +10,7 @@ It reaches full precision, where a comparison of losses gets half the digits.
 
 import numpy as np
 
-from renewal._optimize._descent import descend, simplex
+from renewal._optimize._descent import PRECISE, descend, simplex
 from renewal._optimize._surface import Point, Surface, moved
 
 # How near to the solution, in coordinates, Newton's method ends, and a descent where that fails.
@@ -25,14 +25,12 @@ def settle(surface: Surface, point: Point, coarse: Surface | None = None) -> Poi
     """The minimum next to a point. If that is one of `coarse`, its curvature there may serve."""
     if coarse and point.is_smooth_minimum and (found := _newton(surface, coarse, point)):
         return found
-    point = surface.at(point.z)
-    if found := _newton(surface, surface, point):
+    if found := _newton(surface, surface, point := surface.at(point.z)):
         return found
-    point = descend(surface, point, 0.01, 1e-10)
-    if found := _newton(surface, surface, point):
+    if found := _newton(surface, surface, point := descend(surface, point, 0.01, PRECISE)):
         return found
     # On a plateau or a bound no slope is left. On a kink or a jump there is.
-    is_flat = np.abs(_residual(point, point)).max(initial=0) <= 1e-6 * abs(point.loss)
+    is_flat = np.abs(_residual(point, point)).max(initial=0) <= 1e-5 * abs(point.loss)
     return point if is_flat or point.violation else simplex(surface, point)
 
 
@@ -43,10 +41,8 @@ def _newton(surface: Surface, curved: Surface, start: Point) -> Point | None:
         return None
     # Forward differences suffice, since the matrix only sets how fast the steps converge.
     rows, steps = _rows(start, start), difference_steps(start)
-    shifted = {at: curved.shifted(start, at, steps[at]) for at in np.flatnonzero(free)}
-    matrix, _ = linearised(
-        rows, [(_rows(one, start) - rows) / steps[at] for at, one in shifted.items()]
-    )
+    near = {at: curved.shifted(start, at, steps[at]) for at in np.flatnonzero(free)}
+    matrix, _ = linearised(rows, [(_rows(near[at], start) - rows) / steps[at] for at in near])
     # Where the method has converged once, a short step can be trusted without a further one.
     enough = DIFFERENCE_STEP if start.is_smooth_minimum and not start.active.any() else PRECISION
     first = point = surface.at(start.z)

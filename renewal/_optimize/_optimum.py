@@ -80,7 +80,7 @@ class Optimum(Results):
 
     @property
     def today(self) -> Solution | None:
-        """Solves at the keys that the model came with. None if it refuses, or nothing is feasible."""
+        """Solves at the keys that the model came with. None if that is refused."""
         try:
             return None if self.status == "infeasible" else self._solve_today()
         except InputError:
@@ -91,9 +91,8 @@ class Optimum(Results):
         """The results behind the `savings`: the objective, and any total of it up to `time`."""
         asked = {one.name: (one.question, one.equation or one.name) for one in self._declared()}
         question, equation = asked.get(self.objective, ("", ""))
-        totals = [
-            name for name in self if asked.get(name) == (_UP_TO_A_TIME.get(question), equation)
-        ]
+        total = _UP_TO_A_TIME.get(question), equation
+        totals = [name for name in self if asked.get(name) == total]
         return dict(zip(("saving", "saving_to_time"), [self.objective, *totals], strict=False))
 
     @property

@@ -36,28 +36,28 @@ def planned(space: Space) -> tuple[Space, Grid]:
         space = Space(space.model, space.keys, axes)
     alone = np.eye(count)[: count * (count > 1)]
     shares = np.vstack([np.outer(_DIAGONAL, np.ones(count)), abs(alone - 0.02), abs(alone - 0.98)])
-    grid, *others = sorted(
-        map(space.plan_at, map(space.place, space.among_usual(shares))), key=_size
-    )
+    plans = [space.plan_at(space.place(z)) for z in (*space.among_usual(shares), *space.ends)]
+    grid, *others = sorted(plans[:-2], key=_size)
     if isinstance(grid, InputError):
         raise InputError(f"{', '.join(space.keys)} cannot be optimised: at each value, {grid}")
-    return space, joined(space, grid, others)
+    grid = joined(space, grid, others)
+    # An infinite key may need a grid of another kind.
+    return space, joined(space, grid, (plan for plan in plans[-2:] if _size(plan) <= _size(grid)))
 
 
 def widened(surface: Surface, minima: list[Point]) -> list[Grid | InputError]:
-    """Plans for the points that the grid did not serve. On an endless axis, only next to a minimum."""
+    """Plans for the points that the grid did not serve. Far out, only those next to a minimum."""
     space, size, places = surface.space, _size(surface.grid), []
     endless = [(index, side) for index, side in space.sides if space.axes[index].is_endless(side)]
+    most = size if endless else math.inf
     for point, (index, side) in itertools.product(minima, endless):
         # Whole numbers have local minima, so they must be seen to four times the best one.
-        far = abs(point.z[index]) * np.array([3, 7])
+        far = max(abs(point.z[index]), 1) * np.array([3, 7])
         strides = (2 * side - 1) * (far if space.whole[index] else 0.1 * 2 ** np.arange(8))
         if surface.shifted(point, index, strides[0]).failed:
             places += [space.inside(moved(point.z, index, z)) for z in point.z[index] + strides]
     beyond = [space.plan_at(space.place(z)) for z in places]
-    lost = [
-        plan for plan in map(space.plan_at, surface.lost()) if not endless or _size(plan) <= size
-    ]
+    lost = [plan for plan in map(space.plan_at, surface.lost()) if _size(plan) <= most]
     return [*lost, *(plan for plan in beyond if _size(plan) <= _GROWTH * max(size, _SMALL))]
 
 

@@ -1,4 +1,4 @@
-"""The objective along one optimised number, and the curve of a trade-off."""
+"""The objective along one optimised number."""
 
 from typing import Any
 
@@ -15,11 +15,8 @@ _POINTS = 121
 
 def plot_profile(answer: Answer, index: int, reach: Any, name: str, ax: Any) -> Any:
     """Draw a result along one axis on the coarse grid, with the leeway `reach` shaded."""
-    surface, point, ax = answer.coarse, answer.point, axes(ax)
-    axis, today = (
-        surface.space.axis_at(point.x, index),
-        read(surface.space.model, surface.space.entries),
-    )
+    surface, space, point, ax = answer.coarse, answer.point.space, answer.point, axes(ax)
+    axis, today = space.axis_at(point.x, index), read(space.model, space.entries)
     others = [other.x for other in answer.others if len(point.x) == 1]
     shown = [*reach, *(x[index] for x in (point.x, today, *others))]
     marks = [axis.coordinate(x) for x in shown if 0 < abs(x) < np.inf]
@@ -30,9 +27,7 @@ def plot_profile(answer: Answer, index: int, reach: Any, name: str, ax: Any) -> 
     profile = [surface.along(point, index, value) for value in values]
 
     def height(x: np.ndarray) -> float:
-        return float(
-            np.nan_to_num(surface.tables(x)[name][-1, 0], nan=np.nan, posinf=np.nan, neginf=np.nan)
-        )
+        return value if np.isfinite(value := surface.tables(x)[name][-1, 0]) else np.nan
 
     heights, marker = np.array([height(one.x) for one in profile]), "." * axis.limits.whole
     if any(0 < one.violation < np.inf for one in profile):
@@ -58,22 +53,4 @@ def plot_profile(answer: Answer, index: int, reach: Any, name: str, ax: Any) -> 
     is_wide = axis.is_stretched and 0 < 30 * values[0] < values[-1]
     ax.set(xlabel=label(axis.entry.name), ylabel=label(name), xscale="log" if is_wide else "linear")
     ax.legend()
-    return ax
-
-
-def plot_curve(results: dict[str, np.ndarray], numbers: dict[str, np.ndarray], ax: Any) -> Any:
-    """Draw the second result against the first. A single optimised number labels the points."""
-    (across, upward), ax = results, axes(ax)
-    places = np.column_stack([results[across], results[upward]])
-    ax.plot(*places.T, "o-")
-    for key, values in numbers.items() if len(numbers) == 1 else ():
-        # Labels go above the curve, on the side where it is lower.
-        shift, side = (4, "left") if np.prod(places[-1] - places[0]) < 0 else (-4, "right")
-        style = {"textcoords": "offset points", "fontsize": "small", "ha": side}
-        for at in range(0, len(values), 1 + len(values) // 16):
-            ax.annotate(f"{values[at]:.3g}", tuple(places[at]), (shift, 5), **style)
-        ax.set_title(f"labels: {label(key)}", fontsize="small", loc="left")
-    ax.ticklabel_format(useOffset=False)
-    ax.locator_params(axis="x", nbins=6)
-    ax.set(xlabel=label(across), ylabel=label(upward), xmargin=0.08, ymargin=0.08)
     return ax

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from renewal._optimize._axis import ALL_TRIED
-from renewal._optimize._descent import Visited, walk
+from renewal._optimize._descent import walk
 from renewal._optimize._goal import size_of
 from renewal._optimize._space import Space
 from renewal._optimize._surface import Point, Surface, moved, rank
@@ -68,7 +68,7 @@ class _Basins:
     def __init__(self, surface: Surface) -> None:
         self.surface = surface
         self.bottoms: list[Point] = []
-        self._visited: Visited = {}
+        self._visited: dict[bytes, Point] = {}
         self._tried: set[bytes] = set()
 
     def explore(self, points: list[Point], layout: np.ndarray) -> None:
@@ -76,9 +76,11 @@ class _Basins:
         count, whole = layout.shape[1], self.surface.space.whole
         nearest = KDTree(layout).query(layout, range(1, min(2 * count + 1, len(points)) + 1))[1]
         order = sorted(range(len(points)), key=lambda at: rank(points[at]))
-        starts = [at for at in order[1:] if _is_start(points[at], [points[i] for i in nearest[at]])]
+        starts = [at for at in order if _is_start(points[at], [points[i] for i in nearest[at]])]
         # A walk through whole numbers costs several descents.
-        for at in [order[0], *starts[: len(points) // (12 if whole.any() else 4)]]:
+        starts = starts[: len(points) // (12 if whole.any() else 4)]
+        is_lowest = all(points[order[0]].beats(one, _NOISE * abs(one.loss)) for one in self.bottoms)
+        for at in order[:is_lowest] + starts:
             if points[at].z.tobytes() not in self._tried:
                 gaps = [abs(points[i].z - points[at].z)[~whole].max(initial=0) for i in nearest[at]]
                 step = min([0.2, *filter(None, gaps)]) / 2
@@ -95,10 +97,12 @@ class _Basins:
     def _are_parted(self, better: Point, worse: Point) -> bool:
         """Whether a ridge lies between two minima."""
         way, whole = better.z - worse.z, self.surface.space.whole
-        if worse.failed or abs(way).max() < 2e-3:
+        noise = _LOWEST_RIDGE * size_of(worse.loss)
+        # A straight line leaves a curved requirement, so along one only the losses can tell.
+        is_tied = worse.active.any() and not better.beats(worse, 10 * noise)
+        if worse.failed or is_tied or abs(way).max() < 2e-3:
             return False
         between = (worse.z + np.where(whole, np.round(t * way), t * way) for t in (0.5, 0.15, 0.03))
-        noise = _LOWEST_RIDGE * size_of(worse.loss)
         return any(worse.beats(self.surface.at(z), noise) for z in between)
 
 
@@ -113,4 +117,4 @@ def _is_start(point: Point, neighbours: list[Point]) -> bool:
         is_wavy = max(slope @ way, slope_there @ way) < 2 * (there - height)
         if not (slope @ way > noise or (is_wavy and not point.violation)):
             return False
-    return abs(slope).max() > noise or any(point.beats(one, noise) for one in neighbours)
+    return any(point.beats(one, noise) or slope @ (point.z - one.z) > noise for one in neighbours)

@@ -32,15 +32,10 @@ def gradient(answer: Answer, optimum: Any, keys: Sequence[str]) -> dict[str, dic
     parameters = list(dict.fromkeys(entry for group in groups.values() for entry in group))
     numbers, tables = _derivatives(answer, optimum, parameters)
     # With indices in place of its numbers, a model gives those of each key in the key's shape.
-    rows, indexed = (
-        space.by_key(range(len(numbers))),
-        assign(model, parameters, range(len(parameters))),
-    )
-    tables = {key: numbers[np.array(at, int)] for key, at in rows.items()} | tables
+    rows = {k: numbers[np.array(at, int)] for k, at in space.by_key(range(len(numbers))).items()}
+    indexed = assign(model, parameters, range(len(parameters)))
     columns = {key: np.array(indexed.get(key), int) for key in groups}
-    return {
-        name: {key: tables[name][..., at][()] for key, at in columns.items()} for name in tables
-    }
+    return {n: {k: one[..., columns[k]][()] for k in groups} for n, one in (rows | tables).items()}
 
 
 def check_other_keys(model: Model, keys: Sequence[str], over: Sequence[str]) -> None:

@@ -21,8 +21,8 @@ from renewal.parameters import Range
 # The index of an axis, and 0 for its lower side or 1 for its upper one.
 Side = tuple[int, int]
 
-# The usual values reach this factor beyond the sizes of the other parameters.
-_BEYOND_PARAMETERS = 30.0
+# The usual values reach this far beyond the sizes of the other parameters.
+_DECADES_BEYOND = 1.5
 
 
 class Space:
@@ -52,7 +52,11 @@ class Space:
             models = [assign(model, entries, x) for x in np.clip(corners, *bounds.T)]
             ranges = [_room(models, entry) for entry in entries]
             corners = np.array([own[:2] for own in ranges]).T
-        large = _largest_size(assign(model, entries, np.ones(len(entries))))
+        # A power of ten above all other parameters and their inverses, which may be rates.
+        leaves = jax.tree.leaves(assign(model, entries, np.ones(len(entries))))
+        sizes = np.abs(np.concatenate([np.ravel(leaf) for leaf in leaves]))
+        decades = np.abs(np.log10(sizes[(sizes > 0) & np.isfinite(sizes)])).max(initial=0)
+        large = 10.0 ** min(math.ceil(decades + _DECADES_BEYOND), 30)
         axes = [
             Axis.of(entry, _limits(entry, own, *pair), own, large)
             for entry, own, pair in zip(entries, ranges, bounds.tolist(), strict=True)
@@ -134,14 +138,5 @@ def _limits(entry: Entry, own: Range, low: float, high: float) -> Range:
     if limits.low < limits.high or (limits.whole and limits.low == limits.high < math.inf):
         return limits
     cause = f"the model allows {own.low:g} to {own.high:g}" + ", in whole numbers" * own.whole
-    if (low, high) == (-math.inf, math.inf):
-        raise InputError(f"{entry.name} cannot be optimised: {cause}")
     cause = "the lower bound must be below the upper one" if low >= high else cause
     raise InputError(f"the bounds of {entry.name}, {low:g} to {high:g}, are empty: {cause}")
-
-
-def _largest_size(model: Model) -> float:
-    """A power of ten above all parameters and their inverses, which may be rates."""
-    sizes = np.abs(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model)]))
-    decades = np.abs(np.log10(sizes[(sizes > 0) & np.isfinite(sizes)])).max()
-    return 10.0 ** min(math.ceil(decades + math.log10(_BEYOND_PARAMETERS)), 30)

@@ -13,7 +13,7 @@ from renewal._optimize._axis import INSET
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
 from renewal._optimize._space import Side, Space
-from renewal._programs import compiled, program
+from renewal._programs import program
 from renewal._programs._parallel import map_tasks
 from renewal._solving._evaluate import evaluate
 from renewal._solving._model import Model
@@ -130,7 +130,6 @@ class Surface(NamedTuple):
     names: tuple[str, ...]
     grid: Grid
     progress: Progress | None
-    is_repeated: bool
     memory: dict[tuple[Grid, bytes], Tables]
 
     def on(self, level: int) -> "Surface":
@@ -168,10 +167,8 @@ class Surface(NamedTuple):
 
     def lost(self) -> list[np.ndarray]:
         """The numbers at which the model gave NaN, as it does where the grid is too small."""
-        here = {x: tables for (grid, x), tables in self.memory.items() if grid == self.grid}
-        return [
-            np.frombuffer(x) for x in here if np.isnan(np.vstack([*here[x].values()])[:, 0]).any()
-        ]
+        here = {x: [*one.values()] for (grid, x), one in self.memory.items() if grid == self.grid}
+        return [np.frombuffer(x) for x in here if np.isnan(np.vstack(here[x])[:, 0]).any()]
 
     @np.errstate(all="ignore")
     def _point(self, z: np.ndarray, x: np.ndarray) -> Point:
@@ -192,7 +189,4 @@ class Surface(NamedTuple):
 
     def _compute(self, x: np.ndarray) -> Tables:
         moving = tuple(axis.entry for axis in self.space.axes if not axis.limits.whole)
-        with compiled(self.is_repeated):
-            return differentiate(
-                self.space.model_at(x), self.grid, names=self.names, entries=moving
-            )
+        return differentiate(self.space.model_at(x), self.grid, names=self.names, entries=moving)

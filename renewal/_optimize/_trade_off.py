@@ -13,11 +13,10 @@ from renewal._optimize._driver import checked, prepare
 from renewal._optimize._entries import Over, by_number
 from renewal._optimize._goal import Goal, Requirement
 from renewal._optimize._optimum import Optimum
-from renewal._optimize._plot import plot_curve
 from renewal._optimize._surface import Progress
 from renewal._results._results import Result, Results, write_csv
 from renewal._solving._model import Model
-from renewal.display import Table, format_value
+from renewal.display import Table, axes, format_value, label
 from renewal.errors import InputError, ToleranceError
 
 if TYPE_CHECKING:
@@ -58,9 +57,21 @@ class TradeOff(Results):
 
     def plot(self, result: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the first result, or the one named, against the other, and return the axes."""
-        upward = next(iter(self)) if result is None else result
-        values = {name: self[name].value for name in (*(set(self) - {upward}), upward)}
-        return plot_curve(values, by_number(self.at, leading=1), ax)
+        upward, numbers, ax = result or next(iter(self)), by_number(self.at, leading=1), axes(ax)
+        across = next(name for name in self if name != upward)
+        places = np.column_stack([self[across].value, self[upward].value])
+        ax.plot(*places.T, "o-")
+        for key, values in numbers.items() if len(numbers) == 1 else ():
+            # Labels go above the curve, on the side where it is lower.
+            shift, side = (4, "left") if np.prod(places[-1] - places[0]) < 0 else (-4, "right")
+            style: Any = {"textcoords": "offset points", "fontsize": "small", "ha": side}
+            for at in range(0, len(values), 1 + len(values) // 16):
+                ax.annotate(f"{values[at]:.3g}", tuple(places[at]), (shift, 5), **style)
+            ax.set_title(f"labels: {label(key)}", fontsize="small", loc="left")
+        ax.ticklabel_format(useOffset=False)
+        ax.locator_params(axis="x", nbins=6)
+        ax.set(xlabel=label(across), ylabel=label(upward), xmargin=0.08, ymargin=0.08)
+        return ax
 
     def _table(self) -> Table:
         columns = {key: [f"{x:.6g}" for x in one] for key, one in by_number(self.at, 1).items()}
@@ -109,10 +120,8 @@ def trade_off(
         return np.array([g.sign * np.max(found[g.objective].value) for g in goals])
 
     curve = [optimum(0), optimum(1)]
-    for index, (end, best) in enumerate(
-        [(curve[at], losses(curve[1 - at])[1 - at]) for at in (0, 1)]
-    ):
-        level = best + (_FURTHEST - 1) * abs(best)
+    for index, best in enumerate([losses(curve[1])[1], losses(curve[0])[0]]):
+        end, level = curve[index], best + (_FURTHEST - 1) * abs(best)
         if end.status == "no-optimum" and losses(end)[1 - index] > level > best:
             curve[index] = end = optimum(index, level)
             need = end.goal["require"][-1]
@@ -125,14 +134,10 @@ def trade_off(
         notes += ["there is no trade-off: one point is best in both results"] * (not failures)
     elif not failures:
         curve = _filled(curve, points, optimum, losses, progress)
-    results = [(g.objective, [np.ravel(one[g.objective]) for one in curve]) for g in goals]
-    at = {key: [one.at[key] for one in curve] for key in surface.space.keys}
-    found = TradeOff(
-        OrderedDict((name, Result(*np.transpose(rows))) for name, rows in results),
-        OrderedDict((key, np.array(values)) for key, values in at.items()),
-        not failures,
-        tuple(dict.fromkeys([*failures, *notes])),
-    )
+    rows = {g.objective: [np.ravel(one[g.objective]) for one in curve] for g in goals}
+    results = OrderedDict((name, Result(*np.transpose(rows[name]))) for name in rows)
+    at = OrderedDict((key, np.array([one.at[key] for one in curve])) for key in curve[0].at)
+    found = TradeOff(results, at, not failures, tuple(dict.fromkeys([*failures, *notes])))
     if strict and failures:
         raise ToleranceError(failures[0], found)
     return found
@@ -158,7 +163,6 @@ def _filled(
         gaps += [(first, edge), (middle, second)] if held else [(first, middle), (edge, second)]
         ordered, curve = sorted([*curve, found], key=lambda one: tuple(losses(one))), []
         for one in ordered:
-            curve += [one] * int(
-                not curve or losses(one)[1] < losses(curve[-1])[1] - 1e-7 * spans[1]
-            )
+            if not curve or losses(one)[1] < losses(curve[-1])[1] - 1e-7 * spans[1]:
+                curve.append(one)
     return curve

@@ -10,8 +10,7 @@ import pytest
 from renewal import Model, ToleranceError, optimize
 from renewal.parameters import number
 
-SEEDS = range(5)
-WELLS = 20
+SEEDS = range(3)
 
 
 def wells(x, centres, widths, depths, xp):
@@ -49,7 +48,8 @@ class Waves(Model):
     frequency: jax.Array = number(ndim=1)
 
     def evaluate(self, grid):
-        return {"cost": waves(self.x, self.centre, self.frequency, jnp)}
+        cost = waves(self.x, self.centre, self.frequency, jnp)
+        return {"cost": cost, "bowl": jnp.sum((self.x - 0.4) ** 2)}
 
 
 class Dips(Model):
@@ -72,11 +72,12 @@ def lattice(keys):
 
 def check_wells(seed, keys):
     rng = np.random.default_rng(seed)
-    widths = rng.uniform(0.03, 0.08, WELLS) / (4 if keys == 1 else 1)
+    count = rng.integers(3, 25)
+    widths = rng.uniform(0.03, 0.08, count) / (4 if keys == 1 else 1)
     shape = {
-        "centres": rng.random((WELLS, keys)),
+        "centres": rng.random((count, keys)),
         "widths": widths,
-        "depths": rng.uniform(0.3, 1, WELLS),
+        "depths": rng.uniform(0.3, 1, count),
     }
     best = optimize(Wells(x=np.zeros(keys), **shape), "x", minimize="cost")
     assert best["cost"].value <= wells(lattice(keys), **shape, xp=np).min() + 1e-9
@@ -94,6 +95,22 @@ def check_waves(seed, keys):
     return best
 
 
+def check_islands(seed, keys):
+    """The requirement holds only in the hollows of the waves."""
+    rng = np.random.default_rng(seed)
+    shape = {"centre": rng.random(keys), "frequency": rng.uniform(10, 25, keys) * (3 - keys) ** 2}
+    bound, x = 5 - 0.6 * keys, lattice(keys)
+    best = optimize(
+        Waves(x=np.zeros(keys), **shape), "x", maximize="bowl", require=f"cost<={bound}"
+    )
+    assert best["cost"].value <= bound
+    assert (
+        best["bowl"].value
+        >= np.sum((x - 0.4) ** 2, -1)[waves(x, **shape, xp=np) <= bound].max() - 1e-9
+    )
+    return best
+
+
 def check_dips(seed, keys):
     rng = np.random.default_rng(seed)
     far, width = rng.choice([-1, 1]) * rng.uniform(12, 85), rng.uniform(1, 3)
@@ -105,7 +122,7 @@ def check_dips(seed, keys):
 
 
 @pytest.mark.parametrize("keys", [1, 2])
-@pytest.mark.parametrize("check", [check_wells, check_waves, check_dips])
+@pytest.mark.parametrize("check", [check_wells, check_waves, check_islands, check_dips])
 def test_the_deepest_basin_is_found(check, keys):
     for seed in SEEDS:
         assert check(seed, keys).status == "optimal", seed

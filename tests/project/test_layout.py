@@ -148,7 +148,6 @@ def test_only_classes_of_results_import_what_draws():
     drawing = {name for name in SOURCES if name.endswith(("._charts", "._plot"))}
     users = {name for name, imports in IMPORTS.items() if imports & drawing}
     assert {name for name in users if not within(name, "renewal.cli", "renewal.validation")} == {
-        "renewal._optimize._trade_off",
         "renewal._optimize._optimum",
         "renewal._deciding._decision",
         "renewal._results._results",
