@@ -72,6 +72,7 @@ class Trouble(Level):
             "mirage": bowl - 100 * jnp.exp(-((x - 8) ** 2)) * (grid.level < 3),
             "drift": 1 + (x - self.centre - 10.0 ** -(grid.level + 1)) ** 2,
             "restless": 1 + (x - self.centre - 0.01 * (-1) ** grid.level) ** 2,
+            "hazy": 1 + 0.01 * (x - self.centre) ** 2 + 1e-5 * (-1) ** grid.level * (x - 2),
             "teeth": 1 + 1e-3 * (x - 5) ** 2 + 0.02 * jnp.sin(4 * (x - 5)) ** 2,
             "nothing": jnp.nan * x,
         }

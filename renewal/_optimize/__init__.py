@@ -1,7 +1,7 @@
 """One optimiser for every model. "Method" in docs/optimization.md explains its four stages.
 
-1. Prepare: `_goal` reads the objective, and `_entries` the keys. `_space` gives each number an
-   `_axis`, `_planning` finds one grid for them all, and `_surface` gives values and slopes on it.
+1. Prepare: `_goal` reads the objective, and `_entries` the keys. `_space` gives each number a
+   coordinate, `_planning` finds one grid for all, and `_surface` gives values and slopes on it.
 2. Search: `_search` scans the coarsest level for basins, and `_descent` goes down in each.
 3. Confirm: `_confirm` ranks them on the model's own level, where `_newton` settles the best.
 4. Conclude: `_conclude` gives the results and the status there, and `_leeway` the room around it.

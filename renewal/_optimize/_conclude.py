@@ -83,7 +83,7 @@ def _solve(model: Model, needed: tuple[str, ...], options: dict[str, Any]) -> So
         return dataclasses.replace(solution, notes=notes)
     names = [name for name in solution if name not in solution.rough]
     if missing := [name for name in needed if name not in names]:
-        return solve(model, strict=False, **options | {"results": [*names, *missing]})
+        return solve(model, strict=False, **dict(options, results=[*names, *missing]))
     return solution
 
 
@@ -140,12 +140,11 @@ def _doubt(answer: Answer, solution: Solution) -> str | None:
 
 
 def _remarks(answer: Answer, solution: Solution) -> list[str]:
-    surface = answer.surface
-    idle = [surface.space.entries[index].name for index in np.flatnonzero(answer.idle)]
+    idle = [answer.point.space.entries[index].name for index in np.flatnonzero(answer.idle)]
     remarks = [f"{name} has no effect on the goal, and keeps its value" for name in idle]
-    if surface.goal.objective in solution.sampled:
+    if (objective := answer.surface.goal.objective) in solution.sampled:
         remarks.append(
-            f"{surface.goal.objective} is sampled, so its error is a standard error, and another "
+            f"{objective} is sampled, so its error is a standard error, and another "
             "point within a few of them may truly be better"
         )
     # One or two failures are usually the ends that the model excludes, which need no remark.

@@ -117,7 +117,7 @@ def _at_ends(surface: Surface, point: Point, idle: np.ndarray) -> tuple[Point, l
 
     This turns a plateau at great ages into an infinite age. It also gives those sides.
     """
-    space, sides, noise = surface.space, [], _LEVEL * size_of(point.loss)
+    space, sides, noise = surface.space, list[Side](), _LEVEL * size_of(point.loss)
     for index, side in reversed(space.sides):
         last, end, is_near = point, space.ends[side, index], (index, side) in point.edges
         is_open = space.axes[index].is_endless(side) and (index, 1 - side) not in sides

@@ -1,7 +1,7 @@
 """`optimize`: from a model and a goal to an `Optimum`."""
 
 import dataclasses
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -25,9 +25,9 @@ from renewal._solving._refine import Tolerance
 from renewal._solving._solve import concrete, require_x64
 from renewal.errors import InputError, ToleranceError, UnknownResultError
 
-# One or two searches are quicker interpreted. A third suggests a loop, which repays compiling.
-_SEARCHES_INTERPRETED = 2
-_searches: Counter[tuple] = Counter()
+# For each form of problem, the grids on which its last two searches ended. One or two are quicker
+# interpreted. A third after two alike suggests a loop, which repays waiting for the compiler.
+_ended: dict[tuple, tuple[Any, Any]] = {}
 
 
 def optimize(
@@ -73,11 +73,12 @@ def optimize(
     with jax.core.eval_context():
         surface = prepare(known, over, goals, progress)
     form = (jax.tree.structure(known), surface.space.keys, surface.grid, surface.names)
-    _searches[form] += 1
-    with jax.core.eval_context(), compiled(_searches[form] > _SEARCHES_INTERPRETED):
+    before, last = _ended.get(form, (0, 1))
+    with jax.core.eval_context(), compiled(before == last):
         names = None if results is None else list(dict.fromkeys([*listed(results), *surface.names]))
         optimum = conclude(model, surface, {"tol": tol, "rtol": rtol, "results": names})
         lows, highs = map(surface.space.by_key, leeway(optimum._answer).T)
+    _ended[form] = last, optimum.grid
     reaches = {key: (lows[key], highs[key]) for key in optimum.at}
     optimum = dataclasses.replace(optimum, leeway=reaches, evaluations=len(surface.memory))
     if strict and not optimum.converged:

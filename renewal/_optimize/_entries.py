@@ -31,9 +31,7 @@ class Entry(NamedTuple):
 
 def entries_below(model: Model, key: str) -> list[Entry]:
     """The numbers at or below a dotted key."""
-    if not isinstance(key, str):
-        raise InputError(f"key {key!r} must be a name, one of: {', '.join(model.keys())}")
-    value, leaves = model.get(key), jax.tree.leaves(model)
+    value, leaves = model.get(key := str(key)), jax.tree.leaves(model)
     found = [
         Entry(name, leaf_key, leaf, place)
         for leaf, (leaf_key, array) in enumerate(zip(model.keys(), leaves, strict=True))

@@ -19,8 +19,8 @@ def leeway(answer: Answer) -> np.ndarray:
     surface, point = answer.coarse, answer.point
     if point.violation:
         return np.column_stack([point.x, point.x])
-    point, indices = surface.at(point.z), range(len(point.z))
-    return np.array([[_reach(surface, point, index, side) for side in (0, 1)] for index in indices])
+    point = surface.at(point.z)
+    return np.reshape([_reach(surface, point, *side) for side in point.space.sides], (-1, 2))
 
 
 def _reach(surface: Surface, point: Point, index: int, side: int) -> float:
@@ -49,7 +49,7 @@ def _reach(surface: Surface, point: Point, index: int, side: int) -> float:
             inside = outside
         elif axis.limits.whole:
             values = range(int(inside), int(outside), sign)
-            return values[bisect.bisect(values, 0, key=excess) - 1]
+            return values[bisect.bisect(values, False, key=lambda x: excess(x) > 0) - 1]
         elif math.isinf(inside):
             return inside
         else:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from renewal._optimize._axis import INSET
 from renewal._optimize._confirm import Answer
 from renewal._optimize._entries import read
+from renewal._optimize._space import INSET
 from renewal.display import axes, label
 
 # Enough for a smooth line. Each point costs an evaluation.

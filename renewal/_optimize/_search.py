@@ -9,10 +9,9 @@ import itertools
 import numpy as np
 from scipy.spatial import KDTree
 
-from renewal._optimize._axis import ALL_TRIED
 from renewal._optimize._descent import walk
 from renewal._optimize._goal import size_of
-from renewal._optimize._space import Space
+from renewal._optimize._space import ALL_TRIED, Space
 from renewal._optimize._surface import Point, Surface, moved, rank
 
 # The points for each basin, on a line and among several axes. They trade evaluations against the
@@ -27,21 +26,22 @@ _NOISE, _LOWEST_RIDGE = 1e-9, 1e-6
 
 def search(surface: Surface) -> tuple[list[Point], bool]:
     """The bottom of each basin, best first, and whether the scan had enough points for them."""
-    space, basins, density, size, best = surface.space, _Basins(surface), 1, 0, None
-    while True:
+    space, basins, size, centre = surface.space, _Basins(surface), 0, np.array(np.nan)
+    for density in 2 ** np.arange(20):
         places, layout, per_basin = _scan(space, density)
         basins.explore(surface.at_all(places), layout)
-        while per_basin == _IN_A_BOX and best is not (best := basins.bottoms[0]):
+        while per_basin == _IN_A_BOX and np.any(centre != (z := basins.bottoms[0].z)):
             # These find a dip far from the usual values, and move a key that lies on a plateau.
             for index, axis in enumerate(space.axes):
-                marks = np.union1d(axis.marks(0.5), best.z[index])
-                line = surface.at_all(moved(best.z, index, at) for at in marks)
+                marks = np.union1d(axis.marks(0.5), z[index])
+                line = surface.at_all(moved(z, index, at) for at in marks)
                 basins.explore(line, np.arange(len(line))[:, None])
+            centre = z
         # A scan that has stopped growing holds all whole numbers.
         is_enough = len(places) == size or len(places) >= per_basin * len(basins.bottoms)
-        if is_enough or len(places) >= MOST_POINTS:
-            return basins.bottoms, is_enough
-        density, size = 2 * density, len(places)
+        if is_enough or (size := len(places)) >= MOST_POINTS:
+            break
+    return basins.bottoms, is_enough
 
 
 def _scan(space: Space, density: int) -> tuple[np.ndarray, np.ndarray, int]:

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._optimize._axis import INSET
 from renewal._optimize._entries import Entry, assign, read
 from renewal._optimize._goal import Goal
-from renewal._optimize._space import Side, Space
+from renewal._optimize._space import INSET, Side, Space
 from renewal._programs import program
 from renewal._programs._parallel import map_tasks
 from renewal._solving._evaluate import evaluate
@@ -110,8 +109,6 @@ def differentiate(
         return flat, flat
 
     x = read(model, entries, jnp)
-    if not entries:
-        return {name: value[:, None] for name, value in values(x)[0].items()}
     if len(entries) == 1:
         # `jacfwd` would go through the whole trace once more, for a batch of one direction.
         _, slopes, flat = jax.jvp(values, (x,), (np.ones(1),), has_aux=True)

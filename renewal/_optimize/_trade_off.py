@@ -103,7 +103,7 @@ def trade_off(
         raise InputError("a trade-off needs two different results to minimize or maximize")
     if not (isinstance(points, int | np.integer) and 2 <= points <= _MOST_POINTS):
         raise InputError(f"points = {points!r} must be a whole number from 2 to {_MOST_POINTS}")
-    surface, failures, notes = prepare(model, over, goals, None), [], []
+    surface, failures, notes = prepare(model, over, goals, None), list[str](), list[str]()
     options = {"tol": tol, "rtol": rtol, "results": surface.names}
 
     def optimum(index: int, level: float | None = None) -> Optimum:

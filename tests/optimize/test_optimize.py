@@ -1,6 +1,7 @@
 """The optimiser on small formulas whose optima are known exactly."""
 
 import math
+import pickle
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from scipy.optimize import brentq
 
 from renewal import InputError, ToleranceError, optimize
 from renewal._programs import _compiler
+from renewal.parameters import Range
 from tests.toy_optima import Ageing, Level, Lot, Rounds, Trouble, Visit, close
 
 
@@ -350,3 +352,45 @@ def test_the_leeway_of_a_whole_number_between_the_points_of_the_scan():
 def test_a_search_that_meets_the_size_limit_widens_no_further():
     stopped = optimize(Far(shape="size limit"), "size", minimize="cost", strict=False)
     assert stopped.evaluations < 600
+
+
+def test_results_with_a_wide_tolerance_give_keys_with_a_wide_error():
+    best = optimize(Trouble(kind="hazy"), "level", minimize="cost", tol=1e-3)
+    assert best.status == "optimal"
+    assert 3e-4 < abs(best.at["level"] - 3) <= best.at_error["level"] < 3e-3
+    assert (
+        optimize(Trouble(kind="hazy"), "level", minimize="cost", strict=False).status
+        == "unconfirmed"
+    )
+
+
+def test_a_bound_that_holds_only_on_coarse_grids_is_left():
+    best = optimize(Trouble(kind="drift", centre=9.95), "level", minimize="cost")
+    assert best.on_bound == {}
+    assert abs(best.at["level"] - 9.95) <= best.at_error["level"] < 1e-3
+
+
+class Crew(Level):
+    """The number of its members is the length of an array."""
+
+    members: int = eqx.field(static=True, kw_only=True)
+
+    def range(self, key):
+        return Range(1, 1000, False, False, True) if key == "members" else super().range(key)
+
+    def evaluate(self, grid):
+        return {"cost": jnp.ones(self.members).sum() + self.centre / self.members}
+
+
+def test_a_count_is_searched_and_goes_far_only_within_bounds():
+    best = optimize(Crew(members=1, centre=16), "members", minimize="cost")
+    assert (best.at["members"], best.model.members, best.saving.value) == (4, 4, 9)
+    assert best.gradient("centre")["cost"]["centre"] == close(1 / 4)
+    far = Crew(members=1, centre=225)
+    assert optimize(far, "members", minimize="cost", strict=False).status == "search-limit"
+    assert optimize(far, {"members": (10, 16)}, minimize="cost").at["members"] == 15
+
+
+def test_an_optimum_can_be_sent_to_another_process():
+    best = pickle.loads(pickle.dumps(optimize(Lot(), "size", minimize="cost_rate")))
+    assert (best.at["size"], best.saving.value) == close((2, 2))

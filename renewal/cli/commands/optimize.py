@@ -1,5 +1,6 @@
 """`renewal optimize`: the best values of some keys, or the trade-off between two results."""
 
+from collections import OrderedDict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -125,7 +126,7 @@ def _optimize(
         best = optimize(study.model, **problem)
         is_feasible = best.status != "infeasible"
         slopes = best.gradient(keys) if keys and is_feasible else {}
-        savings, compared = Results(best.savings), best.compared
+        savings, compared = Results(OrderedDict(best.savings)), best.compared
         spread = study.fit.intervals(best) if study.fit is not None and is_feasible else None
         if plot is not None:
             _save_profiles(best, plot, levels)
