@@ -137,7 +137,7 @@ class Process(Model):
         return _OPERATORS[outline(self).layout].fits(self, grid)
 
     def is_large(self, grid: Grid) -> bool:
-        return outline(self).layout == "units" and UnitsOperator.is_large(self, grid)
+        return UnitsOperator.is_large(self, grid)
 
     def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
         if not (np.ndim(self.start) and sizes_of(self, grid).shifted):

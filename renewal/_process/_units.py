@@ -105,7 +105,7 @@ class UnitsOperator(Operator):
     @staticmethod
     def is_large(process: Any, grid: Grid) -> bool:
         """Whether it takes seconds, so that an accelerator is worth compiling for."""
-        return _states(process, grid) > _LARGE
+        return isinstance(grid.sizes, Sizes) and _states(process, grid) > _LARGE
 
     def offered(self) -> Collection[Quantity]:
         return offered(self.model)

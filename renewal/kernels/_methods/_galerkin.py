@@ -156,7 +156,11 @@ def assemble(
                 source += jnp.pad(within, ((0, changing - len(within)), (0, 0), (0, 0)))
         return moves, reward, source, own
 
-    moves, reward, source, own = over_nodes(row, size)
+    # A loop would repeat what all nodes share, so it is only for moves that are whole matrices.
+    is_dense = survey(kernel).rank >= size
+    moves, reward, source, own = (
+        over_nodes(row, size) if is_dense else jax.vmap(row)(jnp.arange(size))
+    )
     source = source.transpose(1, 0, 2, 3)
     if atoms is not None and not survey(kernel).rank:
         lost = abs(reward[:, lags, 0]) > _MAX_LOST_MASS * abs(reward[:, :, 0]).sum(1).max(0)[None]
