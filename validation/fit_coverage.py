@@ -88,6 +88,9 @@ CASES |= {
     )
     for kind, imperfect in {"as-new": 0, "minimal": 0, "last-run": 1, "whole-age": 1}.items()
 }
+CASES["few-repairs"] = CASES["last-run"]._replace(
+    truth={"shape": 1.5, "scale": 10.0, "efficiency": 0.3}
+)
 _UNIT = {"time": [0, 1, 2, 3], "level": [0, 2.5, 4.5, 8], "failure_level": 20}
 
 

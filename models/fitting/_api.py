@@ -1,27 +1,23 @@
 """From data in any form to a fit."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from renewal import InputError
 from renewal.laws import Law
+from renewal.models.fitting._compare import other_lives, other_wear, ranked
 from renewal.models.fitting._estimate import Estimate
 from renewal.models.fitting._fit import Fit, make_fit
-from renewal.models.fitting._lives._data import REPAIRS, Records
+from renewal.models.fitting._lives._data import Records
 from renewal.models.fitting._lives._diagnostics import diagnose_lives
-from renewal.models.fitting._lives._laws import FAMILIES, name_of
+from renewal.models.fitting._lives._laws import name_of
 from renewal.models.fitting._lives._likelihood import LifeForm, estimate_lives
 from renewal.models.fitting._options import Form, Options
 from renewal.models.fitting._readings import Paths, Readings, to_paths, with_increments, with_zeros
 from renewal.models.fitting._wear._diagnostics import diagnose
-from renewal.models.fitting._wear._increments import FittedReadings, Increments
+from renewal.models.fitting._wear._increments import Increments
 from renewal.models.fitting._wear._maximum import estimate_wear
 from renewal.models.fitting._wear._new_level import new_level
 from renewal.models.fitting._wear._usage import estimate_usage, joined
-
-_INVERSES = {"rate": "scale", "scale": "rate"}
 
 
 def fit(data: Any = None, **options: Any) -> Fit:
@@ -181,11 +177,11 @@ def fit_wear(options: Options, read: Read) -> Fit:
         time_unit=readings.time_unit,
         level_unit=readings.level_unit,
         profiles=usage.names if usage else (),
-        candidates=_ranked(_rivals(form, data) if options.compare else [], estimate),
+        candidates=ranked(other_wear(form, data) if options.compare else [], estimate),
         fixed=form.fix,
         reading=log,
         notes=[*best.notes, *diagnose(data, form, best.values)],
-        _data=FittedReadings(paths, data, form, options.sign),
+        _data=(paths, data, form, options.sign),
         _source=options.source,
     )
 
@@ -194,20 +190,15 @@ def fit_lives(options: Options, records: Records) -> Fit:
     """The fit of a law to the lives that the options name."""
     lives, guess = records.lives, options.law if isinstance(options.law, Law) else None
     kind = type(guess) if guess else options.law
-    fix = _by_own_keys(options.fix, kind, records.covariates)
+    # An effect may be named by its place, as the items of any list are.
+    places = {f"effect.{at}": f"effect.{name}" for at, name in enumerate(records.covariates)}
+    places |= {"effect": places["effect.0"]} if len(places) == 1 else {}
+    fix = {places.get(key, key): value for key, value in options.fix.items()}
     if guess and getattr(guess, "location", None) is not None:
         fix = {"location": float(guess.get("location"))} | fix
     form = LifeForm(kind, options.repairs, records.covariates, fix, guess)
     best = estimate_lives(lives, form, options.confidence)
-    if form.repairs:
-        rivals = [form._replace(repairs=one) for one in REPAIRS]
-    else:
-        rivals = [form._replace(kind=one, guess=None) for one in FAMILIES if one is not kind]
-        rivals = [form, *(one._replace(fix=_kept(fix, ["effect"])) for one in rivals)]
-    rivals = [
-        one._replace(fix=_kept(one.fix, {*best.values} - {"efficiency"} | {*one.beside}))
-        for one in rivals
-    ]
+    rivals = other_lives(form) if options.compare else ()
     return make_fit(
         best,
         options.confidence,
@@ -218,66 +209,10 @@ def fit_lives(options: Options, records: Records) -> Fit:
         covariates=form.covariates,
         fixed=fix,
         time_unit=records.time_unit,
-        candidates=_ranked(rivals * options.compare, lambda one: estimate_lives(lives, one, None)),
+        candidates=ranked(rivals, lambda one: estimate_lives(lives, one, None)),
         reading=records.log,
         notes=[*best.notes, *diagnose_lives(lives, form, best.values)],
         _kind=kind,
         _data=(lives, form),
         _source=options.source,
     )
-
-
-def _by_own_keys(
-    fix: dict[str, float], kind: type[Law], names: tuple[str, ...]
-) -> dict[str, float]:
-    """A rate may be given as a scale or the reverse, and an effect by its place."""
-    keys = FAMILIES[kind].keys if kind in FAMILIES else ()
-    spellings = {f"effect.{at}": f"effect.{name}" for at, name in enumerate(names)}
-    spellings |= {"effect": f"effect.{names[0]}"} if len(names) == 1 else {}
-    inverted = {
-        _INVERSES[key]: 1 / one
-        for key, one in fix.items()
-        if _INVERSES.get(key) in keys and one > 0
-    }
-    return inverted | {
-        spellings.get(key, key): one
-        for key, one in fix.items()
-        if _INVERSES.get(key) not in inverted
-    }
-
-
-def _kept(fix: Any, names: Iterable[str]) -> dict[str, float]:
-    return {key: value for key, value in fix.items() if key.split(".")[0] in names}
-
-
-def _rivals(form: Form, data: Increments) -> list[Form]:
-    """The forms whose likelihoods compare with this one's. Noise is slow, so it is by request."""
-    exact_too = form.noise and form.resolution is None and data.gain.min() > 0
-    kinds = [("gamma", trend, varying) for varying in (False, True) for trend in (False, True)]
-    kinds += [(one, False, False) for one in ("inverse-gaussian", "wiener") if data.shares is None]
-    rivals = []
-    for process, trend, varying in kinds:
-        for noise in [False, True] if exact_too else [form.noise]:
-            extras = {"exponent": trend, "rate_variation": varying, "noise": noise}
-            keys = [key for key in form.fix if extras.get(key, process == form.process)]
-            rivals.append(
-                Form(process, trend, varying, noise, form.resolution, _kept(form.fix, keys))
-            )
-    return [one for one in rivals if one.is_possible]
-
-
-def _ranked(
-    forms: Iterable[Any], estimate: Callable[[Any], Estimate]
-) -> tuple[dict[str, Any], ...]:
-    candidates: list[dict[str, Any]] = []
-    for form in forms:
-        flags = form.flags + "".join(f" --fix {key}={one:g}" for key, one in form.fix.items())
-        try:
-            found = estimate(form)
-        except InputError as error:
-            candidates.append({"options": flags, "failure": str(error).split(". ")[0]})
-            continue
-        height = float(found.log_likelihood)
-        scores = {"parameters": found.free, "log_likelihood": height}
-        candidates.append({"options": flags, **scores, "aic": 2 * found.free - 2 * height})
-    return tuple(sorted(candidates, key=lambda one: one.get("aic", math.inf)))

@@ -7,9 +7,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from renewal.laws import Law
+from renewal.models.fitting._likelihood import Values
 
 # Results are nearly linear in the logarithm of a positive parameter, except in these.
 _SCALES = {"exponent": "linear", "rate_variation": "square", "noise": "square"}
+# Of differences, in standard errors.
+_STEP = 1e-5
 _POSITIVE, _SIGNED = (0.0, np.inf), (-np.inf, np.inf)
 _RANGES = dict.fromkeys(["mu", "drift", "effect"], _SIGNED)
 _RANGES |= dict.fromkeys(["transition", "efficiency"], (0.0, 1.0))
@@ -72,24 +75,20 @@ class Estimate(NamedTuple):
         usual = "log" if self.range(name) == _POSITIVE else "linear"
         return usual if name in self.ranges else _SCALES.get(name, usual)
 
-    def mapped(self, function: Callable[[dict[str, Any]], dict[str, Any]]) -> "Estimate":
-        """The estimate of other parameters, which take the places of some of these."""
+    def mapped(self, function: Callable[[Values], Values], ends: Any = None) -> "Estimate":
+        """The estimate of functions of these parameters, with its own or other `ends`."""
 
         def moved(point: np.ndarray) -> np.ndarray:
             return flat(function(self.named(point)))
 
-        values, step = function(self.values), 1e-5
-        pairs = [
-            self.point + step * np.array([move, -move]) for move in square_root(self.covariance).T
-        ]
-        spread = np.array([moved(up) - moved(down) for up, down in pairs]) / (2 * step)
-        kept = flat({name: self.named(np.arange(self.point.size))[name] for name in values})
-        return self._replace(
-            values=values,
-            covariance=spread.T @ spread,
-            ends=None if self.ends is None else np.apply_along_axis(moved, -1, self.ends),
-            unlimited=np.any(self.unlimited) and self.unlimited[:, kept],
-        )
+        ends, point = self.ends if ends is None else ends, self.point
+        moves = _STEP * square_root(self.covariance).T
+        with np.errstate(invalid="ignore"):
+            spread = np.array([moved(point + one) - moved(point - one) for one in moves]) / (
+                2 * _STEP
+            )
+        ends = None if ends is None else np.apply_along_axis(moved, -1, ends)
+        return self._replace(values=function(self.values), covariance=spread.T @ spread, ends=ends)
 
     def named(self, numbers: Any) -> dict[str, Any]:
         """A row of numbers, or a last axis of them, by key."""

@@ -1,6 +1,7 @@
 """A fitted process of wear or law of lives: its estimates, its plots, and its way into a model."""
 
 import dataclasses
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
+from scipy.special import ndtri
 
-from renewal import InputError, Model, Optimum, Solution, laws
+from renewal import InputError, Model, Optimum, Result, Solution, laws
 from renewal.display import Table, axes
 from renewal.files import check_writable
 from renewal.laws import Law
+from renewal.models.fitting._compare import ranking
 from renewal.models.fitting._decision import intervals_of
 from renewal.models.fitting._estimate import Estimate
-from renewal.models.fitting._intervals import Intervals, Linearised, check_confidence, delta_method
+from renewal.models.fitting._intervals import Intervals, between_ends, check_confidence
 from renewal.models.fitting._joint import Use, holds, key_of
 from renewal.models.fitting._lives._data import as_virtual_age
 from renewal.models.fitting._lives._laws import stretcher
@@ -125,26 +128,23 @@ class Fit(Intervals):
         """The fit at a value of each covariate: ``fitted.at(Celsius=40).lifetime``."""
         if not self.covariates:
             raise InputError("this fit has no covariates to give values to")
-        given = {
-            key.casefold(): finite(f"--at {key}", one)
-            for key, one in dict(values or {}, **more).items()
-        }
-        if given.keys() != {*(names := [name.casefold() for name in self.covariates])}:
+        given = {key.casefold(): one for key, one in dict(values or {}, **more).items()}
+        if given.keys() != {name.casefold() for name in self.covariates}:
             raise InputError(self._needs_values)
-        point, stretched = (
-            [given[name] for name in names],
-            stretcher(self._build(self._estimate.values)),
-        )
+        point = [finite(name, given[name.casefold()], needed=True) for name in self.covariates]
+        estimate, stretched = self._estimate, stretcher(self._build(self._estimate.values))
 
         def there(values: dict[str, Any]) -> dict[str, Any]:
             others = {key: one for key, one in values.items() if key != "effect"}
             return stretched(others, np.exp(values["effect"] @ point))
 
-        fields = {
-            one.name: getattr(self, one.name) for one in dataclasses.fields(self) if one.kw_only
-        }
-        fields |= {"covariates": (), "candidates": (), "_data": None}
-        return make_fit(self._estimate.mapped(there), self.confidence, **fields)
+        found = estimate.mapped(there)
+        if np.ndim(found.unlimited):
+            places = estimate.named(np.arange(estimate.point.size))["effect"]
+            found = found._replace(unlimited=np.delete(found.unlimited, places, axis=1))
+        kept = {one.name: getattr(self, one.name) for one in dataclasses.fields(self)[3:]}
+        kept |= {"covariates": (), "candidates": (), "_data": None}
+        return make_fit(found, self.confidence, **kept)
 
     def as_wear(self, reading: Any) -> Any:
         """The wear at a reading, for a model's `failure_level`, `threshold` or `start`."""
@@ -183,33 +183,22 @@ class Fit(Intervals):
     ) -> Intervals:
         """Standard errors and intervals for any function of the wear, or of the law.
 
-        JAX differentiates `function`. It returns a dict of arrays, or one array, named "value".
+        `function` returns a dict of arrays, or one array, named "value".
         """
 
-        def named(point: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
-            found = function(self._built(self._estimate.named(point)))
-            values = dict(found) if isinstance(found, Mapping) else {"value": found}
-            names.extend(values)
-            return values, values
+        def named(values: dict[str, Any]) -> dict[str, Any]:
+            found = function(self._built(values))
+            found = found if isinstance(found, Mapping) else {"value": found}
+            return {name: np.asarray(one, float) for name, one in found.items()}
 
-        names: list[str] = []
-        slopes, values = jax.jacfwd(named, has_aux=True)(self._estimate.point)
-        level = self.confidence if confidence is None else confidence
-        check_confidence(level)
-        ends, quantities = self._estimate.axes(self.confidence, level), {}
-        # Without a profile, the intervals are those of the delta method.
-        moved = (
-            [] if self._estimate.ends is None else [named(end)[0] for end in np.concatenate(ends)]
-        )
-        for name in dict.fromkeys(names):
-            quantities[name] = line = Linearised(values[name], slopes[name])
-            if moved:
-                at_ends = np.stack([one[name] for one in moved], -1)
-                scale = "log" if np.all(at_ends > 0) and np.all(line.value > 0) else "linear"
-                at_ends = at_ends.reshape(*np.shape(line.value), -1, 2)
-                quantities[name] = line._replace(scale=scale, at_ends=at_ends)
-        tangents = self._estimate.tangents(ends)
-        return delta_method(quantities, self.covariance, level, tangents, self._estimate.widening)
+        check_confidence(level := self.confidence if confidence is None else confidence)
+        with jax.enable_x64(True):
+            found = self._estimate.mapped(named, self._estimate.axes(self.confidence, level))
+        every = found.named(np.vstack([found.point, *found.axes(level, level)]))
+        ranges = {
+            name: (0.0 if np.all(one > 0) else -np.inf, np.inf) for name, one in every.items()
+        }
+        return _intervals(found._replace(ranges=ranges, unlimited=False), level)
 
     def save(self, path: str | Path) -> None:
         """Write the fit, without its data, as JSON for `load_fit` and for study files."""
@@ -224,33 +213,26 @@ class Fit(Intervals):
         The default is "paths" in the fitted band for wear, and for lives "survival" beside the
         estimate of Kaplan and Meier or of Turnbull. For repairs it is the mean cumulative "count".
         """
-        from renewal.models.fitting._lives._plots import (
-            plot_count,
-            plot_failed_share,
-            plot_survival,
-        )
-        from renewal.models.fitting._wear._plots import plot_paths, plot_probability
+        from renewal.models.fitting._lives import _plots as lives
+        from renewal.models.fitting._wear import _plots as wear
 
-        plots: dict[str, Any] = {"paths": plot_paths, "probability": plot_probability}
+        plots: dict[str, Any] = {"paths": wear.plot_paths, "probability": wear.plot_probability}
         if self.law:
-            plots = {"count": plot_count} if self.repairs else {"survival": plot_survival}
-            plots["probability"] = plot_failed_share
+            plots = (
+                {"count": lives.plot_count} if self.repairs else {"survival": lives.plot_survival}
+            )
+            plots["probability"] = lives.plot_failed_share
         if (kind := result or next(iter(plots))) not in plots:
             raise InputError.unknown("plot", kind, plots)
         if self._data is None:
             raise InputError("a saved fit holds no readings to plot. Fit the data again")
-        ax = axes(ax)
-        plots[kind](self._data, self._estimate.values, self.confidence, ax)
+        plots[kind](self._data, self._estimate.values, self.confidence, ax := axes(ax))
         return ax
 
     def to_frame(self) -> Any:
         """A data frame of `value`, `error`, `low` and `high`, with a row for each number."""
-        return (
-            super()
-            .to_frame()
-            .set_axis([row[0] for row in self._table().rows])
-            .rename_axis("result")
-        )
+        names = [row[0] for row in self._table().rows]
+        return super().to_frame().set_axis(names).rename_axis("result")
 
     @property
     def _sign(self) -> float:
@@ -291,13 +273,11 @@ class Fit(Intervals):
         """The keys at which a model holds the fitted wear or law."""
         values = {name: self._estimate.values[name] for name in self._own}
         kind = type(self._built(values))
-        for table in dict.fromkeys(
-            key.rpartition(".")[0] for key in list(model.keys()) if "." in key
-        ):
-            if isinstance(model.get(table), kind) and all(
-                holds(model, key_of(model, table, name), name, value)
-                for name, value in values.items()
-            ):
+        for table in sorted({key.rpartition(".")[0] for key in list(model.keys())} - {""}):
+            same = (
+                holds(model, key_of(model, table, key), key, one) for key, one in values.items()
+            )
+            if isinstance(model.get(table), kind) and all(same):
                 yield table
 
     def _use(self, model: Model, tables: list[str]) -> Use:
@@ -322,8 +302,8 @@ class Fit(Intervals):
         return Table(header, cells)
 
     def _remarks(self) -> list[str]:
-        ranking = ["", *str(self._ranking()).split("\n")] if self.candidates else []
-        return self._summary() + ranking
+        table = ["", *str(self._ranking()).split("\n")] if self.candidates else []
+        return self._summary() + table
 
     def _summary(self) -> list[str]:
         units = f"{self.units} unit{'s' * (self.units != 1)}"
@@ -356,20 +336,7 @@ class Fit(Intervals):
         return remarks + [f"warning: {note}" for note in self.notes]
 
     def _ranking(self) -> Table:
-        best = self.candidates[0].get("aic")
-        rows = [
-            [one["options"], "", "", "", f"no fit: {one['failure']}"]
-            if "failure" in one
-            else [
-                one["options"],
-                str(one["parameters"]),
-                f"{one['log_likelihood']:.2f}",
-                f"{one['aic']:.2f}",
-                f"{one['aic'] - best:.2f}",
-            ]
-            for one in self.candidates
-        ]
-        return Table(["candidate", "parameters", "log-likelihood", "AIC", "above the best"], rows)
+        return ranking(self.candidates)
 
 
 def _own_keys(kind: Any, values: Mapping[str, Any]) -> list[str]:
@@ -381,26 +348,29 @@ def make_fit(estimate: Estimate, confidence: float, **fields: Any) -> Fit:
     kind = fields.get("_kind") or kind_of(fields.get("process"), fields.get("law"))
     built = kind(**{key: estimate.values[key] for key in _own_keys(kind, estimate.values)})
     estimate = estimate.with_ranges(built)
-    picks = estimate.named(np.eye(estimate.point.size))
-    axes = estimate.axes(confidence, confidence)
-    ends = estimate.named(axes)
-    quantities = {}
-    for name, value in estimate.values.items():
-        at_ends, slopes = np.moveaxis(ends[name], (0, 1), (-2, -1)), np.moveaxis(picks[name], 0, -1)
-        quantities[name] = Linearised(
-            value, slopes, estimate.scale(name), *estimate.range(name), at_ends
-        )
-    found = delta_method(
-        quantities, estimate.covariance, confidence, estimate.tangents(axes), estimate.widening
-    )
-    limits = dict(found.limits)
-    if np.any(estimate.unlimited):
-        for name, sides in estimate.named(estimate.unlimited).items():
-            ranges = zip(sides, estimate.range(name), limits[name], strict=True)
-            limits[name] = tuple(np.where(*one)[()] for one in ranges)
+    found = _intervals(estimate, confidence)
     fields |= {"covariance": estimate.covariance, "log_likelihood": float(estimate.log_likelihood)}
     fields |= {"_kind": kind, "_estimate": estimate._replace(notes=())}
-    return Fit(found.results, limits, confidence, **fields)
+    return Fit(found.results, found.limits, confidence, **fields)
+
+
+def _intervals(estimate: Estimate, confidence: float) -> Intervals:
+    """Of the values themselves, from ends that were found at this confidence."""
+    ends, results, limits = estimate.named(estimate.axes(confidence, confidence)), {}, {}
+    errors = estimate.named(np.sqrt(np.diag(estimate.covariance)))
+    unlimited = estimate.named(np.broadcast_to(estimate.unlimited, (2, estimate.point.size)))
+    for name, value in estimate.values.items():
+        at_ends, allowed = np.moveaxis(ends[name], (0, 1), (-2, -1)), estimate.range(name)
+        found = between_ends(np.asarray(value), at_ends, estimate.scale(name), estimate.widening)
+        low, high = np.clip(found, *allowed)
+        # On a bound there is no variance, and the error is the one that the interval implies.
+        error = np.where(
+            errors[name] == 0, (high - low) / ndtri((1 + confidence) / 2), errors[name]
+        )
+        results[name] = Result(np.asarray(value, float)[()], error[()])
+        (below, above), (least, most) = unlimited[name], allowed
+        limits[name] = np.where(below, least, low)[()], np.where(above, most, high)[()]
+    return Intervals(OrderedDict(results), limits, confidence)
 
 
 def load_fit(path: str | Path) -> Fit:

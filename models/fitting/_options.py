@@ -22,7 +22,7 @@ _DAY = 86400.0
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
 SECONDS |= {"days": _DAY, "weeks": 7 * _DAY, "years": 365.25 * _DAY}
 _CHOICES = {
-    "process": ("gamma", "inverse-gaussian"),
+    "process": ("gamma", "inverse-gaussian", "wiener"),
     "repairs": tuple(REPAIRS),
     "decreases": ("refuse", "replacement", "skip"),
     "layout": ("long", "rows", "columns"),
@@ -120,7 +120,7 @@ class Options:
         self.new_level = finite("new_level", self.new_level)
         if not isinstance(self.fix, Mapping | None):
             raise InputError(f"fix = {self.fix!r} must be a dict, such as {{'shape': 2}}")
-        self.fix = {key: finite(f"--fix {key}", one) for key, one in (self.fix or {}).items()}
+        self.fix = {key: finite(key, one, needed=True) for key, one in (self.fix or {}).items()}
         for name in (*_SWITCHES, "compare"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} = {value!r} must be True or False")
@@ -192,11 +192,11 @@ class Options:
         return expanded(self.data).absolute() if is_file else None
 
 
-def finite(name: str, value: Any, positive: bool = False) -> Any:
+def finite(name: str, value: Any, positive: bool = False, needed: bool = False) -> Any:
     """A float, or None if it is not given."""
-    if value is None and not name.startswith("--"):
+    if value is None and not needed:
         return None
-    if not (isinstance(value, Real) and math.isfinite(value) and (value > 0 or not positive)):
+    if not (isinstance(value, Real) and math.isfinite(value) and not (positive and value <= 0)):
         raise InputError(f"{name} = {value!r} must be a finite number{' above 0' * positive}")
     return float(value)
 

@@ -51,7 +51,7 @@ def estimate_at(likelihood: Likelihood, peak: Peak, confidence: float | None) ->
             # Where noise hides the scatter, the standard error says how many readings it is worth.
             worth = 2 / np.sum(columns[at] ** 2) + one.means
             one = one._replace(size=min(one.size, max(worth, 5)))
-        roots = []
+        own, roots = estimate.named(np.arange(best.size))[one.key.split(".")[0]].flat[one.entry], []
         for side, root in enumerate(_critical(one, confidence)):
             bound = one.bounds[side : side + 1]
             most = (abs(bound[0] - point[at]) if bound else _FARTHEST) / column[at]
@@ -60,7 +60,6 @@ def estimate_at(likelihood: Likelihood, peak: Peak, confidence: float | None) ->
                 end[at] = bound[0]
             ends.append(far := flat(chart.values(end)))
             if not bound and reached < root:
-                own = estimate.named(np.arange(best.size))[one.key.split(".")[0]].flat[one.entry]
                 rises = int(far[own] > best[own])
                 limit = ("lower", "upper")[rises]
                 notes.append(f"The data give no {limit} limit to {one.key}. {one.advice}")
@@ -71,6 +70,11 @@ def estimate_at(likelihood: Likelihood, peak: Peak, confidence: float | None) ->
             roots.append(reached)
         if max(roots) < _FLAT and len(one.bounds) == 2:
             raise one.undetermined()
+        if len(one.bounds) == 2 and min(roots) < root and np.ptp(ends[-2:], axis=0)[own] > 0.5:
+            notes.append(
+                f"The data say little of {one.key}, and the other intervals may then be too "
+                "narrow. If it is known, give it with --fix."
+            )
     return estimate._replace(
         ends=np.reshape(ends, (point.size, 2, -1)),
         unlimited=unlimited,

@@ -1,17 +1,14 @@
 """Readings of many units, and the increments between them on which a fit rests."""
 
-import bisect
 import datetime
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from renewal import InputError
-from renewal.models.fitting._drops import large_drops
+from renewal.models.fitting._falls import without_falls
 from renewal.models.fitting._options import Options
-from renewal.models.fitting._reading._questions import Unclear
 
 # Covariances hold the squares of such scales, and their inverses.
 _LARGEST = 1e60
@@ -62,6 +59,12 @@ class Readings(NamedTuple):
             place=lambda entry: place(kept[entry]),
             profile=None if self.profile is None else self.profile[kept],
         )
+
+    def report(self, log: list[str], what: str, entries: np.ndarray) -> None:
+        """Add a line about some entries, if there are any."""
+        if entries.size:
+            shown = "; ".join(self.describe(entry) for entry in entries[:3])
+            log.append(f"{what}: {entries.size} ({shown}{'; ...' * (entries.size > 3)})")
 
     def describe(self, entry: int) -> str:
         """The unit and the place of an entry, to open a message."""
@@ -128,7 +131,7 @@ def with_zeros(readings: Readings, options: Options, log: list[str]) -> Readings
             "Add a reading of each new unit at time 0, and leave out --from-zero"
         )
     noisy = np.flatnonzero(at_zero & read & (readings.level != 0))
-    _report(log, "readings at time 0, where the level is known to be 0, left out", readings, noisy)
+    readings.report(log, "readings at time 0, where the level is known to be 0, left out", noisy)
     log.append("every unit starts at level 0 at time 0" + ", the earliest date" * readings.dated)
     count = len(readings.names)
     kept, profile = np.flatnonzero(~at_zero), readings.profile
@@ -155,14 +158,10 @@ def to_paths(readings: Readings, options: Options, log: list[str]) -> Paths:
     # Counted before missing readings go, since one of them may carry the mark of a replacement.
     path = np.cumsum(readings.replaced[order] | (np.diff(readings.unit[order], prepend=-1) != 0))
     missing = np.isnan(readings.level)
-    _report(log, "missing readings, bridged by their neighbours", readings, np.flatnonzero(missing))
-    _report(log, "marked replacements", readings, np.flatnonzero(readings.replaced))
-    order, path = order[~missing[order]], path[~missing[order]]
-    order, path = _order_replacements(readings, order, path)
-    path = _split_at_drops(readings, order, path, options, log)
-    _check_direction(readings, order, path, options)
-    if not options.form.may_fall:
-        order, path = _remedy_decreases(readings, order, path, options, log)
+    readings.report(log, "missing readings, bridged by their neighbours", np.flatnonzero(missing))
+    readings.report(log, "marked replacements", np.flatnonzero(readings.replaced))
+    order, path = _order_replacements(readings, order[~missing[order]], path[~missing[order]])
+    order, path = without_falls(readings, order, path, options, log)
     first = np.diff(path, prepend=-1) != 0
     path = np.cumsum(first) - 1
     age = _ages(readings, order, first, path, log) if options.trend else np.zeros(order.size)
@@ -175,14 +174,9 @@ def with_increments(readings: Readings, paths: Paths, options: Options, log: lis
     """The paths that were read twice or more, if a process can be fitted to them."""
     alone = np.bincount(paths.path)[paths.path] == 1
     lone = paths.entry[alone & ~paths.exact]
-    _report(log, "lone readings, which give no increment", readings, lone)
+    readings.report(log, "lone readings, which give no increment", lone)
     paths = paths.take(~alone)
-    _check_increments(
-        readings,
-        paths.entry[paths.ends],
-        paths,
-        options.resolution is not None or options.form.may_fall,
-    )
+    _check_increments(readings, paths, options.resolution is not None or options.form.may_fall)
     return paths
 
 
@@ -194,7 +188,7 @@ def _ages(
     unknown = (np.diff(readings.unit[starts], prepend=-1) == 0) | readings.replaced[starts]
     if readings.dated and not readings.zeros:
         unknown[:] = True
-    _report(log, "paths whose age counts from their first reading", readings, starts[unknown])
+    readings.report(log, "paths whose age counts from their first reading", starts[unknown])
     age = time - np.where(unknown, time[first], 0.0)[path]
     if (age < 0).any():
         raise InputError(
@@ -202,30 +196,6 @@ def _ages(
             "--trend it is the age of the unit. Count time from when the unit was new"
         )
     return age
-
-
-def _check_direction(
-    readings: Readings, order: np.ndarray, path: np.ndarray, options: Options
-) -> None:
-    change = options.sign * np.diff(readings.level[order])
-    within = np.diff(path) == 0
-    falls, rises = (within & (sign * change > 0) for sign in (-1, 1))
-    # Noise makes many levels fall, and a replacement makes one fall far.
-    on_the_whole = change[within].sum() < 0 and (options.form.may_fall or not rises.any())
-    if falls.sum() > 1 and (on_the_whole or falls.sum() > max(2, 2 * rises.sum())):
-        way, advice = "fall", "If they measure what is left, add --falling, or give the loss"
-        if options.falling:
-            way, advice = "rise", "Leave out --falling"
-        raise Unclear(
-            f"{_first_step(readings, order, falls)}, and the levels {way} on the whole. {advice}",
-            [(f"the levels {way} with wear", {"falling": not options.falling})],
-        )
-
-
-def _report(log: list[str], what: str, readings: Readings, entries: np.ndarray) -> None:
-    if entries.size:
-        shown = "; ".join(readings.describe(entry) for entry in entries[:3])
-        log.append(f"{what}: {entries.size} ({shown}{'; ...' * (entries.size > 3)})")
 
 
 def _check_finite(readings: Readings) -> None:
@@ -268,92 +238,8 @@ def _order_replacements(
     return order, path
 
 
-def _split_at_drops(
-    readings: Readings, order: np.ndarray, path: np.ndarray, options: Options, log: list[str]
-) -> np.ndarray:
-    """A few large drops are replacements that were not marked, and never noise."""
-    if options.decreases != "refuse" and not options.form.may_fall:
-        return path
-    change, within = options.sign * np.diff(readings.level[order]), np.diff(path) == 0
-    if options.process == "wiener" and (steps := np.diff(readings.time[order])[within]).size:
-        # Its scatter grows with the root of the time between readings.
-        change[within] = (change[within] - steps * np.median(change[within] / steps)) / steps**0.5
-    is_reversed = np.sum(change[within] < 0) > 2 * np.sum(change[within] > 0)
-    if is_reversed or not (drops := large_drops(change, within)).any():
-        return path
-    if options.decreases == "replacement":
-        _report(log, "large drops taken as replacements", readings, order[1:][drops])
-        return path + np.append(0, np.cumsum(drops))
-    is_noisy = options.noise or (
-        not options.form.may_fall and bool(np.any(change[within & ~drops] < 0))
-    )
-    raise Unclear(
-        f"{_first_step(readings, order, drops)}. That is far more than an error of reading, and "
-        "looks like a replacement that is not marked. Mark each in a column and name it with "
-        "--replaced, or add --decreases replacement",
-        [("each large jump is a replacement", {"decreases": "replacement", "noise": is_noisy})],
-    )
-
-
-def _first_step(readings: Readings, order: np.ndarray, steps: np.ndarray) -> str:
-    """The first of some steps from one reading to the next, to open a message."""
-    at, count = int(steps.argmax()), int(steps.sum())
-    before, after = readings.level[order[at : at + 2]]
-    return (
-        f"{readings.describe(order[at + 1])}: the level {'de' if after < before else 'in'}creases "
-        f"from {before:.15g} to {after:.15g}{f' (the first of {count} such steps)' * (count > 1)}"
-    )
-
-
-def _remedy_decreases(
-    readings: Readings, order: np.ndarray, path: np.ndarray, options: Options, log: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    level, remedy = options.sign * readings.level[order], options.decreases
-    starts = np.diff(path, prepend=-1) != 0
-    change = np.where(starts, 0.0, np.diff(level, prepend=0.0))
-    falls = change < 0
-    if not falls.any():
-        return order, path
-    if remedy == "replacement":
-        _report(log, "decreases taken as replacements", readings, order[falls])
-        return order, np.cumsum(starts | falls)
-    if remedy == "skip":
-        kept = np.ones(len(level), bool)
-        for faulty in np.unique(path[falls]):
-            span = slice(*np.searchsorted(path, [faulty, faulty + 1]))
-            kept[span] = _longest_rise(level[span].tolist())
-        _report(log, "readings out of order with the others, left out", readings, order[~kept])
-        return order[kept], path[kept]
-    raise Unclear(
-        f"{_first_step(readings, order, falls[1:])}, and wear is never undone. If the readings "
-        "have errors, add --noise. To mark a replacement, put 'yes' in a column 'replaced' at the "
-        "first reading after it. Or choose a remedy with --decreases",
-        [
-            ("the readings have errors", {"noise": True}),
-            ("the wear itself may fall back", {"process": "wiener"}),
-            ("each such step is a replacement", {"decreases": "replacement"}),
-            ("a few readings are wrong, and may be left out", {"decreases": "skip"}),
-        ],
-    )
-
-
-def _longest_rise(levels: list[float]) -> list[bool]:
-    """Which levels form the longest series that never falls; of several, the earliest."""
-    # From the end: the highest first level, negated, of a series of each length.
-    firsts: list[float] = []
-    lengths = []
-    for level in reversed(levels):
-        lengths.append(length := bisect.bisect_right(firsts, -level))
-        firsts[length : length + 1] = [-level]
-    kept, wanted, last = [], len(firsts) - 1, -math.inf
-    for level, length in zip(levels, reversed(lengths), strict=True):
-        kept.append(length == wanted and level >= last)
-        if kept[-1]:
-            wanted, last = wanted - 1, level
-    return kept
-
-
-def _check_increments(readings: Readings, ends: np.ndarray, paths: Paths, censored: bool) -> None:
+def _check_increments(readings: Readings, paths: Paths, censored: bool) -> None:
+    ends = paths.entry[paths.ends]
     if ends.size == 0:
         raise InputError(
             "there is no increment: a fit needs units that were read at least twice. If every unit "

@@ -116,7 +116,8 @@ def read_fit(path: str | Path) -> tuple[Estimate, dict[str, Any]]:
     except InputError as error:
         raise InputError(f"{path} has an {error}. For your own, load its code first") from None
     own += [one.name for one in dataclasses.fields(kind) if one.name in fields["keys"]]
-    count, shapes = len(fields["profiles"]), dict.fromkeys(fields.pop("keys"), ())
+    count = len(fields["profiles"])
+    shapes: dict[str, Any] = dict.fromkeys(fields.pop("keys"), ())
     shapes |= {"shape": (count,), "transition": (count, count)} if count else {}
     shapes |= {"effect": (len(fields["covariates"]),)} if fields["covariates"] else {}
     values = {name: numbers(name, *shape) for name, shape in shapes.items()}

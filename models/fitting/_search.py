@@ -55,7 +55,9 @@ def settle(likelihood: Likelihood, peak: Peak) -> Peak:
     coordinates = likelihood.chart.coordinates
     for at, bound in ((at, end) for at, one in enumerate(coordinates) for end in one.bounds):
         peak, errors = _mirrored(likelihood, peak), np.linalg.norm(peak.basis, axis=1)
-        if abs(peak.point[at] - bound) < errors[at] or not peak.found:
+        # Between two bounds, weak data may have a further peak at either, as a cusp.
+        is_weak = len(coordinates[at].bounds) == 2 and not 0 < errors[at] < 0.05
+        if abs(peak.point[at] - bound) < errors[at] or is_weak or not peak.found:
             others = np.arange(errors.size) != at
             basis = np.diag(np.minimum(errors, 0.1))[:, others & (errors > 0)]
             flat = climb(likelihood, np.where(others, peak.point, bound), basis)
@@ -93,10 +95,10 @@ def climb(likelihood: Likelihood, start: np.ndarray, basis: Any = None) -> Peak:
         whitened, slope = basis @ axes / np.sqrt(sizes), slope @ axes / np.sqrt(sizes)
         directions, lengths, _ = np.linalg.svd(whitened, full_matrices=False)
         basis, is_flat = directions * np.minimum(lengths, _WIDEST) * moving, lengths[0] > _WIDEST
-        before = height
+        before, noise = height, 1e-14 * (1 + abs(height))
         if slope @ slope > likelihood.stride**2:
             point, height = highest(likelihood, point, basis, likelihood.stride**2 / 100)
-        elif (polished := likelihood(last := point + whitened @ slope)) > height:
+        elif (polished := likelihood(last := point + whitened @ slope)) > height + noise:
             point, height = last, polished
         # Differences on a basis of the wrong scale give no curvature to trust.
         if height - before < likelihood.stride**2 and (

@@ -28,18 +28,19 @@ class StudyFits:
     """
 
     def __init__(self) -> None:
-        self._fits: dict[tuple[Path, str], tuple[Any, list[str]]] = {}
+        self._fits: dict[Path, tuple[Any, list[str]]] = {}
+        self._values: dict[Path, Any] = {}
         self.notes: list[str] = []
         self.gauges: list[Any] = []
 
     @property
     def paths(self) -> tuple[Path, ...]:
         """The files that were read."""
-        return tuple(path for path, _ in self._fits)
+        return tuple(self._fits)
 
     def levels(self, word: Any, study: dict[str, Any]) -> Levels:
         """The scale that the study's key `levels` names."""
-        wears = {path.name: fit for (path, _), (fit, _) in self._fits.items() if fit.process}
+        wears = {path.name: fit for path, (fit, _) in self._fits.items() if fit.process}
         levels = Levels.of(word, wears)
         if levels.fit is None:
             self.gauges = [fit for fit in wears.values() if fit.new_level]
@@ -79,18 +80,21 @@ class StudyFits:
             raise InputError(
                 f"{key}.fit gives the whole {wanted}. Remove it, or {' and '.join(others)}"
             )
-        # At other covariates it is another estimate, which counts as independent.
-        if (source := (Path(name).resolve(), repr(at := table.get("at")))) not in self._fits:
-            if not isinstance(at, dict | None):
-                raise InputError(f"{key}.at = {at!r} must be a table, as in {{ Celsius = 40 }}")
+        path, at = Path(name).resolve(), table.get("at")
+        if not isinstance(at, dict | None) or self._values.setdefault(path, at) != at:
+            raise InputError(
+                f"{key}.at = {at!r} must be a table such as {{ Celsius = 40 }}, and the same at "
+                "each key that takes this fit"
+            )
+        if path not in self._fits:
             try:
                 fit = load_fit(Path(name))
-                self._fits[source] = fit.at(at) if at or fit.covariates else fit, []
+                self._fits[path] = fit.at(at) if at or fit.covariates else fit, []
             except InputError as error:
                 raise InputError(f"{key}.fit: {error}") from None
             self.notes += fit.notes
-            self._check_time_unit(source[0])
-        fit, keys = self._fits[source]
+            self._check_time_unit(path)
+        fit, keys = self._fits[path]
         if wanted != ("law" if fit.law else "wear"):
             held, remedy = ("lives", "without") if fit.law else ("wear", "with")
             raise InputError(
@@ -120,7 +124,7 @@ class StudyFits:
             self.notes.append(f"the profiles, counted from 0, are {', '.join(fit.profiles)}")
 
     def _check_time_unit(self, newest: Path) -> None:
-        units = {path: fit.time_unit for (path, _), (fit, _) in self._fits.items() if fit.time_unit}
+        units = {path: fit.time_unit for path, (fit, _) in self._fits.items() if fit.time_unit}
         if len(set(units.values())) > 1:
             both = " and ".join(f"{path.name} is in {unit}" for path, unit in units.items())
             raise InputError(

@@ -142,6 +142,12 @@ def test_a_setting_wins_over_the_noise_of_a_fit(plant):
     assert (model.wear.name, model.noise) == ("inverse-gaussian", 0)
 
 
+def test_wiener_wear_fills_an_inspection_study(run):
+    fitted = saved("wiener")
+    model = studies.load_study("inspection", ["wear.fit=wiener.json"]).model
+    assert repr(model.wear) == repr(fitted.wear)
+
+
 def test_profiles_fill_a_usage_study(run):
     fitted = saved("profile")
     model = studies.load_study("usage", ["wear.fit=profile.json"]).model

@@ -15,7 +15,7 @@ from renewal.validation._benchmark._measure import Row, once, timed
 from renewal.validation.simulators.field_data import draw_lives, draw_readings, draw_repairs
 
 KINDS = ("lives", "intervals", "covariates", "minimal", "last-run", "whole-age", "wiener")
-_WEIBULL = {"shape": 3.0, "scale": 10.0}
+_WEIBULL: dict[str, Any] = {"shape": 3.0, "scale": 10.0}
 _Data = dict[str, Any]
 
 
@@ -37,17 +37,12 @@ def drawn(kind: str, rows: int) -> _Data:
     """The arguments of `fit` for about so many rows."""
     rng, law = np.random.default_rng(0), {"law": "weibull"}
     if kind == "wiener":
-        return draw_readings(rng, {"drift": 2, "volatility": 1.5}, rows // 20, 19) | {
-            "process": kind
-        }
+        readings = draw_readings(rng, {"drift": 2, "volatility": 1.5}, rows // 20, 19)
+        return readings | {"process": kind}
     if kind in KINDS[:3]:
         truth = _WEIBULL | ({"effect": [-0.5, 0.2]} if kind == "covariates" else {})
-        return (
-            draw_lives(
-                rng, "weibull", truth, rows, "inspected" if kind == "intervals" else "staggered"
-            )
-            | law
-        )
+        watch = "inspected" if kind == "intervals" else "staggered"
+        return draw_lives(rng, "weibull", truth, rows, watch) | law
     truth = _WEIBULL | {"efficiency": 0.0 if kind == "minimal" else 0.6}
     each = draw_repairs(rng, kind, truth, 300)["time"].size / 300
     return draw_repairs(rng, kind, truth, round(rows / each)) | law | {"repairs": kind}
@@ -66,9 +61,7 @@ def _lifelines(kind: str, data: _Data) -> float:
     from lifelines import WeibullAFTFitter, WeibullFitter
 
     if kind == "covariates":
-        frame = pandas.DataFrame(
-            {"time": data["time"], "status": data["status"]} | data["covariate"]
-        )
+        frame = pandas.DataFrame(data["covariate"]).assign(time=data["time"], status=data["status"])
         return WeibullAFTFitter().fit(frame, "time", "status").log_likelihood_
     if kind == "lives":
         return (
@@ -92,11 +85,10 @@ def _surpyval(kind: str, data: _Data) -> float:
         found = WeibullAFT.fit(x=time, Z=np.transpose([*data["covariate"].values()]), c=running)
     elif kind == "wiener":
         unit = np.indices(data["level"].shape)[0]
-        found = WienerProcess.fit(np.ravel(time), data["level"].ravel(), unit.ravel(), 1e3)
+        found = WienerProcess.fit(data["time"].ravel(), data["level"].ravel(), unit.ravel(), 1e3)
     elif kind == "minimal":
         found = CrowAMSAA.fit(time, data["unit"], running)
     else:
-        found = GeneralizedRenewal.fit(
-            time, data["unit"], running, kijima="i" * (1 + (kind == "whole-age"))
-        )
+        kijima = "i" if kind == "last-run" else "ii"
+        found = GeneralizedRenewal.fit(time, data["unit"], running, kijima=kijima)
     return found.log_likelihood

@@ -56,6 +56,9 @@ def draw_lives(
     size = 5 * count + 50
     if law == "weibull":
         lives = truth["scale"] * rng.weibull(truth["shape"], size)
+    elif law == "normal":
+        lives = rng.normal(truth["mu"], truth["sigma"], 2 * size)
+        lives = lives[lives > 0][:size]
     elif law == "lognormal":
         lives = rng.lognormal(truth["mu"], truth["sigma"], size)
     else:

@@ -1,6 +1,7 @@
 """From readings or lives to the time that each unit has left, and to the fleet's totals."""
 
 import dataclasses
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -98,7 +99,7 @@ def forecast(
         found.results,
         found.limits,
         asked.confidence,
-        units=[fleet.names[at] for at in order],
+        units=tuple(fleet.names[at] for at in order),
         time=fleet.time[order],
         level=None if fleet.level is None else fleet.level[order],
         count=fleet.count[order],
@@ -112,8 +113,8 @@ def forecast(
         fleet=_spread([total for _, total in moved], asked.confidence, estimate.widening),
         policy=plan and plan.model,
         fit=fit,
-        reading=fleet.log,
-        notes=notes,
+        reading=tuple(fleet.log),
+        notes=tuple(notes),
         _seen=fleet.seen[order],
         _fans=(best, order),
         _source=asked.source,
@@ -174,16 +175,14 @@ def _spread(moved: list[dict[str, Any]], confidence: float, widening: Any) -> In
         at_ends = np.stack([one[name] for one in moved[1:]], -1).reshape(*np.shape(value), -1, 2)
         is_chance, value = name == "failure_probability", np.asarray(value)
         with np.errstate(invalid="ignore"):
-            reach = np.linalg.norm(
-                np.nan_to_num(np.diff(at_ends)[..., 0], posinf=np.inf, neginf=np.inf), axis=-1
-            )
+            spans = np.diff(at_ends)[..., 0]
+        reach = np.linalg.norm(np.where(np.isnan(spans), 0.0, spans), axis=-1)
         # At the edge of its range, a value has no logarithm to go by.
         at_edge = (value == 0) | ~at_ends.all((-2, -1))
         at_edge = np.minimum(value, 1 - value) < 1e-12 if is_chance else at_edge
         scales = "linear", "logit" if is_chance else "log"
-        low, high = np.where(
-            at_edge, *(between_ends(value, at_ends, one, widening) for one in scales)
-        )
+        plain, curved = (between_ends(value, at_ends, one, widening) for one in scales)
+        low, high = np.where(at_edge, plain, curved)
         results[name] = Result(value[()], reach / (-2 * ndtri((1 - confidence) / 2)))
         limits[name] = np.maximum(low, 0.0), np.minimum(high, 1.0 if is_chance else np.inf)
-    return Intervals(results, limits, confidence)
+    return Intervals(OrderedDict(results), limits, confidence)

@@ -61,7 +61,7 @@ def of_wear(asked: Options, fitted: Fit | None, now: Any) -> Fleet:
     fit = fitted or fit_wear(asked, read)
     notes = list(fit.notes)
     pace = _pace(fit, readings.time_unit, readings.level_unit, notes)
-    shares = fit._data.increments.shares if fit.profiles else None
+    shares = fit._data[1].shares if fit.profiles else None
     paced = paths._replace(time=pace * paths.time, age=pace * paths.age)
     units = present_lives(paced, shares, _still_there(read, notes))
     last = units.last._replace(time=readings.time[units.last.entry])
@@ -87,30 +87,22 @@ def of_lives(asked: Options, fitted: Fit | None, now: Any) -> Fleet:
     if records.origin and (again := _in_unit_of(fitted, asked, records.time_unit)):
         records = read_lives(again)
     fit, lives = fitted or fit_lives(asked, records), records.lives
-    if len(records.covariates) != len(fit.covariates) or (
-        {*records.covariates} == {*fit.covariates} and records.covariates != fit.covariates
-    ):
+    if records.covariates != fit.covariates:
         raise InputError(f"the given fit has the covariates {list(fit.covariates)}, in that order")
     notes, going = list(fit.notes), np.roll(lives.first, -1) if fit.repairs else ~lives.failed
-    if (
-        records.gone is not None
-        and not fit.repairs
-        and (gone := going & records.gone[lives.row]).any()
-    ):
+    if not fit.repairs and (gone := going & np.isin(lives.row, records.gone)).any():
         notes.append(f"Units that were removed with no failure are left out: {gone.sum()}.")
         going &= ~gone
     if not going.any():
         raise InputError("no unit is still running. A status or an empty date tells which are")
     pace, last = _pace(fit, records.time_unit, None, notes), lives.take(going)
-    seen = last.time if records.born is None else last.time + records.born[last.row]
+    seen, origin, unit = last.time, records.origin, records.time_unit
     if records.born is not None:
-        ages = np.where(lives.failed, lives.upper, lives.time)
-        latest = float(np.max(ages + records.born[lives.row]))
-        now = latest if now is None else _now(now, latest, records.origin, records.time_unit)
-    else:
-        now = None
+        seen = seen + records.born[last.row]
+        ends = np.where(lives.failed, lives.upper, lives.time) + records.born[lives.row]
+        now = float(ends.max()) if now is None else _now(now, ends.max(), origin, unit)
     names = _decoded([records.name(row) for row in last.row.tolist()])
-    clock = seen, now, records.origin, records.time_unit, pace
+    clock = seen, now if origin else None, origin, unit, pace
     return Fleet(
         fit, names, last.time, None, last.count, *clock, (lives, going), records.log, notes
     )

@@ -27,13 +27,14 @@ def present_wear(outlook: Any, model: Any, copies: int) -> Worn:
     shares = (rng.permuted(np.indices((copies, fleet.time.size))[0], axis=0).ravel() + 0.5) / copies
     rows = np.searchsorted(states.chance.cumsum(), unit + shares)
     level, unread = float(model.failure_level), fleet.pace * fleet.unread[unit]
-    wear = np.clip(states.wear[rows] - outlook.failure + level, model.range("start").low, level)
+    lowest = -np.inf if "drift" in outlook.values else 0.0
+    wear = np.clip(states.wear[rows] - outlook.failure + level, lowest, level)
     rate = rng.gamma(states.weight[rows]) / states.size[rows]
     state, late = Worn(wear, outlook.units.last.age[unit], rate), np.flatnonzero(unread)
     wear[late] = _worn_on(
         Worn(*(part[late] for part in state)), unread[late], outlook.values, level, rng
     )
-    return state._replace(wear=wear.clip(model.range("start").low), age=state.age + unread)
+    return state._replace(age=state.age + unread)
 
 
 def inspected(model: Any, values: Values, state: Worn) -> Iterator[tuple[Any, ...]]:

@@ -68,11 +68,13 @@ class Plan:
     @property
     def is_solved(self) -> bool:
         """Whether the solver can start each unit from its present state."""
-        model, values = self.model, self.fleet.fit._estimate.values
+        model, fit = self.model, self.fleet.fit
         if isinstance(model, VirtualAge):
             return model.repair == "whole-age" or bool(model.efficiency == 0)
-        is_hidden = {"exponent", "rate_variation", "noise"} & {*values} or self.fleet.unread.any()
-        return not (self.fleet.fit.process and is_hidden)
+        is_hidden = {"exponent", "rate_variation", "noise"} & {*fit} or self.fleet.unread.any()
+        # Wiener wear may lie below that of a new unit, where no model starts.
+        is_low = fit.process == "wiener" and np.any(fit.as_wear(self.fleet.level) < 0)
+        return not (fit.process and (is_hidden or is_low))
 
     def failure_level(self, given: float | None) -> float:
         """The model's, as a reading."""
@@ -149,6 +151,7 @@ def _shares(errors: dict[str, Any], means: dict[str, Any]) -> dict[str, float]:
 
 def _replaced(model: Any, age: np.ndarray, since: np.ndarray) -> Iterator[tuple[Any, ...]]:
     """The events of age replacement or of virtual age, as `inspected` gives its own."""
+    keys: dict[str, Any]
     if isinstance(model, AgeReplacement):
         keys, name, price = {"limit": model.age}, "corrective_replacements", model.costs.corrective
     else:

@@ -28,6 +28,7 @@ _NOT_TEXT = re.compile(
     r"\d+[-\s/]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*",
     re.IGNORECASE,
 )
+_PARTS = ("", "_error", "_low", "_high")
 _PLAIN_NUMBER = re.compile(r"0|[1-9]\d{0,10}")
 
 
@@ -89,20 +90,22 @@ class Forecast(Intervals):
 
     @property
     def dates(self) -> dict[str, list[str | None]]:
-        """Where the data have dates: when each unit was `last_seen`, and when each life ends."""
+        """Where the data have dates: when each unit was `last_seen`, and when each life ends.
+
+        A unit that has already failed has None for the latter.
+        """
         if self.origin is None:
             return {}
         start = self._seen if self.now is None else self.now
+        start = np.where(self.failed, np.inf, start)
         ends = {name: start + one.value for name, one in self.items() if "life" in name}
         # A life is not known to the second, and its day serves unless times count in less.
         digits = 10 if self.time_unit in ("days", "weeks", "years") else 16
-        return {
-            name: [
-                (date := as_date(time, self.origin, self.time_unit)) and date[:digits]
-                for time in times
-            ]
-            for name, times in ({"last_seen": self._seen} | ends).items()
-        }
+
+        def date(time: float) -> str | None:
+            return (as_date(time, self.origin, self.time_unit) or "")[:digits] or None
+
+        return {name: [*map(date, one)] for name, one in ({"last_seen": self._seen} | ends).items()}
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each unit, and for each result ``NAME``, ``_error``, ``_low`` and ``_high``.
@@ -129,10 +132,8 @@ class Forecast(Intervals):
         if result is None:
             plot_ranking(self, ax := axes(ax))
             return ax
-        if str(result) not in self.units or self.level is None:
-            raise InputError.unknown(
-                "unit with readings", result, self.units[: 20 * (self.level is not None)]
-            )
+        if str(result) not in (known := () if self.level is None else self.units):
+            raise InputError.unknown("unit with readings", result, known[:20])
         (outlook, order), rank = self._fans, self.units.index(str(result))
         life = self["remaining_life_p95"].value[rank] + outlook.fleet.unread[order[rank]]
         plot_fan(outlook, order[rank], float(life * ~self.failed[rank]), ax := axes(ax))
@@ -143,15 +144,9 @@ class Forecast(Intervals):
         return f"by {self.until}" if self.until else f"within {self.within:g}"
 
     def _columns(self) -> dict[str, list[Any]]:
-        own: Any = (
-            {"count": self.count.astype(int)} if self.level is None else {"level": self.level}
-        )
-        arrays = {"time": self.time} | own | {"failed": self.failed}
-        for name, (value, error) in self.items():
-            parts = zip(
-                ("", "_error", "_low", "_high"), (value, error, *self.limits[name]), strict=True
-            )
-            arrays |= {name + suffix: part for suffix, part in parts}
+        own = {"count": self.count.astype(int)} if self.level is None else {"level": self.level}
+        arrays, every = {"time": self.time, **own, "failed": self.failed}, self.to_arrays()
+        arrays |= {name + end: every[name + end] for name in self for end in _PARTS}
         columns = {"unit": list(self.units)} | {key: one.tolist() for key, one in arrays.items()}
         return columns | {f"{name}_date": dates for name, dates in self.dates.items()}
 
@@ -187,14 +182,12 @@ class Forecast(Intervals):
         )
         unit, start = self.time_unit, "each unit's last reading"
         if self.now is not None:
-            start = as_date(self.now, self.origin, unit) if self.origin else f"time {self.now:.8g}"
-            start = f"{start}, by when a unit may have failed unseen"
+            now = as_date(self.now, self.origin, unit) if self.origin else f"time {self.now:.8g}"
+            start = f"{now}, by when a unit may have failed unseen"
         return [
             f"Lives count {f'in {unit} ' * bool(unit)}from {start}. '5% to 95%' "
             "is the spread of a life, and an interval is the uncertainty of the fit.",
-            f"{self.fit.law} law: {values}"
-            if self.fit.law
-            else f"{self.fit.process} wear: {values}",
+            f"{self.fit.law or self.fit.process} {'law' if self.fit.law else 'wear'}: {values}",
             *(f"read: {line}" for line in self.reading),
             *(f"warning: {note}" for note in self.notes),
         ]

@@ -11,7 +11,7 @@ from renewal import InputError
 from renewal.models.fitting._likelihood import Values
 
 # The efficiency of each kind of repair, or None where it is fitted.
-REPAIRS = {"as-new": 1.0, "minimal": 0.0, "last-run": None, "whole-age": None}
+REPAIRS: dict[str, Any] = {"as-new": 1.0, "minimal": 0.0, "last-run": None, "whole-age": None}
 _LARGEST = 1e60
 
 
@@ -66,7 +66,7 @@ class Records(NamedTuple):
     """Lives as they were read. `name` gives that of a row, and `log` says how they were read.
 
     Where ages come from dates, `born` has by row the time of age 0 since the date `origin`, and
-    `gone` marks the units that were taken out.
+    `gone` lists the rows whose units were taken out.
     """
 
     lives: Lives
@@ -76,7 +76,7 @@ class Records(NamedTuple):
     log: list[str]
     origin: datetime.datetime | None = None
     born: np.ndarray | None = None
-    gone: np.ndarray | None = None
+    gone: Any = ()
 
 
 def ageing(lives: Lives, repairs: str | None) -> Callable[[Values], Lives]:
@@ -101,7 +101,7 @@ def ageing(lives: Lives, repairs: str | None) -> Callable[[Values], Lives]:
         if lives.covariates.size:
             pace = np.exp(-(lives.covariates @ values["effect"]))
             ages = [pace * part for part in ages]
-        return Lives(*ages, *lives[3:])
+        return Lives._make([*ages, *lives[3:]])
 
     return aged
 

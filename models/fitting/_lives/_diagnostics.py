@@ -91,7 +91,7 @@ def _bands(lives: Lives, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (marks[cuts] + marks[cuts + 1]) / 2, np.diff([0, *so_far[cuts], so_far[-1]])
 
 
-def _in_hazard(lives: Lives, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_hazard(lives: Lives, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
     edges, seen = _bands(lives, end)
     up_to = [lives.count @ (np.minimum(end, at) - np.minimum(start, at)) for at in (*edges, np.inf)]
     return seen, np.diff(up_to, prepend=0.0)

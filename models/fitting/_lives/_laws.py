@@ -57,13 +57,15 @@ def name_of(kind: type[Law]) -> str:
 
 def logs(law: Law, ages: Any, method: str = "log_survival") -> np.ndarray:
     """The law's `log_survival` or `log_density` at any ages."""
+    if type(law) in FAMILIES and np.size(ages) <= _AGES_AT_ONCE:
+        return getattr(law, method)(ages)
     shape, ages = np.shape(ages), np.ravel(ages)
     if type(law) in FAMILIES:
         batches = np.split(ages, range(_AGES_AT_ONCE, ages.size, _AGES_AT_ONCE))
         return np.concatenate([getattr(law, method)(batch) for batch in batches]).reshape(shape)
     with jax.enable_x64(True):
-        batches = np.resize(ages, (1 + ages.size // _COMPILED_AGES, _COMPILED_AGES))
-        found = np.concatenate([_compiled(law, batch, method) for batch in batches])[: ages.size]
+        rows = np.resize(ages, (1 + ages.size // _COMPILED_AGES, _COMPILED_AGES))
+        found = np.concatenate([_compiled(law, row, method) for row in rows])[: ages.size]
         low, high = map(float, law.support())
     # A user's formula holds only inside the support.
     early = 0.0 if method == "log_survival" else -np.inf
@@ -101,6 +103,13 @@ def first_guess(
         return max(laws, key=lambda law: np.nan_to_num(height(law), nan=-np.inf))
 
 
+def check_mass(law: Law) -> None:
+    """Refuse a user's functions if they are no law."""
+    low = float(law.support()[0])
+    if not abs(mass := np.exp(logs(law, max(low * (1 + 1e-14), 1e-99))) - 1) < 1e-4:
+        raise InputError(f"the law {law!r} has the mass {mass + 1:.6g}, not 1. Check its formula")
+
+
 def key_from(law: Law, key: str) -> Callable[[float], float]:
     """A key as a function of a coordinate, which is 0 at this law and keeps it in its range."""
     value, (low, high, *_) = float(law.get(key)), law.range(key)
@@ -115,11 +124,12 @@ def stretcher(law: Law) -> Callable[[Values, float], Values]:
     """The values of this kind of law whose lives are a factor longer, found by trial."""
     keys, build = law.keys(), builder(law)
     values = {key: float(law.get(key)) for key in keys}
-    ages = np.geomspace(1e-30, 1e30, 500)
+    ages = np.geomspace(1e-150, 1e150, 1000)
     with np.errstate(all="ignore"):
         wanted = logs(law, ages)
         # Closer together, where the law has its mass.
-        ages = np.geomspace(ages[wanted > -1e-3].max(), ages[wanted < -5].min(initial=1e30), 500)
+        inner = np.flatnonzero(~(wanted > -1e-3))[0], np.argmax(np.append(wanted[:-1] < -5, True))
+        ages = np.geomspace(ages[max(inner[0] - 1, 0)], ages[inner[1]], 500)
         wanted = np.exp(logs(law, ages))
         for moves in itertools.product(_MOVES, repeat=len(keys)):
 

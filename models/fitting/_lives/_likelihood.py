@@ -18,6 +18,7 @@ from renewal.models.fitting._lives._data import REPAIRS, Lives, ageing
 from renewal.models.fitting._lives._laws import (
     FAMILIES,
     builder,
+    check_mass,
     first_guess,
     key_from,
     logs,
@@ -28,6 +29,8 @@ from renewal.models.fitting._profile import estimate_at
 from renewal.models.fitting._search import maximize
 
 _SAMPLE = 5000
+# The square of the exponential of this must stay finite, with room for the search to move.
+_MOST_EXPONENT = 150
 _EFFICIENCIES = (0.5, 0.1, 0.9)
 _MORE = "Add failures, try another --law, or give its value with --fix."
 
@@ -75,10 +78,10 @@ def estimate_lives(lives: Lives, form: LifeForm, confidence: float | None) -> Es
     spread = np.diag(estimate.covariance)[: len(law.keys())]
     is_fixed = [key in form.fix for key in estimate.values][: spread.size]
     if not (np.isfinite(estimate.covariance).all() and np.all((spread > 0) | is_fixed)):
-        cause = "the failures are so few and so early. Add failures, or try another --law"
-        if form.covariates:
-            cause = "it is that with all covariates 0. Subtract a typical value from each"
-        raise InputError(f"the typical life comes out beyond the range of numbers: {cause}")
+        raise InputError(
+            "the failures are so few and so early that the typical life comes out beyond the "
+            "range of numbers. Add failures, or try another --law"
+        )
     return estimate
 
 
@@ -129,6 +132,11 @@ def _chart(lives: Lives, few: Lives, form: LifeForm) -> tuple[Chart, Law]:
     few = few._replace(covariates=few.covariates - centre)
     ages = np.log(np.where(few.failed, (few.time + few.upper) / 2, 1.0))[few.failed]
     slopes = np.linalg.lstsq(few.covariates[few.failed] / spread, ages - ages.mean(), rcond=1e-9)[0]
+    for at in np.flatnonzero(np.abs(slopes * centre / spread) > _MOST_EXPONENT):
+        raise InputError(
+            f"the law is fitted at {names[at]} = 0, which is so far from the data that its scale "
+            f"is beyond the range of numbers. Subtract about {centre[at]:.4g} from that column"
+        )
     effects = [
         Coordinate(f"effect.{name}", f"Add failures at other values of {name}.", slope, entry=at)
         for at, (name, slope) in enumerate(zip(names, slopes, strict=True))
@@ -167,7 +175,7 @@ def _chart(lives: Lives, few: Lives, form: LifeForm) -> tuple[Chart, Law]:
 _Own = tuple[list[Coordinate], Callable[[dict[str, float]], Values], Law]
 
 
-def _weibull_start(lives: Lives, middle: float | None, steep: float | None) -> tuple[float, ...]:
+def _weibull_start(lives: Lives, middle: Any, steep: Any) -> tuple[float, ...]:
     """A middle failure, and the steepness and distance of a Weibull law that spans the lives."""
     time = np.where(lives.failed, (lives.time + lives.upper) / 2, lives.time)
     middle = middle or np.exp(np.average(np.log(time[lives.failed]), 0, lives.count[lives.failed]))
@@ -219,6 +227,9 @@ def _other(starts: list[Lives], form: LifeForm) -> _Own:
                 f"{key} moves an end of the {name} law, where a likelihood has no smooth maximum. "
                 f"Give its value, as in --fix {key}={float(law.get(key)):.3g}"
             )
+    # At other values too, in case the guess has the right mass by chance.
+    for shift in (0.0, 0.1):
+        check_mass(builder(law)({key: free[key](shift * (key not in form.fix)) for key in keys}))
     own = [Coordinate(key, _MORE) for key in keys if key != "location"]
     return own, lambda at: {key: free[key](at[key]) for key in keys}, law
 

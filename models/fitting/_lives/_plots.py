@@ -46,10 +46,8 @@ def plot_failed_share(data: _Data, values: Values, confidence: float, ax: Axes) 
         # Virtual ages lie far out in the law, so each run is judged from its own start.
         gathered = logs(law, lives.entry) - logs(law, lives.time)
         upper = np.where(lives.failed, gathered, np.inf)
-        lives, law = (
-            lives._replace(time=gathered, upper=upper, entry=0 * gathered),
-            Exponential(rate=1.0),
-        )
+        lives = lives._replace(time=gathered, upper=upper, entry=0 * gathered)
+        law = Exponential(rate=1.0)  # type: ignore[arg-type]
     ages, survival, _, _, method = _estimate(lives, law)
     fitted = -np.expm1(logs(law, ages))
     ax.plot([0, fitted[-1]], [0, fitted[-1]], "k--", linewidth=1.2)

@@ -34,7 +34,7 @@ def read_records(
     time = ages.get("time", ages.get("lower"))
     assert time is not None
     size, entry = time.size, np.nan_to_num(ages.get("entry", np.zeros(time.size)))
-    gone, upper = None, ages.get("upper", time)
+    gone, upper = False, ages.get("upper", time)
     is_open = np.isnan(upper) & (born is not None and "time" in roles)
     failed, is_early = _fates(roles, upper, is_open, options, log)
     if "upper" in roles:
@@ -68,14 +68,15 @@ def read_records(
     def name(row: int) -> str:
         return (named and as_name(named.cells[row])) or place(row)
 
-    return Records(lives, names, name, unit, log, origin, born, gone)
+    return Records(lives, names, name, unit, log, origin, born, np.flatnonzero(gone))
 
 
 def _ages(
     roles: dict[str, Column], mark: str, options: Options, log: list[str]
 ) -> tuple[dict[str, np.ndarray], str | None, datetime.datetime | None, np.ndarray | None]:
     """The ages by role and their unit. If dates give them, also the first, and each unit's own."""
-    ages, unit, origin, born = {}, None, None, None
+    ages: dict[str, np.ndarray] = {}
+    unit, origin, born = None, None, None
     if (installed := roles.get("installed")) is not None:
         if not installed.dated:
             raise InputError(f"--installed takes dates, and {installed} has none. See --entry")

@@ -13,7 +13,7 @@ The increments' probabilities are multiplied, though neighbours share a rounding
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
-from renewal.models.fitting._wear._plain import log_density
+from renewal.models.fitting._wear._gains import log_density
 
 # Gauss's three-point rule for the triangular weight.
 _NODES = (-np.sqrt(0.4), 0.0, np.sqrt(0.4))

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
 
-from renewal.models.fitting._wear._gains import Gains, GammaGains
+from renewal.models.fitting._wear._gains import Gains, GammaGains, log_peak
 from renewal.models.fitting._wear._increments import Increments
 
 # For each level, the step and the reach of the nodes, in deviations of the noise. On the first,
@@ -146,10 +146,7 @@ def _rates(data: Increments, laws: Gains, values: dict[str, Any]) -> tuple[np.nd
     scores, weights = np.polynomial.hermite_e.hermegauss(_RATE_NODES)
     width = weight[:, None] ** -0.5
     logs = np.log(weight / size)[:, None] + width * (scores - width / 2)
-    # log(k^k e^−k / Γ(k)), by Stirling's series where it would cancel.
-    peak = prior * np.log(prior) - prior - gammaln(prior)
-    peak = peak if prior < 1e3 else np.log(prior / (2 * np.pi)) / 2 - 1 / (12 * prior)
-    log_prior = peak + prior * (logs - np.expm1(logs))
+    log_prior = log_peak(prior) + prior * (logs - np.expm1(logs))
     return rate * np.exp(logs), log_prior + np.log(weights * width) + scores**2 / 2
 
 

@@ -127,6 +127,20 @@ def gains_over(values: dict[str, Any], age: Any, duration: Any, shares: Any = No
     return GammaGains(shape * duration, values["rate"])
 
 
+def log_density(shapes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """That of gamma laws with rate 1, without cancellation at large shapes."""
+    ratios = x / shapes
+    return log_peak(shapes) - shapes * (ratios - 1 - np.log(ratios)) - np.log(x)
+
+
+def log_peak(k: Any) -> np.ndarray:
+    """k log k − k − log Γ(k), by Stirling's series where that would cancel."""
+    exact = k * np.log(k) - k - gammaln(k)
+    if np.all(k < 100):
+        return exact
+    return np.where(k < 100, exact, np.log(k / (2 * np.pi)) / 2 - (1 - 1 / (30 * k**2)) / (12 * k))
+
+
 def gathered(age: Any, duration: Any, exponent: float) -> Any:
     """(age + duration)^exponent − age^exponent, without cancellation for a short duration."""
     end = age + duration
@@ -156,12 +170,7 @@ def gain_band(
     return np.array([low, middle if variation else mean, high])
 
 
-def solve_rising(
-    excess: Callable[[np.ndarray], np.ndarray],
-    low: np.ndarray,
-    high: np.ndarray,
-    halvings: int = 18,
-) -> np.ndarray:
+def solve_rising(excess: Callable[..., Any], low: Any, high: Any, halvings: Any = 18) -> np.ndarray:
     """Where rising functions pass 0, or the end nearest to that: bisection, and then secants."""
     under, over = excess(low), excess(high)
     for step in range(halvings + 3):

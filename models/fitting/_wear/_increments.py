@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from renewal.models.fitting._options import Form
 from renewal.models.fitting._readings import Paths
 from renewal.models.fitting._wear._gains import Gains, gains_over
 
@@ -50,12 +49,3 @@ class Increments(NamedTuple):
         pieces = np.cumsum(rank % (most // 20) == 0) - 1
         kept = pieces % -(-self.path.size // most) == 0
         return self._replace(path=pieces).take(kept)
-
-
-class FittedReadings(NamedTuple):
-    """The paths that have increments, those increments, and what turns wear back into levels."""
-
-    paths: Paths
-    increments: Increments
-    form: Form
-    sign: float

@@ -4,6 +4,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma
 
 from renewal import InputError
 from renewal.models.fitting._estimate import Estimate
@@ -15,7 +17,6 @@ from renewal.models.fitting._wear._filter import GRIDS, can_share, level_for
 from renewal.models.fitting._wear._increments import Increments
 from renewal.models.fitting._wear._likelihood import height_of
 from renewal.models.fitting._wear._normal import normal_log_likelihood
-from renewal.models.fitting._wear._plain import maximize_exact
 
 # From this many increments of plain gamma wear on, the delta method misses equally on both sides.
 _DELTA_METHOD_FROM = 5000
@@ -33,27 +34,21 @@ def estimate_wear(data: Increments, form: Form, confidence: float | None) -> Est
     chart = _chart(data, form)
     if (count := data.gain.size) < (free := len(chart.keys)) + (free > 2):
         raise InputError(f"{count} increments cannot give {free} parameters. Add readings")
-    is_plain = chart.keys == ["shape", "rate"] and not form.fix
-    if is_plain and count >= _DELTA_METHOD_FROM:
+    if chart.keys == ["shape", "rate"] and count >= _DELTA_METHOD_FROM:
         confidence = None
-    if is_plain and form.resolution is None:
-        return _plain(data, form, chart, confidence)
     notes: list[str] = []
     if form.noise and form.process != "wiener":
         likelihood, peak = _noisy_peak(data, form, chart, notes)
     else:
-        sample = _likelihood(data.thinned(_SAMPLE), form, chart) if count > 2 * _SAMPLE else None
-        likelihood = _likelihood(data, form, chart)
-        peak = maximize(likelihood, sample)
-    for one in (
-        one for one, at in zip(chart.coordinates, peak.point, strict=True) if one.bounds and at == 0
-    ):
-        flag = "--noise" if one.key == "noise" else "--varying-units"
-        is_rounded = one.key == "noise" and form.resolution
-        notes.append(
-            f"{one.key} is best at {'the rounding of the gauge' if is_rounded else 0}. Its "
-            f"interval is one-sided{f', and the fit is that without {flag}' * (not is_rounded)}."
+        likelihood, is_slow = _likelihood(data, form, chart), count > 2 * _SAMPLE and free > 2
+        peak = maximize(
+            likelihood, _likelihood(data.thinned(_SAMPLE), form, chart) if is_slow else None
         )
+    for key, at in zip(chart.keys, peak.point, strict=True):
+        if at == 0 and key == "noise" and form.resolution:
+            notes.append("noise is best at the rounding of the gauge. Its interval is one-sided.")
+        elif at == 0 and key in ("noise", "rate_variation"):
+            notes.append(f"{key} is best at 0, as if it were left out. Its interval is one-sided.")
     estimate = estimate_at(likelihood, peak, confidence)
     return estimate._replace(notes=(*estimate.notes, *notes))
 
@@ -62,7 +57,7 @@ def _likelihood(data: Increments, form: Form, chart: Chart, grid: Any = None) ->
     # The filter is approximate, and a likelihood of many readings is all but quadratic.
     is_filtered = form.noise and form.process != "wiener"
     is_large = data.gain.size > (2000 if is_filtered else 5e4)
-    stride = 0.25 if is_large else 0.1 if is_filtered else 0.01
+    stride = 0.25 if is_large else 0.1 if is_filtered else 0.01 if form.resolution else 0.003
     return Likelihood(chart, height_of(data, form, grid), stride)
 
 
@@ -94,6 +89,8 @@ def _chart(data: Increments, form: Form) -> Chart:
     trend = "It needs readings at three ages or more. Leave out --trend."
     noises = np.maximum([0.4, 0.1, 0.65], reach)
     shapes = 2 * np.log(gain / deviation) + np.array([0.4, 0.0, 2.0])
+    if not (form.may_fall or form.resolution) and form.process == "gamma":
+        shapes[0] = np.log(duration * _plain_shape(data))
     # Other sources of scatter leave the means less to do with the shape.
     power = 0.0 if hidden or form.varying_units else -0.5
     coordinates = [
@@ -132,6 +129,23 @@ def _chart(data: Increments, form: Form) -> Chart:
         return found
 
     return Chart(coordinates, values, fix)
+
+
+def _plain_shape(data: Increments) -> float:
+    """The best shape α of plain gamma wear. With u_i the speed of a gain over the mean speed,
+
+    Σ t_i [log(α t_i) − ψ(α t_i)] = Σ t_i [u_i − 1 − log u_i].
+    """
+    ratios = data.gain / data.duration * (data.duration.sum() / data.gain.sum())
+    most = ratios.size / (data.duration @ (ratios - 1 - np.log(ratios)))
+    lengths, counts = np.unique(data.duration, return_counts=True)
+
+    def excess(factor: float) -> float:
+        k = np.minimum(factor * most * lengths, 1e6)
+        return counts @ (k * (np.log(k) - digamma(k))) / ratios.size - factor
+
+    # 1/2 < k (log k − ψ(k)) < 1, which brackets the root within a factor of 2.
+    return most * brentq(excess, 0.49, 1.01)
 
 
 def _noisy_peak(
@@ -173,19 +187,6 @@ def _noisy_peak(
         # Without noise the likelihood is exact, and can be climbed to the last digit.
         peak = climb(Likelihood(chart, likelihood.height), peak.point, peak.basis)
     return likelihood, peak
-
-
-def _plain(data: Increments, form: Form, chart: Chart, confidence: float | None) -> Estimate:
-    """The closed form, which keeps digits that large shapes lose in the general likelihood."""
-    exact = maximize_exact(data.duration, data.gain)
-    if confidence is None:
-        return exact
-    shape, likelihood = exact.values["shape"], _likelihood(data, form, chart)
-    point = np.log([shape * data.duration.mean(), 1.0])
-    # The two coordinates are uncorrelated, and the mean's variance is that of the total gain.
-    errors = [np.sqrt(exact.covariance[0, 0]) / shape, (shape * data.duration.sum()) ** -0.5]
-    peak = Peak(point, likelihood(point), np.diag(errors), True)
-    return Estimate(*exact[:4], *estimate_at(likelihood, peak, confidence)[4:])
 
 
 def _check_design(data: Increments, form: Form) -> None:

@@ -44,10 +44,10 @@ def command(
     **keywords: Any,
 ) -> None:
     """Give the remaining life of each unit in a file, the most urgent first."""
-    source, study = shared.find_data(data), policy and find_study(policy)
+    source, study = shared.find_data(data), find_study(policy) if policy else None
     if settings and not study:
         raise InputError("--set changes the study of --policy. Give that, or leave it out")
-    fit = fit or (study and _fit_in(study)) or None
+    fit = fit or (_fit_in(study) if study else None)
     inputs = [source, *filter(None, (fit, study)), *(load or ())]
     options.check_outputs(inputs, save=save, csv=csv, plot=plot)
 

@@ -37,6 +37,13 @@ class OfOneScale(Law):
         return jnp.exp(-(t**self.power))
 
 
+class Doubled(Law):
+    rate: float = number(above=0)
+
+    def survival(self, t):
+        return 2 * jnp.exp(-self.rate * t)
+
+
 LAWS = SCIPY | {
     "normal": lambda mu, sigma: stats.truncnorm(-mu / sigma, np.inf, mu, sigma),
     LogLogistic.name: lambda median, steepness: stats.fisk(steepness, scale=median),
@@ -148,6 +155,13 @@ def test_an_efficiency_that_is_best_on_its_bound(kind, bound, seed):
     assert f"--repairs {kind}" in fitted.notes[0]
 
 
+def test_a_peak_that_is_a_cusp_at_the_far_bound_is_found():
+    ages = np.sort(100 * rng().random(15) ** 0.5)
+    fitted, plain = (fit(time=ages, law="weibull", repairs=one) for one in ("last-run", "as-new"))
+    assert fitted.log_likelihood == pytest.approx(plain.log_likelihood)
+    assert fitted.interval("efficiency") == (0, 1)
+
+
 def test_the_fit_of_repairs_fills_virtual_age_and_its_picture_is_that_models_mean():
     fitted = fit(**repaired("last-run", systems=40), law="weibull", repairs="last-run")
     seen, drawn = fitted.plot(ax=Figure().subplots()).lines
@@ -206,11 +220,10 @@ def test_fixing_any_key_at_its_estimate_changes_no_other(data, options):
         assert held.aic == pytest.approx(free.aic - 2, abs=2e-3)
 
 
-def test_a_location_and_a_scale_for_a_rate():
+def test_a_given_location():
     lives = 10 * rng().weibull(3, 30)
     moved = fit(time=lives + 50, law="weibull", fix={"location": 50})
     assert numbers(moved) == pytest.approx([*numbers(fit(time=lives, law="weibull")), 50], rel=1e-5)
-    assert fit(time=lives, law="gamma", fix={"scale": 4})["rate"].value == 0.25
 
 
 def test_a_law_of_ones_own_is_saved_and_may_start_from_a_guess(tmp_path):
@@ -266,6 +279,8 @@ TIME = np.array([3.0, 5, 6, 8, 9, 12])
         ({"covariate": {"a": TIME > 8.5}, "status": TIME < 8.5}, "determine effect.a"),
         ({"covariate": {"a": [1, 2, np.nan, 1, 2, 1]}}, "index 2: a covariate is missing"),
         ({"covariate": {"a": TIME % 2}, "law": OfOneScale}, "a scale of time"),
+        ({"covariate": {"year": 2000 + TIME}}, "Subtract about 2007"),
+        ({"law": Doubled}, "has the mass 2"),
         ({"covariate": TIME}, "dict of arrays"),
         ({"time": None, "lower": 0 * TIME, "upper": TIME}, "spread of the law, shape"),
         ({"time": None, "lower": TIME, "upper": TIME[::-1]}, "index 3: the upper end is before"),

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 from renewal import InputError
 from renewal.models import fit, forecast
-from renewal.models.fitting._drops import large_drops
+from renewal.models.fitting._falls import large_drops
 from renewal.validation.fit_coverage import known_fit
 from renewal.validation.simulators.field_data import draw_readings
 

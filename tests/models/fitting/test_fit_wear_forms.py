@@ -64,6 +64,34 @@ def test_inverse_gaussian():
     assert fitted.wear.name == "inverse-gaussian"
 
 
+@pytest.mark.parametrize("noise", [False, True])
+def test_wiener_wear(noise):
+    data = drawn({"drift": 1.0, "volatility": 1.5, "noise": 1.2 * noise}, 30, 8)
+    gaps, gains = np.diff(data["time"]), np.diff(data["level"])
+    shared = 2 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
+
+    def log_likelihood(drift, volatility, noise=0.0):
+        return sum(
+            stats.multivariate_normal.logpdf(
+                d, drift * t, np.diag(volatility**2 * t) + noise**2 * shared
+            )
+            for t, d in zip(gaps, gains, strict=True)
+        )
+
+    fitted = fit(**data, process="wiener", noise=noise, compare=not noise)
+    assert fitted.log_likelihood == pytest.approx(assert_peak(fitted, log_likelihood))
+    assert (fitted.notes, fitted.wear.drift) == ((), fitted["drift"].value)
+    assert noise or fitted.candidates[0]["options"] == "--process wiener"
+    band = fitted.plot(ax=Figure().subplots()).collections[0].get_paths()[0]
+    inside = band.contains_points(np.c_[data["time"][:, 2], gains[:, :2].sum(axis=1)])
+    assert inside.mean() > 0.8
+
+
+def test_skewed_gains_are_not_wiener_wear():
+    notes = fit(**drawn({"shape": 0.5, "rate": 1.0}, 30, 10), process="wiener").notes
+    assert "do not follow a normal law" in " ".join(notes)
+
+
 def test_units_of_measure_do_not_matter():
     data = drawn(GAMMA | {"exponent": 1.4, "rate_variation": 0.4})
     first = fit(**data, trend=True, varying_units=True)

@@ -36,6 +36,7 @@ def varying(time):
         ({"shape": 5e3, "rate": 2e3}, lambda t: stats.gamma.cdf(9 * 2e3, 5e3 * t)),
         ({"mean": 2, "shape": 3}, lambda t: stats.invgauss.cdf(9, 2 / (3 * t), scale=3 * t * t)),
         (GAMMA | {"rate_variation": 0.4}, varying),
+        ({"drift": 2, "volatility": 3}, stats.invgauss(4.5 / 9, scale=9).sf),
     ],
 )
 def test_the_law_of_the_remaining_life(truth, survival):
@@ -61,6 +62,32 @@ def test_noisy_readings_against_weighted_simulated_units(variation):
     options = {"failure_level": 8, "within": 0.7, "from_zero": True, "fitted": truth}
     found = forecast(time=[1, 2, 3, 4], level=levels, **options)
     assert abs(values(found)["failure_probability"] - chance) < 3.5 * error < 0.01
+
+
+def test_wiener_wear_that_fell_back_or_is_read_with_noise():
+    truth, options = {"drift": 1.0, "volatility": 1.5}, {"failure_level": 8, "within": 1}
+    found = forecast(time=[0, 1, 2], level=[5, 8.2, 7], fitted=known_fit(truth), **options)
+    assert found.failed.all()
+    # Kalman's filter, from an exact 0.
+    mean, variance, levels = 0.0, 0.0, [1.5, 1.8, 4.9]
+    for level in levels:
+        share = (variance + 2.25) / (variance + 2.25 + 0.49)
+        mean, variance = mean + 1 + share * (level - mean - 1), share * 0.49
+    noisy = known_fit(truth | {"noise": 0.7})
+    found = forecast(time=[1, 2, 3], level=levels, from_zero=True, fitted=noisy, **options)
+    assert values(found)["mean_remaining_life"] == pytest.approx(8 - mean, rel=1e-4)
+    margins = 8 - stats.norm.ppf((np.arange(2000) + 0.5) / 2000, mean, variance**0.5)
+    chance = stats.invgauss.cdf(1, 2.25 / margins, scale=margins**2 / 2.25).mean()
+    assert values(found)["failure_probability"] == pytest.approx(chance, rel=2e-3)
+
+
+def test_a_drift_that_may_be_0_leaves_the_mean_life_open():
+    found = forecast(
+        time=np.arange(6), level=[0, 1, 0.2, 1.5, 0.4, 1.6], process="wiener", failure_level=9
+    )
+    assert found.fit.interval("drift")[0] < 0
+    low, high = found.interval("mean_remaining_life")
+    assert 0 < low < values(found)["mean_remaining_life"] < high == np.inf
 
 
 def test_profiles_against_simulated_futures():

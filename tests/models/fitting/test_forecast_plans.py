@@ -116,13 +116,20 @@ POLICY = Inspection(wear=GammaWear(shape=1, rate=1), **KEYS)
 
 
 def test_the_fleets_totals_are_those_of_its_units():
-    data = {"time": [0, 1, 2], "level": [[0, 4, 9], [0, 1.5, 3], [0, 7, 16], [0, 5, 12]]}
-    found = forecast(**data, policy=POLICY.replace(time=3))
-    model = POLICY.replace(wear=found.fit.wear, start=[9, 3, 15, 12], time=3)
-    solution = renewal.solve(model, results=["cost"], tol=1e-3)
-    assert found.fleet["cost"].value == pytest.approx(solution["cost"].value.sum(axis=0), rel=1e-4)
-    low, high = found.fleet.interval("cost")
-    assert np.all((low < found.fleet["cost"].value) & (found.fleet["cost"].value < high))
+    found = forecast(**LIVES, law="weibull", fix={"shape": 3}, policy=aged(AgeReplacement, age=8.0))
+    solution = renewal.solve(found.policy.replace(start=found.time), results=["cost"])
+    total = found.count @ solution["cost"].value
+    assert found.fleet["cost"].value == pytest.approx(total, rel=1e-4)
+    # Shorter lives cost more.
+    dearest = found.policy.replace({"lifetime.scale": found.fit.interval("scale")[0]})
+    dearest = renewal.solve(dearest.replace(start=found.time), results=["cost"])["cost"].value
+    assert found.fleet.interval("cost")[1] == pytest.approx(found.count @ dearest, rel=0.01)
+
+
+def test_a_failed_unit_is_down_until_the_first_inspection():
+    data = {"time": [0, 1, 2], "level": [0, 7, 16], "now": 3, "fitted": known_fit(GAMMA)}
+    found = forecast(**data, policy=POLICY.replace(time=[1, 1.5]))
+    assert found.fleet["cost"].value == pytest.approx([20, 30 + 1 + 50])
     assert found.failure_level == 15 and "first inspection: 1" in found.notes[-1]
 
 
@@ -137,6 +144,7 @@ def aged(kind, **keys):
     [
         (POLICY.replace(efficiency=0.7, shortest_period=0.5, shortest_from=12), GAMMA),
         (POLICY.replace(noise=1.0, discount_rate=0.1), {"mean": 2.0, "shape": 3.0}),
+        (POLICY, {"drift": 1.5, "volatility": 3.0}),
         (aged(AgeReplacement, age=8.0), WEIBULL),
         (aged(VirtualAge, repair="whole-age", efficiency=0.5, period=12.0), WEIBULL),
     ],

@@ -11,9 +11,9 @@ import pytest
 
 from renewal import InputError
 from renewal.models.fitting import fit
+from renewal.models.fitting._falls import longest_rise
 from renewal.models.fitting._options import Options
 from renewal.models.fitting._reading._sources import gather
-from renewal.models.fitting._readings import _longest_rise
 
 TIMES = np.array([0, 250, 600, 1000, 1250, 1900, 2500])
 GAINS = np.random.default_rng(1).gamma(0.03 * np.diff(TIMES), 0.07, (5, 6))
@@ -455,7 +455,7 @@ def test_skipping_leaves_out_the_fewest_readings():
             for kept in itertools.product([True, False], repeat=7)
             if np.all(np.diff(levels[list(kept)]) >= 0)
         )
-        assert _longest_rise(levels.tolist()) == list(max(rising, key=sum))
+        assert longest_rise(levels.tolist()) == list(max(rising, key=sum))
 
 
 @pytest.mark.parametrize(("form", "per"), [("0.0%", 100), ('0.0"%"', 1)])
