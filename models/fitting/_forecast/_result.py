@@ -170,8 +170,8 @@ class Forecast(Intervals):
                 when = f"{self._by}, with no action"
             else:
                 when = f"within {self.policy.time[index]:g}"
-            low, high = (f"{np.asarray(end)[index]:.4g}" for end in fleet.interval(name))
-            rows.append([name, when, f"{value:.6g}", f"{low} to {high}"])
+            low, high = (_rounded(np.asarray(end)[index]) for end in fleet.interval(name))
+            rows.append([name, when, f"{value:.7g}", f"{low} to {high}"])
         return Table(["the whole fleet", "", "value", f"{100 * self.confidence:g}% interval"], rows)
 
     def _summary(self) -> list[str]:
@@ -198,9 +198,9 @@ def _cells(row: dict[str, Any]) -> list[str]:
     cells = [row["unit"], time or f"{row['time']:.8g}", f"{row.get('level', row.get('count')):.6g}"]
     if row["failed"]:
         return [*cells, "failed"]
-    mean, low, high = (_life(row[f"mean_remaining_life{end}"]) for end in ("", "_low", "_high"))
+    mean, low, high = (_rounded(row[f"mean_remaining_life{end}"]) for end in ("", "_low", "_high"))
     names = "remaining_life_p05", "median_remaining_life", "remaining_life_p95"
-    early, median, late = (row.get(f"{name}_date") or _life(row[name]) for name in names)
+    early, median, late = (row.get(f"{name}_date") or _rounded(row[name]) for name in names)
     cells += [mean, f"{low} to {high}", median, f"{early} to {late}"]
     if "failure_probability" in row:
         chance, low, high = (row[f"failure_probability{end}"] for end in ("", "_low", "_high"))
@@ -208,7 +208,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
     return cells
 
 
-def _life(value: float) -> str:
+def _rounded(value: float) -> str:
     return format_value(value, 0.01 * value)
 
 

@@ -130,7 +130,7 @@ def test_a_failed_unit_is_down_until_the_first_inspection():
     data = {"time": [0, 1, 2], "level": [0, 7, 16], "now": 3, "fitted": known_fit(GAMMA)}
     found = forecast(**data, policy=POLICY.replace(time=[1, 1.5]))
     assert found.fleet["cost"].value == pytest.approx([20, 30 + 1 + 50])
-    assert found.failure_level == 15 and "first inspection: 1" in found.notes[-1]
+    assert found.failure_level == 15 and "first inspection: 1" in found.notes[0]
 
 
 def aged(kind, **keys):
