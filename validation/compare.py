@@ -192,7 +192,7 @@ def save_figures(figures: list[Curves], folder: Path) -> None:
     from matplotlib.figure import Figure as Canvas
     from matplotlib.image import imsave
 
-    pixels = []
+    images = {}
     for curves in figures:
         stem = folder / f"figure-{curves.figure.number}"
         write_csv(stem.with_suffix(".csv"), _columns(curves))
@@ -201,10 +201,8 @@ def save_figures(figures: list[Curves], folder: Path) -> None:
         with written_whole(stem.with_suffix(".pdf")) as draft:
             canvas.savefig(draft)
         (screen := FigureCanvasAgg(canvas)).draw()
-        pixels.append(np.array(screen.buffer_rgba()))
-    images = {
-        f"figure-{one.figure.number}.png": image for one, image in zip(figures, pixels, strict=True)
-    }
+        images[f"{stem.name}.png"] = np.array(screen.buffer_rgba())
+    pixels = list(images.values())
     images["figures.png"] = np.hstack([np.vstack(pixels[::2]), np.vstack(pixels[1::2])])
 
     def save(name: str) -> None:

@@ -81,9 +81,12 @@ def _derived(
         return [found[name] for name in names]
 
     function: Callable = values
-    steps: dict = {"linearised": _linearised, "transposed": _transposed, "batched": _batched}
     for step, *details in recipe:
-        function = partial(steps[step], function, *details)
+        if step == "batched":
+            function = jax.vmap(function, *details)
+        else:
+            rule: Callable = _linearised if step == "linearised" else _transposed
+            function = partial(rule, function, *details)
     return function(*operands)
 
 
@@ -101,10 +104,6 @@ def _transposed(function: Callable, moving: tuple[int, ...], used: tuple, *opera
         lambda new: picked(function(*replaced(at, moving, new)), used), picked(at, moving)
     )
     return pull(weights)[0]
-
-
-def _batched(function: Callable, axes: tuple, *operands: Any) -> list[Any]:
-    return jax.vmap(function, axes)(*operands)
 
 
 def _run(*operands: Any, derivative: _Derivative) -> list[jax.Array]:

@@ -78,9 +78,10 @@ class Journal:
         """Refuse the file if a point that was solved again differs by more than both errors."""
         for name, (value, error) in stored.results.items():
             now = again.results.get(name) if again.results else Result(np.nan, 0.0)
-            if now is not None and not (
-                np.shape(now.value) == value.shape
-                and np.allclose(now.value, value, 1e-9, _finite(error + now.error), equal_nan=True)
+            if now is None:
+                continue
+            if np.shape(now.value) != value.shape or not np.allclose(
+                now.value, value, 1e-9, np.nan_to_num(error + now.error, nan=1e300), equal_nan=True
             ):
                 raise self._refusal(f"your model no longer gives the {name} that it holds")
 
@@ -106,10 +107,6 @@ class Journal:
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"cannot resume from {self._path}: {reason}. Choose another file")
-
-
-def _finite(error: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(error, nan=np.finfo(float).max)
 
 
 def _parse(line: bytes) -> tuple[int, Outcome] | None:

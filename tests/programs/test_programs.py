@@ -329,6 +329,8 @@ def test_a_forked_process_solves_and_simulates_or_says_why_not():
         import multiprocessing, jax, renewal
         from renewal.validation import simulate
         from renewal._programs import program
+        # The compiler is at work during the fork, and still when the script ends.
+        renewal._programs._LEAST_PATIENCE = -9
         from renewal.laws import Exponential
         from renewal.models import RenewalProcess
         jax.config.update("jax_enable_x64", True)
