@@ -213,7 +213,7 @@ class _Form:
             begun = self._compiling
             if begun is None or (is_awaited and begun.cancel()):
                 # Here, since the caller might change the code while another thread traced it.
-                with tracing():
+                with tracing(), large(False):
                     traced = self._flat.trace(*leaves)
                 begun = _compiler.compiling(traced, leaves, self._name, self._device, is_awaited)
                 self._compiling = begun

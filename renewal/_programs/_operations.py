@@ -97,13 +97,11 @@ def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -
         windows = _Windows(given[0].shape, given[1].shape, given[2].shape, tuple(sizes), *numbers)
         return partial(_scatter, _SCATTERS[name], windows, clip)
     match name.split("_"):
-        case ["reduce", kind] if math.prod(given[0].shape):
+        case ["reduce", kind]:
             return partial(_COMBINED[kind].reduce, axis=tuple(params["axes"]), dtype=dtype)
         case ["cumsum" | "cumprod" | "cummax" | "cummin"]:
             return partial(_accumulate, _COMBINED[name[3:]], params["axis"], params["reverse"])
     match name:
-        case "reduce_sum" | "reduce_or" | "reduce_prod" if params["axes"] is not None:
-            return partial(_full, shape, dtype.type(name == "reduce_prod"))
         case "integer_pow":
             return np.square if params["y"] == 2 else partial(_power, params["y"])
         case "polynomial":
@@ -118,10 +116,8 @@ def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -
             return _unchanged
         case "clamp":
             return _clamp
-        case "select_n" if not given[0].shape:
-            return _one_of
         case "select_n":
-            return _either if given[0].dtype == bool and len(given) == 3 else _select
+            return _select
         case "convert_element_type":
             rounds = given[0].dtype.kind == "f" and dtype.kind in "iu"
             return partial(_to_whole, dtype) if rounds else methodcaller("astype", dtype)
@@ -213,10 +209,6 @@ def _unchanged(*given: Any) -> Any:
     return given
 
 
-def _full(shape: Shape, value: Any, _: Any) -> Any:
-    return np.full(shape, value)
-
-
 def _divide_whole(is_rest: bool, x: Any, y: Any) -> Any:
     """Rounded towards 0, where NumPy rounds down. Division by 0 sets all bits, and leaves x."""
     rest = np.fmod(x, y)
@@ -239,15 +231,11 @@ def _clamp(low: Any, x: Any, high: Any) -> Any:
     return np.minimum(np.maximum(x, low), high)
 
 
-def _one_of(which: Any, *cases: Any) -> Any:
-    return cases[min(max(int(which), 0), len(cases) - 1)]
-
-
-def _either(which: Any, if_false: Any, if_true: Any) -> Any:
-    return np.where(which, if_true, if_false)
-
-
 def _select(which: Any, *cases: Any) -> Any:
+    if not which.ndim:
+        return cases[min(max(int(which), 0), len(cases) - 1)]
+    if which.dtype == bool and len(cases) == 2:
+        return np.where(which, cases[1], cases[0])
     return np.choose(which.astype(int), cases, mode="clip")
 
 

@@ -98,11 +98,6 @@ def side_by_side(calls: Sequence[Callable[[], Outcome]], kind: Hashable = None) 
             future.cancel()
 
 
-def has_idle_cores() -> bool:
-    """Whether `side_by_side` can count on another core, which tasks of `map_tasks` cannot."""
-    return cores() > 1 and not _is_in_pool()
-
-
 @cache
 def _pool(threads: int, role: str) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, f"{_THREAD_NAME}-{role}")

@@ -100,9 +100,8 @@ def _linearised(function: Callable, moving: tuple[int, ...], *operands: Any) -> 
 def _transposed(function: Callable, moving: tuple[int, ...], used: tuple, *operands: Any) -> Any:
     """The transpose of `_linearised`, for further operands: the weights of the `used` outputs."""
     at, weights = operands[: -len(used)], list(operands[-len(used) :])
-    _, pull = jax.vjp(
-        lambda new: picked(function(*replaced(at, moving, new)), used), picked(at, moving)
-    )
+    moved = picked(at, moving)
+    _, pull = jax.vjp(lambda new: picked(function(*replaced(at, moving, new)), used), moved)
     return pull(weights)[0]
 
 

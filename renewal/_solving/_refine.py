@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from renewal._programs._parallel import has_idle_cores, side_by_side
+from renewal._programs._parallel import side_by_side
 from renewal._results._declared import Level
 from renewal._solving._estimate import LEVELS, estimate_errors, ladder, spread
 from renewal._solving._evaluate import evaluate_level
@@ -31,10 +31,6 @@ _ROUGHEST = 0.5
 _VANISHING = 1e-90
 
 Names = tuple[str, ...] | None
-
-# The kinds of solve whose last one needed a further level. The next computes it beside the others,
-# and still uses it only if it must, so no value depends on earlier solves.
-_went_further: set[tuple] = set()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,10 +89,9 @@ def first_grid(model: Model, tol: float) -> Grid:
     return grid
 
 
-def evaluate_ladder(model: Model, grid: Grid, names: Names, ahead: bool = False) -> list[Level]:
-    """The levels that give the error on a grid, coarsest first, and if `ahead` the next one."""
-    grids = [*ladder(grid), grid.refined()] if ahead else ladder(grid)
-    calls = [partial(evaluate_level, model, one, names) for one in reversed(grids)]
+def evaluate_ladder(model: Model, grid: Grid, names: Names) -> list[Level]:
+    """The levels that give the error on a grid, coarsest first."""
+    calls = [partial(evaluate_level, model, one, names) for one in reversed(ladder(grid))]
     return side_by_side(calls, (type(model), grid, names))[::-1]
 
 
@@ -121,11 +116,7 @@ def refine(
         if name in undefined:
             raise InputError(f"{name} does not exist here: {undefined[name]}")
     optional = model.optional() if names is None else {}
-    kind = (jax.tree.structure(model), grid, names)
-    ahead = not known and kind in _went_further and has_idle_cores() and model.fits(grid.refined())
-    _went_further.discard(kind)
-    levels = known or evaluate_ladder(model, grid, names, ahead)
-    next_level = levels.pop() if ahead else None
+    levels = known or evaluate_ladder(model, grid, names)
     values, errors, standard_errors = {}, {}, levels[-1].standard_errors
     finest, refining, allows = grid, names, tolerance.judge(model)
     while True:
@@ -144,9 +135,7 @@ def refine(
             refining = refining or tuple(missed)
         else:
             grid = finest
-        if is_next := len(levels) == LEVELS and refining == names:
-            _went_further.add(kind)
-        levels.append((is_next and next_level) or evaluate_level(model, finest, refining))
+        levels.append(evaluate_level(model, finest, refining))
         standard_errors = {**standard_errors, **levels[-1].standard_errors}
 
     lagging = tuple(name for name in missed if name in optional)

@@ -150,9 +150,8 @@ def solve(
             "under jit or vmap a tolerance cannot choose the grid. Choose it once outside, "
             "grid = solve(model).grid, and call solve(model, grid=grid) inside"
         )
-    is_moving = is_traced(model)
-    solution = to_tolerance(known, grid, names, tolerance, strict=strict, on_one_grid=is_moving)
-    if is_moving:
+    solution = to_tolerance(known, grid, names, tolerance, strict, on_one_grid=is_traced(model))
+    if is_traced(model):
         values = differentiable(
             model, known, solution.grid, {n: r.value for n, r in solution.items()}
         )
@@ -164,18 +163,12 @@ def solve(
 
 
 def to_tolerance(
-    model: Model,
-    grid: Grid | None,
-    names: Names,
-    tolerance: Tolerance,
-    *,
-    strict: bool = True,
-    **refining: Any,
+    model: Model, grid: Any, names: Names, tolerance: Tolerance, strict: bool = True, **options: Any
 ) -> Solution:
-    """`solve` for a model of NumPy leaves that has been checked, with options of `refine`."""
+    """`solve` for a model of NumPy leaves that has been checked, with `options` of `refine`."""
     with jax.core.eval_context(), one_solve():
         grid = grid or first_grid(model, tolerance.tol)
-        found = refine(model, grid, names, tolerance, **refining)
+        found = refine(model, grid, names, tolerance, **options)
         found = with_underflow(model, with_times_alone(model, found, tolerance))
     solution = _solution(found, model, not found.missed, tolerance, names)
     if strict and found.missed:

@@ -21,17 +21,8 @@ def prepare() -> None:
     gc.set_threshold(2_000_000)
 
 
-def compile_quickly() -> None:
-    """For work that runs each program a few times: half the compile time, three times the run."""
+def compile_quickly(runs_often: bool = False) -> None:
+    """Halve the time to compile and triple the run, or else save a fifth and run no slower."""
+    flag = "extra_options=xla_cpu_disable_loop_unrolling" if runs_often else "optimization_level=0"
     if "jax" not in sys.modules:
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-
-
-def skip_unrolling() -> None:
-    """For work that waits for the compiler: a fifth less time, for code that is no slower.
-
-    No single program can ask for this, so the library leaves it alone.
-    """
-    if "jax" not in sys.modules:
-        flag = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
-        os.environ.setdefault("XLA_FLAGS", flag)
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_{flag}")

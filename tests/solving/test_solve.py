@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import renewal
-from renewal._solving import _refine
 from renewal.parameters import Rule, number
 
 TRACES = []
@@ -134,25 +133,3 @@ def test_32_bit_floats_are_refused_with_the_remedy():
 def test_importing_changes_no_setting():
     code = "import jax, renewal; renewal.solve; assert not jax.config.jax_enable_x64"
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-def test_a_level_that_was_begun_ahead_counts_only_where_it_is_needed(monkeypatch):
-    asked, evaluate = [], _refine.evaluate_level
-
-    def spy(model, grid, names):
-        asked.append(grid.level)
-        return evaluate(model, grid, names)
-
-    def solved(ratio):
-        asked.clear()
-        solution = renewal.solve(Series(2.0, ratio))
-        return solution.grid.level, *solution["sum"], sorted(asked)
-
-    monkeypatch.setattr(_refine, "evaluate_level", spy)
-    monkeypatch.setattr(_refine, "has_idle_cores", lambda: True)
-    monkeypatch.setattr(_refine, "_went_further", set())
-    easy, hard = solved(1e-9), solved(0.1)
-    assert easy[0] == 3 < hard[0]
-    assert solved(0.1) == hard
-    assert solved(1e-9) == (*easy[:-1], [1, 2, 3, 4])
-    assert solved(1e-9) == easy

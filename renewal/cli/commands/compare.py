@@ -47,7 +47,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Recompute Castro & Mercier's eight figures, and check them against simulation."""
-    cache.skip_unrolling()
+    cache.compile_quickly(runs_often=True)
     started, folder = time.perf_counter(), expanded(folder)
     with (
         dask_client(workers, scheduler) as client,

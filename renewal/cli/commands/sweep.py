@@ -50,7 +50,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Solve a study at every combination of some keys' values."""
-    cache.skip_unrolling()
+    cache.compile_quickly(runs_often=True)
     axes = _parse_axes(over)
     is_plain = not (load or resume or workers or scheduler is not None)
     is_shared = is_plain and math.prod(map(len, axes.values())) in _POINTS_FOR_PROCESSES
