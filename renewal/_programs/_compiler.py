@@ -96,7 +96,7 @@ def _compiled(traced: Any, leaves: list[np.ndarray], name: str | None, device: A
     text = lowering.as_text()
     parts = chain([f"{device} {device.device_kind} {text}".encode()], _constants(packed.jaxpr))
     key = name or hashlib.sha256(b"".join(parts)).hexdigest()
-    if name is None and (found := kept(key, device, outputs)) is not None:
+    if name is None and (found := kept(key, device, outputs)):
         return found
     executable = lowering.compile(options() if is_cpu else None)
     # A call back into Python holds an address in this process.

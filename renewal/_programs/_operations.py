@@ -70,7 +70,7 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
     """The function for a primitive, from its parameters and the types of its arrays."""
     try:
         function = _chosen(name, params := _Unread(params), given, out)
-    except KeyError:
+    except LookupError:
         raise Unsuited(name) from None
     if params.unread:
         raise Unsuited(name, params.unread)
@@ -79,7 +79,7 @@ def operation(name: str, params: dict[str, Any], given: Sequence[Any], out: Any)
 
 def _chosen(name: str, params: dict[str, Any], given: Sequence[Any], out: Any) -> Callable:
     shape, dtype = out.shape, out.dtype
-    reshape = methodcaller("reshape", shape) if shape else _scalar
+    reshape = methodcaller("reshape", shape) if shape else itemgetter((0,) * given[0].ndim)
     if name in ("div", "rem") and dtype.kind != "f":
         return partial(_divide_whole, name == "rem")
     if name in _ELEMENTWISE:
@@ -261,10 +261,6 @@ def _along(axis: int, count: int, rank: int) -> np.ndarray:
 
 def _iota(shape: Shape, axis: int, dtype: np.dtype) -> Any:
     return np.broadcast_to(_along(axis, shape[axis], len(shape)).astype(dtype), shape)
-
-
-def _scalar(x: Any) -> Any:
-    return x.flat[0]
 
 
 def _reordered(axes: Shape, shape: Shape, x: Any) -> Any:

@@ -67,11 +67,8 @@ def _function(steps: Steps, zero: jax.Array, exact: set[int], stored: set[int]) 
     def function(*inputs: Any) -> list[Any]:
         slots = [*inputs, *steps.known[len(inputs) :]]
         for step in steps.needed:
-            given, first, out = (
-                [slots[slot] for slot in step.given],
-                step.found[0],
-                step.kinds[1][0],
-            )
+            given = [slots[slot] for slot in step.given]
+            first, out = step.found[0], step.kinds[1][0]
             is_exact = first in exact and step.name in ARITHMETIC and out.dtype.kind == "f"
             if is_exact and step.name == "div":
                 given[1] = jax.lax.sub(given[1], _zeros(zero, out))

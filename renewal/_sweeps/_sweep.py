@@ -1,12 +1,12 @@
 """Solve a model at every combination of some keys' values."""
 
-import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from functools import partial
+from itertools import permutations, product, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -89,7 +89,7 @@ def sweep(
     if np.ndim(getattr(known, "start", 0.0)) and "start" not in axes and known.quantities():
         raise InputError("start must be one number in a sweep. To vary it, sweep over it too")
     lists = {key: values.tolist() for key, values in axes.items()}
-    points = [dict(zip(lists, at, strict=True)) for at in itertools.product(*lists.values())]
+    points = [dict(zip(lists, at, strict=True)) for at in product(*lists.values())]
     names = None if results is None else (results,) if isinstance(results, str) else tuple(results)
     options = {"tol": DEFAULT_TOL if tol is None else tol, "rtol": rtol, "results": names}
 
@@ -176,7 +176,7 @@ def _in_batches(model: Model, names: Names, tasks: list[_Task]) -> Iterator[_Tas
             except jax.errors.JaxRuntimeError:
                 # The device has too little memory.
                 is_worth_it = False
-        yield from (task._replace(levels=levels and levels[n]) for n, task in enumerate(batch))
+        yield from (_Task(*task[:2], one) for task, one in zip_longest(batch, levels or ()))
 
 
 def gather(model: Model, axes: dict[str, np.ndarray], outcomes: Sequence[Outcome]) -> Sweep:
@@ -214,7 +214,7 @@ def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
         if form == "numbers" and np.isnan(array).any():
             raise InputError(f"{key} cannot be swept over nan: give numbers")
         axes[key] = array.astype(float) if form == "numbers" else array
-    for outer, inner in itertools.permutations(axes, 2):
+    for outer, inner in permutations(axes, 2):
         if inner.startswith(f"{outer}."):
             raise InputError(f"{inner} is part of {outer}: sweep over only one of them")
     # A word that is swept too may choose a policy that uses the key.
@@ -238,7 +238,7 @@ def _statics(model: Model, at: Mapping[str, Any]) -> list[Any]:
 
 
 def _in_turns(groups: Iterable[Iterable[Any]]) -> Iterator[Any]:
-    return (one for turn in itertools.zip_longest(*groups) for one in turn if one is not None)
+    return (one for turn in zip_longest(*groups) for one in turn if one is not None)
 
 
 def _spread_out(indices: Iterable[int]) -> list[int]:
