@@ -83,10 +83,10 @@ def _function(step: Step) -> tuple[Callable, int]:
     (kinds, outs), params = step.kinds, step.equation.params
     if step.name == "cond":
         parts = [Routine(Steps(branch)) for branch in params["branches"]]
-        function = partial(_branch, parts)
+        function: Callable = partial(_branch, parts)
     elif step.name == "while":
         parts = [Routine(Steps(params[key])) for key in ("cond_jaxpr", "body_jaxpr")]
-        function = partial(_repeat, *parts, params["cond_nconsts"], params["body_nconsts"])
+        function = partial(_repeat, parts, params["cond_nconsts"], params["body_nconsts"])
     elif step.name == "scan":
         parts, (fixed, carried) = [Routine(Steps(params["jaxpr"]))], scan_counts(params)
         turns = range(params["length"])[:: -1 if params["reverse"] else 1]
@@ -103,7 +103,8 @@ def _branch(branches: list[Routine], index: Any, *arguments: Any) -> Sequence[An
     return branches[int(index)](*arguments)
 
 
-def _repeat(goes_on: Routine, body: Routine, tested: int, fixed: int, *arguments: Any) -> Any:
+def _repeat(parts: list[Any], tested: int, fixed: int, *arguments: Any) -> Any:
+    goes_on, body = parts
     state: Sequence[Any] = arguments[tested + fixed :]
     while (turns := goes_on(*arguments[:tested], *state)[0]).any():
         before, state = state, body(*arguments[tested : tested + fixed], *state)

@@ -176,7 +176,7 @@ def _in_batches(model: Model, names: Names, tasks: list[_Task]) -> Iterator[_Tas
             except jax.errors.JaxRuntimeError:
                 # The device has too little memory.
                 is_worth_it = False
-        yield from (_Task(*task[:2], one) for task, one in zip_longest(batch, levels or ()))
+        yield from (task._replace(levels=one) for task, one in zip_longest(batch, levels or ()))
 
 
 def gather(model: Model, axes: dict[str, np.ndarray], outcomes: Sequence[Outcome]) -> Sweep:
