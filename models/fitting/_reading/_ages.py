@@ -113,7 +113,8 @@ def _fates(
         if options.failed is not None:
             raise InputError("--failed needs a column of the status. Name it with --status")
         if "upper" not in roles:
-            log.append("no column of the status: every unit is taken to have failed (see --status)")
+            units = "every unit" + " with a second date" * bool(is_open.any())
+            log.append(f"no column of the status: {units} is taken to have failed (see --status)")
         return failed, is_early
     if is_open.any():
         # A unit that has no date of removal needs no status.

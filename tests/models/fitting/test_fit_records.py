@@ -13,6 +13,7 @@ from renewal.laws import Law, Weibull
 from renewal.models import VirtualAge, fit, load_fit
 from renewal.models.virtual_age import Costs
 from renewal.parameters import number
+from renewal.validation._benchmark import _fits
 from renewal.validation.simulators.field_data import draw_lives, draw_readings, draw_repairs
 from tests.models.fitting.test_fit_decisions import VERSION_4
 from tests.models.fitting.test_fit_lives import SCIPY
@@ -235,6 +236,15 @@ def test_a_law_of_ones_own_is_saved_and_may_start_from_a_guess(tmp_path):
     assert len(fitted.candidates) == 5
     fitted.save(tmp_path / "fit.json")
     assert repr(load_fit(tmp_path / "fit.json").lifetime) == repr(fitted.lifetime)
+
+
+@pytest.mark.parametrize("kind", _fits.KINDS)
+def test_large_data_are_searched_on_a_sample_to_the_same_maximum(kind, monkeypatch):
+    data = _fits.drawn(kind, 3000)
+    whole = fit(**data)
+    monkeypatch.setattr("renewal.models.fitting._lives._likelihood._SAMPLE", 500)
+    monkeypatch.setattr("renewal.models.fitting._wear._maximum._SAMPLE", 500)
+    assert numbers(fit(**data)) == pytest.approx(numbers(whole), rel=1e-4)
 
 
 def test_version_4_opens():
