@@ -13,11 +13,15 @@ from scipy import integrate, linalg, special
 
 from renewal import Model, Result
 from renewal.laws import Exponential, Gamma, Weibull
+from renewal.models import GammaWear, InverseGaussianWear
 from renewal.validation._build import name_of
+from renewal.validation._exact_inspection import inspection_series
 
 Answers = dict[str, Result]
 
 _ROUNDING = 1e-12
+# Of the way to the nearer end of a key's range. Truncation and rounding then both cost about 1e-8.
+_FIRST_STEP = 4e-3
 
 
 def exact_results(model: Model) -> Answers:
@@ -27,6 +31,25 @@ def exact_results(model: Model) -> Answers:
     if hasattr(model, "exact"):
         return _with_errors(model.exact(), 1e-10)
     return _ANSWERS.get(name_of(model), lambda model: {})(model)
+
+
+def exact_slopes(model: Model, key: str) -> Answers:
+    """Their derivatives in a key that is inside its range, by Richardson's central differences."""
+    at, ends = model.get(key), model.range(key)
+    room = 0.0 if np.ndim(at) else min(abs(at), at - ends.low, ends.high - at)
+    if not 0 < room < math.inf or not exact_results(model):
+        return {}
+    steps = _FIRST_STEP * room * np.array([1, 0.5, 0.25])
+    places = np.array([at + steps, at - steps])
+    moved = [exact_results(model.replace({key: place})) for place in places.flat]
+    slopes = {}
+    for name in set.intersection(*map(set, moved)):
+        values, errors = (np.array([one[name][part] for one in moved]).T for part in (0, 1))
+        differences = (values[..., :3] - values[..., 3:]) / (places[0] - places[1])
+        coarse, fine = ((4 * differences[..., 1:] - differences[..., :-1]) / 3).T
+        rounding = 2 * errors.max(axis=-1).T / steps[-1]
+        slopes[name] = Result(fine + (fine - coarse) / 15, abs(fine - coarse) + rounding)
+    return slopes
 
 
 def _with_errors(
@@ -243,16 +266,23 @@ def _sequential_checking(model: Any) -> Answers:
 
 
 def _inspection(model: Any) -> Answers:
-    """With a threshold of 0, every inspection renews the unit."""
-    renews = model.threshold == 0 and model.efficiency == 1 and model.noise == 0
+    """All results, if the period is fixed, readings are true and each action renews the unit."""
     keys = {key for key in model.keys() if key.startswith(("wear.", "shortest"))}  # noqa: SIM118
-    if not renews or keys != {"wear.shape", "wear.rate"}:
+    is_known = isinstance(model.wear, GammaWear | InverseGaussianWear) and len(keys) == 2
+    is_single = np.ndim(model.time) == np.ndim(model.start) == 0
+    if not (is_known and is_single and model.efficiency == 1 and model.noise == 0):
         return {}
-    costs, period = model.costs, float(model.period)
-    lasts, fails, down = _unattended(model.wear, model.failure_level, period)
-    cost = costs.inspection + costs.preventive * lasts + costs.corrective * fails
-    amounts = {"cost_rate": cost + costs.downtime * down, "long_run_unavailability": down}
-    return _with_errors({name: amount / period for name, amount in amounts.items()}, 1e-10)
+    with np.errstate(all="ignore"):
+        coarse, fine = (inspection_series(model, nodes) for nodes in (12, 15))
+    answers = {
+        name: Result(value, abs(value - coarse[name]) + _ROUNDING * abs(value) + 1e-290)
+        for name, value in fine.items()
+    }
+    for name in [name.removesuffix("_square") for name in fine if name.endswith("_square")]:
+        mean, square = answers[name], answers.pop(f"{name}_square")
+        variance, error = max(square.value - mean.value**2, 0), square.error + 2 * math.prod(mean)
+        answers[f"{name}_deviation"] = Result(variance**0.5, error / max(variance, error) ** 0.5)
+    return answers
 
 
 def _virtual_age(model: Any) -> Answers:

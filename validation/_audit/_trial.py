@@ -13,7 +13,7 @@ from renewal._solving._evaluate import evaluate
 from renewal._solving._gradient import slopes
 from renewal._solving._refine import DEFAULT_TOL
 from renewal.validation._audit._simulated import simulated_references
-from renewal.validation._exact import exact_results
+from renewal.validation._exact import exact_results, exact_slopes
 
 _LEVELS_ABOVE = 2
 _ROUNDING = 1e-11
@@ -131,7 +131,14 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
     model, grid = solution.model, solution.grid
     names, key = tuple(solution), trial.key
     judged = solution if key is None else gradient(solution, key)[key]
-    exact, scales = (exact_results(model), model.result_scales()) if key is None else ({}, {})
+    known = exact_results(model) if key is None else exact_slopes(model, key)
+    scales = model.result_scales() if key is None else {}
+    # A difference near an end of the range has few digits, and gives way to a finer solve.
+    exact = {
+        name: one
+        for name, one in known.items()
+        if name in judged and (key is None or np.all(one.error <= judged[name].error))
+    }
     levels = {grid.level: {name: result.value for name, result in judged.items()}}
 
     def add(step: int) -> bool:
@@ -149,7 +156,8 @@ def _judged(trial: Trial, solution: Solution) -> Trial:
         finer = _finest(levels) if max(levels) >= grid.level + _LEVELS_ABOVE else {}
         # A rough result already comes from a finer level than these.
         finer = {name: result for name, result in finer.items() if name not in solution.rough}
-        return list(_entries(judged, finer | exact, set(exact), scales))
+        finer = {name: result for name, result in finer.items() if name not in exact}
+        return list(_entries(judged, known | finer, set(known) - set(finer), scales))
 
     for step in range((trial.first_grid or grid).level - grid.level - LEVELS + 1, 0):
         add(step)
