@@ -38,7 +38,9 @@ class _Period(NamedTuple):
 def inspection_series(model: Any, nodes: int) -> dict[str, Any]:
     """All results of the model, by rules of this many nodes on each panel."""
     period, rate = float(model.period), model.discount_rate
-    prices = [getattr(model.costs, k) for k in ("inspection", "preventive", "corrective", "downtime")]
+    prices = [
+        getattr(model.costs, k) for k in ("inspection", "preventive", "corrective", "downtime")
+    ]
     count = 0 if model.time is None else math.floor(model.time / period * (1 + 1e-14))
     whole = _period(model, period, count, nodes)
     ends, down = whole.worn + whole.failed, (whole.down @ whole.weights).sum(axis=1)
@@ -114,7 +116,11 @@ def _for_ever(source: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def _period(model: Any, span: float, count: int, nodes: int) -> _Period:
     """For at least `count` inspections, and as many as a life can pass."""
     law, speed, unit = _standard(model.wear)
-    threshold, level, step = unit * model.threshold, unit * model.failure_level, speed * model.period
+    threshold, level, step = (
+        unit * model.threshold,
+        unit * model.failure_level,
+        speed * model.period,
+    )
     most = max(count, math.ceil((threshold + 10 * math.sqrt(threshold) + 30) / step)) + 1
     passed = law(step * np.arange(1, most)[:, None])
     times, weights = _rule(speed * span, 7, nodes)
@@ -127,7 +133,7 @@ def _period(model: Any, span: float, count: int, nodes: int) -> _Period:
         near, widths = _rule(max(room, 1e-100) / 2, 22, nodes)
         found = np.append(near[nodes:], room - near)
         dense = passed.pdf(found) * np.append(widths[nodes:], widths)
-        chances = np.hstack([passed.cdf(widths[:nodes].sum()), dense]) * (room > 0)
+        chances = np.where(room > 0, np.hstack([passed.cdf(widths[:nodes].sum()), dense]), 0.0)
         chances = np.vstack([np.eye(1, chances.shape[1]), chances])
         to_threshold = np.concatenate([[room], room - near[nodes:], near])
         to_level = np.maximum(to_threshold + (level - threshold), 0.0)
@@ -147,7 +153,7 @@ def _period(model: Any, span: float, count: int, nodes: int) -> _Period:
 
 
 def _standard(wear: Any) -> tuple[Callable[..., Any], float, float]:
-    """The law of the gain by time, and the units of time and wear that give it mean and variance 1."""
+    """The law of the gain by time, in units of time and wear that make its two moments 1."""
     if isinstance(wear, GammaWear):
         return scipy.stats.gamma, float(wear.shape), float(wear.inverse_scale)
     speed = float(wear.shape / wear.mean)

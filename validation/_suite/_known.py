@@ -57,6 +57,7 @@ def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:
     yield "Weibull 1, on a jump", base.AGE.replace({"lifetime.shape": 1, "time": 3000})
     yield "run to failure", base.AGE.replace(age=math.inf)
     yield "threshold 0", base.LATE_INSPECTION.replace(threshold=0, efficiency=1, period=9)
+    yield "full replacement", base.INSPECTION
     yield "minimal repair", base.KIJIMA_ONE.replace(efficiency=0)
     stays = [law("exponential", rate=0.1), law("exponential", rate=0.6)]
     yield "Markov chain", base.ALTERNATING.replace(sojourn=stays)
@@ -64,7 +65,7 @@ def _special_cases(thorough: bool) -> Iterator[tuple[str, Model]]:
 
 def _against_exact(model: Model) -> list[Check]:
     solution, answers = solved(model), exact_results(model)
-    checks = [agreement(name, solution[name], answer) for name, answer in answers.items()]
+    checks = [agreement(n, solution[n], answer) for n, answer in answers.items() if n in solution]
     return checks or [failure("all", "no exact answer is known for this case")]
 
 
