@@ -70,7 +70,7 @@ def find(surface: Surface) -> Answer:
     ranked = []
     for point, sides in (_at_ends(scan, p, idle) for p in minima if p is best or not p.violation):
         # A requirement that binds has moved with the level, and changes the loss at first order.
-        checked = settle(fine, point, scan) if point.active.any() else fine.at(point.z)
+        checked = settle(fine, point) if point.active.any() else fine.at(point.z)
         ranked.append((checked, point, sides))
     (_, best, _), *rest = sorted(ranked, key=lambda one: rank(one[0]))
     if space.whole.any() and any(((z := walk(fine, fine.at(best.z), {}).z) != best.z)[space.whole]):
@@ -153,13 +153,13 @@ def _refine(scan: Surface, own: Surface, start: Point) -> tuple[Surface, Surface
     for surface in (own.on(own.grid.level + more) for more in _LEVELS):
         if surface.grid.level in found or not model.fits(surface.grid):
             continue
-        if (following := settle(surface, start, scan)).failed:
+        if (following := settle(surface, start)).failed:
             break
         found[surface.grid.level] = surface, following
         (coarse, before), (fine, point) = (found[level] for level in sorted(found)[-2:])
         # This covers an error that falls by a third on one level, or by half over several.
         errors = distances(point, before) * (1 if fine.grid.level > coarse.grid.level + 1 else 2)
-        precision = PRECISION if point.is_smooth_minimum else DESCENT_PRECISION
+        precision = DESCENT_PRECISION if point.matrix is None else PRECISION
         errors += 2 * precision * point.inner * point.scales
         if unsettled(point, errors) <= 0.9 * KEY_TOLERANCE:
             break

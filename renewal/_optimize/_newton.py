@@ -21,30 +21,31 @@ DIFFERENCE_STEP = 1e-5
 
 
 @np.errstate(all="ignore")
-def settle(surface: Surface, point: Point, coarse: Surface | None = None) -> Point:
-    """The minimum next to a point. If that is one of `coarse`, its curvature there may serve."""
-    if coarse and point.is_smooth_minimum and (found := _newton(surface, coarse, point)):
+def settle(surface: Surface, point: Point) -> Point:
+    """The minimum next to a point, which may come from another surface."""
+    if point.matrix is not None and (found := _newton(surface, point)):
         return found
-    if found := _newton(surface, surface, point := surface.at(point.z)):
+    if found := _newton(surface, point := surface.at(point.z)):
         return found
-    if found := _newton(surface, surface, point := descend(surface, point, 0.01, PRECISE)):
+    if found := _newton(surface, point := descend(surface, point, 0.01, PRECISE)):
         return found
     # On a plateau or a bound no slope is left. On a kink or a jump there is.
     is_flat = np.abs(_residual(point, point)).max(initial=0) <= 1e-5 * abs(point.loss)
     return point if is_flat or point.violation else simplex(surface, point)
 
 
-def _newton(surface: Surface, curved: Surface, start: Point) -> Point | None:
-    """None where the method fails. `start` is a point of `curved`, which gives the matrix."""
-    free, length = start.inner, np.inf
+def _newton(surface: Surface, start: Point) -> Point | None:
+    """None where the method fails."""
+    free, length, matrix = start.inner, np.inf, start.matrix
     if start.violation or not free.any():
         return None
-    # Forward differences suffice, since the matrix only sets how fast the steps converge.
-    rows, steps = _rows(start, start), difference_steps(start)
-    near = {at: curved.shifted(start, at, steps[at]) for at in np.flatnonzero(free)}
-    matrix, _ = linearised(rows, [(_rows(near[at], start) - rows) / steps[at] for at in near])
     # Where the method has converged once, a short step can be trusted without a further one.
-    enough = DIFFERENCE_STEP if start.is_smooth_minimum and not start.active.any() else PRECISION
+    enough = PRECISION if matrix is None or start.active.any() else DIFFERENCE_STEP
+    if matrix is None:
+        # Forward differences suffice, since the matrix only sets how fast the steps converge.
+        rows, steps = _rows(start, start), difference_steps(start)
+        near = {at: surface.shifted(start, at, steps[at]) for at in np.flatnonzero(free)}
+        matrix, _ = linearised(rows, [(_rows(near[at], start) - rows) / steps[at] for at in near])
     first = point = surface.at(start.z)
     for _ in range(8):
         if point.failed or not np.isfinite([*matrix, residual := _residual(point, start)]).all():
@@ -56,8 +57,9 @@ def _newton(surface: Surface, curved: Surface, start: Point) -> Point | None:
             # Keeping a requirement may cost something; otherwise a rise means a saddle.
             is_lower = start.active.any() or not first.beats(point, 1e-9 * abs(first.loss))
             z = moved(point.z, free, np.clip(point.z[free] + step, *point.space.ends[:, free]))
-            last = point._replace(z=z, x=point.space.place(z), is_smooth_minimum=True)
-            return last if is_lower and not point.violation else None
+            last = point._replace(z=z, x=point.space.place(z), matrix=matrix)
+            is_alike = all(last.active == start.active) and all(last.inner == free)
+            return last if is_lower and is_alike and not point.violation else None
         if length > min(before, 0.02):
             return None
         point = surface.shifted(point, free, step)

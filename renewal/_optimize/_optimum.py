@@ -142,8 +142,7 @@ class Optimum(Results):
         for name, choices in ((key, reaches), (result, answer.surface.names)):
             if name not in choices:
                 raise InputError.unknown("key or result of the search", name, choices)
-        index = [entry.name for entry in answer.surface.space.entries].index(key)
-        return plot_profile(answer, index, reaches[key], result, ax)
+        return plot_profile(answer, key, reaches[key], result, ax)
 
     def __repr__(self) -> str:
         tables = key_tables(self) if self._holds_numbers() else []

@@ -49,16 +49,15 @@ def widened(surface: Surface, minima: list[Point]) -> list[Grid | InputError]:
     """Plans for the points that the grid did not serve. Far out, only those next to a minimum."""
     space, size, places = surface.space, _size(surface.grid), []
     endless = [(index, side) for index, side in space.sides if space.axes[index].is_endless(side)]
-    most = size if endless else math.inf
     for point, (index, side) in itertools.product(minima, endless):
         # Whole numbers have local minima, so they must be seen to four times the best one.
         far = max(abs(point.z[index]), 1) * np.array([3, 7])
         strides = (2 * side - 1) * (far if space.whole[index] else 0.1 * 2 ** np.arange(8))
         if surface.shifted(point, index, strides[0]).failed:
             places += [space.inside(moved(point.z, index, z)) for z in point.z[index] + strides]
-    beyond = [space.plan_at(space.place(z)) for z in places]
-    lost = [plan for plan in map(space.plan_at, surface.lost()) if _size(plan) <= most]
-    return [*lost, *(plan for plan in beyond if _size(plan) <= _GROWTH * max(size, _SMALL))]
+    beyond = [(space.plan_at(space.place(z)), _GROWTH * max(size, _SMALL)) for z in places]
+    lost = [(space.plan_at(x), size if endless else math.inf) for x in surface.lost()]
+    return [plan for plan, most in (*lost, *beyond) if _size(plan) <= most]
 
 
 def joined(space: Space, grid: Grid, plans: Iterable[Grid | InputError]) -> Grid:

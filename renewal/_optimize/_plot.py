@@ -9,19 +9,18 @@ from renewal._optimize._entries import read
 from renewal._optimize._space import INSET
 from renewal.display import axes, label
 
-# Enough for a smooth line. Each point costs an evaluation.
-_POINTS = 121
 
-
-def plot_profile(answer: Answer, index: int, reach: Any, name: str, ax: Any) -> Any:
+def plot_profile(answer: Answer, key: str, reach: Any, name: str, ax: Any) -> Any:
     """Draw a result along one axis on the coarse grid, with the leeway `reach` shaded."""
     surface, space, point, ax = answer.coarse, answer.point.space, answer.point, axes(ax)
+    index = [entry.name for entry in space.entries].index(key)
     axis, today = space.axis_at(point.x, index), read(space.model, space.entries)
     others = [other.x for other in answer.others if len(point.x) == 1]
     shown = [*reach, *(x[index] for x in (point.x, today, *others))]
     marks = [axis.coordinate(x) for x in shown if 0 < abs(x) < np.inf]
     marks += [] if axis.is_stretched and marks and np.isfinite(point.x[index]) else axis.usual
-    places = np.linspace(min(marks) - 0.12, max(marks) + 0.12, _POINTS)
+    # Enough points for a smooth line. Each costs an evaluation.
+    places = np.linspace(min(marks) - 0.12, max(marks) + 0.12, 121)
     places = np.clip(places, axis.ends[0] + INSET, axis.ends[1] - INSET)
     values = np.unique([axis.value(z) for z in (places.round() if axis.limits.whole else places)])
     profile = [surface.along(point, index, value) for value in values]
@@ -51,6 +50,6 @@ def plot_profile(answer: Answer, index: int, reach: Any, name: str, ax: Any) -> 
     if np.nanmax(heights) > low + 4 * span > low:
         ax.set_ylim(low - 0.1 * span, low + 3 * span)
     is_wide = axis.is_stretched and 0 < 30 * values[0] < values[-1]
-    ax.set(xlabel=label(axis.entry.name), ylabel=label(name), xscale="log" if is_wide else "linear")
+    ax.set(xlabel=label(key), ylabel=label(name), xscale="log" if is_wide else "linear")
     ax.legend()
     return ax

@@ -26,7 +26,7 @@ _DECADES_BEYOND = 1.5
 # The search stays this far inside the ends of z, because slopes may be infinite at the very ends.
 INSET = 1e-6
 # An endless range is searched out to this distance from its origin, and in to the inverse of it.
-_FARTHEST, _FARTHEST_WHOLE = 1e40, 400_000
+_FARTHEST, _FAR_WHOLE = 1e40, 400_000
 # An excluded end is approached to this share of the range, or of the end itself.
 _GAP = 1e-9
 # These trade evaluations against the chance of missing a narrow basin. A scan has at least 16 steps
@@ -57,13 +57,12 @@ class Axis(NamedTuple):
         origins = [end for end in own[:2] if math.isfinite(end)]
         if limits.whole:
             first = low if math.isfinite(low) else min(high, _USUAL_WHOLE) - 2 * _USUAL_WHOLE
-            usual = (first, high if math.isfinite(high) else first + _USUAL_WHOLE - 1)
-            if entry.leaf < 0 and first + _USUAL_WHOLE <= high == own.high:
+            few = (first, first + _USUAL_WHOLE - 1)
+            if entry.leaf < 0 and few[1] < high == own.high:
                 # Each value of a count needs a program, so only a user's bound leads far.
-                usual = (first, first + _USUAL_WHOLE - 1)
-                return cls(entry, limits, usual, usual)
-            last = max(usual[1], first + _FARTHEST_WHOLE)
-            return cls(entry, limits, (max(low, first - _FARTHEST_WHOLE), min(high, last)), usual)
+                return cls(entry, limits, few, few)
+            last, usual = (high, (first, high)) if high < math.inf else (first + _FAR_WHOLE, few)
+            return cls(entry, limits, (max(low, first - _FAR_WHOLE), last), usual)
         if len(origins) == 2:
             inner = (_GAP * limits.open_low, 1 - _GAP * limits.open_high)
             return cls(entry, limits, inner, inner, low, high - low)

@@ -32,6 +32,7 @@ class Point(NamedTuple):
 
     A margin is positive where its requirement is met, and is scaled to about 1. The `violation`
     says how far they are from being met. It is infinite where the model gave no usable number.
+    A minimum that Newton's method found keeps the `matrix` of its steps.
     """
 
     space: Space
@@ -42,7 +43,7 @@ class Point(NamedTuple):
     margins: np.ndarray
     margin_slopes: np.ndarray
     violation: float
-    is_smooth_minimum: bool = False
+    matrix: np.ndarray | None = None
 
     @property
     def failed(self) -> bool:
