@@ -83,7 +83,7 @@ def _solve(model: Model, needed: tuple[str, ...], options: dict[str, Any]) -> So
         return dataclasses.replace(solution, notes=notes)
     names = [name for name in solution if name not in solution.rough]
     if missing := [name for name in needed if name not in names]:
-        return solve(model, strict=False, **dict(options, results=[*names, *missing]))
+        return _solve(model, (), options | {"results": [*names, *missing]})
     return solution
 
 

@@ -12,8 +12,9 @@ from renewal._solving._model import Model
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 
-# Where on the diagonal of the usual values the model is asked for a plan.
-_DIAGONAL = (0.0, 0.02, 0.125, 0.25, 0.5, 0.75, 0.875, 0.98, 1.0)
+# Where between the corners of the usual values the model is asked for a plan. Nearer to a corner,
+# a plan may be far larger than any optimum needs.
+_DIAGONAL = (0.02, 0.125, 0.25, 0.5, 0.75, 0.875, 0.98)
 # A first grid may be this many times the smallest plan, and each widening this many times the last.
 # Larger factors would reach a distant optimum sooner, on a needlessly large grid.
 _FIRST_GROWTH, _GROWTH = 4, 12
@@ -36,13 +37,13 @@ def planned(space: Space) -> tuple[Space, Grid]:
         space = Space(space.model, space.keys, axes)
     alone = np.eye(count)[: count * (count > 1)]
     shares = np.vstack([np.outer(_DIAGONAL, np.ones(count)), abs(alone - 0.02), abs(alone - 0.98)])
-    plans = [space.plan_at(space.place(z)) for z in (*space.among_usual(shares), *space.ends)]
-    grid, *others = sorted(plans[:-2], key=_size)
+    places = np.vstack([space.usual, space.among_usual(shares)])
+    grid, *others = sorted((space.plan_at(space.place(z)) for z in places), key=_size)
     if isinstance(grid, InputError):
         raise InputError(f"{', '.join(space.keys)} cannot be optimised: at each value, {grid}")
-    grid = joined(space, grid, others)
     # An infinite key may need a grid of another kind.
-    return space, joined(space, grid, (plan for plan in plans[-2:] if _size(plan) <= _size(grid)))
+    grid, ends = joined(space, grid, others), map(space.plan_at, map(space.place, space.ends))
+    return space, joined(space, grid, [plan for plan in ends if _size(plan) <= _size(grid)])
 
 
 def widened(surface: Surface, minima: list[Point]) -> list[Grid | InputError]:

@@ -27,8 +27,8 @@ _NOISE, _LOWEST_RIDGE = 1e-9, 1e-6
 def search(surface: Surface) -> tuple[list[Point], bool]:
     """The bottom of each basin, best first, and whether the scan had enough points for them."""
     space, basins, size, centre = surface.space, _Basins(surface), 0, np.array(np.nan)
-    for density in 2 ** np.arange(20):
-        places, layout, per_basin = _scan(space, density)
+    for doublings in itertools.count():
+        places, layout, per_basin = _scan(space, 2**doublings)
         basins.explore(surface.at_all(places), layout)
         while per_basin == _IN_A_BOX and np.any(centre != (z := basins.bottoms[0].z)):
             # These find a dip far from the usual values, and move a key that lies on a plateau.
