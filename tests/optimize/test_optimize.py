@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from renewal import InputError, ToleranceError, optimize
 from renewal._programs import _compiler
-from renewal.parameters import Range
+from renewal.parameters import count
 from tests.toy_optima import Ageing, Level, Lot, Rounds, Trouble, Visit, close
 
 
@@ -373,10 +373,7 @@ def test_a_bound_that_holds_only_on_coarse_grids_is_left():
 class Crew(Level):
     """The number of its members is the length of an array."""
 
-    members: int = eqx.field(static=True, kw_only=True)
-
-    def range(self, key):
-        return Range(1, 1000, False, False, True) if key == "members" else super().range(key)
+    members: int = count(at_least=1, default=1)
 
     def evaluate(self, grid):
         return {"cost": jnp.ones(self.members).sum() + self.centre / self.members}
