@@ -18,6 +18,8 @@ from renewal.laws import Law, _numeric
 
 # Normal scores of the quantiles at which the mesh of an age has edges.
 _SCORES = np.array([-2.0, 0.0, 2.0, 4.5])
+# From this power on, polynomials follow a rough state well enough without an edge there.
+_SMOOTH_POWER = 2.5
 # A table reaches this far beyond the longest wait from these shares of the wear.
 _SPARE, _STATES = 1.03, np.linspace(0, 1, 17)
 
@@ -48,6 +50,7 @@ def features(process: Any, index: int) -> Features:
             jnp.array([level for one in found for level in one.failure_levels], float),
             jnp.array([one.depth for one in found], float),
             tuple(law for one in found for law in one.laws if is_endless(part)),
+            jnp.array([each for one in found for each in one.maps], float),
         )
 
     each = for_each_part(in_part, process, index)
@@ -59,12 +62,28 @@ def features(process: Any, index: int) -> Features:
         (levels.min(), levels.max()) if len(levels) > 1 else tuple(levels),
         each.depth.max(),
         each.laws,
+        each.maps.reshape(-1, 5),
     )
+
+
+def rough_states(needs: Features, generations: int) -> jax.Array:
+    """The rough levels, and the states that outcomes lead there, by (generation, level).
+
+    An outcome is taken as a straight line. The highest level stands for a state that does not
+    exist, or where the solution is smooth enough.
+    """
+    found = [jnp.asarray(needs.rough_below, float)]
+    for generation in range(generations * bool(len(needs.maps))):
+        (low, high, first, last, power), levels = needs.maps.T[:, :, None], found[-1][None, :]
+        share = (levels - first) / jnp.where(last == first, jnp.inf, last - first)
+        is_rough = (share > 0) & (share < 1) & ((generation + 2) * power < _SMOOTH_POWER)
+        found.append(jnp.where(is_rough, low + share * (high - low), found[0].max()).min(axis=0))
+    return jnp.stack(found)
 
 
 def distinct(levels: Any) -> jax.Array:
     """Levels in rising order, with the highest in the place of each that is there twice."""
-    levels = jnp.sort(jnp.asarray(levels, float))
+    levels = jnp.sort(jnp.ravel(jnp.asarray(levels, float)))
     if len(levels) < 3:
         return levels
     return jnp.sort(jnp.where(jnp.append(False, jnp.diff(levels) <= 0), levels[-1], levels))

@@ -10,7 +10,7 @@ import numpy as np
 
 from renewal._process._following import StateBreaks, cut_at, cuts_of, joined, parts_of, state_breaks
 from renewal._process._form import Probe, checked_terms, outline, space_of, start_of
-from renewal._process._intervals import distinct, far_ends, features, interval
+from renewal._process._intervals import distinct, far_ends, features, interval, rough_states
 from renewal._process._soundness import chance_flaws
 from renewal._programs import is_traced
 from renewal.blocks._account import Account
@@ -29,6 +29,9 @@ _NEAR_ENDS = np.array([1e-5, 1 - 1e-3, 1 - 1e-6])
 _NEAR_LEVEL = 1 - 2e-5
 # Wear that can fall leaves its mesh with a chance of e to minus this power, in each life.
 _FOLDS, _FOLDS_PER_LEVEL = 17.0, 1.5
+# Up to this many starts each get a node, and are then as accurate as by themselves. A longer list
+# is interpolated, which costs no more for ten thousand than for a hundred.
+_MOST_STARTS = 64
 
 
 class Sizes(NamedTuple):
@@ -37,17 +40,19 @@ class Sizes(NamedTuple):
     panels: int = 3
     rough_levels: int = 0  # inside an interval, each with graded panels below it
     shifted: int = 0  # 1 if the time to an inspection depends on the state
+    generations: int = 0  # of states that an outcome leads to a rough level, or to such a state
 
 
 class ProcessKernel(Kernel):
-    """A `Process` on the nodes of its parts, and one more for the start.
+    """A `Process` on the nodes of its parts, and one more for each of the first `starts` starts.
 
-    `stopped` and `square` are as in `Account`. One that `audits` moves to the node of the start
-    whatever lands nowhere.
+    `stopped` and `square` are as in `Account`. One that `audits` moves to the last node whatever
+    lands nowhere.
     """
 
     process: Any
     grid: Grid
+    starts: int = eqx.field(static=True, default=1)
     audits: bool = eqx.field(static=True, default=False)
     stopped: bool = eqx.field(static=True, default=False)
     square: Square | None = None
@@ -73,27 +78,32 @@ class ProcessKernel(Kernel):
 
     @property
     def start(self) -> int:
-        """The node of the start."""
-        return len(self._own_groups()) - 1
+        """The node of the first start."""
+        return self._nodes - self.starts
+
+    @property
+    def _nodes(self) -> int:
+        """Their number for a mean. A second moment may have each twice."""
+        return len(self._own_groups())
 
     def groups(self) -> np.ndarray:
         own = self._own_groups()
         return own if self.square is None else self.square.groups(own)
 
     def entered(self) -> np.ndarray:
-        is_start = np.arange(self.size) % (self.start + 1) == self.start
+        is_start = np.arange(self.size) % self._nodes >= self.start
         return ~(is_start & outline(self.process).has_blocks)
 
     def values(self) -> jax.Array:
         """The state at each node."""
         parts = zip(space_of(self.process).parts, self.meshes, strict=True)
-        first = jnp.ravel(start_of(self.process)[0])[0]
+        first = jnp.ravel(start_of(self.process)[0])[: self.starts]
         return jnp.hstack([*(mesh.nodes if mesh else part for part, mesh in parts), first])
 
     def origins(self) -> jax.Array:
         """The part that holds each node."""
-        first = jnp.ravel(start_of(self.process)[1])[0]
-        return jnp.append(self._own_groups()[:-1], first.astype(int))
+        first = jnp.ravel(jnp.broadcast_arrays(*start_of(self.process))[1])[: self.starts]
+        return jnp.append(self._own_groups()[: self.start], first.astype(int))
 
     def restart(self) -> jax.Array | None:
         return None if self.stopped else self.process.restart(self.landing(0))
@@ -103,20 +113,23 @@ class ProcessKernel(Kernel):
         panels = sizes_of(self.process, self.grid).panels
         settings = {"_panels": panels, "_breaks": self._broken_states(), "_audits": self.audits}
         extent = Extent(
-            space_of(self.process).shares_a_mesh, outline(self.process).falls, *self.ends
+            space_of(self.process).shares_a_mesh,
+            outline(self.process).falls,
+            *self.ends,
+            self.starts,
         )
         return Landing(self.meshes, self.grid, origin, _extent=extent, **settings)
 
     def account(self, node: jax.Array) -> Account:
         """How the blocks from a node are to be booked."""
-        to = self.landing(self.origins()[node % (self.start + 1)])
+        to = self.landing(self.origins()[node % self._nodes])
         if self.square is None:
             return Account(to, self.stopped)
-        return Account(to, square=dataclasses.replace(self.square, second=node <= self.start))
+        return Account(to, square=dataclasses.replace(self.square, second=node < self._nodes))
 
     def parts(self, node: jax.Array, to: Landing) -> list[Any]:
         """What the process says of the state at a node."""
-        node = node % (self.start + 1)
+        node = node % self._nodes
         found = parts_of(self.process, self.values()[node], to)
         if self.cuts is not None:
             found = list(map(cut_at, found, jax.tree.map(lambda part: part[node], self.cuts)))
@@ -142,7 +155,7 @@ class ProcessKernel(Kernel):
 
     def _own_groups(self) -> np.ndarray:
         sizes = [1 if mesh is None else mesh.size for mesh in self.meshes]
-        return np.repeat(np.arange(len(sizes) + 1), [*sizes, 1])
+        return np.repeat(np.arange(len(sizes) + self.starts), [*sizes, *[1] * self.starts])
 
     def _with_knots(self, term: Atom | Density) -> Atom | Density:
         if isinstance(term, Atom) or is_endless(term):
@@ -153,6 +166,12 @@ class ProcessKernel(Kernel):
         if outline(self.process).only_blocks and self.grid.level < 5:
             return term._replace(knots=own)
         return term._replace(knots=jnp.append(own, even_knots(term.length, self.grid)))
+
+
+def kernel_of(process: Any, grid: Grid) -> ProcessKernel:
+    """With a node for each start, if the states need a mesh and the starts are few."""
+    count = np.size(process.start) if space_of(process).meshed() else 1
+    return ProcessKernel(process, grid, count if count <= _MOST_STARTS else 1)
 
 
 def _nan_if_flawed(parts: list[Any]) -> list[Any]:
@@ -204,9 +223,11 @@ def _mesh(process: Any, index: int, grid: Grid, kinks: Any, found: StateBreaks) 
     )
     width = (part.high - part.low) / part.panels
     if is_rough and (sizes.rough_levels or len(found.jumps)):
-        levels = distinct(needs.rough_below)[: sizes.rough_levels]
-        widths = width * 0.2 ** np.arange(1.0, grid.level + 3)
-        edges += [levels, (jnp.append(levels, found.jumps)[:, None] - widths[None, :]).ravel()]
+        levels = distinct(rough_states(needs, sizes.generations))[: sizes.rough_levels]
+        gaps = jnp.diff(jnp.append(part.low, levels))
+        widths = jnp.append(jnp.minimum(2.5 * gaps, width), jnp.full(len(found.jumps), width))
+        graded = widths[:, None] * 0.2 ** np.arange(1.0, grid.level + 3)[None, :]
+        edges += [levels, (jnp.append(levels, found.jumps)[:, None] - graded).ravel()]
     if any(map(len, found)):
         edges.append(found.edges(part))
     mesh = part._replace(kinks=jnp.concatenate(edges)).mesh(grid)

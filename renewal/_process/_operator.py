@@ -34,7 +34,7 @@ def outlasts_exponentials(process: Any, grid: Grid) -> jax.Array:
 
 
 class ProcessOperator(Operator):
-    """For a list of starts it solves from all nodes, and interpolates."""
+    """For a long list of starts it solves from all nodes, and interpolates."""
 
     plan, fits = staticmethod(plan), staticmethod(fits)
 
@@ -43,7 +43,12 @@ class ProcessOperator(Operator):
         self.kernel = process.kernel(grid) if kernel is None else kernel
         self._form, self._is_list = outline(process), np.ndim(process.start) > 0
         self._is_shifted = sizes_of(process, grid).shifted
-        self.start = np.arange(self.kernel.start) if self._is_list else self.kernel.start
+        self._interpolates = np.size(process.start) > self.kernel.starts
+        self.start = self.kernel.start + np.arange(self.kernel.starts)
+        if self._interpolates:
+            self.start = np.arange(self.kernel.start)
+        elif not self._is_list:
+            self.start = self.kernel.start
         self.hidden = DOWNTIME if self._form.has_blocks else None
 
     def offered(self) -> Collection[Quantity]:
@@ -164,11 +169,11 @@ class ProcessOperator(Operator):
 
     def _spread_at_starts(self, variance: jax.Array) -> jax.Array:
         """It is the deviation that is interpolated, so that its error is even among the starts."""
-        return self._at_starts(root(variance)) ** 2 if self._is_list else variance
+        return self._at_starts(root(variance)) ** 2 if self._interpolates else variance
 
     def _at_starts(self, values: jax.Array) -> jax.Array:
-        """For a list, from the nodes along the first axis to the starts."""
-        if not self._is_list:
+        """For a long list, from the nodes along the first axis to the starts."""
+        if not self._interpolates:
             return values
         x, part = jnp.broadcast_arrays(*start_of(self.model))
         total, first = jnp.zeros(()), 0

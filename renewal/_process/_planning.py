@@ -13,7 +13,7 @@ import numpy as np
 from renewal._process import _channels
 from renewal._process._following import plan_breaks
 from renewal._process._form import outline, probed, space_of
-from renewal._process._intervals import distinct, features, interval
+from renewal._process._intervals import distinct, features, interval, rough_states
 from renewal._process._kernel import ProcessKernel, Sizes, meshes_of, sizes_of
 from renewal._process._soundness import (
     MISSING_MASS,
@@ -38,7 +38,7 @@ _MAX_SAMPLES = 5e7
 _LOST_BY_BLOCKS = 2e-3
 # Hand-written terms may lose this much, which no result at the default tolerance shows.
 _LOST_MASS = 1e-7
-_MOST_PANELS = 64
+_MOST_PANELS, _MOST_GENERATIONS = 64, 6
 # A result is small below this share of what a usual transition adds to it, or below the second
 # share of the most that any does. Lower shares cost levels for rare events and early times.
 SMALL, _RARE = 1e-2, 1e-6
@@ -62,7 +62,7 @@ def plan(process: Any) -> Grid:
         spread = found["spreads"][order][np.argmax(visited)]
         # The solution bends on the scale of the root of the wear, in grains.
         panels = Grid.round_up(min(max(math.sqrt(found["grains"]) / 1.3, 3), _MOST_PANELS))
-        sizes = Sizes(panels, int(found["rough_levels"]))
+        sizes = Sizes(panels, int(found["rough_levels"]), generations=int(found["generations"]))
         varies = form.can_shift and np.ptp(atoms) > 1e-12 * np.max(atoms)
         if varies:
             # So does the law of the gain, which takes this many more panels on a typical study.
@@ -251,9 +251,12 @@ def _small_amounts(kernel: ProcessKernel, samples: list[Any], shares: jax.Array)
 
 
 def _of_blocks(kernel: ProcessKernel) -> dict[str, Any]:
-    grains, inside = jnp.zeros(()), jnp.zeros((), int)
+    found = [jnp.zeros(3)]
     for index in space_of(kernel.process).meshed():
         needs, top = features(kernel.process, index), interval(kernel.process, index).high
-        below_top = distinct(needs.rough_below) < top * (1 - 1e-12)
-        grains, inside = jnp.maximum(grains, needs.grains), jnp.maximum(inside, below_top.sum())
-    return {"grains": grains, "rough_levels": inside}
+        states, top = rough_states(needs, _MOST_GENERATIONS), top * (1 - 1e-12)
+        generations = (states[1:] < top).any(axis=1).sum()
+        found.append(jnp.array([needs.grains, (distinct(states) < top).sum(), generations]))
+    return dict(
+        zip(("grains", "rough_levels", "generations"), jnp.stack(found).max(0), strict=True)
+    )

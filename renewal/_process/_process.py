@@ -17,7 +17,7 @@ from renewal import discounting
 from renewal._process import _offers, _planning
 from renewal._process._ages import AgesOperator
 from renewal._process._form import outline, space_of
-from renewal._process._kernel import ProcessKernel, sizes_of
+from renewal._process._kernel import kernel_of, sizes_of
 from renewal._process._operator import ProcessOperator, outlasts_exponentials
 from renewal._process._units import UnitsOperator
 from renewal._programs import is_traced
@@ -128,7 +128,7 @@ class Process(Model):
         return _offers.declared(self)
 
     def kernel(self, grid: Grid) -> Any:
-        return ProcessKernel(self, grid) if outline(self).layout == "rows" else None
+        return kernel_of(self, grid) if outline(self).layout == "rows" else None
 
     def plan(self) -> Grid:
         return _OPERATORS[outline(self).layout].plan(self)

@@ -104,7 +104,7 @@ class Account(NamedTuple):
             found, mass = cells.rule()[0], cells.deposit(mass, found)
         part = at(outcome.part, found) if callable(outcome.part) else outcome.part
         if draw is None:
-            return to._land(at(outcome.then, found), part, mass)
+            return to._land(at(outcome.then, found), part, mass, run=outcome.run)
 
         def drawn(offset: jax.Array, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
             values, weights = draw.law.rule(to._grid, to._shares(offset, offset + factor, part))

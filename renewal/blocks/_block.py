@@ -37,6 +37,9 @@ class Features(NamedTuple):
         For wear that can fall, the drop that it ever makes with the chance 1 / e.
     laws
         Those whose age the state is. They say how far an endless interval must reach.
+    maps
+        For each outcome that changes the wear: the ends of its band, where they lead, and the power
+        of the solution below a level. What it leads to a level is rough too, with twice that power.
     """
 
     rough_below: Any = ()
@@ -45,6 +48,7 @@ class Features(NamedTuple):
     failure_levels: Any = ()
     depth: Any = 0.0
     laws: tuple[Any, ...] = ()
+    maps: Any = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from renewal.blocks._block import Features
 from renewal.blocks._inspection import WearInspection
-from renewal.blocks._wear import scales
+from renewal.blocks._wear import gain_points, scales
 from renewal.blocks._wiener import WienerWear
 from renewal.kernels import gauss
 from renewal.kernels._grid import Grid
@@ -60,5 +60,5 @@ class FallingInspection(WearInspection):
         low, high = self._possible(low, high)
         inner = jnp.append(knots, cuts)
         inner = jnp.where(inner <= low, low, jnp.where(inner >= high, high, inner))
-        nodes, weights = gauss(jnp.hstack([low, jnp.sort(inner), high]), grid.order + 2)
+        nodes, weights = gauss(jnp.hstack([low, jnp.sort(inner), high]), gain_points(grid))
         return nodes.ravel(), weights.ravel()

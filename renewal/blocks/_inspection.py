@@ -6,7 +6,7 @@ has already failed with the probability F̄_s(L − x).
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,9 +16,9 @@ from jax.scipy.special import ndtr
 
 from renewal.blocks._account import Account
 from renewal.blocks._block import Block, Features
-from renewal.blocks._outcomes import Outcome, at
+from renewal.blocks._outcomes import Outcome, as_found, at
 from renewal.blocks._wait import Wait
-from renewal.blocks._wear import Wear, gain_knots, gain_rule, passage_knots, scales
+from renewal.blocks._wear import Wear, gain_knots, gain_points, gain_rule, passage_knots, scales
 from renewal.blocks._wiener import WienerWear
 from renewal.errors import InputError
 from renewal.kernels import Interval
@@ -26,6 +26,7 @@ from renewal.kernels._grid import Grid
 from renewal.kernels._quadrature import snapped
 from renewal.kernels._space import Space
 from renewal.kernels._switches import Switches
+from renewal.laws import Law
 from renewal.operators import Tally
 
 # A reading is this many standard deviations off with a probability of 7e-14. A rare failure may
@@ -73,7 +74,18 @@ class WearInspection(Wait):
         levels = {id(band.high): band.high for band in self._bands() if band.high is not None}
         grains = self.failure_level / scales(self.wear)[1]
         last = (self.failure_level,)
-        return Features((*levels.values(), *last), grains=grains, failure_levels=last)
+        rough = (*levels.values(), *last)
+        return Features(rough, grains=grains, failure_levels=last, maps=list(self._maps()))
+
+    def _maps(self) -> Iterator[jax.Array]:
+        (speed, grain), noise = scales(self.wear), 0.0 if self.noise is None else self.noise
+        for outcome, low, high in [] if isinstance(self.after, Law) else self._bands():
+            if callable(outcome.then) and outcome.then is not as_found and outcome.draw is None:
+                ends = jnp.array(
+                    [0.0 if low is None else low, self.failure_level if high is None else high]
+                )
+                power = jnp.where(noise > 0, jnp.inf, speed * self.after / grain)
+                yield jnp.hstack([ends, at(outcome.then, ends), power])
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.wear.tails(jnp.asarray(time, float), self.failure_level - self.x)
@@ -176,7 +188,11 @@ class WearInspection(Wait):
         tallies = []
         for band in self._bands():
             gains, mass = self._gains(account, band, *self._span(band, account.to._grid.level))
-            tallies.append(account.tally(band.outcome, self.x + gains, mass))
+            # The rule is cut where a straight line crosses the mesh.
+            then, points = band.outcome.then, gain_points(account.to._grid)
+            is_straight = then is as_found or (callable(then) and not Switches(then).bends)
+            outcome = band.outcome._replace(run=points) if is_straight else band.outcome
+            tallies.append(account.tally(outcome, self.x + gains, mass))
         return tallies
 
     def _gains(
@@ -186,7 +202,7 @@ class WearInspection(Wait):
         gains, weights = self._rule(account, band, self._gain_knots(), low, high)
         mass = weights * jax.vmap(self._density)(gains)
         none = self.wear.no_gain(jnp.asarray(self.after, float)) * ((low <= 0) & (high > 0))
-        gains, mass = jnp.append(gains, gains[0]), jnp.append(mass, none)
+        mass += none * np.eye(1, len(gains))[0]
         return gains, self.weight * mass * self._read_in(band, self.x + gains)
 
     def _rule(

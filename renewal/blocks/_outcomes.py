@@ -42,6 +42,8 @@ class Outcome(NamedTuple):
     phase: int = 0
     draw: Draw | None = None
     keeps_age: bool = False
+    # Each run of this many findings lands in one panel of the mesh.
+    run: int = 1
 
     def functions(self) -> list[Callable]:
         """Those of its next state and its amounts that depend on what was found."""

@@ -182,8 +182,13 @@ def gain_rule(
     high = jnp.where(high > low, high, low)
     inner = jnp.concatenate([knots, jnp.asarray(cuts, float)])
     inner = jnp.where(inner <= low, low, jnp.where(inner >= high, high, inner))
-    nodes, weights = gauss(jnp.hstack([low, jnp.sort(inner), high]), grid.order + 2, graded=True)
+    nodes, weights = gauss(jnp.hstack([low, jnp.sort(inner), high]), gain_points(grid), graded=True)
     return nodes.ravel(), weights.ravel()
+
+
+def gain_points(grid: Grid) -> int:
+    """The nodes on each piece of a rule for gains."""
+    return grid.order + 2
 
 
 def least_gain(wear: Wear) -> jax.Array:

@@ -76,8 +76,13 @@ class Mesh(eqx.Module):
         own = np.arange(self.degree + 1).reshape(-1, *[1] * x.ndim)
         return jnp.sum(basis * values[self.degree * panel[None] + own], axis=0)
 
-    def deposit(self, masses: jax.Array, x: jax.Array) -> jax.Array:
-        """Masses at a vector x as weights on the nodes: ``masses @ weights(x)``, quicker."""
+    def deposit(self, masses: jax.Array, x: jax.Array, run: int = 1) -> jax.Array:
+        """Masses at a vector x as weights on the nodes: ``masses @ weights(x)``, quicker.
+
+        It is quicker still if each `run` of so many of them lies in one panel.
+        """
+        if run > 1:
+            return self.deposit_pieces(masses.reshape(-1, run).T[None], x.reshape(-1, run).T)[0]
         panel, place = located(self.edges, x)
         if masses.ndim > 1:
             return _spread(self.degree, masses, panel, place) @ self._onto_nodes()

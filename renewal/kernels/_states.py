@@ -87,12 +87,15 @@ class Extent(NamedTuple):
         Where an endless interval was cut.
     longest
         The longest wait from any state, if a block has to tabulate that far.
+    starts
+        How many nodes follow those of the parts. Nothing lands on them.
     """
 
     shared: bool = False
     falls: bool = False
     top: Any = None
     longest: Any = None
+    starts: int = 1
 
 
 _AS_GIVEN = Extent()
@@ -186,7 +189,7 @@ class Landing:
 
     @property
     def _size(self) -> int:
-        return int(self._firsts[-1]) + 1
+        return int(self._firsts[-1]) + self._extent.starts
 
     @inlined
     def _shares(self, bottom: jax.Array, top: jax.Array, part: Any) -> jax.Array:
@@ -201,34 +204,37 @@ class Landing:
         return [index for index, mesh in enumerate(self._meshes) if mesh is not None]
 
     @inlined
-    def _land(self, values: Any, parts: Any, mass: jax.Array, spread: Any = None) -> jax.Array:
+    def _land(
+        self, values: Any, parts: Any, mass: Any, spread: Any = None, run: int = 1
+    ) -> jax.Array:
         """A vector of masses, at one value or one each, in one part or one each.
 
         With `spread`, each mass has a row of values, and is shared among them in these proportions.
+        `run` is as in `Mesh.deposit`.
         """
         if spread is None:
             values = values.ravel()
             mass = mass.sum()[None] if values.size == np.size(parts) == 1 else mass
         if isinstance(parts, int) and self._mesh(parts) is not None:
-            return self._place(values, mass, parts, spread)
+            return self._place(values, mass, parts, spread, run)
         is_part = jnp.ravel(jnp.asarray(parts))[:, None] == np.arange(len(self._meshes))[None, :]
         by_part = mass[:, None] * is_part
         strays = abs(mass * ~is_part.any(axis=1)).sum()
         if len(values) == 1:
             by_part = by_part.sum(0, keepdims=True)
         if self._extent.shared:
-            deposit = partial(self._deposit, self._interval(0), values, spread)
+            deposit = partial(self._deposit, self._interval(0), values, spread, run)
             if len(is_part) == 1:
                 found, lost = deposit(mass)
                 found = jnp.outer(is_part[0], found)
             else:
                 found, lost = jax.vmap(deposit, 1)(by_part)
-            total, strays = jnp.append(found, 0.0), strays + lost.sum()
+            total, strays = jnp.append(found, np.zeros(self._extent.starts)), strays + lost.sum()
         else:
             is_point = np.array([mesh is None for mesh in self._meshes])
             total = by_part.sum(0) @ (np.eye(self._size)[self._firsts[:-1]] * is_point[:, None])
             for one in [] if isinstance(parts, int) else self._intervals(None):
-                total += self._place(values, by_part[:, one], one, spread)
+                total += self._place(values, by_part[:, one], one, spread, run)
         return self._with_strays(total, strays) if self._audits else total
 
     @inlined
@@ -280,14 +286,14 @@ class Landing:
 
     @inlined
     def _place(
-        self, values: jax.Array, mass: jax.Array, part: int, spread: Any = None
+        self, values: Any, mass: Any, part: int, spread: Any = None, run: int = 1
     ) -> jax.Array:
-        found, strays = self._deposit(self._interval(part), values, spread, mass)
+        found, strays = self._deposit(self._interval(part), values, spread, run, mass)
         found = jnp.pad(found, (self._firsts[part], self._size - self._firsts[part + 1]))
         return self._with_strays(found, strays) if self._audits else found
 
     def _deposit(
-        self, mesh: Mesh, values: jax.Array, spread: Any, mass: jax.Array
+        self, mesh: Mesh, values: jax.Array, spread: Any, run: int, mass: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The weights on one mesh, and the mass that lands outside it."""
         slack = _SLACK * jnp.max(abs(mesh.edges))
@@ -295,7 +301,7 @@ class Landing:
         if not self._extent.falls:
             inside &= values >= mesh.edges[0] - slack
         if spread is None:
-            return mesh.deposit(mass * inside, values), abs(mass * ~inside).sum()
+            return mesh.deposit(mass * inside, values, run), abs(mass * ~inside).sum()
         rows = jax.vmap(mesh.deposit)(spread * inside, values)
         return mass @ rows, abs(mass) @ abs(spread * ~inside).sum(1)
 
