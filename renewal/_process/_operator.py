@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from functools import cached_property, partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,6 @@ from renewal._process._soundness import masses
 from renewal._programs import program
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
-from renewal.errors import InputError
 from renewal.kernels import Decay, LongRun, transient
 from renewal.kernels._grid import Grid
 from renewal.operators import DECAY_RATE, LIFETIME, Operator, Square, Values, root
@@ -61,7 +61,8 @@ class ProcessOperator(Operator):
         kernel = self._stopping if stopped else self.kernel
         found = self.march(kernel, names, rate, self.model.until_failure)
         found |= {UP: 1 - found[DOWN]} if flips else {}
-        return {name: self._at_starts(value * self._timed) for name, value in found.items()}
+        at_starts = jnp.positive if self._is_shifted else self._at_starts
+        return {name: at_starts(value * self._timed) for name, value in found.items()}
 
     def rates(self, names: Collection[str], rate: Any = None) -> Values:
         if rate is None:
@@ -84,7 +85,8 @@ class ProcessOperator(Operator):
         return {DECAY_RATE: self._at_starts(rate)}
 
     def variance(self, name: str, rate: Any = None) -> jax.Array:
-        return self._spread_at_starts(super().variance(name, rate))
+        variance = super().variance(name, rate)
+        return variance if self._is_shifted else self._spread_at_starts(variance)
 
     def variance_rate(self, name: str, rate: Any) -> jax.Array:
         return self._spread_at_starts(super().variance_rate(name, rate))
@@ -109,12 +111,21 @@ class ProcessOperator(Operator):
     ) -> Values:
         if not self._is_shifted:
             return super().march(kernel, names, rate, until)
-        if self._is_list:
-            raise InputError("start must be one number here, since the wait depends on the state")
-        shifted = Shifted(kernel, 0.0 if rate is None else rate)
-        return transient(
-            shifted, self.grid, self.time, shifted.start, until_failure=until, names=names
-        )
+
+        def from_start(start: jax.Array) -> Values:
+            process = eqx.tree_at(lambda one: one.start, self.model, start)
+            alone = dataclasses.replace(kernel, process=process, starts=1, cuts=None)
+            rates = 0.0 if rate is None else rate
+            if np.ndim(rate):
+                rates = jnp.repeat(rate[np.array([0, -1])], alone.size // 2)
+            shifted = Shifted(alone, rates)
+            return transient(
+                shifted, self.grid, self.time, shifted.start, until_failure=until, names=names
+            )
+
+        # The solution jumps in the state, so no mesh interpolates it.
+        start = jnp.asarray(self.model.start)
+        return jax.lax.map(from_start, start) if self._is_list else from_start(start)
 
     def squared(self, square: Square) -> ProcessKernel:
         return dataclasses.replace(self.kernel, square=square)

@@ -45,6 +45,8 @@ SMALL, _RARE = 1e-2, 1e-6
 # Blocks integrate their own peaks, so steps need not follow the states that hold less than this
 # share of the first few visits.
 _RARE_SHARE, _FIRST_VISITS = 0.2, 8
+# Below this chance after the first, waits that several states share need not end on steps.
+_FEW_ATOMS, _MANY_WAITS = 0.03, 10
 
 
 def plan(process: Any) -> Grid:
@@ -68,10 +70,7 @@ def plan(process: Any) -> Grid:
             # So does the law of the gain, which takes this many more panels on a typical study.
             sizes = sizes._replace(panels=Grid.round_up(min(2.5 * panels, _MOST_PANELS)))
         if varies and process.time is not None:
-            # Only a wait that several states share makes an atom.
-            waits, counts = np.unique(atoms, return_counts=True)
-            sizes, reach, spread = sizes._replace(shifted=1), 1.97 * waits[-1], waits[0] / 3
-            atoms, starts = np.concatenate([waits[counts > 1], atoms[0], waits[:1]]), ()
+            return _plan_shifted(process, sizes._replace(shifted=1))
     # A heavy tail beyond the horizon is never met, and must not lengthen the steps.
     horizon = 0.0 if process.time is None else float(np.max(process.time))
     span = min(reach or math.inf, horizon) or 1.0
@@ -86,16 +85,42 @@ def plan(process: Any) -> Grid:
         nodes=int(_node_count(process, Grid(sizes=sizes, breaks=found["room"])))
         if sizes
         else len(found["mass"]),
-        rank=None if sizes and sizes.shifted else int(found["rank"]),
+        rank=int(found["rank"]),
         sizes=sizes,
     )
     grid = dataclasses.replace(grid, breaks=found["room"])
-    if sizes and sizes.shifted:
-        # The waits that were listed only size the lattice. Most of them enter as a density.
-        grid = dataclasses.replace(grid, kinked=False)
     # Lives converge a level sooner than wear does, given one more polynomial in time.
     is_lives = form.only_blocks and not found["grains"]
     return dataclasses.replace(grid, level=2, boost=1) if is_lives else grid
+
+
+def _plan_shifted(process: Any, sizes: Sizes) -> Grid:
+    """For values at a time, where the wait depends on the wear."""
+    found = profile(process)
+    waits, each, counts = np.unique(found["atoms"], return_inverse=True, return_counts=True)
+    # Only a wait that several states share makes an atom, and that of a new unit.
+    new = each.ravel()[0]
+    is_atom = (counts > 1) | (np.arange(len(waits)) == new)
+    plan = partial(
+        plan_time,
+        process.time,
+        reach=1.97 * waits[-1],
+        nodes=int(_node_count(process, Grid(sizes=sizes, breaks=found["room"]))),
+        level=2,
+        sizes=sizes,
+    )
+    grid = plan(resolution=2 * waits[0] / 3, atoms=[*waits[is_atom], waits[0]])
+    # Steps that end on all atoms are many, and are spared where few paths go from atom to atom,
+    # once many waits have smoothed the solution.
+    shares = np.bincount(each.ravel(), found["second"])
+    if (
+        shares @ is_atom - shares[new] < _FEW_ATOMS
+        and np.min(process.time) > _MANY_WAITS * waits[-1]
+    ):
+        few = plan(resolution=max(waits[0], waits[-1] / 2), atoms=[waits[new]])
+        grid = dataclasses.replace(few, ticks=grid.ticks) if few.steps < grid.steps else grid
+    # The waits that were listed only size the lattice. Most of them enter as a density.
+    return dataclasses.replace(grid, breaks=found["room"], kinked=False)
 
 
 def fits(process: Any, grid: Grid) -> bool:
@@ -224,7 +249,7 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
     visits = [np.eye(kernel.size)[kernel.start]]
     for _ in range(_FIRST_VISITS):
         visits.append(visits[-1] @ move)
-    found["visits"] = abs(sum(visits))
+    found["visits"], found["second"] = abs(sum(visits)), visits[1]
     found |= _small_amounts(kernel, samples, found["visits"] / found["visits"].sum())
     if not outline(process).has_blocks:
         return found

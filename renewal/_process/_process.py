@@ -3,12 +3,10 @@
 import abc
 import dataclasses
 import inspect
-from collections import OrderedDict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,7 @@ from renewal import discounting
 from renewal._process import _offers, _planning
 from renewal._process._ages import AgesOperator
 from renewal._process._form import outline, space_of
-from renewal._process._kernel import kernel_of, sizes_of
+from renewal._process._kernel import kernel_of
 from renewal._process._operator import ProcessOperator, outlasts_exponentials
 from renewal._process._units import UnitsOperator
 from renewal._programs import is_traced
@@ -32,7 +30,7 @@ from renewal.parameters import Rule, number
 
 # Not 0, but equal to it: so that a start of 0 can be told from none.
 _NO_START = -0.0
-_INHERITED = ("start", "start_part", "time")
+_INHERITED = ("start", "start_part", "time", "discount_rate")
 _OPERATORS: dict[str, Any] = {"rows": ProcessOperator, "units": UnitsOperator, "ages": AgesOperator}
 
 
@@ -79,10 +77,6 @@ class Process(Model):
         again = [at for at, (name, _) in enumerate(declared) if name in _INHERITED]
         if again and KW_ONLY not in dict(declared).values():
             declared.insert(again[0], ("_", KW_ONLY))
-        if not hasattr(cls, "discount_rate") and "discount_rate" not in dict(declared):
-            cls.discount_rate = number(at_least=0, default=None)
-            cls.discount_rate.kw_only = True
-            declared.append(("discount_rate", jax.Array | None))
         cls.__annotations__ = dict(declared)
 
     def check(self) -> None:
@@ -138,17 +132,6 @@ class Process(Model):
 
     def is_large(self, grid: Grid) -> bool:
         return UnitsOperator.is_large(self, grid)
-
-    def evaluate(self, grid: Grid, names: Collection[str] | None = None) -> dict[str, jax.Array]:
-        if not (np.ndim(self.start) and sizes_of(self, grid).shifted):
-            return super().evaluate(grid, names)
-
-        # The solution jumps in the state, so no mesh interpolates it.
-        def alone(start: jax.Array) -> OrderedDict[str, jax.Array]:
-            process = eqx.tree_at(lambda one: one.start, self, start)
-            return OrderedDict(Model.evaluate(process, grid, names))
-
-        return dict(jax.lax.map(alone, jnp.asarray(self.start)))
 
     def operator(self, grid: Grid) -> Operator:
         return _OPERATORS[outline(self).layout](self, grid)
@@ -223,9 +206,3 @@ class Process(Model):
         )
         demand = "must be one of the states, and the one that start_part names if that is given"
         return Rule("start", xp.isnan(point) | is_none | agrees, demand)
-
-
-# Inherited, this key would change the order of the arguments of a class that declares its own. So
-# `__init_subclass__` gives it to each class that does not.
-del Process.discount_rate, Process.__annotations__["discount_rate"]
-del Process.__dataclass_fields__["discount_rate"]

@@ -193,7 +193,7 @@ def test_a_literal_level_before_a_key():
     assert literal.value == pytest.approx(traced.value, rel=1e-12)
 
 
-def test_a_discount_rate_that_is_declared_discounts_and_keeps_its_place():
+def test_a_discount_rate_that_is_declared_discounts():
     class Priced(renewal.Process):
         price: float = number()
         discount_rate: float = number(above=0)
@@ -201,7 +201,7 @@ def test_a_discount_rate_that_is_declared_discounts_and_keeps_its_place():
         def transitions(self, x, to):
             return life(UNIT).outcomes(failed(cost=self.price))
 
-    solution = renewal.solve(Priced(5.0, 0.1), results="present_cost")
+    solution = renewal.solve(Priced(5.0, discount_rate=0.1), results="present_cost")
     assert solution["present_cost"].value == pytest.approx(50)
 
 
