@@ -12,6 +12,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from renewal import InputError, Process, Quantity, discounting
 from renewal.blocks import Block, Wear, WienerWear, below, failed, inspection, working
@@ -65,7 +66,8 @@ class Inspection(MayAge):
     def states(self) -> list[Interval]:
         level = self.failure_level
         reached = self.threshold + _NOISE_REACH * jax.lax.stop_gradient(self.noise)
-        top = jnp.array([reached, (1 - self.efficiency) * level, jnp.max(self.start), level / 1e6])
+        tops = [reached, (1 - self.efficiency) * level, self.start.max(), level / 1e6]
+        top = _numbers(tops).array(tops)
         kinks = () if self.shortest_from is None else [0.0, self.shortest_from][not self._falls :]
         return [Interval(0.0, self._or_level(top[top.argmax()]), kinks)]
 
@@ -75,7 +77,8 @@ class Inspection(MayAge):
 
     def _or_level(self, wear: jax.Array) -> jax.Array:
         """Just below the failure level the values are singular, so an edge there moves with it."""
-        return jnp.where(wear < _NEAR_LEVEL * self.failure_level, wear, self.failure_level)
+        level = self.failure_level
+        return _numbers([wear, level]).where(wear < _NEAR_LEVEL * level, wear, level)
 
     def transitions(self, x: jax.Array, to: Landing) -> list[Block]:
         costs, left = self.costs, 1 - self.efficiency
@@ -161,3 +164,8 @@ class Inspection(MayAge):
         if key == "period" and self.shortest_period is not None:
             return Range(self.shortest_period)
         return super().range(key)
+
+
+def _numbers(values: list[Any]) -> Any:
+    """NumPy, unless a value is traced. JAX would compile each operation of a model's checks."""
+    return jnp if any(isinstance(one, jax.core.Tracer) for one in values) else np

@@ -6,12 +6,13 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
+import renewal
 from renewal import InputError
 from renewal._cores import cores
 from renewal.cli.output import print_notes
@@ -93,6 +94,21 @@ def background(module: str, count: int) -> Iterator[Executor | None]:
     finally:
         if pool:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def solving_ahead(is_own_code: bool) -> Iterator[Callable[..., None]]:
+    """A function like `solve` that only leaves its traces on disk, from another process.
+
+    A command that will need them later then finds them. A user's code is never found so.
+    """
+    with background("renewal._solving._solve", int(not is_own_code)) as pool:
+
+        def begin(model: Any, **settings: Any) -> None:
+            if pool is not None:
+                pool.submit(renewal.solve, model, strict=False, **settings)
+
+        yield begin
 
 
 def _begin() -> None:

@@ -6,6 +6,7 @@ import typer
 
 from renewal import InputError, ToleranceError
 from renewal.cli import options, output
+from renewal.cli.cluster import solving_ahead
 
 
 def command(
@@ -27,13 +28,16 @@ def command(
         raise InputError(
             f"--periods {periods} must be numbers with commas between, as in 1,2.5"
         ) from None
-    from renewal import decide
-    from renewal.cli.studies import load_study
-
-    study = load_study(source, settings, load)
-    options.check_outputs(study.inputs, plot=plot)
     missed = None
-    with output.progress("deciding"):
+    with solving_ahead(bool(load)) as solve_ahead, output.progress("deciding"):
+        from renewal import decide
+        from renewal.cli.studies import load_study
+
+        study = load_study(source, settings, load)
+        options.check_outputs(study.inputs, plot=plot)
+        # The study's own policy is solved last.
+        own = "present_cost" if getattr(study.model, "discount_rate", None) else "cost_rate"
+        solve_ahead(study.model, results=[own], tol=tol)
         try:
             found = decide(study.model, periods=times, tol=tol)  # type: ignore[arg-type]
         except ToleranceError as error:

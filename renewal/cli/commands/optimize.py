@@ -8,6 +8,7 @@ import typer
 
 from renewal import InputError, ToleranceError
 from renewal.cli import options, output
+from renewal.cli.cluster import solving_ahead
 from renewal.display import Table, picture
 
 if TYPE_CHECKING:
@@ -58,33 +59,43 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Find the keys at which a result is best, over their whole range."""
-    from renewal.cli.studies import load_study
+    with solving_ahead(bool(load)) as solve_ahead:
+        from renewal.cli.studies import load_study
 
-    study = load_study(source, settings, load)
-    lower, higher = options.distinct(minimize) or [], options.distinct(maximize) or []
-    if trade_off and (gradient or names):
-        raise InputError("--gradient and --result apply to one optimum. Drop them or --trade-off")
-    if not trade_off and (csv is not None or points is not None):
-        raise InputError("--csv and --points apply to a curve. Add --trade-off, or drop them")
-    if not trade_off and len(lower + higher) != 1:
-        raise InputError(
-            "give exactly one of --minimize RESULT and --maximize RESULT, or two with --trade-off"
-        )
-    options.check_outputs(study.inputs, csv=csv, plot=plot)
-    problem: dict[str, Any] = {
-        "over": {key: study.levels.bounds(key, ends) for key, ends in _parse_over(over).items()},
-        "require": [text.lower() for text in require or ()],
-        "tol": tol,
-        "rtol": rtol,
-        "strict": False,
-    }
-    if trade_off:
-        problem |= {"minimize": lower, "maximize": higher}
-        _trace(study, problem | ({} if points is None else {"points": points}), csv, plot, as_json)
-    else:
-        problem |= {"minimize": lower[0]} if lower else {"maximize": higher[0]}
-        problem["results"] = options.distinct(names)
-        _optimize(study, problem, options.distinct(gradient) or [], plot, as_json)
+        study = load_study(source, settings, load)
+        lower, higher = options.distinct(minimize) or [], options.distinct(maximize) or []
+        if trade_off and (gradient or names):
+            raise InputError(
+                "--gradient and --result apply to one optimum. Drop them or --trade-off"
+            )
+        if not trade_off and (csv is not None or points is not None):
+            raise InputError("--csv and --points apply to a curve. Add --trade-off, or drop them")
+        if not trade_off and len(lower + higher) != 1:
+            raise InputError(
+                "give exactly one of --minimize RESULT and --maximize RESULT, or two with "
+                "--trade-off"
+            )
+        options.check_outputs(study.inputs, csv=csv, plot=plot)
+        problem: dict[str, Any] = {
+            "over": {
+                key: study.levels.bounds(key, ends) for key, ends in _parse_over(over).items()
+            },
+            "require": [text.lower() for text in require or ()],
+            "tol": tol,
+            "rtol": rtol,
+            "strict": False,
+        }
+        if trade_off:
+            problem |= {"minimize": lower, "maximize": higher}
+            _trace(
+                study, problem | ({} if points is None else {"points": points}), csv, plot, as_json
+            )
+        else:
+            problem |= {"minimize": lower[0]} if lower else {"maximize": higher[0]}
+            problem["results"] = options.distinct(names)
+            wanted = names and list(dict.fromkeys([*names, *lower, *higher]))
+            solve_ahead(study.model, results=wanted, tol=tol, rtol=rtol)
+            _optimize(study, problem, options.distinct(gradient) or [], plot, as_json)
 
 
 def _parse_over(over: list[str]) -> dict[str, Any]:
