@@ -52,7 +52,9 @@ def number(
 ) -> Any:
     """Declare a numeric field: its range, and its number of dimensions (or those allowed).
 
-    `infinite` admits +∞. A default of None makes the field optional. `linear` says that all mean
+    `infinite` admits +∞. A default of None makes the field optional. Annotated
+    ``jax.Array | Law``, it may hold a law instead, whose support is for `rules` to check.
+    `linear` says that all mean
     results are linear in it, as in a price, which spares a gradient the look inside from an end.
     """
     limits = Range(
@@ -159,7 +161,7 @@ class Parameters(eqx.Module):
         self.get(key)
         name, _, rest = key.partition(".")
         field = next(field for field in dataclasses.fields(self) if field.name == name)
-        if "range" in field.metadata:
+        if "range" in field.metadata and not isinstance(getattr(self, name), Parameters):
             return field.metadata["range"]
         value = getattr(self, name)
         while isinstance(value, tuple) and rest:
@@ -214,7 +216,7 @@ class Parameters(eqx.Module):
         """The keys that have no slope, or the same slope at an end as inside."""
         keys = set()
         for field in dataclasses.fields(self):
-            if "range" not in field.metadata:
+            if "range" not in field.metadata or isinstance(getattr(self, field.name), Parameters):
                 for prefix, part in _nested(field.name, getattr(self, field.name)):
                     keys |= {f"{prefix}.{key}" for key in part._plain_keys(only_means)}
             elif field.metadata["range"].whole or (only_means and field.metadata["linear"]):
@@ -224,7 +226,7 @@ class Parameters(eqx.Module):
     def _all_rules(self) -> Iterator[Rule]:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "range" in field.metadata and value is not None:
+            if "range" in field.metadata and not isinstance(value, Parameters | None):
                 yield _range_rule(field.name, value, field.metadata["range"])
             for prefix, part in _nested(field.name, value):
                 for rule in part._all_rules():
@@ -248,6 +250,8 @@ def _as_numbers(value: Any) -> Any:
         return value.astype(np.float64)
     if isinstance(value, float):
         return np.array(value)
+    if isinstance(value, Parameters):
+        return value
     leaves = jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return jnp.asarray(value, dtype=float)
@@ -319,6 +323,8 @@ def _check_form(field: dataclasses.Field, value: Any) -> None:
         raise InputError.unknown(field.name, value, field.metadata["options"])
     if field.metadata.get("static") and "range" in field.metadata and type(value) is not int:
         raise InputError(f"{field.name} = {value!r} must be a plain whole number")
+    if isinstance(value, _table_class(field.type) or ()):
+        return
     if "ndims" in field.metadata and not (value is None and field.default is None):
         ndims = field.metadata["ndims"]
         numeric = isinstance(value, np.ndarray | jax.Array) and value.dtype.kind == "f"

@@ -9,13 +9,16 @@ from renewal.blocks._block import Block
 from renewal.blocks._life import life
 from renewal.blocks._motions import inspection
 from renewal.blocks._outcomes import aged, below, ended, failed, working
+from renewal.blocks._shocks import ShockWear, WearSum
 from renewal.blocks._together import together
 from renewal.blocks._wear import Wear
 from renewal.blocks._wiener import WienerWear
 
 __all__ = [
     "Block",
+    "ShockWear",
     "Wear",
+    "WearSum",
     "WienerWear",
     "aged",
     "alarm",

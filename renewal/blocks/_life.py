@@ -17,8 +17,11 @@ from renewal.blocks._outcomes import Outcome
 from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow
 from renewal.kernels._states import edges_of
-from renewal.laws import Law
+from renewal.laws import Law, as_law
 from renewal.operators import Tally
+
+# A limit at the very time of an end, but for rounding, has not come yet.
+_JUST_BEFORE = 1 - 1e-14
 
 
 def life(law: Law, *, age: Any = None, until: Any = None) -> Block:
@@ -32,11 +35,12 @@ def life(law: Law, *, age: Any = None, until: Any = None) -> Block:
     age
         How long it has lasted already.
     until
-        The longest that it may go on from now. An end at exactly this time comes first.
+        The longest that it may go on from now: a number, or a law that is independent of the life.
+        An end at exactly this time comes first.
     """
-    if not isinstance(law, Law):
+    if not isinstance(law := as_law(law), Law):
         raise InputError(f"life needs a law from renewal.laws, not {law!r}")
-    return Life(law=law, age=age, until=until)
+    return Life(law=law, age=age, until=as_law(until))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,14 +70,20 @@ class Life(Block):
     def _remaining(self) -> tuple[Law, Any]:
         """The law from now on, and its limit."""
         law = self.law if self.age is None else self.law.after(self.age)
-        return law, None if self.until is None else jnp.where(self.until > 0, self.until, 0.0)
+        is_number = not isinstance(self.until, Law | None)
+        return law, jnp.where(self.until > 0, self.until, 0.0) if is_number else self.until
 
     def _sure_finding(self, outcome: Outcome) -> Any:
-        return jnp.asarray(self.until, float) if outcome.kind == "working" else None
+        is_sure = outcome.kind == "working" and not isinstance(self.until, Law)
+        return jnp.asarray(self.until, float) if is_sure else None
 
     def _findings(self, outcome: Outcome) -> tuple[jax.Array, Callable] | None:
         law, until = self._remaining()
-        terms = [] if outcome.kind == "working" else law.terms(lambda _: Flow(), until=until)
+        if isinstance(until, Law):
+            law, until = until if outcome.kind == "working" else law, None
+        elif outcome.kind == "working":
+            return None
+        terms = law.terms(lambda _: Flow(), until=until)
         edges = [term.start + edges_of(term) for term in terms if isinstance(term, Density)]
         return (jnp.sort(jnp.concatenate(edges)), law.density) if edges else None
 
@@ -95,6 +105,25 @@ class Life(Block):
             return account.lasting(self.running, time, self.weight * 1.0, 0.0)
 
         outcomes = self._of_kind("failed", "ended")
+        if isinstance(until, Law):
+
+            def first(time: jax.Array) -> Flow:
+                return runs_out(time).scaled(until.survival(time * _JUST_BEFORE - 1e-300))
+
+            def limited(time: jax.Array) -> Flow:
+                return ending(time, law.survival(time), "working")
+
+            return [
+                *_racing(
+                    law,
+                    until,
+                    outcomes[0],
+                    tail,
+                    first,
+                    lambda s: lasting(s).scaled(until.survival(s)),
+                ),
+                *_racing(until, law, self._of_kind("working")[0], tail, limited),
+            ]
         if any(one.functions() for one in outcomes) or account.square is not None:
             terms = law.terms(runs_out, lasting, until=until, tail=tail)
             if len(breaks := outcomes[0].breaks):
@@ -116,3 +145,15 @@ class Life(Block):
         is_reached = spared > tail
         time = jnp.where(is_reached, until, 0.0)
         return [*terms, Atom(time, ending(time, jnp.where(is_reached, spared, 0.0), "working"))]
+
+
+def _racing(law: Law, other: Law, outcome: Outcome, tail: float, *flows: Any) -> list[Any]:
+    """The terms of a law, for flows that hold the survival function of another."""
+    edges, knots = other._places()
+    jumps = jnp.append(edges, jnp.asarray(outcome.breaks, float))
+    return [
+        term.jumping_at(jumps - term.start)._replace(singular=term.singular or other._singular)
+        if isinstance(term, Density)
+        else term
+        for term in law.terms(*flows, until=other.support()[1], knots=knots, tail=tail)
+    ]

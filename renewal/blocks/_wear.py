@@ -28,6 +28,8 @@ _TOWARDS_ZERO = np.exp(-np.array([20.0, 12.0, 6.5, 3.5, 80.0, 40.0, 1.5]))
 # Multiples of mean² / grain, where a short time leaves an inverse Gaussian gain.
 _AROUND_PEAK = np.array([1 / 60, 1 / 12, 0.5, 5.0, 100.0])
 _LEAST_GAIN = 1e-60
+# In this share of the time that a grain takes, the wear makes one jump at most.
+_INSTANT = 1e-70
 # For a tail that comes from the density: pieces beyond a gain, in grains and in multiples of it.
 _FOLDS = np.array([1.0, 3.0, 7.0, 14.0, 25.0, 45.0, 80.0, 160.0, 600.0])
 _TAIL_POINTS = 14
@@ -101,6 +103,21 @@ class Wear(Parameters):
 
     def check_stationary(self) -> None:
         """Raise `InputError` if the wear alone is not the state, so that no block can take it."""
+
+    def __add__(self, other: "Wear") -> "Wear":
+        """The sum of two independent processes."""
+        return _NAMES.find("sum")((self, other))
+
+    def _jumps(self, sizes: jax.Array, beyond: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The rate of jumps per unit of size, and that of all which are larger than `beyond`."""
+        speed, grain = scales(self)
+        instant = _INSTANT * grain / speed
+        larger = jax.jvp(lambda time: self.tails(time, beyond)[1], (instant,), (jnp.ones(()),))[1]
+        return jax.vmap(self.density, (None, 0))(instant, sizes) / instant, larger
+
+    def _flaws_up_to(self, gain: Any) -> Flaws:
+        """What keeps its law from being known where mean gains reach this one."""
+        return OrderedDict()
 
     def _flaws(self) -> Flaws:
         """Gains that add up have a Laplace transform whose logarithm is linear in time."""

@@ -5,6 +5,7 @@ A law is a pytree of its parameters, and turns itself into the terms of a kernel
 """
 
 from renewal.laws._beta import Beta
+from renewal.laws._discrete import Discrete
 from renewal.laws._drawn import Drawn
 from renewal.laws._families import Exponential, Fixed, Gamma, Lognormal, Normal, Uniform, Weibull
 from renewal.laws._law import Law, as_law, law_class
@@ -13,6 +14,7 @@ from renewal.laws._timing import Timing, timing
 
 __all__ = [
     "Beta",
+    "Discrete",
     "Drawn",
     "Exponential",
     "Fixed",

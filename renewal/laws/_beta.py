@@ -20,10 +20,15 @@ from renewal.parameters import number
 _WIDTHS = np.array([1.0, 2.0, 3.5, 5.0, 7.0, 10.0, 15.0, 24.0, 40.0])
 _LAST = 50.0
 _POINTS = 16
+# Times nearer than this to 1 are too coarsely rounded to follow a density that is infinite there.
+_SLIVER = 0.2**13
 
 
 class Beta(Law):
-    """A share from 0 to 1, with density proportional to t^(alpha − 1) (1 − t)^(beta − 1)."""
+    """A share from 0 to 1, with density proportional to t^(alpha − 1) (1 − t)^(beta − 1).
+
+    Within 1e-9 of 1, `density` gives its mean over that span.
+    """
 
     name: ClassVar[str] = "beta"
     alpha: jax.Array = number(above=0)
@@ -34,7 +39,9 @@ class Beta(Law):
 
     def density(self, t: ArrayLike) -> jax.Array:
         inside, safe = _inside(t)
-        logs = (self.alpha - 1) * jnp.log(safe) + (self.beta - 1) * jnp.log1p(-safe)
+        falling = (self.beta - 1) * jnp.log(jnp.maximum(1 - safe, _SLIVER))
+        falling -= jnp.where(1 - safe < _SLIVER, jnp.log(self.beta), 0.0)
+        logs = (self.alpha - 1) * jnp.log(safe) + falling
         return jnp.where(inside, jnp.exp(logs - self._log_area), 0.0)
 
     def cdf(self, t: ArrayLike) -> jax.Array:
@@ -77,6 +84,9 @@ class Beta(Law):
     def _logits(self, widths: np.ndarray) -> jax.Array:
         a, b = jax.lax.stop_gradient((self.alpha + 1, self.beta + 1))
         return jnp.log(a / b) + jnp.sqrt(1 / a + 1 / b) * widths
+
+    def _breaks(self) -> Any:
+        return 1 - np.geomspace(0.2, _SLIVER, 13)
 
     def _quantiles(self, scores: np.ndarray) -> jax.Array:
         return jax.nn.sigmoid(self._logits(scores * (1 + abs(scores) / 6)))

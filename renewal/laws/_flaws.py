@@ -48,10 +48,11 @@ def examine(model: Any) -> None:
 
 
 def users_parts(tree: Any) -> list[Any]:
-    """The laws and wear processes in a tree that a user has written."""
+    """The laws and wear processes in a tree that a user has written, or that ask to be examined."""
 
     def is_users(node: Any) -> bool:
-        return hasattr(node, "_flaws") and is_written_by_user(node)
+        is_unknown = is_written_by_user(node) or hasattr(node, "_is_examined")
+        return hasattr(node, "_flaws") and is_unknown
 
     return list(filter(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 

@@ -222,6 +222,23 @@ class Law(Arithmetic, Parameters):
             raise InputError('law is missing, as in { law = "exponential", rate = 1 }')
         return _NAMES.chosen(table.pop("law"))
 
+    def _places(self) -> tuple[jax.Array, jax.Array]:
+        """Where the law begins, ends abruptly or has an atom; and knots that follow it between."""
+        edges, knots = [], [np.zeros(0)]
+        for term in self.terms(lambda _: Flow()):
+            if isinstance(term, Atom):
+                edges.append(term.time)
+            else:
+                edges += [term.start, *[term.start + term.length] * term.abrupt]
+                knots.append(
+                    term.start + jnp.hstack([term.knots, jnp.asarray(term.jumps), term.length])
+                )
+        return jnp.hstack(edges), jnp.hstack(knots)
+
+    def _groups(self) -> list[tuple[Any, "Law"]]:
+        """As `parts`, but a table of fixed values stays together."""
+        return [(1.0, self)]
+
     def _is_finite(self) -> Any:
         return True
 

@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._terms import Atom, Density, Flow
+from renewal.laws._discrete import Discrete
+from renewal.laws._families import Fixed
 from renewal.laws._law import FlowAt, Law
 from renewal.parameters import Rule, number
 
@@ -49,12 +51,7 @@ class Mixture(Law):
             yield law.ends(f"components.{index}")
 
     def parts(self) -> list[tuple[Any, Law]]:
-        shares = self.weights / self.weights.sum()
-        return [
-            (shares[index] * weight, part)
-            for index, law in enumerate(self.components)
-            for weight, part in law.parts()
-        ]
+        return self._weighted([law.parts() for law in self.components])
 
     def support(self) -> tuple[Any, Any]:
         low = self._least(lambda law: law.support()[0])
@@ -76,7 +73,7 @@ class Mixture(Law):
         return self._least(lambda law: law.tail_rate())
 
     def after(self, age: Any) -> Law:
-        weights, laws = zip(*self.parts(), strict=True)
+        weights, laws = zip(*self._groups(), strict=True)
         logs = jnp.stack([law.log_survival(age) for law in laws])
         # Relative to the likeliest part, so that no share underflows.
         shares = jnp.stack(weights) * jnp.exp(
@@ -85,11 +82,11 @@ class Mixture(Law):
         return Mixture(shares / shares.sum(), tuple(law.after(age) for law in laws))
 
     def is_instant(self) -> Any:
-        flags = ((weight == 0) | law.is_instant() for weight, law in self.parts())
+        flags = ((weight == 0) | law.is_instant() for weight, law in self._groups())
         return reduce(lambda one, other: one & other, flags)
 
     def rule(self, grid: Grid, cuts: ArrayLike | tuple[()] = ()) -> tuple[jax.Array, jax.Array]:
-        rules = [(share, *law.rule(grid, cuts)) for share, law in self.parts()]
+        rules = [(share, *law.rule(grid, cuts)) for share, law in self._groups()]
         values = jnp.concatenate([values for _, values, _ in rules])
         return values, jnp.concatenate([share * weights for share, _, weights in rules])
 
@@ -101,7 +98,7 @@ class Mixture(Law):
 
         return [
             term
-            for weight, law in self.parts()
+            for weight, law in self._groups()
             for term in law.terms(
                 partial(share, ending, weight),
                 None if lasting is None else partial(share, lasting, weight),
@@ -109,11 +106,21 @@ class Mixture(Law):
             )
         ]
 
+    def _groups(self) -> list[tuple[Any, Law]]:
+        values = [law.value for law in self.components if type(law) is Fixed]
+        if 1 < len(values) == len(self.components):
+            return [(1.0, Discrete(_stack(values), self.weights))]
+        return self._weighted([law._groups() for law in self.components])
+
+    def _weighted(self, parts: list[list[tuple[Any, Law]]]) -> list[tuple[Any, Law]]:
+        shares = self.weights / self.weights.sum()
+        return [(shares[at] * weight, law) for at, own in enumerate(parts) for weight, law in own]
+
     def _average(self, measure: Callable[[Law], jax.Array]) -> jax.Array:
-        return reduce(jnp.add, (weight * measure(law) for weight, law in self.parts()))
+        return reduce(jnp.add, (weight * measure(law) for weight, law in self._groups()))
 
     def _least(self, measure: Callable[[Law], Any]) -> jax.Array:
-        used = (jnp.where(weight > 0, measure(law), jnp.inf) for weight, law in self.parts())
+        used = (jnp.where(weight > 0, measure(law), jnp.inf) for weight, law in self._groups())
         return reduce(jnp.minimum, used)
 
 
@@ -133,10 +140,13 @@ def select(laws: Sequence[Law], index: ArrayLike) -> Law:
 def stacked(laws: Sequence[Law]) -> list[tuple[Any, Law]]:
     """For each family, its weight in each law and its parameters along a new first axis."""
     slots: dict[tuple[Any, int], dict[int, list[Any]]] = {}
-    for row, law in enumerate(laws):
+    groups = [law._groups() for law in laws]
+    tables = [len(law.values) for own in groups for _, law in own if isinstance(law, Discrete)]
+    for row, own in enumerate(groups):
         seen: Counter[Any] = Counter()
-        for weight, part in law.parts():
-            leaves, family = jax.tree.flatten(part)
+        for weight, part in own:
+            alike = part._padded(max(tables)) if isinstance(part, Discrete) else part
+            leaves, family = jax.tree.flatten(alike)
             seen[family] += 1
             slots.setdefault((family, seen[family]), {})[row] = [weight, *leaves]
     families = []

@@ -10,6 +10,7 @@ import numpy as np
 
 from renewal._programs import program
 from renewal.laws import _numeric
+from renewal.laws._discrete import Discrete
 from renewal.laws._families import Fixed
 from renewal.laws._law import Law
 from renewal.laws._mixture import stacked
@@ -34,8 +35,9 @@ def timing(laws: Sequence[Law], *, tail: float = _numeric.TAIL) -> Timing:
     starts: set[float] = set()
     atoms: set[float] = set()
     for weights, family in stacked(laws):
-        if isinstance(family, Fixed):
-            atoms.update(family.value.tolist())
+        if isinstance(family, Fixed | Discrete):
+            values = family.value if isinstance(family, Fixed) else family.values
+            atoms.update(values.ravel().tolist())
             continue
         low, high, spread, end = _measure(family, count=len(weights), tail=tail)
         spreads.extend(spread)

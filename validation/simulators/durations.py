@@ -9,6 +9,7 @@ from scipy import special
 from renewal import InputError
 from renewal.laws import (
     Beta,
+    Discrete,
     Exponential,
     Fixed,
     Gamma,
@@ -122,6 +123,9 @@ _SAMPLERS: dict[type, Callable[[Any, np.random.Generator, int], np.ndarray]] = {
     Beta: lambda law, rng, count: rng.beta(law.alpha, law.beta, count),
     Normal: _positive_normal,
     Mixture: _mixed,
+    Discrete: lambda law, rng, count: rng.choice(
+        law.values, count, p=law.weights / law.weights.sum()
+    ),
 }
 # Whole durations, given that they are longer than an age.
 _LATER: dict[type, Callable[[Any, np.ndarray, np.random.Generator], np.ndarray]] = {

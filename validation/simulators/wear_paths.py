@@ -6,6 +6,7 @@ import numpy as np
 
 from renewal import InputError
 from renewal.validation.simulators import gamma_paths
+from renewal.validation.simulators.durations import draw_each
 
 # Halvings of the span that holds a passage. The time is then known to 1e-12 of it.
 _HALVINGS = 40
@@ -107,6 +108,8 @@ def _in_steps(wear: Any, rng: np.random.Generator, span: Any, level: Any) -> tup
     time, reached = np.where(level <= 0, 0.0, np.inf), np.zeros(len(level))
 
     def drawn(spans: np.ndarray) -> np.ndarray:
+        if isinstance(wear, list):
+            return np.sum([within(part, rng, spans, spans + np.inf)[0] for part in wear], axis=0)
         return np.asarray(wear.sample(rng, np.where(spans > 0, spans, 1.0))) * (spans > 0)
 
     # The first step is of random length, so that the steps have no fixed place.
@@ -118,5 +121,49 @@ def _in_steps(wear: Any, rng: np.random.Generator, span: Any, level: Any) -> tup
     return total, time, reached
 
 
+def _gamma(wear: Any, rng: np.random.Generator, span: Any, level: Any) -> tuple:
+    rate, gain = wear.inverse_scale, rng.standard_gamma(wear.shape * span)
+    passages, rows = np.full((2, len(level)), np.inf), np.flatnonzero(gain >= rate * level)
+    found = gamma_paths.bridge_passage(rng, wear.shape * span[rows], gain[rows], rate * level[rows])
+    passages[:, rows] = found.time / wear.shape, level[rows] + found.overshoot / rate
+    return gain / rate, *passages
+
+
+def _summands(wear: Any) -> list[Any]:
+    if _kind(wear) != "WearSum":
+        return [wear]
+    return [one for part in wear.components for one in _summands(part)]
+
+
+def _shaken(wear: Any, rng: np.random.Generator, span: Any, level: Any) -> tuple:
+    """From shock to shock. Between them, the other parts of a sum go on."""
+    shocks = [part for part in _summands(wear) if _kind(part) == "ShockWear"]
+    others = [part for part in _summands(wear) if _kind(part) != "ShockWear"]
+    rates, left = np.array([part.rate for part in shocks]), np.array(span + np.zeros(len(level)))
+    (clock, total, reached), rows = np.zeros((3, len(level))), np.arange(len(level))
+    time = np.where(level <= 0, 0.0, np.inf)
+
+    def add(gain: np.ndarray, after: Any, by_then: np.ndarray) -> None:
+        first = (time[rows] == np.inf) & (after < np.inf)
+        time[rows[first]] = (clock[rows] + after)[first]
+        reached[rows[first]] = (total[rows] + by_then)[first]
+        total[rows] += gain
+
+    while rows.size:
+        stay = rng.standard_exponential(rows.size) / max(rates.sum(), 1e-300)
+        step, room = np.minimum(stay, left[rows] - clock[rows]), level[rows] - total[rows]
+        if len(others) == 1:
+            add(*_DRAWS[_kind(others[0])](others[0], rng, step, np.where(room > 0, room, np.inf)))
+        elif others:
+            add(*_in_steps(others, rng, step, room))
+        clock[rows] += step
+        if (rows := rows[step == stay]).size:
+            picks = rng.choice(len(shocks), rows.size, p=rates / rates.sum())
+            damage = draw_each([part.damage for part in shocks], picks, rng)
+            add(damage, np.where(total[rows] + damage >= level[rows], 0.0, np.inf), damage)
+    return total, time, reached
+
+
 # Each gives the gain over a span, the time at which it reaches a level, and the gain then.
 _DRAWS = {"InverseGaussianWear": _inverse_gaussian, "WienerWear": _wiener, "own": _in_steps}
+_DRAWS |= {"GammaWear": _gamma, "ShockWear": _shaken, "WearSum": _shaken}
