@@ -1,7 +1,9 @@
-"""Wear in an environment that is a Markov chain, after Zhang, Fouladirad & Barros (2017)."""
+"""Wear in a Markov environment, after Zhao, Fouladirad, Bérenguer & Bordes (2010)."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -28,6 +30,15 @@ class Environment(Policy):
     costs: Costs = eqx.field(default_factory=Costs)
 
     at_most: ClassVar = {"threshold": "failure_level"}
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> Self:
+        """A checked copy. When one rate of `generator` is set, its row's diagonal follows."""
+        new = super().replace(changes, **fields)
+        for key in changes or ():
+            if match := re.fullmatch(r"generator\.(\d+)\.(?!\1$)\d+", key):
+                rates = new.generator[row := int(match[1])]
+                new = Policy.replace(new, {f"generator.{row}.{row}": rates[row] - rates.sum()})
+        return new
 
     def states(self) -> dict[str, Any]:
         states = range(len(self.generator))

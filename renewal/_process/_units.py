@@ -35,8 +35,8 @@ from renewal.operators import LIFETIME, Operator, Values
 # Size limits: the states of the product, which take about 3 GB, and those times the inspections
 # up to `time`, which take about a minute.
 _MOST_STATES, _MOST_WORK = 8.1e6, 2e9
-# A plan begins on the highest level that has at most this many states, and takes under a second.
-_QUICK_STATES = 1.7e5
+# A plan begins on the highest of these levels that has at most this many states, a second's work.
+_LEVELS, _QUICK_STATES = (5, 4, 3, 2), 1.7e5
 _LARGE = 2e6
 _MOST_ITERATIONS = 3000
 
@@ -75,17 +75,16 @@ class UnitsOperator(Operator):
     @staticmethod
     def plan(process: Any) -> Grid:
         """The cells, a level that is still quick, and the inspections up to `time`."""
+        count = len(beginning_of(process))
+        # First with the fewest cells, since the checks take a while for each unit.
+        _check_size(process, Grid(level=_LEVELS[-1], sizes=Sizes()))
         check(process)
-        found, count = profile(process), len(beginning_of(process))
+        found = profile(process)
         horizon = 0.0 if process.time is None else float(np.max(process.time))
         ticks = Grid.round_up(min(horizon / found["wait"] * (1 + SAME_INSTANT) // 1 + 1, 1e12))
         sizes = Sizes(Grid.round_up(max(found["bends"] / 1.5, 2)))
-        grids = [Grid(level=level, ticks=ticks, sizes=sizes) for level in (5, 4, 3, 2)]
-        if (states := _states(process, grids[-1])) > _MOST_STATES:
-            raise InputError(
-                f"{count} units are past the size limit: they need {states:.2g} states, and the "
-                f"most is {_MOST_STATES:.1g}. Use simulate, which takes any number of units"
-            )
+        grids = [Grid(level=level, ticks=ticks, sizes=sizes) for level in _LEVELS]
+        _check_size(process, grids[-1])
         if not UnitsOperator.fits(process, grids[-1]):
             raise InputError(
                 f"time = {horizon:g} is past the size limit for {count} units. Shorten it, leave "
@@ -299,6 +298,14 @@ def _along_each(tensor: jax.Array, matrices: Sequence[Any]) -> jax.Array:
     for matrix in matrices:
         tensor = jnp.reshape(tensor, (len(matrix), -1)).T @ matrix
     return tensor.ravel()
+
+
+def _check_size(process: Any, grid: Grid) -> None:
+    if (states := _states(process, grid)) > _MOST_STATES:
+        raise InputError(
+            f"{len(outline(process).bands)} units are past the size limit: they need {states:.2g} "
+            f"states, and the most is {_MOST_STATES:.1g}. Use simulate, which takes any number"
+        )
 
 
 def _states(process: Any, grid: Grid) -> float:

@@ -34,6 +34,8 @@ from renewal.operators import Tally
 
 # The short step is the longest wait halved this often, and once more on each level.
 _HALVINGS = 14
+# The share of its rates by which a row of a generator may miss the sum 0.
+_ROW_SUM = 1e-8
 _NEAR_NEW = np.array([0.02, 0.2])
 _PASSAGE_SCORES = np.array([-4.0, 0.0, 4.0])
 
@@ -97,10 +99,9 @@ class EvolvingInspection(WearInspection):
         if self.environment is not None:
             least = jnp.min(self.environment * (1 - np.eye(self._phases)))
             flaws["a rate of the environment is {:.6g}, and must not be below 0"] = least < 0, least
-            # A derivative by differences moves one entry alone.
             sums, sizes = self.environment.sum(1), abs(self.environment).sum(1)
             sentence = "a row of the environment's generator sums to {:.6g}, and must sum to 0"
-            flaws[sentence] = jnp.any(abs(sums) > 0.01 * sizes), sums[abs(sums).argmax()]
+            flaws[sentence] = jnp.any(abs(sums) > _ROW_SUM * sizes), sums[abs(sums).argmax()]
         return flaws
 
     def _hazards(self, wear: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from renewal import Model
 from renewal.models import InverseGaussianWear
+from renewal.validation._audit import _catalogue
 from renewal.validation._audit._own import Stepped, Warranty
 from renewal.validation._build import build, law, wear
 
@@ -301,6 +302,7 @@ FAMILIES = {
     ),
     "semi-markov": _family(8, _semi_markov, ("weibull",), ("exponential",), ("lognormal",)),
     "own-model": _family(8, _own, ("jump",), ("found",), ("kink",), ("state",), ("narrow",)),
+    **{name: _family(2, *forms) for name, forms in _catalogue.DRAWS.items()},
 }
 
 # For gradients, the key that a user would optimise. One for each model keeps the programs few.
@@ -311,6 +313,7 @@ KEYS = dict.fromkeys(FAMILIES, "threshold") | {
     "virtual-age": "efficiency",
     "semi-markov": "time",
     "own-model": "level",
+    **_catalogue.KEYS,
 }
 
 

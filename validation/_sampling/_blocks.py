@@ -126,9 +126,11 @@ def _effects(process: Any, rows: jax.Array) -> list[dict[str, Any]]:
 
         options = []
         laws: dict[int, Any] = {}
-        for index, outcome in enumerate(block.endings):
+        for index, (outcome, case) in enumerate(
+            zip(block.endings, case_numbers(block), strict=True)
+        ):
             keys = ("then", "part", "chance", "phase", "keeps_age")
-            option: dict[str, Any] = {key: getattr(outcome, key) for key in keys}
+            option: dict[str, Any] = {key: getattr(outcome, key) for key in keys} | {"case": case}
             option |= {"level": np.inf if outcome.level is None else outcome.level, "index": index}
             option |= {kind: outcome.kind == kind for kind in ("failed", "ended", "aged")}
             option["factor"] = 0.0 if outcome.draw is None else outcome.draw.factor
@@ -146,6 +148,12 @@ def _effects(process: Any, rows: jax.Array) -> list[dict[str, Any]]:
         }
 
     return jax.vmap(lambda row: [one(block, row[-1]) for block in _blocks(process, row)])(rows)
+
+
+def case_numbers(block: Block) -> list[int]:
+    """The same for outcomes that share out one case. Two levels that are only equal make two."""
+    numbers = {id(one): number for number, case in enumerate(block._cases()) for one in case}
+    return [numbers[id(one)] for one in block.endings]
 
 
 def choice(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
@@ -179,7 +187,8 @@ def _apply(step: Step, effect: dict, course: Course, rows: np.ndarray, rng: Any)
         ran_out | (course.reading[rows, None] < levels)
     )
     # Of the levels that the reading is below, the first counts.
-    applies &= levels == np.take_along_axis(levels, applies.argmax(axis=1)[:, None], axis=1)
+    cases = options["case"]
+    applies &= cases == np.take_along_axis(cases, applies.argmax(axis=1)[:, None], axis=1)
     ages = step.state[rows, 2:] + course.duration[rows, None]
     if is_aged.any():
         is_old = is_aged & (SLACK * ages >= levels) & ~ran_out

@@ -10,7 +10,7 @@ from renewal._process._channels import block_of
 from renewal._programs import program
 from renewal.blocks._outcomes import at
 from renewal.operators import TRANSITIONS
-from renewal.validation._sampling._blocks import choice, on_rows
+from renewal.validation._sampling._blocks import case_numbers, choice, on_rows
 from renewal.validation.simulators import wear_paths
 from renewal.validation.simulators.stepping import Step
 
@@ -49,10 +49,10 @@ def _chances(process: Any, rows: jax.Array) -> list[jax.Array]:
     def applies(unit: Any, wear: jax.Array) -> jax.Array:
         levels = jnp.array([np.inf if one.level is None else one.level for one in unit.endings])
         is_failure = np.array([one.kind == "failed" for one in unit.endings])
-        is_below = (wear < levels) & ~is_failure
-        return jnp.where(
-            wear < np.inf, is_below & (levels == levels[is_below.argmax()]), is_failure
-        )
+        is_met = jnp.where(wear < np.inf, (wear < levels) & ~is_failure, is_failure)
+        # Of the levels that the wear is below, the first counts.
+        cases = jnp.asarray(case_numbers(unit))
+        return cases == cases[is_met.argmax()]
 
     def chances(found: jax.Array) -> list[jax.Array]:
         cases = [applies(unit, wear) for unit, wear in zip(block.units, found, strict=True)]
