@@ -1,6 +1,7 @@
 """What the blocks of a process need of its intervals: how far they reach, and what they follow."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,16 +11,20 @@ import numpy as np
 from renewal._process._form import outline, probed, space_of
 from renewal.blocks._block import Block, Features
 from renewal.blocks._evolving import EvolvingInspection
+from renewal.blocks._stages import moving_ends
 from renewal.errors import InputError
 from renewal.kernels import Interval
 from renewal.kernels._grid import Grid
 from renewal.kernels._space import is_endless
 from renewal.laws import Law, _numeric
 
-# Normal scores of the quantiles at which the mesh of an age has edges.
-_SCORES = np.array([-2.0, 0.0, 2.0, 4.5])
 # From this power on, polynomials follow a rough state well enough without an edge there.
 _SMOOTH_POWER = 2.5
+# The mesh of an age has edges at quantiles between these normal scores, and on fine levels further.
+_SCORES, _FAR_SCORE = (-2.0, 4.5), 6.5
+# Each level adds edges at this many multiples of the wait: where a law has an end, and otherwise
+# only past the usual level, which smooth laws do not need.
+_BOUNDED_WAITS, _WAITS = 3, 6
 # A table reaches this far beyond the longest wait from these shares of the wear.
 _SPARE, _STATES = 1.03, np.linspace(0, 1, 17)
 
@@ -51,6 +56,7 @@ def features(process: Any, index: int) -> Features:
             jnp.array([one.depth for one in found], float),
             tuple(law for one in found for law in one.laws if is_endless(part)),
             jnp.array([each for one in found for each in one.maps], float),
+            jnp.array([one.wait for one in found], float),
         )
 
     each = for_each_part(in_part, process, index)
@@ -63,6 +69,7 @@ def features(process: Any, index: int) -> Features:
         each.depth.max(),
         each.laws,
         each.maps.reshape(-1, 5),
+        each.wait.max(),
     )
 
 
@@ -89,7 +96,7 @@ def distinct(levels: Any) -> jax.Array:
     return jnp.sort(jnp.where(jnp.append(False, jnp.diff(levels) <= 0), levels[-1], levels))
 
 
-def interval(process: Any, index: int) -> Interval:
+def interval(process: Any, index: int, level: int = 0) -> Interval:
     """One part of the states, with the top and the further edges that its blocks need."""
     space = space_of(process)
     part = space.parts[index]
@@ -97,30 +104,46 @@ def interval(process: Any, index: int) -> Interval:
         return part._replace(high=features(process, index).failure_levels[-1])
     if not is_endless(part):
         return part
-    if not (laws := features(process, index).laws):
+    if not (needs := features(process, index)).laws:
         raise InputError(
             "an Interval may be endless only as the axis of the age in an inspection of a law "
             "of lives. Give it a finite end"
         )
 
-    def ages(law: Law) -> jax.Array:
-        def of_one(law: Law) -> jax.Array:
-            low, high = law.support()
-            far = jnp.where(jnp.isinf(high), low + _numeric.knots(law, _numeric.TAIL)[-1], high)
-            return jnp.append(low + jnp.resize(law._quantiles(_SCORES), _SCORES.shape), far)
-
-        each = [of_one(one) for _, one in law.parts()]
-        return jnp.concatenate(each)
-
-    def over_parts(law: Law) -> jax.Array:
+    def over_parts(function: Callable[[Law], jax.Array], law: Law) -> jax.Array:
         if space.shares_a_mesh and jax.tree.leaves(law):
-            return jax.vmap(ages)(law).max(axis=0)
-        return ages(law)
+            return jax.vmap(function)(law).max(axis=0)
+        return function(law)
 
-    edges = jax.lax.stop_gradient(jnp.concatenate([over_parts(law) for law in laws]))
+    spread = [over_parts(partial(_quantile_edges, level), law) for law in needs.laws]
+    edges = jax.lax.stop_gradient(jnp.concatenate(spread))
     top = edges.max() + jax.lax.stop_gradient(jnp.max(process.start))
-    kinks = jnp.append(jnp.asarray(part.kinks, float), edges)
+    # A wait shifts the age. So a new unit is found at its multiples, which are exact as edges, and
+    # the values have a kink at each multiple before an end of the last law.
+    ends = [over_parts(_ends, law) for law in needs.laws]
+    is_bounded = any(map(len, ends))
+    count = _BOUNDED_WAITS * (level + 1) if is_bounded else _WAITS * max(level - Grid.level, 0)
+    waits = needs.wait * np.arange(count + 1.0)
+    before = (ends[-1][:, None] - waits[None, : count // 2]).ravel()
+    kinks = jnp.hstack([jnp.asarray(part.kinks, float), edges, waits[1:], before])
     return part._replace(high=top, kinks=kinks, panels=1)
+
+
+def _quantile_edges(level: int, law: Law) -> jax.Array:
+    """Fine levels have more, since no degree follows a law over several decades."""
+    scores = np.linspace(*_SCORES, max(4, 2 * level - 2))
+    scores = np.append(scores, [_FAR_SCORE] * (level > Grid.level))
+
+    def of_one(law: Law) -> jax.Array:
+        low, high = law.support()
+        far = jnp.where(jnp.isinf(high), low + _numeric.knots(law, _numeric.TAIL)[-1], high)
+        return jnp.append(low + jnp.resize(law._quantiles(scores), scores.shape), far)
+
+    return jnp.concatenate([of_one(one) for _, one in law.parts()])
+
+
+def _ends(law: Law) -> jax.Array:
+    return jnp.array(moving_ends(law), float).clip(max=1e300)
 
 
 def far_ends(process: Any, grid: Grid, meshes: list[Any]) -> tuple[Any, Any]:

@@ -207,7 +207,8 @@ def meshes_of(
 
 
 def _mesh(process: Any, index: int, grid: Grid, kinks: Any, found: StateBreaks) -> Mesh:
-    sizes, part, needs = sizes_of(process, grid), interval(process, index), features(process, index)
+    sizes, needs = sizes_of(process, grid), features(process, index)
+    part = interval(process, index, grid.level)
     edges = [jnp.ravel(jnp.asarray(one, float)) for one in (part.kinks, kinks)]
     for level in needs.failure_levels:
         # An end that slid past the singularity there would give a false slope.

@@ -3,10 +3,11 @@
 No formula gives its law, so the law is evolved. On cells of the wear, with one more node for a
 failure and a copy of all for each state of the environment, one short step δ is the matrix
 
-    exp(δA / 2) · W(δ) · exp(δA / 2),
+    E(δ/2) · S(δ/2) · W(δ) · S(δ/2) · E(δ/2),
 
-where W(δ) is Galerkin's projection of the wear's own gains, and A holds the rates of the shocks and
-of the environment (Strang, 1968). Squaring it again and again reaches the longest wait.
+where W is Galerkin's projection of the wear's own gains, S is that of the shocks, and E moves the
+environment (Strang, 1968). Squaring it again and again reaches the longest wait. Each such matrix
+is kept as a *change*, which is the matrix less the identity, so that a small one keeps its digits.
 """
 
 import dataclasses
@@ -32,39 +33,52 @@ from renewal.laws import Law
 from renewal.laws._flaws import Flaws
 from renewal.operators import Tally
 
-# The short step is the longest wait halved this often, and once more on each level.
-_HALVINGS = 14
+# The short step is the longest wait halved this often, and once more on each level. A table of
+# times has this many scales.
+_HALVINGS, _SCALES = 14, 3
 # The share of its rates by which a row of a generator may miss the sum 0.
 _ROW_SUM = 1e-8
 _NEAR_NEW = np.array([0.02, 0.2])
 _PASSAGE_SCORES = np.array([-4.0, 0.0, 4.0])
 
 
+class _Table(NamedTuple):
+    """A function of time, by (scale, time, ...).
+
+    Scale s has equal times from 0 to `span` / 4^s, so that quick changes early on are followed.
+    """
+
+    values: jax.Array
+    span: jax.Array
+    degree: int
+
+    def at(self, time: jax.Array) -> jax.Array:
+        """By a polynomial through the nearest times. It is NaN beyond the table."""
+        scales, count = self.values.shape[:2]
+        scale = jnp.sum(time * 4.0 ** np.arange(1, scales) < self.span)
+        place = time / self.span * 4.0**scale * (count - 1)
+        first = jnp.floor(place - self.degree / 2 + 0.5).clip(0, count - 1 - self.degree)
+        weights = lagrange(place - first, np.arange(self.degree + 1.0))
+        weights *= jnp.where(time <= self.span * (1 + 1e-9), 1.0, jnp.nan)
+        rows = scale * count + first.astype(int) + np.arange(self.degree + 1)
+        return jnp.tensordot(weights, self.values.reshape(-1, *self.values.shape[2:])[rows], 1)
+
+
 class _Course(NamedTuple):
-    """What becomes of one start. Tables are at equal times from 0 to `span`, along a first axis.
+    """What becomes of one start.
 
     Attributes
     ----------
     failed, chain
-        Tables: the chance of a failure so far by phase, and that of going from phase to phase.
+        The chance of a failure so far by phase, and that of going from phase to phase.
     masses
-        From a time to the law then, by (phase, node). The last node is a failure.
+        From a time to the law then, on the nodes of each phase in turn. Its last is a failure.
     """
 
     cells: Cells
-    span: jax.Array
-    degree: int
-    failed: jax.Array
-    chain: jax.Array
-    masses: Any = None
-
-    def read(self, table: jax.Array, time: jax.Array) -> jax.Array:
-        """By a polynomial through the nearest times. It is NaN beyond the table."""
-        place = time / self.span * (len(table) - 1)
-        first = jnp.floor(place - self.degree / 2 + 0.5).clip(0, len(table) - 1 - self.degree)
-        weights = lagrange(place - first, np.arange(self.degree + 1.0))
-        weights *= jnp.where(time <= self.span * (1 + 1e-9), 1.0, jnp.nan)
-        return jnp.tensordot(weights, table[first.astype(int) + np.arange(self.degree + 1)], 1)
+    failed: _Table
+    chain: _Table
+    masses: Callable[[jax.Array], jax.Array]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,30 +134,30 @@ class EvolvingInspection(WearInspection):
         # A new unit is read at a single point, where only short cells are accurate.
         near = edges[0] + (edges[-1] - edges[0]) / to._panels * _NEAR_NEW
         cells = Cells(jnp.sort(jnp.append(edges, near)), grid.order - 1)
-        halvings, span = _HALVINGS + grid.level, to._extent.longest
-        # Each is the matrix of twice the time of the one before, less the identity.
-        changes = [self._short_step(cells, span / 2**halvings, grid)]
-        for _ in range(halvings):
-            changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
-        # The last few doublings fill a table. A random wait has a long tail, and needs more.
-        is_random = isinstance(self.after, Law)
-        kept = changes[-1 - math.ceil(math.log2(1.5 * to._panels * grid.order)) - 3 * is_random :]
+        # A random wait has a long tail, which needs more of everything.
+        is_random, span = isinstance(self.after, Law), to._extent.longest
+        scales, digits = _SCALES + is_random, math.ceil(math.log2(1.5 * to._panels * grid.order))
+        digits += is_random
+        halvings = max(_HALVINGS + grid.level + 4 * is_random, digits + 2 * scales)
+        changes = _doubled(self._short_step(cells, span / 2**halvings, grid), halvings)
+
+        def table(rows: Any, changes: list[jax.Array]) -> _Table:
+            each = (changes[: len(changes) - 2 * scale][-1 - digits :] for scale in range(scales))
+            return _Table(jnp.stack([_tabulated(rows, one) for one in each]), span, grid.order + 2)
+
         failures = np.kron(phases, np.eye(cells.size + 1)[-1])
         worn = jnp.append(_reading(cells, self.x), 0.0)
         worn = jnp.where(self.x < self.failure_level, worn, failures[0, : cells.size + 1])
         first = jnp.kron(self.phase == np.arange(self._phases), worn)
-        failing = _tabulated(failures, [one.T for one in kept])
-        course = _Course(cells, span, grid.order + 2, failing @ first, (failing @ failures.T).mT)
-
-        def masses(time: jax.Array) -> jax.Array:
-            if is_random:
-                return course.read(_tabulated(first, kept), time).reshape(self._phases, -1)
-            return _after_steps(first, changes, time / span * 2**halvings).reshape(self._phases, -1)
-
-        return course._replace(masses=masses)
+        # By (scale, time, phase of the failed unit, node at the start).
+        failing = table(failures, [one.T for one in changes[-digits - 2 * scales :]])
+        failed = failing._replace(values=failing.values @ first)
+        chain = failing._replace(values=(failing.values @ failures.T).mT)
+        if is_random:
+            return _Course(cells, failed, chain, table(first, changes).at)
+        return _Course(cells, failed, chain, lambda time: _after(first, changes, time / span))
 
     def _short_step(self, cells: Cells, step: jax.Array, grid: Grid) -> jax.Array:
-        """Its matrix less the identity, which keeps the digits of a small change."""
         x, project = cells.projection()
         at_x, level = cells.basis(x), self.failure_level
 
@@ -162,35 +176,31 @@ class EvolvingInspection(WearInspection):
             return jnp.pad(project @ rows, ((0, 1), (0, 0)))
 
         each = jax.vmap(gains, (None, 0, 0))
-        wearing = block_diag(*(projected(each(wear, x, at_x)) for wear in self.wears))
-        killing = jnp.column_stack([-at_x, np.ones(len(x))])
-        rates = block_diag(
-            *(projected(one[:, None] * killing) for one in jax.vmap(self._hazards)(x).T)
-        )
+        change = block_diag(*(projected(each(wear, x, at_x)) for wear in self.wears))
+        if self.hazard is not None:
+            killing = jnp.column_stack([-at_x, np.ones(len(x))])
+            chances = -jnp.expm1(-step / 2 * jax.vmap(self._hazards)(x))
+            shocks = block_diag(*(projected(one[:, None] * killing) for one in chances.T))
+            change = _chained(shocks, _chained(change, shocks))
         if self.environment is not None:
-            rates += jnp.kron(_generator(self.environment), np.eye(cells.size + 1))
-        half = step / 2 * rates
-        half += half @ half / 2
-        early = half + wearing + half @ wearing
-        return early + half + early @ half
+            moves = _exponential(step / 2 * _generator(self.environment))
+            moves = jnp.kron(moves, np.eye(cells.size + 1))
+            change = _chained(moves, _chained(change, moves))
+        return change
 
     def _failed_by(self, time: jax.Array, end: jax.Array) -> jax.Array:
-        course = self.course
-        return course.read(course.failed, time) @ course.read(course.chain, end - time)
+        return self.course.failed.at(time) @ self.course.chain.at(end - time)
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
-        failed = self.course.read(self.course.failed.sum(1), time)
+        failed = self.course.failed.at(time).sum()
         return 1 - failed, failed
 
     def _failing(self, time: jax.Array) -> jax.Array:
-        def failed(time: jax.Array) -> jax.Array:
-            return self.course.read(self.course.failed, time)
-
-        chances, slopes = jax.jvp(failed, (time,), (jnp.ones_like(time),))
+        chances, slopes = jax.jvp(self.course.failed.at, (time,), (jnp.ones_like(time),))
+        if self.environment is None:
+            return slopes
         # A failed unit's environment still changes, which is no new failure.
-        return (
-            slopes if self.environment is None else slopes - chances @ _generator(self.environment)
-        )
+        return slopes - chances @ _generator(self.environment)
 
     def _time_knots(self) -> jax.Array:
         room = self.failure_level - self.x
@@ -212,8 +222,26 @@ class EvolvingInspection(WearInspection):
         found, weights = (one.ravel() for one in gauss(edges, cells.points + 1))
         widths = cells.rule()[1]
         shares = weights[:, None] * cells.basis(found) / jnp.where(widths > 0, widths, 1.0)[None, :]
-        masses = self.course.masses(self.after)[band.outcome.phase, :-1]
+        masses = self.course.masses(self.after).reshape(self._phases, -1)[band.outcome.phase, :-1]
         return found, self.weight * (shares @ masses) * self._read_in(band, found)
+
+
+def _chained(first: jax.Array, second: jax.Array) -> jax.Array:
+    """The change that two make in turn."""
+    return first + second + first @ second
+
+
+def _doubled(change: jax.Array, count: int) -> list[jax.Array]:
+    """The changes of 1, 2, 4, … 2^`count` steps."""
+    changes = [change]
+    for _ in range(count):
+        changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
+    return changes
+
+
+def _exponential(rates: jax.Array) -> jax.Array:
+    """The change of a small chain over a unit of time, for rates up to 1e12."""
+    return jax.lax.fori_loop(0, 40, lambda _, change: _chained(change, change), rates / 2.0**40)
 
 
 def _tabulated(rows: Any, changes: list[jax.Array]) -> jax.Array:
@@ -224,8 +252,9 @@ def _tabulated(rows: Any, changes: list[jax.Array]) -> jax.Array:
     return jnp.concatenate([table, table[:1] + table[:1] @ changes[-1]])
 
 
-def _after_steps(row: jax.Array, changes: list[jax.Array], steps: jax.Array) -> jax.Array:
-    """A row after any number of steps: by its binary digits, and a series for the rest."""
+def _after(row: jax.Array, changes: list[jax.Array], share: jax.Array) -> jax.Array:
+    """A row after a share of the last change: by its binary digits, and a series for the rest."""
+    steps = share * 2 ** (len(changes) - 1)
     whole = jnp.floor(steps)
     once, rest = row @ changes[0], steps - whole
     row += rest * (once + (rest - 1) / 2 * (once @ changes[0]))

@@ -36,7 +36,10 @@ class LifeInspection(Wait):
     _kinds: ClassVar = ("working", "failed")
 
     def _features(self) -> Features:
-        return Features(rough_at_zero=self.law._singular, laws=(self.law,))
+        return Features(rough_at_zero=self.law._singular, laws=(self.law,), wait=self._mean_wait())
+
+    def _mean_wait(self) -> Any:
+        return self.after.mean() if isinstance(self.after, Law) else self.after
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         left = self.law.after(self.x)
@@ -101,14 +104,14 @@ class StagedInspection(LifeInspection):
         return True
 
     def _features(self) -> Features:
-        laws = jax.lax.stop_gradient((self.law, self.delay))
+        laws, wait, scores = (self.law, self.delay), self._mean_wait(), np.array([-1.0, 1.0])
         spreads = [
-            jnp.ptp(jnp.append(0.0, law._quantiles(np.array([-1.0, 1.0])))[-2:]) for law in laws
+            jnp.ptp(jnp.append(0.0, law._quantiles(scores))[-2:])
+            for law in jax.lax.stop_gradient(laws)
         ]
-        wait = self.after.mean() if isinstance(self.after, Law) else self.after
         # A plan makes the panels from the root of this: three for a spread of half a wait.
         grains = (2 * wait / jnp.minimum(*spreads)) ** 2
-        return Features(rough_at_zero=True, grains=grains, laws=laws)
+        return Features(rough_at_zero=True, grains=grains, laws=laws, wait=wait)
 
     def _terms(self, account: Account) -> list[Atom | Density]:
         rule = _double_exponential(account.to._panels * (account.to._grid.order + 1))
@@ -129,8 +132,7 @@ class StagedInspection(LifeInspection):
         first = self._left()[0]
         soonest, latest = first.support()
         low, high = (jnp.where(one > 0, one, 0.0) for one in (time - latest, time - soonest))
-        ends = [end for end in self.delay.support() if not isinstance(end, float)]
-        cuts = jnp.append(jnp.array(ends, float), jnp.asarray(cuts, float))
+        cuts = jnp.append(jnp.array(moving_ends(self.delay), float), jnp.asarray(cuts, float))
         cuts = jnp.where(cuts <= low, low, jnp.where(cuts >= high, high, cuts))
         edges = jnp.hstack([low, jnp.sort(cuts), high])[:, None]
         (near, far, weights), widths = (one[None, :] for one in self.rule), jnp.diff(edges, axis=0)
@@ -162,7 +164,7 @@ class StagedInspection(LifeInspection):
             [law.support()[0] + law._quantiles(scores) for law in (first, self.delay)]
         )
         starts = [one + other for one in first.support() for other in self.delay.support()]
-        ends = [end for end in (*starts, *second.support()) if not isinstance(end, float)]
+        ends = _inner([*starts, *second.support()])
         return jnp.hstack([*bulk, *ends]).clip(max=1e300)
 
     def _findings(self, outcome: Outcome) -> tuple[jax.Array, Any] | None:
@@ -177,11 +179,24 @@ class StagedInspection(LifeInspection):
             found = self._older(account)
             mass = (self.phase == outcome.phase) * self._left()[outcome.phase].survival(self.after)
             if outcome.phase:
-                ages, chances = self._defects(self.after, outcome.breaks)
+                # The value of a defect's age has a kink whole waits before each end of the delay.
+                ends = jnp.array(moving_ends(self.delay), float).clip(max=1e300)
+                kinks = ends % jnp.where(self.after > 0, self.after, 1.0)
+                cuts = jnp.append(kinks, jnp.asarray(outcome.breaks, float))
+                ages, chances = self._defects(self.after, cuts)
                 found = jnp.append(found, ages * (chances != 0))
                 mass = jnp.append(mass, chances * self.delay.survival(ages))
             tallies.append(account.tally(outcome, found, self.weight * jnp.atleast_1d(mass)))
         return tallies
+
+
+def moving_ends(law: Law) -> list[Any]:
+    """The ends of its parts' supports, but for those that are 0 or infinite whatever its keys."""
+    return _inner([end for _, part in law.parts() for end in part.support()])
+
+
+def _inner(ends: list[Any]) -> list[Any]:
+    return [end for end in ends if not (isinstance(end, float) and end in (0.0, np.inf))]
 
 
 def _double_exponential(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
