@@ -38,6 +38,7 @@ nav:
       - models/two-unit.md
       - models/usage.md
       - models/inspection.md
+      - models/catalogue.md
       - models/virtual-age.md
       - models/semi-markov.md
       - models/classical.md

@@ -1,5 +1,6 @@
 """Repairs that leave some wear and speed it up, after Do, Voisin, Levrat & Iung (2015)."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from renewal.kernels import Interval, Landing
 from renewal.laws import Law
 from renewal.models._catalogue import Policy, RepairCosts
 from renewal.models.wear import GammaWear
-from renewal.parameters import count, number
+from renewal.parameters import Rule, count, number
 
 
 class WorseningRepairs(Policy):
@@ -31,6 +32,10 @@ class WorseningRepairs(Policy):
     costs: RepairCosts = eqx.field(default_factory=RepairCosts)
 
     at_most: ClassVar = {"threshold": "failure_level"}
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("kept", self.kept.support()[1] <= 1, "is a share, so its law must end by 1")
 
     def states(self) -> dict[str, Any]:
         return {"wear": Interval(0.0, self.failure_level), "repairs": range(self.repairs + 1)}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from renewal.models import InverseGaussianWear
+from renewal.models import InverseGaussianWear, WienerWear
 from renewal.validation._build import example, law, wear
 
 REPAIRS = {"Model I": "degradation", "Model II": "age"}
@@ -39,6 +39,19 @@ LATE_INSPECTION = INSPECTION.replace(threshold=7.5, efficiency=0.8, time=21)
 KIJIMA_ONE = VIRTUAL_AGE.replace(period=15)
 KIJIMA_TWO = VIRTUAL_AGE.replace(repair="whole-age")
 ALTERNATING = SEMI_MARKOV.replace(time=20)
+
+WIENER = INSPECTION.replace(wear=WienerWear(drift=0.8, volatility=0.9))
+# The catalogue's examples, each with the keys in which its derivatives are checked.
+_CATALOGUE_KEYS = {
+    "wear-and-shocks": "threshold period shocks.worn_rate shocks.worn_from",
+    "lead-time": "threshold period lead_time",
+    "worsening-repairs": "threshold speedup kept.alpha",
+    "wear-and-age": "threshold age period shortest_period efficiency wear.exponent",
+    "environment": "threshold.1 period generator.0.1 wear.shape.0",
+    "delay-time": "period detection defect.scale delay.shape",
+    "system": "period units.0.threshold units.1.opportunity units.1.wear.rate",
+}
+CATALOGUE = {name: example(name) for name in _CATALOGUE_KEYS}
 
 
 class Case(NamedTuple):
@@ -108,9 +121,29 @@ def cases(thorough: bool) -> Iterator[Case]:
     yield Case("Kijima II", KIJIMA_TWO, True)
     yield Case("up and down", ALTERNATING, True, keys="sojourn.0.shape sojourn.1.sigma time")
     yield Case("down at the start", ALTERNATING.replace(start=1))
+    yield Case("Wiener wear", WIENER.replace(time=21), keys="threshold wear.volatility" * thorough)
+    for name, model in CATALOGUE.items():
+        # An age on a multiple of the period is a kink, where no difference holds.
+        timed = model.replace({"age": 11.3} if name == "wear-and-age" else {}, time=13.7)
+        yield Case(name, timed, True, keys=_CATALOGUE_KEYS[name] * thorough)
     if thorough:
+        yield from _catalogue_edges()
         yield from _other_forms()
         yield from _other_policies()
+
+
+def _catalogue_edges() -> Iterator[Case]:
+    shocks, lead, repairs, aged, environment, delay, system = CATALOGUE.values()
+    yield Case("Wiener wear, repaired", WIENER.replace(efficiency=0.6))
+    yield Case("shocks from the threshold on", shocks.replace({"shocks.worn_from": 6}))
+    yield Case("no lead time", lead.replace(lead_time=0))
+    yield Case("a fixed share kept", repairs.replace(kept=law("fixed", value=0.4)))
+    yield Case("age on a multiple", aged.replace(age=8, shortest_period=4))
+    yield Case("frozen", environment.replace(generator=[[0, 0], [0, 0]]))
+    yield Case("bounded delay", delay.replace(delay=law("uniform", low=0.5, high=3.1)))
+    yield Case("no opportunity", system.replace({"units.0.opportunity": 7}, needed=1))
+    for model in CATALOGUE.values():
+        yield Case("discounted", model.replace(discount_rate=0.1, time=13.7))
 
 
 def _other_policies() -> Iterator[Case]:

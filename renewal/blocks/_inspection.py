@@ -88,7 +88,10 @@ class WearInspection(Wait):
                 yield jnp.hstack([ends, at(outcome.then, ends), power])
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.wear.tails(jnp.asarray(time, float), self.failure_level - self.x)
+        intact, failed = self.wear.tails(jnp.asarray(time, float), self.failure_level - self.x)
+        # At the failure level it has failed even after no time.
+        works = self.x < self.failure_level
+        return jnp.where(works, intact, 0.0), jnp.where(works, failed, 1.0)
 
     def _time_knots(self) -> jax.Array:
         return passage_knots(self.wear, self.failure_level - self.x, _PASSAGE_SCORES)

@@ -1,5 +1,7 @@
 """Neither the verdict nor the digits of a solve depend on the units of time, wear or money."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from renewal.cli.studies import load_study
 from renewal.laws import Law, Weibull
 from renewal.models import MODEL_NAMES
 from renewal.parameters import number
+from renewal.validation._cases import CATALOGUE
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -21,6 +24,8 @@ KEYS = {
     **dict.fromkeys(["failure_level", "threshold", "noise", "wear.scale"], WEAR),
     **dict.fromkeys(["costs.downtime", "costs.state"], MONEY - TIME),
     **{"wear.rate": -WEAR, "repair_time_per_wear": TIME - WEAR, "warranty": TIME, "price": MONEY},
+    **{"lead_time": TIME, "shortest_period": TIME, "worn_rate": -TIME, "worn_from": WEAR},
+    **{"opportunity": WEAR, "preventive": MONEY, "corrective": MONEY},
 }
 # The unit of time of these two is one step of a chain.
 IN_STEPS = ("usage", "two-unit")
@@ -54,9 +59,18 @@ def converted(model, name, decades):
         powers = KEYS[max(ends, key=len)] if ends else MONEY * key.startswith("costs.")
         if key == "start" and name == "age-replacement":
             powers = TIME
+        if key == "wear.shape" and name == "wear-and-age":
+            powers = -TIME * model.wear.exponent
         return value * 10 ** (decades @ (-WEAR if (name, key) == ("two-unit", "rate") else powers))
 
     return model.replace({key: new(key) for key in model.keys()})  # noqa: SIM118
+
+
+def solved(model, name):
+    """The catalogue stays on the lowest levels of its plan, which the other tests have traced."""
+    if name not in CATALOGUE:
+        return renewal.solve(model)
+    return renewal.solve(model, grid=dataclasses.replace(model.plan(), level=2))
 
 
 def powers_of(result):
@@ -70,10 +84,10 @@ def test_a_solution_follows_the_units(name):
         model = Warranted(Weibull(2, scale=1.0), 1.5, 0.3, 1.0, time=4.0)
     else:
         model = load_study(name, SETTINGS.get(name, [])).model
-    usual, rng = renewal.solve(model), np.random.default_rng(len(name))
+    usual, rng = solved(model, name), np.random.default_rng(len(name))
     signs = rng.choice([-1, 1], 3) * [name not in IN_STEPS, 1, 1]
     for decades in (signs * rng.uniform(6, 9, 3), -signs * rng.uniform(6, 9, 3)):
-        other = renewal.solve(converted(model, name, decades))
+        other = solved(converted(model, name, decades), name)
         assert (list(other), other.grid, other.rough) == (list(usual), usual.grid, usual.rough)
         scales = other.model.result_scales()
         for result, (value, error) in usual.items():

@@ -9,13 +9,23 @@ import pytest
 from renewal._results._declared import Level
 from renewal.cli.studies import load_study
 from renewal.models import MODEL_NAMES
+from renewal.validation._cases import CATALOGUE
 
 
-@pytest.mark.parametrize("name", MODEL_NAMES)
+def listed(name):
+    """The policies of the catalogue share a table, in which each result stands once."""
+    names = CATALOGUE if name == "the catalogue" else [name]
+    found = [one for name in names for one in load_study(name).model.quantities()]
+    if len(names) == 1:
+        return found
+    return sorted(dict.fromkeys(found), key=lambda one: (one.on_request, not one.timed))
+
+
+@pytest.mark.parametrize("name", [*(n for n in MODEL_NAMES if n not in CATALOGUE), "the catalogue"])
 def test_the_manual_lists_what_a_model_declares(name, pytestconfig):
     rows = (
         f"| `{one.name}` | {one.meaning}{'; on request' * one.on_request} |\n"
-        for one in load_study(name).model.quantities()
+        for one in listed(name)
     )
     table = f"<!-- results of {name} -->\n\n| result | meaning |\n|---|---|\n{''.join(rows)}\n"
     pattern = re.compile(rf"<!-- results of {name} -->.*?(?=<!-- end -->)", re.S)

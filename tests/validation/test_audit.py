@@ -10,6 +10,7 @@ from renewal.laws import Gamma
 from renewal.models import MODEL_NAMES, RenewalProcess
 from renewal.validation import audit_errors
 from renewal.validation._audit import _allot, _drawn, _trial
+from renewal.validation._audit._catalogue import DRAWS
 from renewal.validation._audit._draws import FAMILIES
 from renewal.validation._exact import exact_results
 
@@ -128,11 +129,11 @@ def test_the_errors_of_gradients_cover_and_are_checked(monkeypatch):
 
 
 def test_every_model_has_its_share():
-    counts = dict(_allot(2000, list(FAMILIES)))
-    assert set(counts) == {*MODEL_NAMES, "own-model"}
-    assert sum(counts.values()) == 2000
+    counts = dict(_allot(2320, list(FAMILIES)))
+    assert set(counts) == {*MODEL_NAMES, "own-model", "wiener-wear"}
+    assert sum(counts.values()) == 2320
     assert counts["imperfect-repair"] >= 240
-    assert min(counts.values()) >= 140
+    assert all(count >= (40 if name in DRAWS else 140) for name, count in counts.items())
 
 
 @pytest.mark.parametrize("name", FAMILIES)

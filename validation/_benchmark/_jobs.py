@@ -54,6 +54,14 @@ def jobs(thorough: bool) -> dict[str, list[tuple]]:
             ("sequential checking", beside_simulation, _checking(10), "reliability", "reliability"),
             *((each.policy, beside_simulation, each, "cost_rate") for each in (hbm, hubm1, hubm2)),
         ],
+        "catalogue": [
+            *(
+                (name, beside_simulation, model, "cost_rate", "cost_rate")
+                for name, model in {"Wiener wear": base.WIENER, **base.CATALOGUE}.items()
+            ),
+            ("system, 3 units", solving, _system(3), "cost_rate"),
+            ("system, 4 units", solving, _system(4), "cost_rate", 1e-4),
+        ],
         "commands": [("Model I", commanding, "solve imperfect-repair")],
         "fits": [(f"{kind}, 100,000 rows", _fits.field_data, kind) for kind in _fits.KINDS],
         "growth": [
@@ -76,6 +84,10 @@ def jobs(thorough: bool) -> dict[str, list[tuple]]:
         "solvers": [
             ("Model I, short delay", solving, one.replace(short)),
             ("Model II, short delay", solving, two.replace(short)),
+        ],
+        "catalogue": [
+            ("system, 5 units", solving, _system(5), "cost_rate", 1e-3),
+            *((name, commanding, f"solve {name}") for name in ("inspection", *base.CATALOGUE)),
         ],
         "commands": [("Model II", commanding, "solve imperfect-repair --set repair=age")],
         "growth": [
@@ -125,6 +137,12 @@ def _many_states(count: int) -> Any:
         up=np.arange(4 * count // 5),
         time=base.SEMI_MARKOV.time,
     )
+
+
+def _system(count: int) -> Any:
+    """The example's two kinds of unit in turn. It works while at most one has failed."""
+    system = base.CATALOGUE["system"]
+    return system.replace(units=(system.units * count)[:count], needed=count - 1)
 
 
 def _fleet(units: int) -> Any:

@@ -7,7 +7,17 @@ from typer import Exit, Option
 
 from renewal.cli import options, output
 
-_GROUPS = ("peers", "solvers", "policies", "simulation", "commands", "fits", "growth", "optima")
+_GROUPS = (
+    "peers",
+    "solvers",
+    "policies",
+    "simulation",
+    "catalogue",
+    "commands",
+    "fits",
+    "growth",
+    "optima",
+)
 
 
 def command(
