@@ -131,7 +131,7 @@ def interval(process: Any, index: int, level: int = 0) -> Interval:
 
 def _quantile_edges(level: int, law: Law) -> jax.Array:
     """Fine levels have more, since no degree follows a law over several decades."""
-    scores = np.linspace(*_SCORES, max(4, 2 * level - 2))
+    scores = np.linspace(*_SCORES, max(6, 2 * level - 2))
     scores = np.append(scores, [_FAR_SCORE] * (level > Grid.level))
 
     def of_one(law: Law) -> jax.Array:

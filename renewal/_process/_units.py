@@ -178,10 +178,12 @@ class UnitsOperator(Operator):
         earned = jax.grad(lambda law: self._means(law, rate)[name])(self._first)
         backwards = jax.linear_transpose(partial(self._balance, keeps), self._first)
         values = self._solved(lambda values: backwards(values)[0], earned)
-        share = values @ self._first
+        # The balance leaves the start with (1 − keeps) / (2 − keeps) of its present value.
+        at_start = values @ self._first
+        share = (2 - keeps) * at_start
         found, crossed, square = self._moments(self._occupation(2 * rate), name, rate)
         square += share**2 - 2 * share * crossed.sum()
-        square += 2 * keeps * (crossed - share * found) @ (values - share)
+        square += 2 * keeps * (crossed - share * found) @ (values - at_start)
         return abs(square) / annuity(2 * rate, self._wait)
 
     def _tables(self, unit: Channels, first: Any) -> tuple[jax.Array, jax.Array]:

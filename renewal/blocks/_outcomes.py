@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from renewal.errors import InputError
 from renewal.kernels._space import Space
 from renewal.kernels._states import Interval, part_holding, points_of
-from renewal.laws import Drawn, Fixed, Law, as_law
+from renewal.laws import Drawn, Law, as_law
 
 _PER_TIME = "_per_time"
 _ROUNDING = 1e-12
@@ -111,12 +111,6 @@ class Outcome(NamedTuple):
             return 1.0 * (as_law(then(found)) if callable(then) else made)
 
         law = (1.0 * made).law
-        if isinstance(law, Fixed):
-            # As a plain number, it gets rules that are cut where it lands on an edge.
-            def sure(found: Any = None) -> Any:
-                return drawn(found).offset + drawn(found).factor * law.value
-
-            return self._replace(then=sure if callable(then) else sure())
         if not callable(then):
             return self._replace(then=drawn().offset, draw=Draw(law, drawn().factor))
         draw = Draw(law, lambda found: drawn(found).factor)

@@ -88,10 +88,17 @@ class LifeInspection(Wait):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class StagedInspection(LifeInspection):
-    """`law` lasts until the defect, and `delay` from there. `rule` integrates over a wait."""
+    """`law` lasts until the defect, and `delay` from there.
+
+    Attributes
+    ----------
+    rule, left
+        Set for making terms: the rule that integrates over a wait, and what is left of each stage.
+    """
 
     delay: Law
     rule: Any = None
+    left: Any = None
 
     _axis: ClassVar = "stage"
 
@@ -115,21 +122,17 @@ class StagedInspection(LifeInspection):
 
     def _terms(self, account: Account) -> list[Atom | Density]:
         rule = _double_exponential(account.to._panels * (account.to._grid.order + 1))
-        return Wait._terms(dataclasses.replace(self, rule=rule), account)
+        left = self._left_of(self.law, self.phase == 0), self._left_of(self.delay, self.phase == 1)
+        return Wait._terms(dataclasses.replace(self, rule=rule, left=left), account)
 
-    def _left(self) -> tuple[Law, Law]:
-        """What is left of each stage, for a unit that is in it."""
-
-        def left(law: Law, is_in: jax.Array) -> Law:
-            low, high = law.support()
-            oldest = jnp.minimum(low + _numeric.knots(law, _OLDEST)[-1], (1 - 1e-9) * high)
-            return law.after(jnp.where(is_in, jnp.where(self.x < oldest, self.x, oldest), 0.0))
-
-        return left(self.law, self.phase == 0), left(self.delay, self.phase == 1)
+    def _left_of(self, law: Law, is_in: jax.Array) -> Law:
+        low, high = law.support()
+        oldest = jnp.minimum(low + _numeric.knots(law, _OLDEST)[-1], (1 - 1e-9) * high)
+        return law.after(jnp.where(is_in, jnp.where(self.x < oldest, self.x, oldest), 0.0))
 
     def _defects(self, time: Any, cuts: Any = ()) -> tuple[jax.Array, jax.Array]:
         """Ages that a defect can have at a time if it came after the start, and their chances."""
-        first = self._left()[0]
+        first = self.left[0]
         soonest, latest = first.support()
         low, high = (jnp.where(one > 0, one, 0.0) for one in (time - latest, time - soonest))
         cuts = jnp.append(jnp.array(moving_ends(self.delay), float), jnp.asarray(cuts, float))
@@ -146,8 +149,13 @@ class StagedInspection(LifeInspection):
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         ages, chances = self._defects(time)
-        failed = chances @ self.delay.cdf(ages) + (self.phase == 1) * self._left()[1].cdf(time)
+        failed = chances @ self.delay.cdf(ages) + (self.phase == 1) * self.left[1].cdf(time)
         return 1 - failed, failed
+
+    def _failed(self, account: Account, mass: Any) -> Tally:
+        # Only a unit with a defect fails.
+        defective = tuple(one for one in self.endings if one.phase)
+        return Wait._failed(dataclasses.replace(self, endings=defective), account, mass)
 
     def _failed_by(self, time: jax.Array, end: jax.Array) -> jax.Array:
         return self._tails(time)[1] * np.array([0.0, 1.0])
@@ -155,10 +163,10 @@ class StagedInspection(LifeInspection):
     def _failing(self, time: jax.Array) -> jax.Array:
         ages, chances = self._defects(time)
         later = chances @ self.delay.density(ages)
-        return (later + (self.phase == 1) * self._left()[1].density(time)) * np.array([0.0, 1.0])
+        return (later + (self.phase == 1) * self.left[1].density(time)) * np.array([0.0, 1.0])
 
     def _time_knots(self) -> jax.Array:
-        first, second = self._left()
+        first, second = self.left
         scores = np.array([-3.0, 0.0, 3.0, 6.0])
         bulk = jax.lax.stop_gradient(
             [law.support()[0] + law._quantiles(scores) for law in (first, self.delay)]
@@ -177,7 +185,7 @@ class StagedInspection(LifeInspection):
         tallies = []
         for outcome in self._of_kind("working"):
             found = self._older(account)
-            mass = (self.phase == outcome.phase) * self._left()[outcome.phase].survival(self.after)
+            mass = (self.phase == outcome.phase) * self.left[outcome.phase].survival(self.after)
             if outcome.phase:
                 # The value of a defect's age has a kink whole waits before each end of the delay.
                 ends = jnp.array(moving_ends(self.delay), float).clip(max=1e300)

@@ -158,7 +158,7 @@ class Wait(Block):
         if account.square is not None:
             return waiting
         # A failure leads to the same few states whenever it comes.
-        onto = jnp.stack([self._failed(account, one).landed for one in np.eye(self._phases)])
+        onto = jax.vmap(lambda one: self._failed(account, one).landed)(np.eye(self._phases))
 
         def flow(time: jax.Array) -> Flow:
             return waiting.flow(time)._replace(move=jnp.atleast_1d(self._failing(time)))

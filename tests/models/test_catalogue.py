@@ -125,6 +125,14 @@ def test_before_the_age_limit_wear_and_age_is_plain_inspection():
     assert_close(found, on_one_level(PLAIN.replace(keys), SPREADS[1::2], level=2), 2e-4)
 
 
+def test_an_age_below_the_period_replaces_at_every_inspection():
+    keys = {"failure_level": 4, "period": 4, "discount_rate": 0.1, "wear.shape": 1.2}
+    aged = {"threshold": 3, "age": 3, "shortest_period": 4, "wear.exponent": 1}
+    names = ("present_cost", "present_cost_deviation")
+    found = on_one_level(AGED.replace(keys | aged), names, level=2)
+    assert_close(found, on_one_level(PLAIN.replace(keys, threshold=0), names, level=2), 1e-5)
+
+
 def test_without_a_shared_cost_the_units_are_independent():
     free = {"costs.inspection": 0, "costs.downtime": 0, "time": 21, "discount_rate": 0.1}
     names = ("cost_rate", "cost", "cost_deviation", "present_cost_deviation")
