@@ -16,6 +16,7 @@ from renewal._programs import is_traced
 from renewal.blocks._account import Account
 from renewal.blocks._block import Block
 from renewal.kernels import Atom, Density, Kernel, Landing, Mesh
+from renewal.kernels._cells import moving_as_one
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import is_endless
 from renewal.kernels._quadrature import snapped
@@ -233,6 +234,8 @@ def _mesh(process: Any, index: int, grid: Grid, kinks: Any, found: StateBreaks) 
         edges.append(found.edges(part))
     mesh = part._replace(kinks=jnp.concatenate(edges)).mesh(grid)
     edges = [snapped(mesh.edges, joined(list(found[:2])))]
+    if outline(process).evolves:
+        edges = [moving_as_one(edges[0])]
     if outline(process).falls:
         # The values are nearly straight far down, so the panels can widen quickly.
         depth = needs.depth * (_FOLDS + _FOLDS_PER_LEVEL * grid.level) + 1e-9 * width

@@ -26,9 +26,9 @@ from renewal.blocks._block import Features
 from renewal.blocks._inspection import NOISE_KNOTS, Band, WearInspection
 from renewal.blocks._wear import Wear, gain_knots, gain_rule, passage_knots, scales
 from renewal.kernels import Atom, Density, Landing, gauss
-from renewal.kernels._cells import Cells
+from renewal.kernels._cells import Cells, moving_as_one
 from renewal.kernels._grid import Grid
-from renewal.kernels._quadrature import lagrange, snapped
+from renewal.kernels._quadrature import lagrange
 from renewal.laws import Law
 from renewal.laws._flaws import Flaws
 from renewal.operators import Tally
@@ -133,10 +133,7 @@ class EvolvingInspection(WearInspection):
         edges = to._interval(0).edges
         # A new unit is read at a single point, where only short cells are accurate.
         near = edges[0] + (edges[-1] - edges[0]) / to._panels * _NEAR_NEW
-        edges = jnp.sort(jnp.append(edges, near))
-        # Edges that coincide move as one. An empty cell that opened in a derivative would give its
-        # mass to a neighbour, which may lie across a threshold.
-        cells = Cells(snapped(edges, jnp.append(edges[-1], edges)), grid.order - 1)
+        cells = Cells(moving_as_one(jnp.sort(jnp.append(near, edges))), grid.order - 1)
         # A random wait has a long tail, which needs more of everything.
         is_random, span = isinstance(self.after, Law), to._extent.longest
         scales, digits = _SCALES + is_random, math.ceil(math.log2(1.5 * to._panels * grid.order))

@@ -12,7 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal.kernels._mesh import located
-from renewal.kernels._quadrature import gauss, lagrange, unit_gauss
+from renewal.kernels._quadrature import gauss, lagrange, snapped, unit_gauss
+
+
+def moving_as_one(edges: jax.Array) -> jax.Array:
+    """Sorted edges, of which those that coincide move with the last of them, or with an end.
+
+    An empty cell that opened in a derivative would give its mass to a neighbour, which may lie
+    across a threshold. A mesh sorts its even edges before a kink, so the last is the kink.
+    """
+    return snapped(edges, jnp.append(edges[0], edges[::-1]))
 
 
 class Cells(NamedTuple):
