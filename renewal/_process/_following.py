@@ -155,6 +155,11 @@ def _search(part: Interval, function: Switches, room: Breaks, judged: bool) -> _
     steps, is_hidden = _steps_at(places, function, part)
     is_jump = is_new & (steps | (is_hidden & ~is_end))
     is_kink = is_new & ~is_jump & ~is_end & ~meets(declared).any(axis=1)
+    if not judged and room.state_jumps:
+        # A jump whose two sides have become equal is only a kink, and keeps the room that it had.
+        surplus = jnp.cumsum(is_kink) - room.state_kinks
+        was_jump = is_kink & (surplus > 0) & (surplus <= room.state_jumps - is_jump.sum())
+        is_jump, is_kink = is_jump | was_jump, is_kink & ~was_jump
 
     def first(chosen: jax.Array, count: int) -> jax.Array:
         at = jnp.argsort(~chosen, stable=True)[:count]

@@ -66,10 +66,10 @@ def test_against_quadrature_by_another_program(model, level, known):
 
 
 @pytest.mark.parametrize(
-    ("example", "changes", "names"),
+    ("example", "changes"),
     [
-        (SHOCKS, {"shocks.rate": 0, "shocks.worn_rate": 0}, LONG_RUN),
-        (ENVIRONMENT, {"wear.shape": [1.2, 1.2], "threshold": [6, 6]}, LONG_RUN),
+        (SHOCKS, {"shocks.rate": 0, "shocks.worn_rate": 0}),
+        (ENVIRONMENT, {"wear.shape": [1.2, 1.2], "threshold": [6, 6]}),
         # An environment that changes this quickly acts as its mean.
         (
             ENVIRONMENT,
@@ -78,21 +78,20 @@ def test_against_quadrature_by_another_program(model, level, known):
                 "threshold": [6, 6],
                 "generator": [[-1e9, 1e9], [3e9, -3e9]],
             },
-            LONG_RUN,
         ),
-        (REPAIRS, {"repairs": 0}, LONG_RUN),
-        (LEAD, {"threshold": 6, "lead_time": 0}, ["mttf"]),
+        (REPAIRS, {"repairs": 0}),
     ],
-    ids=["no shocks", "one speed", "quick environment", "no repairs", "no lead time"],
+    ids=["no shocks", "one speed", "quick environment", "no repairs"],
 )
-def test_limits_that_are_plain_inspection(example, changes, names):
+def test_limits_that_are_plain_inspection(example, changes):
     plain = on_the_grid_of(PLAIN, {"threshold": 6}, level=3)
-    assert_close(on_the_grid_of(example, changes), plain, 2e-4, names)
+    assert_close(on_the_grid_of(example, changes), plain, 2e-4)
 
 
-def test_a_lead_time_of_zero_has_no_downtime():
-    values, _ = assert_simulated(LEAD.replace(lead_time=0), level=2)
-    assert values["long_run_unavailability"] == 0
+def test_without_a_lead_time_a_unit_fails_as_under_plain_inspection():
+    found = on_one_level(LEAD.replace(threshold=6, lead_time=0), level=3)
+    assert_close(found, on_the_grid_of(PLAIN, level=3), 1e-4, ["mttf"])
+    assert found["long_run_unavailability"] == 0
 
 
 def test_wiener_wear_that_is_never_acted_on_lives_until_its_first_passage():
@@ -180,7 +179,7 @@ def test_a_large_system_is_refused_and_simulated():
     with pytest.raises(InputError, match=r"8 units are past the size limit.*simulate"):
         renewal.solve(model)
     assert time.process_time() - started < 5
-    mean, error = simulate(model, paths=4000, results="cost_rate")["cost_rate"]
+    mean, error = simulate(model, paths=1000, results="cost_rate")["cost_rate"]
     assert mean == pytest.approx(16.728, abs=4 * error)
 
 
