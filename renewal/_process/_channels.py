@@ -183,50 +183,49 @@ def profile(process: Any) -> dict[str, Any]:
     block = block_of(process, beginning_of(process))
     _check_form(process, block)
     each = channels_of(process, block, 1, Grid())
+    landings = list(map(_landings, each, beginning_of(process)))
     flaws: Flaws = OrderedDict()
-    bends, landings = [], []
-    for channels, first in zip(each, beginning_of(process), strict=False):
-        unit, lowest = channels.block, channels.bands[0].low
-        # An empty band leads nowhere.
-        landings.append(
-            jnp.hstack(
-                [
-                    first,
-                    *(
-                        jnp.where(_is_empty(one), first, one.landing(jnp.asarray(_SHARES)))
-                        for one in channels.bands
-                    ),
-                ]
-            )
-        )
-        is_stray = ~((landings[-1] >= lowest) & (landings[-1] <= unit.failure_level))
-        own = block_flaws([unit._decided(lambda when: 0.0 if callable(when) else when)])
-        sentence = (
-            "a start or a `then` is {:.6g}, which lies outside its axis or past its failure_level"
-        )
-        own[sentence] = is_stray.any(), landings[-1][is_stray.argmax()]
+    for own in map(_unit_flaws, each, landings):
         for sentence, (applies, number) in own.items():
-            before = flaws.get(sentence, (False, number))
-            flaws[sentence] = applies | before[0], jnp.where(before[0], before[1], number)
-        # The values bend on the scale of the root of the wear, in grains.
-        widths = [one.high - one.low for one in channels.bands if one.cells is not None]
-        scale = jnp.sqrt((unit.failure_level - lowest) * scales(unit.wear)[1])
-        bends.append(jnp.max(jnp.array([0.0, *widths])) / scale)
+            earlier, first = flaws.get(sentence, (False, number))
+            flaws[sentence] = applies | earlier, jnp.where(earlier, first, number)
     wait = jnp.asarray(each[0].block.after, float)
     waits = jnp.array([one.block.after for one in each], float)
     if outline(process).layout == "ages":
         waits = jax.vmap(lambda x: block_of(process, [x, 0.0]).after + 0.0 * x)(landings[0])
-    flaws["the time until an inspection is {:.6g}, and must be above 0"] = (
-        ~(waits.min() > 0),
-        waits.min(),
-    )
+    least = waits.min()
+    flaws["the time until an inspection is {:.6g}, and must be above 0"] = ~(least > 0), least
     return {
         "flaws": flaws | block._flaws(),
-        "bends": jnp.max(jnp.array(bends)),
+        "bends": jnp.max(jnp.array(list(map(_bends, each)))),
         "waits": waits,
         **dict.fromkeys(("first_wait", "wait", "reach"), wait),
         "small": _small_amounts(block, wait),
     }
+
+
+def _landings(channels: Channels, first: Any) -> jax.Array:
+    """Values across all the wear at which a wait can begin. An empty band leads nowhere."""
+    shares = jnp.asarray(_SHARES)
+    each = (jnp.where(_is_empty(one), first, one.landing(shares)) for one in channels.bands)
+    return jnp.hstack([first, *each])
+
+
+def _unit_flaws(channels: Channels, landings: jax.Array) -> Flaws:
+    unit = channels.block
+    flaws = block_flaws([unit._decided(lambda when: 0.0 if callable(when) else when)])
+    is_stray = ~((landings >= channels.bands[0].low) & (landings <= unit.failure_level))
+    sentence = "a start or a `then` is {:.6g}, which is off its axis or past its failure_level"
+    flaws[sentence] = is_stray.any(), landings[is_stray.argmax()]
+    return flaws
+
+
+def _bends(channels: Channels) -> jax.Array:
+    """The widest band, on the scale on which the values bend: the root of the wear, in grains."""
+    unit, lowest = channels.block, channels.bands[0].low
+    widths = [one.high - one.low for one in channels.bands if one.cells is not None]
+    scale = jnp.sqrt((unit.failure_level - lowest) * scales(unit.wear)[1])
+    return jnp.max(jnp.array([0.0, *widths])) / scale
 
 
 def _is_empty(band: _Band) -> Any:

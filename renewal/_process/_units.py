@@ -155,11 +155,8 @@ class UnitsOperator(Operator):
             found, crossed, square = self._moments(law, name, rate)
             mean, onward = crossed.sum(), self._advanced(held)
             added = worth**2 * (square - mean**2) + 2 * worth * self._means(held, rate)[name]
-            held, downs = (
-                onward + worth * (crossed - mean * found),
-                (self._down(law), self._down(held)),
-            )
-            return (found, held), (added, *downs)
+            onward += worth * (crossed - mean * found)
+            return (found, onward), (added, self._down(law), self._down(held))
 
         worths = jnp.exp(-rate * self._wait * np.arange(self.grid.ticks))
         added, down, held_down = jax.lax.scan(step, (self._first, 0 * self._first), worths)[1]
@@ -206,9 +203,8 @@ class UnitsOperator(Operator):
         """The chance that the system is down at each of the times within the next wait."""
 
         def at(*failed: jax.Array) -> jax.Array:
-            return (
-                _along_each(law, [jnp.stack([1 - one, one], 1) for one in failed]) @ self._is_down
-            )
+            which = _along_each(law, [jnp.stack([1 - one, one], 1) for one in failed])
+            return which @ self._is_down
 
         return jax.vmap(at)(*self._failed)
 
@@ -268,7 +264,8 @@ class UnitsOperator(Operator):
         return law / law.sum()
 
     def _solved(self, product: Callable, given: jax.Array) -> jax.Array:
-        tolerance = max(10 ** (-6 - 1.3 * self.grid.level), 1e-15)
+        # It falls with the level, for the error estimate to see.
+        tolerance = max(10 ** (-6 - 1.9 * self.grid.level), 1e-15)
 
         def solve(product: Callable, given: jax.Array) -> jax.Array:
             # From a guess of 0, the method would break down on a start that nothing returns to.
@@ -283,10 +280,8 @@ class UnitsOperator(Operator):
         """From 1 for the steps that are over, 1 for the one under way, and the time within it."""
 
         def at(time: jax.Array) -> Any:
-            count, steps = (
-                jnp.floor(time / self._wait * (1 + SAME_INSTANT)),
-                np.arange(self.grid.ticks),
-            )
+            count = jnp.floor(time / self._wait * (1 + SAME_INSTANT))
+            steps = np.arange(self.grid.ticks)
             since = time - count * self._wait
             since -= jax.lax.stop_gradient(jnp.minimum(since, 0.0))
             is_room = jnp.where(count < len(steps), 1.0, jnp.nan)

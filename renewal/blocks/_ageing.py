@@ -64,10 +64,8 @@ class AgeingInspection(WearInspection):
         begun = jnp.maximum(abs(self.x), abs(self.age))
         flaws["wear and age must both start at 0, and one starts at {:.6g}"] = begun > 0, begun
         flaws["aged needs a finite limit, not {:.6g}"] = ~jnp.isfinite(limit), limit
-        flaws["the exponent is {:.6g}, and must be above 0"] = (
-            ~(jnp.asarray(self.exponent) > 0),
-            self.exponent,
-        )
+        power = jnp.asarray(self.exponent)
+        flaws["the exponent is {:.6g}, and must be above 0"] = ~(power > 0), power
         return flaws
 
     def _settings(self) -> list[Any]:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from renewal.blocks._ageing import AgeingInspection
 from renewal.blocks._block import Block
@@ -123,8 +122,7 @@ def _by_state(wears: list[Any], count: int) -> tuple[Any, ...]:
                 f"wear{name} has {length} entries, and needs one for each of the {count} states of "
                 "the environment"
             )
-    picks = np.arange(count)
     return tuple(
         dataclasses.replace(wears[0], **{name: one[at % len(one)] for name, one in listed.items()})
-        for at in picks
+        for at in range(count)
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -68,9 +69,10 @@ def converted(model, name, decades):
 
 def solved(model, name):
     """The catalogue stays on the lowest levels of its plan, which the other tests have traced."""
-    if name not in CATALOGUE:
+    if name not in CATALOGUE or name == "system":
         return renewal.solve(model)
-    return renewal.solve(model, grid=dataclasses.replace(model.plan(), level=2))
+    grid = dataclasses.replace(model.plan(), level=2)
+    return jax.tree.map(np.asarray, renewal.solve(model, grid=grid))
 
 
 def powers_of(result):

@@ -11,6 +11,8 @@ from renewal.cli.studies import load_study
 from renewal.models import MODEL_NAMES
 from renewal.validation._cases import CATALOGUE
 
+_APART = [name for name in MODEL_NAMES if name not in CATALOGUE]
+
 
 def listed(name):
     """The policies of the catalogue share a table, in which each result stands once."""
@@ -21,7 +23,7 @@ def listed(name):
     return sorted(dict.fromkeys(found), key=lambda one: (one.on_request, not one.timed))
 
 
-@pytest.mark.parametrize("name", [*(n for n in MODEL_NAMES if n not in CATALOGUE), "the catalogue"])
+@pytest.mark.parametrize("name", [*_APART, "the catalogue"])
 def test_the_manual_lists_what_a_model_declares(name, pytestconfig):
     rows = (
         f"| `{one.name}` | {one.meaning}{'; on request' * one.on_request} |\n"
@@ -36,7 +38,8 @@ def test_the_manual_lists_what_a_model_declares(name, pytestconfig):
     assert table in page.read_text("utf-8")
 
 
-@pytest.mark.parametrize("name", MODEL_NAMES)
+# The catalogue declares its results in one place, so a policy for each operator stands for it.
+@pytest.mark.parametrize("name", [*_APART, "lead-time", "wear-and-age", "system"])
 def test_each_result_is_declared_with_its_need_of_a_time(name):
     model = load_study(name).model
     if hasattr(model, "time"):

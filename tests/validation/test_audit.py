@@ -129,9 +129,9 @@ def test_the_errors_of_gradients_cover_and_are_checked(monkeypatch):
 
 
 def test_every_model_has_its_share():
-    counts = dict(_allot(2320, list(FAMILIES)))
+    counts = dict(_allot(2480, list(FAMILIES)))
     assert set(counts) == {*MODEL_NAMES, "own-model", "wiener-wear"}
-    assert sum(counts.values()) == 2320
+    assert sum(counts.values()) == 2480
     assert counts["imperfect-repair"] >= 240
     assert all(count >= (40 if name in DRAWS else 140) for name, count in counts.items())
 

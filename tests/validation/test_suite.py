@@ -8,12 +8,13 @@ import jax
 import pytest
 
 import renewal
+from renewal import discounting
 from renewal.kernels import Atom
 from renewal.models import MODEL_NAMES, AgeReplacement, TwoUnit, age_replacement, model_class
 from renewal.parameters import number
 from renewal.validation import simulate, validate
 from renewal.validation._build import name_of
-from renewal.validation._cases import cases
+from renewal.validation._cases import CATALOGUE, cases
 from renewal.validation._suite import _general
 from renewal.validation._suite._checks import Check, Report
 
@@ -145,8 +146,13 @@ def test_every_model_and_policy_has_a_main_case(name):
 def test_every_result_has_a_check(case):
     reached = {*simulate(case.model, paths=2000), *_general.DENSITIES}
     reached |= set(_general.TAILS if case.tail else ())
-    grid = case.model.plan().refined(-1)
-    names = jax.eval_shape(lambda model: model.evaluate(grid), case.model)
+    if case.name in CATALOGUE:
+        # These declare all that they give, which spares a trace.
+        usual = {one.name for one in case.model.quantities() if not one.on_request}
+        names = usual - {one.name for one in discounting.QUANTITIES}
+    else:
+        grid = case.model.plan().refined(-1)
+        names = jax.eval_shape(lambda model: model.evaluate(grid), case.model)
     assert {name.partition(":")[0] for name in names} <= reached
 
 

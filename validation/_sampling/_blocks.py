@@ -169,9 +169,8 @@ def _alike(tree: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
     labels = np.zeros(len(rows), int)
     if np.any(table != table[:1]):
         varying = table[:, np.any(table != table[:1], axis=0)]
-        labels = np.unique(varying, axis=0 if varying.shape[1] > 1 else None, return_inverse=True)[
-            1
-        ].ravel()
+        axis = 0 if varying.shape[1] > 1 else None
+        labels = np.unique(varying, axis=axis, return_inverse=True)[1].ravel()
     for group in (rows[labels == label] for label in range(labels.max(initial=-1) + 1)):
         yield group, jax.tree.map(lambda leaf, at=group[0]: np.asarray(leaf[at]), tree)
 

@@ -83,13 +83,8 @@ def _exposed(
     """
     count, phases = len(phase), len(own["wears"])
     moves = own.get("environment", np.zeros((count, 1, 1))) * (1 - np.eye(phases))[None]
-    wear, phase, clock, failure = (
-        own["x"].copy(),
-        phase.copy(),
-        np.zeros(count),
-        np.full(count, np.inf),
-    )
-    rows = np.arange(count)
+    wear, phase, rows = own["x"].copy(), phase.copy(), np.arange(count)
+    clock, failure = np.zeros(count), np.full(count, np.inf)
     while rows.size:
         rates = np.cumsum(np.column_stack([moves[rows, phase[rows]], own["highest"][rows]]), axis=1)
         stay = rng.standard_exponential(rows.size) / np.maximum(rates[:, -1], 1e-300)
