@@ -9,21 +9,21 @@ import numpy as np
 from renewal._process._channels import block_of
 from renewal._programs import program
 from renewal.blocks._outcomes import at
+from renewal.models import GammaWear
 from renewal.operators import TRANSITIONS
 from renewal.validation._sampling._blocks import case_numbers, choice, on_rows
 from renewal.validation.simulators import wear_paths
 from renewal.validation.simulators.stepping import Step
+
+_STANDARD = GammaWear(shape=1, rate=1)
 
 
 def step(process: Any, rng: np.random.Generator, state: np.ndarray) -> Step:
     """A state is the wear of each unit."""
     units, needed, while_down = _settings(process)
     waits = np.full(len(state), units[0][2])
-    drawn = [
-        wear_paths.within(wear, rng, waits, level - x)
-        for (wear, level, _), x in zip(units, state.T, strict=True)
-    ]
-    gains, failures = (np.column_stack(each) for each in zip(*drawn, strict=True))
+    rooms = np.array([level for _, level, _ in units])[None, :] - state
+    gains, failures = _worn([wear for wear, _, _ in units], rng, waits, rooms)
     found = np.where(failures < np.inf, np.inf, state + gains)
     picks = np.column_stack([choice(rng, one) for one in on_rows(_chances, process, found)])
     state, paid = on_rows(
@@ -32,6 +32,20 @@ def step(process: Any, rng: np.random.Generator, state: np.ndarray) -> Step:
     # The system goes down with the first failure that leaves too few units.
     down = np.sort(failures, axis=1)[:, len(units) - int(needed)]
     return Step(state, waits, paid, {}, while_down, down, down)
+
+
+def _worn(wears: list[Any], rng: np.random.Generator, waits: Any, rooms: np.ndarray) -> Any:
+    """The gains and the times of failure, each by (path, unit)."""
+    if {type(one) for one in wears} == {GammaWear}:
+        # All in one call, since a call costs more than its draws.
+        shapes, rates = np.array([(one.shape, one.inverse_scale) for one in wears]).T
+        spans, levels = np.outer(waits, shapes).ravel(), (rooms * rates[None, :]).ravel()
+        gains, times = np.reshape(
+            wear_paths.within(_STANDARD, rng, spans, levels), (2, *rooms.shape)
+        )
+        return gains / rates[None, :], times / shapes[None, :]
+    pairs = zip(wears, rooms.T, strict=True)
+    return np.stack([wear_paths.within(wear, rng, waits, room) for wear, room in pairs], axis=-1)
 
 
 @program
