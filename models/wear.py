@@ -17,6 +17,8 @@ from renewal.parameters import Rule, number
 from renewal.special import gamma_tails, log_poisson
 
 _NOT_THE_STATE = "must be left out: only the inspection model takes it, with efficiency = 1"
+# The kernels of one solve share its trace, and with that its table.
+_slow_factor = jax.jit(SlowFactor, static_argnums=(2, 3))
 
 
 class GammaWear(Wear):
@@ -80,7 +82,7 @@ class GammaWear(Wear):
 
     def arrival(self, delay: Any, latest: Any, grid: Grid, panels: int) -> GammaArrival:
         spread = max(2, math.ceil(panels / 2))
-        slow = SlowFactor(self.shape * delay, self.shape * latest, grid.order + 1, spread)
+        slow = _slow_factor(self.shape * delay, self.shape * latest, grid.order + 1, spread)
         return GammaArrival(slow, self.shape, self.inverse_scale)
 
 

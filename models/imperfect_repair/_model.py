@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +11,16 @@ import jax
 import numpy as np
 
 from renewal import Grid, InputError, Model, Quantity, discounting
+from renewal.kernels import Kernel
+from renewal.laws import Law
 from renewal.models._quantities import at_time, declared, deviations, scales
 from renewal.models.imperfect_repair._kernel import RepairKernel
 from renewal.models.imperfect_repair._operator import RepairOperator
 from renewal.models.imperfect_repair._plan import fits, plan
+from renewal.models.imperfect_repair._random import RandomRepairs
 from renewal.models.imperfect_repair._rules import Standard
 from renewal.models.wear import GammaWear
+from renewal.operators import Operator
 from renewal.parameters import Parameters, Range, Rule, choice, number
 
 
@@ -45,9 +51,9 @@ class ImperfectRepair(Model):
     threshold
         M, from 0 to L.
     delay
-        τ, from the alarm to the arrival.
+        τ, from the alarm to the arrival. In Model I it may be a law.
     efficiency
-        ρ, the share removed.
+        ρ, the share removed. In Model I it may be a law.
     wear
         The gamma process.
     costs
@@ -64,8 +70,8 @@ class ImperfectRepair(Model):
     repair: str = choice("degradation", "age", default="degradation")
     failure_level: jax.Array = number(above=0)
     threshold: jax.Array = number(at_least=0)
-    delay: jax.Array = number(at_least=0)
-    efficiency: jax.Array = number(at_least=0, at_most=1)
+    delay: jax.Array | Law = number(at_least=0)
+    efficiency: jax.Array | Law = number(at_least=0, at_most=1)
     wear: GammaWear
     costs: Costs = eqx.field(default_factory=Costs)
     start: jax.Array = number(at_least=0, default=0.0)
@@ -80,16 +86,30 @@ class ImperfectRepair(Model):
             "threshold", self.threshold <= self.failure_level, "must not exceed failure_level"
         )
         yield Rule("start", self.start <= self.failure_level, "must not exceed failure_level")
+        is_delayed = (
+            self.delay.is_instant() ^ True if isinstance(self.delay, Law) else self.delay > 0
+        )
+        if isinstance(self.delay, Law):
+            yield self.delay.ends("delay")
+        if isinstance(self.efficiency, Law):
+            highs = (part.support()[1] for _, part in self.efficiency.parts())
+            yield Rule(
+                "efficiency",
+                reduce(and_, (high <= 1 for high in highs)),
+                "must not be able to exceed 1",
+            )
+        if self._is_random and self.repair == "age":
+            raise InputError('delay and efficiency must be numbers, not laws, when repair is "age"')
         yield Rule(
             "delay",
-            (self.delay > 0) | (self.threshold > 0),
+            is_delayed | (self.threshold > 0),
             "must be above 0 when threshold is 0: each replacement would raise the next alarm "
             "at once, and time would never advance",
         )
         if self.repair == "age":
             yield Rule(
                 "delay",
-                (self.delay > 0) | (self.efficiency == 0) | (self.efficiency == 1),
+                is_delayed | (self.efficiency == 0) | (self.efficiency == 1),
                 'must be above 0 when repair is "age" and 0 < efficiency < 1: every repair would '
                 "hold, and the margin below the threshold would shrink without end",
             )
@@ -112,6 +132,7 @@ class ImperfectRepair(Model):
         }
 
     def quantities(self) -> list[Quantity]:
+        (decay,) = declared("asymptotic_failure_rate")
         return declared(
             "availability",
             "unavailability",
@@ -125,35 +146,53 @@ class ImperfectRepair(Model):
             "long_run_availability",
             "cost_rate",
             "mttf",
-            "asymptotic_failure_rate",
+            decay._replace(on_request=self._is_random),
             *discounting.QUANTITIES,
             *deviations("cost", "discounted_cost", "present_cost", renewals="visits of the team"),
         )
 
     def result_scales(self) -> dict[str, float]:
-        return scales(self, self.threshold * self.wear.inverse_scale / self.wear.shape + self.delay)
+        return scales(
+            self, self.threshold * self.wear.inverse_scale / self.wear.shape + self._mean_delay
+        )
 
     def notes(self) -> list[str]:
         climb = np.maximum(self.threshold - self.start, 0) * self.wear.inverse_scale
-        return discounting.notes(self.discount_rate, climb / self.wear.shape + self.delay)
+        return discounting.notes(self.discount_rate, climb / self.wear.shape + self._mean_delay)
 
     def plan(self) -> Grid:
+        if self._is_random:
+            return RandomRepairs.of(self).plan()
         time = None if self.time is None else np.asarray(self.time * self.wear.shape)
         return plan(self._standard(), self.repair == "age", time)
 
     def fits(self, grid: Grid) -> bool:
+        if self._is_random:
+            return RandomRepairs.of(self).fits(grid)
         return fits(grid, self.repair == "age")
 
     def optional(self) -> dict[str, str]:
         reason = "it rests on rare runs of survived cycles, which the mesh cannot follow so closely"
         return {"asymptotic_failure_rate": reason}
 
-    def kernel(self, grid: Grid) -> RepairKernel:
+    def kernel(self, grid: Grid) -> Kernel:
+        if self._is_random:
+            return RandomRepairs.of(self).kernel(grid)
         every_time = self.time is not None and self.time.ndim > 0
         return RepairKernel(self._standard(), self.repair == "age", grid, every_time)
 
-    def operator(self, grid: Grid) -> RepairOperator:
-        return RepairOperator(self, grid)
+    def operator(self, grid: Grid) -> Operator:
+        return (
+            RandomRepairs.of(self).operator(grid) if self._is_random else RepairOperator(self, grid)
+        )
+
+    @property
+    def _is_random(self) -> bool:
+        return isinstance(self.delay, Law) or isinstance(self.efficiency, Law)
+
+    @property
+    def _mean_delay(self) -> Any:
+        return self.delay.mean() if isinstance(self.delay, Law) else self.delay
 
     def _standard(self) -> Standard:
         rate = self.wear.inverse_scale

@@ -11,6 +11,7 @@ import numpy as np
 
 from renewal._programs import program
 from renewal.blocks._ageing import AgeingInspection
+from renewal.blocks._alarm import Alarm
 from renewal.blocks._block import Block
 from renewal.blocks._evolving import EvolvingInspection
 from renewal.blocks._falling import FallingInspection
@@ -45,6 +46,8 @@ class Outline(NamedTuple):
     can_be_down: bool
     goes_on: bool  # after any failure
     can_shift: bool  # is one inspection of wear, from one interval
+    has_alarm: bool
+    alarms: bool  # all its transitions begin with one
     falls: bool  # its wear can
     evolves: bool  # the law of its wear is evolved on the mesh
     layout: str  # of its kernel: "rows", or for several continuous axes "units" or "ages"
@@ -159,6 +162,8 @@ def _outline(process: Any) -> dict[str, int]:
         can_shift=len(parts) == len(space.parts) == len(space.meshed()) == 1
         and not source
         and _is_plain_inspection(parts[0]),
+        has_alarm=any(isinstance(one, Alarm) for one in parts),
+        alarms=all(isinstance(one, Alarm) for one in parts),
         falls=any(isinstance(one, FallingInspection) for one in waits),
         evolves=any(isinstance(one, EvolvingInspection) for one in waits),
         layout=_layout(space, parts, bool(source)),

@@ -95,6 +95,9 @@ class ProcessKernel(Kernel):
         is_start = np.arange(self.size) % self._nodes >= self.start
         return ~(is_start & outline(self.process).has_blocks)
 
+    def begins_with_atoms(self) -> bool:
+        return bool(self.grid.ticks) or not outline(self.process).alarms
+
     def values(self) -> jax.Array:
         """The state at each node."""
         parts = zip(space_of(self.process).parts, self.meshes, strict=True)
@@ -223,6 +226,11 @@ def _mesh(process: Any, index: int, grid: Grid, kinks: Any, found: StateBreaks) 
         if is_rough or outline(process).falls
         else part.panels,
     )
+    if outline(process).alarms:
+        # Below a threshold the values vary like 1 / log, which needs panels that shrink faster.
+        shares = np.exp(-np.cumsum(np.linspace(1.6, 2.8, min(grid.level + 2, 11))))
+        edges.append(part.high - (part.high - part.low) / part.panels * shares)
+        part = part._replace(rough_high=False)
     width = (part.high - part.low) / part.panels
     if is_rough and (sizes.rough_levels or len(found.jumps)):
         levels = distinct(rough_states(needs, sizes.generations))[: sizes.rough_levels]

@@ -22,6 +22,7 @@ from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.kernels import Decay, LongRun, transient
 from renewal.kernels._grid import Grid
+from renewal.kernels._methods._tabulated import Tabulated
 from renewal.operators import DECAY_RATE, LIFETIME, Operator, Square, Values, root
 
 _GROSS_MASS_ERROR = 1e-2
@@ -49,6 +50,7 @@ class ProcessOperator(Operator):
             self.start = np.arange(self.kernel.start)
         elif not self._is_list:
             self.start = self.kernel.start
+        self._tables: dict[int, Tabulated] = {}
         self.hidden = DOWNTIME if self._form.has_blocks else None
 
     def offered(self) -> Collection[Quantity]:
@@ -110,7 +112,7 @@ class ProcessOperator(Operator):
         self, kernel: Any, names: Collection[str], rate: Any, until: Collection[str] = ()
     ) -> Values:
         if not self._is_shifted:
-            return super().march(kernel, names, rate, until)
+            return super().march(self._looked_up(kernel), names, rate, until)
 
         def from_start(start: jax.Array) -> Values:
             process = eqx.tree_at(lambda one: one.start, self.model, start)
@@ -137,7 +139,7 @@ class ProcessOperator(Operator):
 
     @cached_property
     def long_run(self) -> LongRun:
-        return LongRun.of(self.kernel, self.grid, self.kernel.start)
+        return LongRun.of(self._looked_up(self.kernel), self.grid, self.kernel.start)
 
     @cached_property
     def _stopping(self) -> ProcessKernel:
@@ -148,7 +150,7 @@ class ProcessOperator(Operator):
     def _until_failure(self) -> LongRun:
         if not self._form.has_blocks:
             return self.long_run
-        return LongRun.of(self._stopping, self.grid, self.kernel.start)
+        return LongRun.of(self._looked_up(self._stopping), self.grid, self.kernel.start)
 
     @cached_property
     def _decay(self) -> Decay:
@@ -162,8 +164,16 @@ class ProcessOperator(Operator):
     @cached_property
     def _timed(self) -> jax.Array:
         """1, or NaN if some term lies before time 0."""
-        untimed = jnp.isnan(jnp.concatenate(breaks(self.kernel), axis=1)).any()
+        untimed = jnp.isnan(jnp.concatenate(breaks(self._looked_up(self.kernel)), axis=1)).any()
         return jnp.where(untimed, jnp.nan, 1.0)
+
+    def _looked_up(self, kernel: Any) -> Any:
+        """The kernel with its terms worked out once, if they are those of blocks."""
+        if not self._form.has_blocks:
+            return kernel
+        if id(kernel) not in self._tables:
+            self._tables[id(kernel)] = Tabulated(kernel)
+        return self._tables[id(kernel)]
 
     def _each(self, function: Callable[[Any], Any]) -> Any:
         return jax.vmap(function)(self.start) if self._is_list else function(self.start)

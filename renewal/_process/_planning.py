@@ -28,7 +28,8 @@ from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Kernel, fits_in_time, plan_time
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._moments import source_at
-from renewal.kernels._methods._sampling import Layout, sample_kernel, survey
+from renewal.kernels._methods._sampling import Form, Layout, sample_kernel, survey
+from renewal.kernels._methods._tabulated import Tabulated
 from renewal.laws._flaws import FlawError, Flaws, named, refuse
 
 # Doubles in the samples of a kernel: 400 MB.
@@ -62,8 +63,7 @@ def plan(process: Any) -> Grid:
         order = np.argsort(found["spreads"])
         visited = np.cumsum(found["visits"][order]) >= _RARE_SHARE * found["visits"].sum()
         spread = found["spreads"][order][np.argmax(visited)]
-        # The solution bends on the scale of the root of the wear, in grains.
-        panels = Grid.round_up(min(max(math.sqrt(found["grains"]) / 1.3, 3), _MOST_PANELS))
+        panels = _panels(found["grains"])
         sizes = Sizes(panels, int(found["rough_levels"]), generations=int(found["generations"]))
         varies = form.can_shift and np.ptp(atoms) > 1e-12 * np.max(atoms)
         if varies:
@@ -74,6 +74,13 @@ def plan(process: Any) -> Grid:
     # A heavy tail beyond the horizon is never met, and must not lengthen the steps.
     horizon = 0.0 if process.time is None else float(np.max(process.time))
     span = min(reach or math.inf, horizon) or 1.0
+    # Unless the first alarm is at once, no path of atoms has to be followed.
+    is_smooth = form.alarms and not (found["first_atoms"] or np.ndim(process.start))
+    if is_smooth and horizon:
+        # Around a single time, the solution is as smooth as the cycles up to it have spread.
+        cycles = 0.0 if np.ndim(process.time) else horizon / found["wait"]
+        spreads = np.log(found["spreads"].clip(max=span).clip(1e-9 * span))
+        spread = np.exp(np.average(spreads, weights=found["visits"])) * max(cycles / 2, 1) ** 0.5
     if found["has_densities"]:
         spread = min(spread, reach or span)
     grid = plan_time(
@@ -89,6 +96,8 @@ def plan(process: Any) -> Grid:
         sizes=sizes,
     )
     grid = dataclasses.replace(grid, breaks=found["room"])
+    if is_smooth and horizon:
+        grid = dataclasses.replace(grid, ticks=0, boost=1)
     # Lives converge a level sooner than wear does, given one more polynomial in time.
     is_lives = form.only_blocks and not found["grains"]
     return dataclasses.replace(grid, level=2, boost=1) if is_lives else grid
@@ -123,6 +132,11 @@ def _plan_shifted(process: Any, sizes: Sizes) -> Grid:
     return dataclasses.replace(grid, breaks=found["room"], kinked=False)
 
 
+def _panels(grains: Any) -> int:
+    """The solution bends on the scale of the root of the wear, in grains."""
+    return Grid.round_up(min(max(math.sqrt(np.nan_to_num(abs(grains))) / 1.3, 3), _MOST_PANELS))
+
+
 def fits(process: Any, grid: Grid) -> bool:
     """Whether the samples of the kernel, and the march, stay within the size limit."""
     nodes = int(_node_count(process, grid))
@@ -149,6 +163,9 @@ def profile(process: Any) -> dict[str, Any]:
 def _profile_of_rows(process: Any) -> dict[str, Any]:
     room = plan_breaks(process)
     grid = Grid(level=1 if outline(process).only_blocks else 3, breaks=room)
+    if outline(process).has_alarm:
+        # Its rules are shared among the states, and too coarse unless they follow the wear's grain.
+        grid = dataclasses.replace(grid, sizes=Sizes(_panels(_of_blocks(process)["grains"])))
     found = _profile(process, grid) | {"room": room}
     found["flaws"] |= _mass_flaws(process, grid, found["mass"], found["negative"])
     return found
@@ -214,10 +231,12 @@ def _node_count(process: Any, grid: Grid) -> int:
 @program
 def _profile(process: Any, grid: Grid) -> dict[str, Any]:
     kernel = dataclasses.replace(process.kernel(grid), audits=True)
-    starts, atoms = breaks(kernel)
+    terms = Tabulated(kernel) if outline(process).has_blocks else kernel
+    starts, atoms = breaks(terms)
     reach, spreads = jnp.zeros(()), jnp.full(kernel.size, jnp.inf)
-    samples = sample_kernel(kernel, grid)
-    for sample in samples:
+    samples, form = sample_kernel(terms, grid), survey(terms)
+    first_atoms = jnp.zeros(())
+    for sample, is_atom in zip(samples, form.atomic, strict=True):
         # Each amount as a share of its largest total, since they have units of their own.
         move, *amounts = (None if part is None else abs(part) for part in sample[1:4])
         reward, source = (
@@ -231,7 +250,9 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
         for size in present:
             matters = size > 1e-17 * jnp.max(size)
             reach = jnp.maximum(reach, 1.05 * jnp.max(sample.time * matters))
-        if acting and sample.time.shape[1] > 1:
+        if is_atom:
+            first_atoms += abs(sample.ending()[-1]).sum() if move is not None else 0.0
+        elif acting and (move is not None or not outline(process).alarms):
             total = jnp.sum(acting[0], axis=1, keepdims=True)
             share = acting[0] / (total + 1e-300)
             mean = jnp.sum(share * sample.time, axis=1, keepdims=True)
@@ -239,28 +260,31 @@ def _profile(process: Any, grid: Grid) -> dict[str, Any]:
             spreads = jnp.minimum(spreads, jnp.where(total[:, 0] > 1e-9, deviation, jnp.inf))
     moving = [sample for sample in samples if sample.move is not None]
     found: dict[str, Any] = {"starts": starts, "atoms": atoms, "reach": reach, "spreads": spreads}
+    found["first_atoms"] = first_atoms
     found["mass"], found["negative"] = checked_masses(kernel, samples)
     found["first_wait"] = sum(sample.time[-1] @ sample.ending()[-1] for sample in moving)
     move = total_moves(samples, kernel.size)[:, :-1]
-    found |= {"has_densities": survey(kernel).has_densities, "states": kernel.values()}
+    found |= {"has_densities": form.has_densities, "states": kernel.values()}
     # The nodes of this grid say nothing of the rank of whole matrices on another.
-    found["rank"] = survey(kernel).rank if survey(kernel).rank < kernel.size else 10**6
+    found["rank"] = form.rank if form.rank < kernel.size else 10**6
     found["flaws"] = landing_flaws(move[:, -1], kernel.restart())
     visits = [np.eye(kernel.size)[kernel.start]]
     for _ in range(_FIRST_VISITS):
         visits.append(visits[-1] @ move)
     found["visits"], found["second"] = abs(sum(visits)), visits[1]
-    found |= _small_amounts(kernel, samples, found["visits"] / found["visits"].sum())
+    found |= _small_amounts(kernel, form, samples, found["visits"] / found["visits"].sum())
     if not outline(process).has_blocks:
         return found
     flaws = jax.vmap(lambda *state: block_flaws(probed(process, *state)))
     found["flaws"] = flaws(kernel.values(), kernel.origins()) | found["flaws"]
-    return found | _of_blocks(kernel)
+    return found | _of_blocks(process)
 
 
-def _small_amounts(kernel: ProcessKernel, samples: list[Any], shares: jax.Array) -> dict[str, Any]:
+def _small_amounts(
+    kernel: ProcessKernel, form: Form, samples: list[Any], shares: jax.Array
+) -> dict[str, Any]:
     """The usual wait, and for each equation an amount that is small. Neither depends on units."""
-    form, process = survey(kernel), kernel.process
+    process = kernel.process
     waits = (abs(one.time * one.ending()).sum(1) for one in samples if one.move is not None)
     wait = shares @ sum(waits, jnp.zeros(kernel.size)) + 1e-300
     amounts = jnp.zeros((kernel.size, len(form.names)))
@@ -275,10 +299,11 @@ def _small_amounts(kernel: ProcessKernel, samples: list[Any], shares: jax.Array)
     return {"wait": wait, "small": dict(zip(form.names, small, strict=True))}
 
 
-def _of_blocks(kernel: ProcessKernel) -> dict[str, Any]:
+@program
+def _of_blocks(process: Any) -> dict[str, Any]:
     found = [jnp.zeros(3)]
-    for index in space_of(kernel.process).meshed():
-        needs, top = features(kernel.process, index), interval(kernel.process, index).high
+    for index in space_of(process).meshed():
+        needs, top = features(process, index), interval(process, index).high
         states, top = rough_states(needs, _MOST_GENERATIONS), top * (1 - 1e-12)
         generations = (states[1:] < top).any(axis=1).sum()
         found.append(jnp.array([needs.grains, (distinct(states) < top).sum(), generations]))

@@ -1,18 +1,13 @@
 """An alarm when the wear passes a threshold, and a team that arrives a delay τ later.
 
-From a margin m below the threshold, let Ψ_τ(e) be what an inspection after τ finds above the
-threshold, starting e below it. No alarm has come by the time r if the gain y is still below m, so
-the density in r of whatever the team finds is
-
-    (∂/∂τ − ∂/∂r) ∫₀ᵐ f_r(y) Ψ_τ(m − y) dy.
-
-That holds for any wear (Castro & Mercier, Proposition 1, has the gamma case). Ψ is tabulated once
-on a mesh in log e. A wear that knows the joint law in closed form gives it by `Wear.arrival`.
+What the team finds is a short sum of products: of a function of the alarm's time, and of a tally
+of the outcomes. A wear that knows the joint law of the alarm and of the overshoot gives the factors
+by `Wear.arrival`. For any other, and for a random delay or repair, they come from `_arrivals`.
 """
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -20,34 +15,45 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal.blocks._account import Account, added
+from renewal.blocks._arrivals import Arrivals, Found, Watch
 from renewal.blocks._block import Block, Features
 from renewal.blocks._inspection import WearInspection, check_wear
-from renewal.blocks._wear import Arrival, Wear, gain_knots, gain_rule, passage_knots, scales
-from renewal.kernels import Atom, Density, Flow, Mesh, gauss
+from renewal.blocks._wait import _tail
+from renewal.blocks._wear import Arrival, Wear, gain_knots, gain_rule, scales
+from renewal.kernels import Atom, Density, Flow
+from renewal.laws import Fixed, Law, as_law
+from renewal.laws._flaws import Flaws
 from renewal.operators import Tally
 
-_ALARM_SCORES = np.array([-8.0, -5.5, -3.5, -1.7, 0.0, 1.7, 3.5, 5.5, 8.0, 11.0])
-# By a bound that holds for all growing wear, a later alarm has a probability below e^−36.
-_LATEST_FOLDS = 36.0
-# Edges towards a singular end, as logarithms of their share of the whole.
-_GRADING = np.array([-24.0, -15.0, -8.5, -4.5, -2.0])
-# A margin below this share of the threshold is rounding.
-_NO_MARGIN = 1e-14
 # Pieces for the tail of the overshoot beyond the failure level, in grains.
 _BEYOND = np.array([1.5, 4.0, 9.0, 18.0, 36.0])
 
-# From the time of an alarm to weights on some rows, and the tally of each row.
-_Table = tuple[Callable[[jax.Array], jax.Array], Tally]
 
-
-def alarm(wear: Wear, x: Any, *, threshold: Any, delay: Any, failure_level: Any) -> Block:
+def alarm(
+    wear: Wear, x: Any, *, threshold: Any, delay: Any, failure_level: Any, efficiency: Any = None
+) -> Block:
     """The wear is watched from x on, and a team arrives a delay after it has reached a threshold.
 
     From the threshold or above it, the alarm is raised at once. The outcomes are those of
     `inspection`, for the wear that the team finds. A failure before then counts as downtime.
+
+    Parameters
+    ----------
+    delay
+        A number, or a law from which each delay is drawn.
+    efficiency
+        With it, the team first repairs a working unit, and removes this share of the wear gained
+        since x: a number or a law. `below`, `then` and the amounts get the wear that is left.
     """
     check_wear(wear, failure_level)
-    return Alarm(wear=wear, x=x, after=delay, failure_level=failure_level, threshold=threshold)
+    if isinstance(delay := as_law(delay), Fixed):
+        delay = delay.value
+    settings = {
+        "failure_level": failure_level,
+        "threshold": threshold,
+        "efficiency": as_law(efficiency),
+    }
+    return Alarm(wear=wear, x=x, after=delay, **settings)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,134 +61,105 @@ class Alarm(WearInspection):
     """An inspection whose wait begins at the alarm."""
 
     threshold: Any
+    efficiency: Any = None
+
+    @property
+    def _is_closed(self) -> bool:
+        is_plain = self.efficiency is None and not isinstance(self.after, Law)
+        return is_plain and type(self.wear).arrival is not Wear.arrival
 
     def _features(self) -> Features:
-        speed, grain = scales(self.wear)
-        grains = (self.failure_level + speed * self.after) / grain
-        return Features((self.threshold, self.failure_level), grains=grains)
+        (speed, grain), reach = scales(self.wear), self.failure_level
+        if self._is_closed:
+            # No table then spans the wear up to the failure level. The closed form needs about half
+            # as much resolution for the delay as the mesh does for the states.
+            reach = jnp.maximum(self.x, self.threshold) + speed * self.after / 2
+        return Features((self.threshold, self.failure_level), grains=reach / grain)
+
+    def _flaws(self) -> Flaws:
+        flaws, share = self.wear._flaws_up_to(self.failure_level), self.efficiency
+        if share is not None:
+            low, high = share.support() if isinstance(share, Law) else (share, share)
+            worst = jnp.where(low < 0, low, high)
+            sentence = "efficiency can be {:.6g}, and must lie from 0 to 1"
+            flaws[sentence] = ~((worst >= 0) & (worst <= 1)), worst
+        return flaws
 
     def _terms(self, account: Account) -> list[Atom | Density]:
-        margin = self.threshold - self.x
-        waits = margin > _NO_MARGIN * self.threshold
-        at_once = dataclasses.replace(self, weight=self.weight * jnp.where(waits, 0.0, 1.0))
-        # Without a margin, any will do in the terms that then have no weight.
-        margin = jnp.where(waits, margin, scales(self.wear)[1])
-        later = dataclasses.replace(self, x=self.threshold - margin, weight=self.weight * waits)
+        watch, onto = Watch.of(self, account.to), None
+
+        def booked(time: jax.Array, found: Found) -> Flow:
+            chances = (self.weight * one for one in (found.intact, found.broken, found.lost))
+            ended = None if account.square is None else self._failed(account, found.ended)
+            ending = account.ending(self.running, time, found.tally, ended)
+            return ending.plus(account.lasting(self.running, time, *chances))
+
+        def at_once(time: jax.Array) -> Flow:
+            lost = None
+            if account.square is not None:
+                lost = self._failed(account, self._lost(account, time) * ~watch.waits)
+            return account.ending(self.running, time, first(jnp.asarray(time, float)), lost)
+
+        sizes = watch.latest, account.to._grid, account.to._panels
+        if self._is_closed and (arrival := self.wear.arrival(self.after, *sizes)) is not None:
+            arriving, first, onto = self._closed(account, watch, arrival)
+            later = Density(arriving, watch.latest, self.after, watch.knots(), onto=onto)
+        else:
+            arrivals = Arrivals(self, account, watch)
+            later, first = arrivals.later(), arrivals.at_once
+        flow: Callable = later.flow
+        later = later._replace(flow=lambda since: booked(later.start + since, flow(since)))
+        delay = self.after
+        if not isinstance(delay, Law):
+            return [Atom(delay, at_once(delay)), self._waiting(account), later]
+        options: dict[str, Any] = {"knots": self._time_knots(), "tail": _tail(account.to._grid)}
+        # However long the delay, the wear soon fails, so survival has no heavy tail.
         return [
-            Atom(self.after, at_once._ending(account)),
-            self._waiting(account),
-            later._after_a_wait(account, margin),
+            one._replace(tail_rate=lambda: np.inf) if isinstance(one, Density) else one
+            for one in (*delay.terms(at_once, self._during(account), **options), later)
         ]
 
-    def _after_a_wait(self, account: Account, margin: jax.Array) -> Density:
-        speed, grain = scales(self.wear)
-        top = jnp.maximum(jax.lax.stop_gradient(self.threshold), grain)
-        half = _LATEST_FOLDS * grain / 2
-        latest = (jnp.sqrt(top + half) + jnp.sqrt(half)) ** 2 / speed
-        flow = partial(self._arriving, account, margin, top, latest)
-        return Density(flow, latest, self.after, passage_knots(self.wear, margin, _ALARM_SCORES))
+    def _closed(
+        self, account: Account, watch: Watch, arrival: Arrival
+    ) -> tuple[Callable, Callable, Any]:
+        """What is found for an alarm at a time, and for one at once; and the rows of the moves."""
+        rows, onto = self._by_row(account, watch, arrival.table), None
+        first, rows = (jax.tree.map(itemgetter(at), rows) for at in (0, slice(1, None)))
+        if account.square is None:
+            onto, rows = rows.landed, rows._replace(landed=np.eye(len(rows.landed)))
+        lasting = jax.vmap(lambda left: watch.lasting(self, account, left))(watch.left)
 
-    def _arriving(
-        self,
-        account: Account,
-        margin: jax.Array,
-        top: jax.Array,
-        latest: jax.Array,
-        time: jax.Array,
-    ) -> Flow:
-        """The flow for an alarm at a time. Under `vmap`, what all times share is computed once."""
-        gains, left, weights = _rule_below(margin, account)
+        def arriving(time: jax.Array) -> Found:
+            reading = arrival.reading(watch.margin, time)
+            tally = jax.tree.map(lambda part: reading @ part, rows)
+            return watch.found(account, tally, lasting, *watch.unalarmed(time))
 
-        def unalarmed(time: jax.Array) -> jax.Array:
-            """The chance of each gain, of which the first takes all that is nearer to 0."""
-            mass = weights * jax.vmap(self.wear.density, (None, 0))(time, gains)
-            return jnp.append(self.wear.tails(time, margin)[0] - mass.sum(), mass)
+        return arriving, lambda _: first, onto
 
-        def from_below(distance: jax.Array) -> WearInspection:
-            return dataclasses.replace(self, x=self.threshold - distance, floor=self.threshold)
-
-        left = jnp.append(margin, left)
-        arrival = self.wear.arrival(self.after, latest, account.to._grid, account.to._panels)
-        if arrival is None:
-            reading, rows = self._differentiated(account, from_below, unalarmed, left, top)
-        else:
-            reading, rows = self._closed(account, arrival, margin)
-        intact, broken = jax.vmap(lambda e: from_below(e)._tails(self.after))(left)
-        weights_of_rows, mass = reading(time), unalarmed(time)
-        tally = jax.tree.map(lambda part: weights_of_rows @ part, rows)
-        lost, lost_tally, now = 0.0, None, time + self.after
-        if account.square is not None:
-            losses = jax.vmap(lambda e: from_below(e)._lost(account, self.after))(left)
-            # The downtime that is under way grows by the failed units and by interest. What it does
-            # not keep has just ended, with the arrival of the team.
-            lost, kept = jax.jvp(lambda r: unalarmed(r) @ losses, (time,), (jnp.ones(()),))
-            lost_tally = self._failed(account, mass @ broken + account.square.rate * lost - kept)
-        chances = (self.weight * one for one in (mass @ intact, mass @ broken, lost))
-        lasts = account.lasting(self.running, now, *chances)
-        return account.ending(self.running, now, tally, lost_tally).plus(lasts)
-
-    def _differentiated(
-        self, account: Account, from_below: Any, unalarmed: Any, left: jax.Array, top: jax.Array
-    ) -> _Table:
-        """The formula for any wear."""
-        panels = account.to._panels
-        roots = np.linspace(np.exp(_GRADING[-1] / 2), 1, panels + 2)[1:]
-        edges = jnp.log(top) + np.append(_GRADING, 2 * np.log(roots))
-        mesh = Mesh(edges, account.to._grid.order + 1)
-
-        def found(delay: jax.Array, distance: jax.Array) -> Tally:
-            block = dataclasses.replace(from_below(distance), after=delay)
-            return added([*block._working(account), block._failed(account, block._tails(delay)[1])])
-
-        def with_slope(distance: jax.Array) -> tuple[Tally, Tally]:
-            delay = jnp.asarray(self.after, float)
-            return jax.jvp(lambda delay: found(delay, distance), (delay,), (jnp.ones(()),))
-
-        rows = jax.tree.map(
-            lambda *both: jnp.concatenate(both), *jax.vmap(with_slope)(jnp.exp(mesh.nodes))
-        )
-        onto = mesh.weights(jnp.log(left))
-
-        def reading(time: jax.Array) -> jax.Array:
-            mass, slope = jax.jvp(unalarmed, (time,), (jnp.ones(()),))
-            return jnp.concatenate([-slope @ onto, mass @ onto])
-
-        return reading, rows
-
-    def _closed(self, account: Account, arrival: Arrival, margin: jax.Array) -> _Table:
-        """From the wear's own law of the alarm and the overshoot."""
-        speed, grain = scales(self.wear)
-        knots = gain_knots(self.wear, self.after + grain / speed)
-        knots = jnp.append(knots, jax.lax.stop_gradient(margin) * np.exp([-3.0, 0.0, 3.0]))
-        above = dataclasses.replace(self, x=self.threshold, floor=self.threshold)
-
-        def masses(overshoot: jax.Array, weights: jax.Array) -> jax.Array:
-            return arrival.table(margin, overshoot) * weights[None, :]
-
-        tallies = []
-        for band in above._bands():
-            overshoot, weights = above._rule(account, band, knots, *above._span(band))
-            mass = self.weight * masses(overshoot, weights)
-            tallies.append(
-                jax.vmap(
-                    lambda row, one=band.outcome, o=overshoot: account.tally(
-                        one, self.threshold + o, row
-                    )
-                )(mass)
-            )
+    def _by_row(self, account: Account, watch: Watch, table: Callable) -> Tally:
+        """The tally of an alarm at once, and then of each row of the table."""
+        (speed, grain), delay = scales(self.wear), jnp.asarray(self.after, float)
+        knots = gain_knots(self.wear, delay + watch.waits * grain / speed)
+        knots = jnp.append(knots, jax.lax.stop_gradient(watch.margin) * np.exp([-3.0, 0.0, 3.0]))
+        above = dataclasses.replace(self, x=jnp.where(watch.waits, self.threshold, self.x))
+        spans = [(band, *above._span(band)) for band in above._bands()]
+        rules = [above._rule(account, band, knots, low, high) for band, low, high in spans]
         room = self.failure_level - self.threshold
         far = jax.lax.stop_gradient(jnp.maximum(room, jnp.max(knots[:8]))) + grain * _BEYOND
         last = jnp.maximum(far[-1], jnp.max(knots))
         rule = gain_rule(self.wear, jnp.append(knots, far), room, last, (), account.to._grid)
-        tallies.append(jax.vmap(lambda mass: self._failed(account, mass))(masses(*rule).sum(1)))
-        return lambda time: arrival.reading(margin, time), added(tallies)
+        gains, weights = map(jnp.concatenate, zip(*rules, rule, strict=True))
+        first = ~watch.waits * jax.vmap(self.wear.density, (None, 0))(delay, gains)
+        masses = jnp.vstack([first, watch.waits * table(watch.margin, gains)]) * weights[None, :]
+        *by_band, beyond = jnp.split(masses, np.cumsum([len(one) for one, _ in rules]), axis=1)
+        none = ~watch.waits * self.wear.no_gain(delay) * np.eye(len(beyond))[0]
+        failed = jnp.append(~watch.waits * self._tails(delay)[1], beyond[1:].sum(1))
 
+        def tally(masses: list[jax.Array], none: jax.Array, failed: jax.Array) -> Tally:
+            tallies = [self._failed(account, failed)]
+            for (band, low, high), (gains, _), mass in zip(spans, rules, masses, strict=True):
+                mass += none * ((low <= 0) & (high > 0)) * (np.arange(len(mass)) == 0)
+                tallies.append(account.tally(band.outcome, above.x + gains, self.weight * mass))
+            return added(tallies)
 
-def _rule_below(margin: jax.Array, account: Account) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Gains within a margin, what each leaves of it, and weights. Both ends may be singular."""
-    roots = np.linspace(np.exp(_GRADING[-1] / 2), 1, account.to._panels // 2 + 2)[1:]
-    edges = np.append(np.exp(_GRADING), roots**2) / 2
-    near, weights = (p.ravel() for p in gauss(edges, account.to._grid.order + 2, graded=True))
-    far = 1 - near
-    gains, left = jnp.append(near, far), jnp.append(far, near)
-    return margin * gains, margin * left, margin * jnp.tile(weights, 2)
+        return jax.vmap(tally)(by_band, none, failed)

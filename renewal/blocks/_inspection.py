@@ -27,6 +27,7 @@ from renewal.kernels._quadrature import snapped
 from renewal.kernels._space import Space
 from renewal.kernels._switches import Switches
 from renewal.laws import Law
+from renewal.laws._flaws import Flaws
 from renewal.operators import Tally
 
 # A reading is this many standard deviations off with a probability of 7e-14. A rare failure may
@@ -86,6 +87,10 @@ class WearInspection(Wait):
                 )
                 power = jnp.where(noise > 0, jnp.inf, speed * self.after / grain)
                 yield jnp.hstack([ends, at(outcome.then, ends), power])
+
+    def _flaws(self) -> Flaws:
+        usual = scales(self.wear)[0] * self._longest(Grid(level=0))
+        return self.wear._flaws_up_to(jnp.minimum(usual, self.failure_level))
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         intact, failed = self.wear.tails(jnp.asarray(time, float), self.failure_level - self.x)

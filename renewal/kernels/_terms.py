@@ -161,6 +161,10 @@ class Kernel(eqx.Module):
         """Whether a move can land on each node. Time steps follow the breaks of those alone."""
         return np.ones(self.size, bool)
 
+    def begins_with_atoms(self) -> bool:
+        """False if no atom leaves the start, which spares `transient` the paths of atoms."""
+        return True
+
     def groups(self) -> np.ndarray:
         """A label from 0 for each node, shared by the nodes of one mesh.
 

@@ -7,7 +7,8 @@ from jax.scipy.special import i1e
 from scipy import integrate, stats
 
 import renewal
-from renewal.blocks import Wear, alarm, below, ended, failed, inspection, life, working
+from renewal import laws
+from renewal.blocks import ShockWear, Wear, alarm, below, ended, failed, inspection, life, working
 from renewal.kernels import Atom, Flow, Interval
 from renewal.laws import Exponential, Fixed, Gamma, Lognormal, Mixture, Normal, Uniform, Weibull
 from renewal.models import GammaWear, InverseGaussianWear
@@ -70,6 +71,18 @@ def test_an_alarm_on_inverse_gaussian_wear_with_its_deviations():
     wear = InverseGaussianWear(mean=0.5, shape=0.4)
     model = ModelOne(wear, threshold=6.0, delay=5.0, discount_rate=0.1, start=1.0)
     assert_simulated(model, ["present_cost", "present_cost_deviation"], level=0)
+
+
+class Repaired(ModelOne):
+    def transitions(self, x, to):
+        wait = {"delay": laws.Discrete([1, 4], [0.6, 0.4]), "efficiency": laws.Uniform(0.2, 0.9)}
+        visit = alarm(self.wear, x, threshold=self.threshold, failure_level=7, **wait)
+        return visit.outcomes(below(3.5, cost=lambda left: left), working(cost=9), failed(cost=30))
+
+
+def test_an_alarm_on_shocks_with_a_random_delay_and_repair():
+    wear = ShockWear(rate=0.8, damage=laws.Weibull(1.5, scale=1))
+    assert_simulated(Repaired(wear, time=14.0), ["cost"], level=0)
 
 
 class Shocks(Wear):

@@ -109,3 +109,9 @@ def test_abrupt_damage_is_refused(damage):
 def test_a_sum_refuses_wear_that_can_fall():
     with pytest.raises(InputError, match="Wiener wear can fall"):
         GammaWear(shape=1, rate=1) + WienerWear(drift=1, volatility=1)
+
+
+def test_wear_too_regular_to_invert_is_refused():
+    wear = ShockWear(rate=500, damage=laws.Exponential(rate=100))
+    with pytest.raises(InputError, match="too regular"):
+        Inspection(failure_level=8, threshold=5, period=2, wear=wear).plan()

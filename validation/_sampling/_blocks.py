@@ -23,11 +23,11 @@ from renewal.validation.simulators.stepping import Step
 _BATCHES = (256, 2048)
 _NUMBERS = (
     *("x", "after", "failure_level", "noise", "threshold", "age", "until", "weight"),
-    *("hidden", "phase", "exponent", "environment"),
+    *("hidden", "phase", "exponent", "environment", "efficiency"),
 )
 _PARTS = ("wear", "wears", "law", "delay")
 # What these are called where they are laws.
-_RANDOM = {"after": "wait", "until": "limit"}
+_RANDOM = {"after": "wait", "until": "limit", "efficiency": "removed"}
 # The highest hazard is taken as this many times the highest at these shares of the wear to come.
 _SPARE, _SHARES = 1.3, np.linspace(0, 1, 65)
 

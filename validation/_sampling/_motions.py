@@ -50,6 +50,8 @@ def drawn(own: dict[str, Any], rng: np.random.Generator, hazards: Hazards) -> Co
             found = found + gain
         gain, failure = wear_paths.within(own["wear"], rng, wait, own["failure_level"] - found)
         found = found + gain
+        removed = draw(own["removed"], rng, count) if "removed" in own else own.get("efficiency", 0)
+        found = found - removed * (found - own["x"])
     duration = before + np.where(own["hidden"] > 0, wait, np.minimum(wait, failure))
     reading = found + own["noise"] * rng.standard_normal(count) if "noise" in own else found
     return Course(duration, found, reading, failure < np.inf, before + failure, phase)

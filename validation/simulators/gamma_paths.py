@@ -35,7 +35,7 @@ class Visit(NamedTuple):
 
 
 def delayed_visit(
-    rng: np.random.Generator, margin: np.ndarray, clearance: float, delay: float
+    rng: np.random.Generator, margin: np.ndarray, clearance: float, delay: ArrayLike
 ) -> Visit:
     """Follow paths from `margin` below an alarm level until `delay` after they pass it.
 

@@ -12,7 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from renewal.laws import Law
 from renewal.validation.simulators import Derived, Experiment, Omitted, Samples, ratio, stepping
+from renewal.validation.simulators.durations import draw
 from renewal.validation.simulators.gamma_paths import bridge_value, delayed_visit
 
 _AT_TIME = (
@@ -40,10 +42,11 @@ _CROWDED = Omitted(
 def experiments(model: Any) -> Iterator[Experiment]:
     """Paths up to `time`, and renewal cycles for the long run."""
     if model.time is not None:
-        stays = model.efficiency == 1 and model.start < model.threshold
+        stays = _is_perfect(model) and model.start < model.threshold
         margin = _margin(model, model.start if stays else 0.0)
         alarm = margin and (1 + margin) / (2 + abs(math.log(margin))) / model.wear.shape
-        events = _DRAWS_PER_VISIT * (1 + float(model.time.max() / (alarm + model.delay)))
+        delay = np.mean(_drawn(model.delay, np.random.default_rng(0), _PILOT_CYCLES))
+        events = _DRAWS_PER_VISIT * (1 + float(model.time.max() / (alarm + delay)))
         yield stepping.up_to_time(model, _AT_TIME, partial(_sample_paths, model), events)
     # The pilot only sets how many cycles are drawn, so it adds no bias.
     pilot = _cycles(model, 0.0, np.random.default_rng(0), _PILOT_CYCLES, _MOST_PILOT_VISITS)
@@ -55,17 +58,27 @@ def experiments(model: Any) -> Iterator[Experiment]:
         yield Experiment(_LONG_RUN, sample, _DRAWS_PER_VISIT * visits, share=share)
 
 
+def _drawn(value: Any, rng: np.random.Generator, count: int) -> Any:
+    return draw(value, rng, count) if isinstance(value, Law) else float(value)
+
+
+def _is_perfect(model: Any) -> bool:
+    efficiency = model.efficiency
+    return bool((efficiency.support()[0] if isinstance(efficiency, Law) else efficiency) == 1)
+
+
 def _margin(model: Any, wear: Any) -> float:
     return float(model.wear.inverse_scale * (model.threshold - wear))
 
 
 def _step(model: Any, rng: np.random.Generator, state: np.ndarray) -> stepping.Step:
     margin, shape, costs = state[:, 0], float(model.wear.shape), model.costs
-    delay, kept = shape * float(model.delay), 1 - float(model.efficiency)
+    wait, efficiency = (_drawn(one, rng, len(state)) for one in (model.delay, model.efficiency))
+    delay, kept = shape * wait, 1 - efficiency
     visit = delayed_visit(rng, margin, -_margin(model, model.failure_level), delay)
     alarm, failed = visit.alarm.time, visit.failed
     if model.repair == "degradation":
-        repaired = model.efficiency * margin - kept * visit.excess
+        repaired = efficiency * margin - kept * visit.excess
     else:
         # The wear goes back to what this path had at a younger age. From the alarm on, that is
         # above the threshold. Before it, the path is a bridge to its value just before the jump.
@@ -82,7 +95,7 @@ def _step(model: Any, rng: np.random.Generator, state: np.ndarray) -> stepping.S
         "corrective_replacements": failed,
     }
     paid["cost"] = costs.repair * ~failed + costs.preventive * replaced + costs.corrective * failed
-    duration = alarm / shape + model.delay
+    duration = alarm / shape + wait
     failure = np.where(failed, np.maximum(duration - visit.downtime / shape, 0.0), np.inf)
     state = np.where(holds, repaired, _margin(model, 0.0))[:, None]
     return stepping.Step(state, duration, paid, {}, {"cost": costs.downtime}, failure, failure)
@@ -118,7 +131,7 @@ def _cycles(model: Any, wear: Any, rng: np.random.Generator, count: int, most: i
         length, uptime = step.duration, np.minimum(step.failure, step.duration)
         cost = step.paid["cost"] + model.costs.downtime * (length - uptime)
         amounts = length, uptime, cost, step.failure < np.inf, np.ones(len(state))
-        return step.state, step.paid["repairs"] & (model.efficiency < 1), amounts
+        return step.state, step.paid["repairs"] & (not _is_perfect(model)), amounts
 
     return stepping.summed(onward, np.full((count, 1), _margin(model, wear)), most)
 
@@ -129,7 +142,7 @@ def _sample_cycles(model: Any, rng: np.random.Generator, count: int) -> Samples:
     if new is None or first is None:
         return dict.fromkeys(_LONG_RUN, Omitted(_ENDLESS))
     length, uptime, cost, failed, _ = new
-    if first is new or (model.efficiency == 1 and model.start < model.threshold):
+    if first is new or (_is_perfect(model) and model.start < model.threshold):
         mttf = ratio(first[1], first[3])
     else:
         mttf = Derived(_mttf_of_used, (first[1], first[3], uptime, failed), unseen=(0, 1, 0, 0))

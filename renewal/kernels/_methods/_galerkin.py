@@ -231,6 +231,8 @@ def _step(kernel: Kernel, atoms: Atoms | None, horizon: jax.Array, steps: Any) -
     times = jax.vmap(breaks)(jnp.asarray(entered)).ravel()
     if atoms is not None:
         used = jnp.any(atoms.move != 0, axis=2) | jnp.any(atoms.reward != 0, axis=2)
+        # Steps that do not depend on the flows are shared by kernels that differ only in those.
+        used = used if kernel.begins_with_atoms() else jnp.array(True)
         times = jnp.concatenate([times, jnp.where(used, atoms.time, 0.0)[:, entered].ravel()])
     common = common_step(times, horizon, steps, jnp)
     return common / jnp.floor(common * steps / horizon + 1e-9)

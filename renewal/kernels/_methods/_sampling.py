@@ -77,6 +77,7 @@ class Form(NamedTuple):
     is_regular: bool  # no density is singular, endless or on a clock
     moving: tuple[bool, ...]  # for each term, whether it moves or fails
     rank: int  # of the moves from one node, or 0 if only atoms move
+    atomic: tuple[bool, ...]  # for each term that is sampled, whether it is an atom
 
 
 # The form of each kernel that is alive, by its identity.
@@ -96,9 +97,12 @@ def _traced_form(kernel: Kernel) -> Form:
     endless: set[str] = set()
     irregular: list[bool] = []
     ranks: list[int] = []
+    atomic: list[bool] = []
 
     def trace(node: jax.Array, time: jax.Array) -> None:
         for term in kernel.terms(node):
+            if isinstance(term, Atom) or not is_endless(term):
+                atomic.append(isinstance(term, Atom))
             if isinstance(term, Atom):
                 if term.flow.source:
                     raise InputError("an Atom cannot have a source; put it in a Density")
@@ -122,11 +126,12 @@ def _traced_form(kernel: Kernel) -> Form:
         frozenset(name for _, flow in flows for name in flow.source),
         frozenset(endless),
         any(flow.failure is not None for _, flow in flows),
-        any(atomic for atomic, _ in flows),
-        any(_acts(flow) for atomic, flow in flows if not atomic),
+        any(atomic),
+        any(_acts(flow) for is_atom, flow in flows if not is_atom),
         not any(irregular),
         moving,
         marches * sum(compress(ranks, moving)),
+        tuple(atomic),
     )
 
 
@@ -158,7 +163,7 @@ class Layout(NamedTuple):
     def of_atom(self, atom: Atom) -> tuple[jax.Array, Columns]:
         """Its times as a vector, and its flow with a first axis for them."""
         if np.ndim(atom.time):
-            return jnp.asarray(atom.time, float), jax.vmap(self, axis_size=len(atom.time))(
+            return jnp.asarray(atom.time, float), jax.vmap(self.__call__, axis_size=len(atom.time))(
                 atom.flow
             )
         return jax.tree.map(

@@ -102,10 +102,15 @@ def _solve(
     horizon = jnp.where(jnp.max(time) > 0, jnp.max(time), 1.0)
     form, solved = survey(kernel), None
     atoms = _atoms(kernel, layout, len(resumes), horizon) if form.has_atoms else None
+    followed = atoms if kernel.begins_with_atoms() else None
+    if atoms is not None and followed is None:
+        # The grid was planned for a start that no atom leaves.
+        sound = jnp.where(jnp.any(atoms.move[:, start] != 0), jnp.nan, 1.0)
+        atoms = atoms._replace(reward=sound * atoms.reward)
     if form.has_densities:
         # The transposed march has a right-hand side for each time, in place of each equation.
         is_list = time.ndim > 0
-        is_transposed = iterate and atoms is None and not start.ndim
+        is_transposed = iterate and followed is None and not start.ndim
         is_transposed &= not is_list or 2 * len(time) < len(resumes)
         if is_transposed and not is_list and form.is_regular:
             system = assemble(kernel, grid, horizon, layout, atoms, resumes, time)
@@ -124,9 +129,9 @@ def _solve(
 
         if is_transposed:
             return jax.vmap(backwards)(time) if is_list else backwards(time)
-        solved = system.solve(atoms)
+        solved = system.solve(followed)
     read = partial(
-        _read, kernel, layout, source, resumes, iterate, grid, horizon, atoms, solved, time
+        _read, kernel, layout, source, resumes, iterate, grid, horizon, followed, solved, time
     )
     return jnp.moveaxis(jax.lax.map(read, start), 0, time.ndim) if start.ndim else read(start)
 
