@@ -7,6 +7,7 @@ from typing import ClassVar
 import jax
 
 from renewal import Process, Quantity
+from renewal.laws import Law
 from renewal.models._quantities import declared, deviations, scales
 from renewal.parameters import Parameters, Range, Rule, number
 
@@ -81,4 +82,5 @@ class Policy(Bounded, Process):
         return [one for one in every if one.name in has or "_cost" in one.name]
 
     def result_scales(self) -> dict[str, float]:
-        return scales(self, self.get("period"))
+        period = self.get("period")
+        return scales(self, float(period.mean()) if isinstance(period, Law) else period)

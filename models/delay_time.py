@@ -33,7 +33,7 @@ class DelayTime(Policy):
     _: KW_ONLY
     defect: Law
     delay: Law
-    period: jax.Array = number(above=0)
+    period: jax.Array | Law = number(above=0)
     detection: jax.Array = number(at_least=0, at_most=1, default=1.0)
     costs: Costs = eqx.field(default_factory=Costs)
 

@@ -10,6 +10,7 @@ import jax
 
 from renewal.blocks import Block, Wear, below, failed, inspection, working
 from renewal.kernels import Interval, Landing
+from renewal.laws import Law
 from renewal.models._catalogue import Costs, Policy
 from renewal.parameters import number
 
@@ -24,7 +25,7 @@ class Environment(Policy):
     _: KW_ONLY
     failure_level: jax.Array = number(above=0)
     threshold: jax.Array = number(at_least=0, ndim=(0, 1))
-    period: jax.Array = number(above=0)
+    period: jax.Array | Law = number(above=0)
     generator: jax.Array = number(ndim=2)
     wear: Wear
     costs: Costs = eqx.field(default_factory=Costs)

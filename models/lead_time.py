@@ -8,6 +8,7 @@ import jax
 
 from renewal.blocks import Block, Wear, below, failed, inspection, working
 from renewal.kernels import Interval, Landing
+from renewal.laws import Law
 from renewal.models._catalogue import Costs, Policy
 from renewal.parameters import number
 
@@ -21,8 +22,8 @@ class LeadTime(Policy):
     _: KW_ONLY
     failure_level: jax.Array = number(above=0)
     threshold: jax.Array = number(at_least=0)
-    period: jax.Array = number(above=0)
-    lead_time: jax.Array = number(at_least=0)
+    period: jax.Array | Law = number(above=0)
+    lead_time: jax.Array | Law = number(at_least=0)
     wear: Wear
     costs: Costs = eqx.field(default_factory=Costs)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from renewal.blocks import Block, Wear, below, failed, inspection, working
 from renewal.kernels import Interval, Landing
+from renewal.laws import Law
 from renewal.models._catalogue import Costs, Policy
 from renewal.parameters import Parameters, number
 
@@ -32,7 +33,7 @@ class WearAndShocks(Policy):
     _: KW_ONLY
     failure_level: jax.Array = number(above=0)
     threshold: jax.Array = number(at_least=0)
-    period: jax.Array = number(above=0)
+    period: jax.Array | Law = number(above=0)
     wear: Wear
     shocks: Shocks
     costs: Costs = eqx.field(default_factory=Costs)

@@ -18,16 +18,16 @@ from renewal.parameters import Rule, count, number
 class WorseningRepairs(Policy):
     """From the threshold on, a working unit is repaired, or replaced if it has had its `repairs`.
 
-    A repair multiplies the wear by a draw of `kept`, and ``wear.shape`` by `speedup`.
+    A repair multiplies the wear by `kept` or a draw of it, and ``wear.shape`` by `speedup`.
     """
 
     _: KW_ONLY
     failure_level: jax.Array = number(above=0)
     threshold: jax.Array = number(at_least=0)
-    period: jax.Array = number(above=0)
+    period: jax.Array | Law = number(above=0)
     repairs: int = count(at_most=30)
     speedup: jax.Array = number(above=0)
-    kept: Law
+    kept: jax.Array | Law = number(at_least=0, at_most=1)
     wear: GammaWear
     costs: RepairCosts = eqx.field(default_factory=RepairCosts)
 
@@ -35,7 +35,8 @@ class WorseningRepairs(Policy):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield Rule("kept", self.kept.support()[1] <= 1, "is a share, so its law must end by 1")
+        if isinstance(self.kept, Law):
+            yield Rule("kept", self.kept.support()[1] <= 1, "is a share, so its law must end by 1")
 
     def states(self) -> dict[str, Any]:
         return {"wear": Interval(0.0, self.failure_level), "repairs": range(self.repairs + 1)}

@@ -94,6 +94,10 @@ def test_without_a_lead_time_a_unit_fails_as_under_plain_inspection():
     assert found["long_run_unavailability"] == 0
 
 
+def test_a_random_lead_time_is_as_simulated():
+    assert_simulated(LEAD.replace(lead_time=Uniform(0.5, 4)), ["cost_rate"])
+
+
 def test_wiener_wear_that_is_never_acted_on_lives_until_its_first_passage():
     found = on_the_grid_of(WIENER, {"threshold": 10}, level=3)
     assert found["mttf"] == pytest.approx(10 / 0.8, rel=1e-6)

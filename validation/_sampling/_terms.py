@@ -135,7 +135,7 @@ def _searched(sums: np.ndarray, rows: np.ndarray, draws: np.ndarray) -> np.ndarr
 class _Linear(Mesh):
     """A mesh of degree 1, whose weights are the chances of rounding to each side."""
 
-    def deposit(self, masses: jax.Array, x: jax.Array, run: int = 0) -> jax.Array:
+    def deposit(self, masses: jax.Array, x: jax.Array, run: int = 1) -> jax.Array:
         place = jnp.interp(x, self.edges, jnp.arange(len(self.edges), dtype=float))
         below = jnp.minimum(place.astype(int), len(self.edges) - 2)
         share = place - below
