@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from renewal._process._channels import block_of
-from renewal._process._life import Life, Sizes
+from renewal._process._life import PARTS, Life, Sizes
 from renewal._process._offers import offered
 from renewal._process._planning import check, profile
 from renewal._programs import program
@@ -81,16 +81,19 @@ class AgesOperator(Operator):
         first, shortest, longest = found["wait"], found["waits"].min(), found["waits"].max()
         differ = longest - shortest > 1e-12 * first
         count = min(1.5 * first / (longest - shortest), _MOST_FOR_SPREAD) if differ else 2
-        count = Grid.round_up(min(max(first / shortest * (1 - 1e-12), count, 2), 1e6))
-        spans = (first, longest, longest - shortest, limit)
-        wanted = [min(count * span / first * (1 - 1e-12), 1e9) for span in spans]
+        spans = (longest, (longest - shortest) * differ, limit)
+        wanted = [min(max(first / shortest * (1 - 1e-12), count, 2), 1e6)]
+        wanted += [min(PARTS * span / first * (1 - 1e-12), 1e9) for span in spans]
         wanted += [max(1.5 * found["bends"], 3), min(max(growth / 2, 2), 64)]
         sizes = Sizes(*map(Grid.round_up, wanted))
-        if not AgesOperator.fits(process, Grid(sizes=sizes)):
+        if not AgesOperator.fits(process, usual := Grid(sizes=sizes)):
             raise InputError(
                 f"an age of {limit:g} with waits from {shortest:g} to {longest:g} is past the size "
                 "limit. Lower the age, lengthen the shortest wait, or simulate"
             )
+        if process.time is None:
+            # Most studies need the next level, and beginning there spares tracing the lowest.
+            return usual.refined() if AgesOperator.fits(process, usual.refined()) else usual
         timing = {"resolution": min(first / 2, 2 * shortest), "reach": limit + longest + first}
         return plan_time(process.time, atoms=[first], starts=[limit], sizes=sizes, **timing)
 

@@ -29,24 +29,29 @@ from renewal.kernels._quadrature import lagrange, unit_gauss
 
 # The width of a thin cell. As a power of 2, it is shifted with no rounding.
 _THIN = 2.0**-30
+PARTS = 16
 
 
 class Sizes(NamedTuple):
-    """What `Grid.sizes` holds. The first four count cells of the age, before the level's factor."""
+    """What `Grid.sizes` holds.
 
-    first: int  # in the first wait
-    longest: int  # in the longest wait
-    spread: int  # between the shortest wait and the longest
-    young: int  # below the limit
+    Its three spans are counted in `PARTS` of the first wait. A grid that is joined from two then
+    has room for both, whichever has the shorter cells.
+    """
+
+    first: int  # cells of the age in the first wait
+    longest: int  # the span of the longest wait
+    spread: int  # that between the shortest wait and the longest
+    young: int  # that below the limit
     cells: int  # in each band of wear
     panels: int  # on which the chances of one wait are tabulated, in the age and in the time
 
     @classmethod
     def on(cls, grid: Grid) -> "Sizes":
-        """With the level's factor."""
+        """With the level's factor, and the spans in cells."""
         sizes = grid.named(cls)
         first = grid.scaled(sizes.first)
-        return cls(*(math.ceil(count * first / sizes.first) for count in sizes[:4]), *sizes[4:])
+        return cls(first, *(math.ceil(span * first / PARTS) for span in sizes[1:4]), *sizes[4:])
 
 
 class Course(NamedTuple):

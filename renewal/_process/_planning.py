@@ -98,6 +98,9 @@ def plan(process: Any) -> Grid:
     grid = dataclasses.replace(grid, breaks=found["room"])
     if is_smooth and horizon:
         grid = dataclasses.replace(grid, ticks=0, boost=1)
+    if form.evolves and process.time is None and fits(process, grid.refined()):
+        # Its cells have a lower degree than the mesh, so it converges a level later.
+        return grid.refined()
     # Lives converge a level sooner than wear does, given one more polynomial in time.
     is_lives = form.only_blocks and not found["grains"]
     return dataclasses.replace(grid, level=2, boost=1) if is_lives else grid

@@ -128,6 +128,12 @@ def test_before_the_age_limit_wear_and_age_is_plain_inspection():
     assert_close(found, on_one_level(PLAIN.replace(keys), SPREADS[1::2], level=2), 2e-4)
 
 
+def test_a_joined_grid_has_room_for_both_its_studies():
+    short, slow = AGED.replace(age=4.5, shortest_period=0.7), AGED.replace(age=9, shortest_period=4)
+    grid = dataclasses.replace(short.plan().join(slow.plan()), level=0)
+    assert all(np.isfinite(evaluate(one, grid)["cost_rate"]) for one in (short, slow))
+
+
 def test_an_age_below_the_period_replaces_at_every_inspection():
     keys = {"failure_level": 4, "period": 4, "discount_rate": 0.1, "wear.shape": 1.2}
     aged = {"threshold": 3, "age": 3, "shortest_period": 4, "wear.exponent": 1}
