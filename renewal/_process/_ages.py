@@ -30,6 +30,8 @@ from renewal.operators import Operator, Square, Values
 _MOST_CELLS, _MOST_PAIRS = 1500, 4e4
 # A plan gives the first wait at most this many cells only for the sake of waits that differ little.
 _MOST_FOR_SPREAD = 24
+# Room for the keys to move a little on one grid, as they do in a difference.
+_SPARE = 1.01
 # The chance of a failure so far. It is no Python name, so no amount can be it.
 _FAILED = "has failed"
 
@@ -81,8 +83,8 @@ class AgesOperator(Operator):
         first, shortest, longest = found["wait"], found["waits"].min(), found["waits"].max()
         differ = longest - shortest > 1e-12 * first
         count = min(1.5 * first / (longest - shortest), _MOST_FOR_SPREAD) if differ else 2
-        spans = (longest, (longest - shortest) * differ, limit)
-        wanted = [min(max(first / shortest * (1 - 1e-12), count, 2), 1e6)]
+        spans = (longest, (longest - shortest) * differ, _SPARE * limit)
+        wanted = [min(max(_SPARE * first / shortest, count, 2), 1e6)]
         wanted += [min(PARTS * span / first * (1 - 1e-12), 1e9) for span in spans]
         wanted += [max(1.5 * found["bends"], 3), min(max(growth / 2, 2), 64)]
         sizes = Sizes(*map(Grid.round_up, wanted))
