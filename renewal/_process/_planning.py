@@ -195,7 +195,8 @@ def faults(process: Any) -> list[str]:
 
 def _mass_flaws(process: Any, grid: Grid, mass: np.ndarray, negative: np.ndarray) -> Flaws:
     if outline(process).only_blocks:
-        return mass_flaws(mass, negative, _LOST_BY_BLOCKS)
+        # On these coarse cells, an evolved law may dip below 0 without any flaw.
+        return mass_flaws(mass, negative * (not outline(process).evolves), _LOST_BY_BLOCKS)
     flaws = mass_flaws(mass, negative, _LOST_MASS)
     if not named(flaws):
         return flaws

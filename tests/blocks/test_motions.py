@@ -56,7 +56,7 @@ def test_inspections_that_change_nothing_leave_a_life_as_it_is():
         return found.outcomes(working(then={}), failed(cost=100))
 
     found = on_one_level(policy({"age": OLD}, transitions), ["cost_rate"], level=2)
-    assert found["cost_rate"] == pytest.approx(100 / LIFE.mean(), rel=1e-5)
+    assert found["cost_rate"] == pytest.approx(100 / float(LIFE.mean()), rel=1e-5)
 
 
 def test_finite_axes_alone():

@@ -189,8 +189,11 @@ def test_a_large_system_is_refused_and_simulated():
     with pytest.raises(InputError, match=r"8 units are past the size limit.*simulate"):
         renewal.solve(model)
     assert time.process_time() - started < 5
-    mean, error = simulate(model, paths=1000, results="cost_rate")["cost_rate"]
-    assert mean == pytest.approx(16.728, abs=4 * error)
+    # A unit that is replaced at every inspection calls the team each time, so all 8 are replaced.
+    eager = SYSTEM.units[0].replace(opportunity=0, threshold=0, failure_level=1e3)
+    model = model.replace(units=(eager, *[eager.replace(threshold=100)] * 7), time=7)
+    found = simulate(model, paths=100, results=["cost", "visits"])
+    assert (found["visits"].value, found["cost"].value) == (3, 3 * (1 + 25 + 8 * 10))
 
 
 @pytest.mark.parametrize(
