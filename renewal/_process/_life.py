@@ -51,7 +51,8 @@ class Sizes(NamedTuple):
         """With the level's factor, and the spans in cells."""
         sizes = grid.named(cls)
         first = grid.scaled(sizes.first)
-        return cls(first, *(math.ceil(span * first / PARTS) for span in sizes[1:4]), *sizes[4:])
+        longest, spread, young = (math.ceil(span * first / PARTS) for span in sizes[1:4])
+        return sizes._replace(first=first, longest=longest, spread=spread, young=young)
 
 
 class Course(NamedTuple):
@@ -208,7 +209,7 @@ class Life:
     def _one_wait(self, rate: Any) -> _Wait:
         block, channels, order = self.block, self.channels, self.grid.order
         first, width, limit = jax.lax.stop_gradient((block.after, self.width, self._limit))
-        shares = np.linspace(0, 1, self.sizes.panels + 1)
+        shares = jnp.linspace(0, 1, self.sizes.panels + 1)
         # The tables have the age 0, and then a mesh in the logarithm of the age.
         logs = Mesh(shares * jnp.log(jnp.maximum(width * (limit + 1) / first, 2.0)), order)
         times = Mesh(shares * width * (self.sizes.longest + 1), order + 1)

@@ -131,4 +131,4 @@ DRAWS: dict[str, tuple] = {
     "system": (_system, (2,), (2,), (3,)),
 }
 # The key for gradients, where it is not the threshold.
-KEYS = {"delay-time": "period", "system": "units.0.threshold"}
+KEYS: dict[str, str] = {"delay-time": "period", "system": "units.0.threshold"}
