@@ -2,11 +2,12 @@
 
 With d₁ the last change, d₂ the one before and r = d₁ / d₂, the estimate is
 
-    max(2 d₁, 10 r d₁, ¾ √(d₁ d₂), d₂ / 16, min(d₂ / 4, 1e-7 |value|), min(d₂ / 2, 3e-9 |value|))
+    max(2 d₁, 10 r d₁, ¾ √(d₁ d₂), d₂ / 16)
 
 plus rounding and truncation. The second term covers the rest of a geometric series up to r = 0.9,
 where it stops growing. Past r = 1.5 there is no such series: the coarser levels agreed by accident,
-and r is taken as 0.6. The last four terms are for finer levels that agree by accident.
+and r is taken as 0.6. The last two terms are for finer levels that agree by accident. For the same
+reason it is at least 3 d₁ and d₂ / 8 up to 1e-7 of the value, and d₂ / 2 up to 3e-10 of it.
 """
 
 from collections.abc import Sequence
@@ -21,11 +22,12 @@ from renewal.kernels._grid import Grid
 LEVELS = 3
 # Of the value: about a thousand roundings, which is what a long march gathers.
 _ROUNDING = 2e-13
-# Smaller factors stop refinement sooner. These were chosen on the audits of the seeds 6120, 6121,
-# 7302, 7303, 8401, 20127 and 29122, which the published audit does not use.
+# Smaller factors stop refinement sooner, and fall short more often. These were chosen on the audits
+# of the seeds 6120, 6121, 7302, 7303, 8401, 20127, 29122, 30127 and 41001 to 41003. The signs of
+# the changes, and the ratios of the other results of a solve, gave no better trade.
 _SAFETY, _TAIL, _MEAN, _FLOOR = 2.0, 10.0, 0.75, 1 / 16
-# Higher floors, each up to a share of the value that costs no level at a tolerance of 1e-6 or 1e-8.
-_HIGH_FLOORS = ((1 / 4, 1e-7), (1 / 2, 3e-9))
+# Floors on d₁ and d₂, up to a share of the value that costs no level at tol = 1e-6 or 1e-9.
+_HIGH_FLOORS = ((3.0, 1 / 8, 1e-7), (3.0, 1 / 2, 3e-10))
 _SLOWEST_RATIO = 0.9
 _ACCIDENT, _RATIO_AFTER_ACCIDENT = 1.5, 0.6
 # A value that still moved by this share has yet to converge steadily.
@@ -80,8 +82,9 @@ def _estimate(values: list[Any], xp: ModuleType, kinked: bool) -> Any:
         floor = _SAFETY * (last + before)
     else:
         floor = before * xp.where(before > _UNSETTLED * size, 1.0, _FLOOR)
-        for share, affordable in _HIGH_FLOORS:
-            floor = xp.maximum(floor, xp.minimum(share * before, affordable * size))
+        for of_last, of_before, affordable in _HIGH_FLOORS:
+            high = xp.maximum(of_last * last, of_before * before)
+            floor = xp.maximum(floor, xp.minimum(high, affordable * size))
     return xp.maximum(xp.maximum(tail, mean), floor) + _ROUNDING * size
 
 
