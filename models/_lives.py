@@ -5,6 +5,7 @@ That costs no accuracy a few steps later, so each time is given steps that are s
 """
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -74,7 +75,10 @@ def plan_lives(time: Any, laws: Timing, nodes: int) -> Grid:
         wanted = min(wanted, short)
     resolution = min(laws.resolution, max(wanted, horizon / _MOST_EXTRA_STEPS))
     laws = laws._replace(resolution=resolution)
-    return plan_time(time, nodes=nodes, sizes=Sizes(iterate=not is_curve), **laws._asdict())
+    grid = plan_time(time, nodes=nodes, sizes=Sizes(iterate=not is_curve), **laws._asdict())
+    # Steps can end on one jump of a density, but seldom on two, such as those of a uniform law.
+    jumps = {start for start in laws.starts if 0 < start < horizon}
+    return dataclasses.replace(grid, kinked=True) if len(jumps) > 1 else grid
 
 
 def count_graded(law: Law, width: float, chance: float) -> int:

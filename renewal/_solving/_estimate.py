@@ -7,7 +7,7 @@ With d₁ the last change, d₂ the one before and r = d₁ / d₂, the estimate
 plus rounding and truncation. The second term covers the rest of a geometric series up to r = 0.9,
 where it stops growing. Past r = 1.5 there is no such series: the coarser levels agreed by accident,
 and r is taken as 0.6. The last two terms are for finer levels that agree by accident. For the same
-reason it is at least 3 d₁ and d₂ / 8 up to 1e-7 of the value, and d₂ / 2 up to 3e-10 of it.
+reason it is at least 3 d₁ and d₂ / 6 up to 1e-7 of the value, and d₂ / 2 up to 3e-10 of it.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ _ROUNDING = 2e-13
 # the changes, and the ratios of the other results of a solve, gave no better trade.
 _SAFETY, _TAIL, _MEAN, _FLOOR = 2.0, 10.0, 0.75, 1 / 16
 # Floors on d₁ and d₂, up to a share of the value that costs no level at tol = 1e-6 or 1e-9.
-_HIGH_FLOORS = ((3.0, 1 / 8, 1e-7), (3.0, 1 / 2, 3e-10))
+_HIGH_FLOORS = ((3.0, 1 / 6, 1e-7), (3.0, 1 / 2, 3e-10))
 _SLOWEST_RATIO = 0.9
 _ACCIDENT, _RATIO_AFTER_ACCIDENT = 1.5, 0.6
 # A value that still moved by this share has yet to converge steadily.

@@ -2,12 +2,14 @@
 
 import dataclasses
 import json
+import math
 
 import pytest
+from scipy import stats
 
 import renewal
-from renewal.laws import Gamma
-from renewal.models import MODEL_NAMES, RenewalProcess
+from renewal.laws import Gamma, Uniform
+from renewal.models import MODEL_NAMES, AgeReplacement, RenewalProcess
 from renewal.validation import audit_errors
 from renewal.validation._audit import _allot, _drawn, _trial
 from renewal.validation._audit._catalogue import DRAWS
@@ -149,3 +151,17 @@ def test_the_error_of_an_exact_density_covers_its_rounding():
     value, error = exact_results(model)["renewal_density"]
     from_forty_digits = 49.31342797003536
     assert abs(value - from_forty_digits) <= error < 1e-10 * value
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_the_estimate_covers_where_a_uniform_life_makes_the_levels_unsteady():
+    life = Uniform(low=0.05630769101578932, high=0.7031084066018178)
+    time, width = 0.8372253028094563, life.high - life.low
+    model = AgeReplacement(lifetime=life, age=math.inf, time=time)
+    name = "corrective_replacements"
+    # A sum of k uniform lives has the law of Irwin and Hall.
+    exact = sum(stats.irwinhall.cdf((time - k * life.low) / width, k) for k in range(1, 16))
+    for level in (3, 4, 5):
+        grid = dataclasses.replace(model.plan(), level=level, steps=24, lags=24)
+        value, error = renewal.solve(model, grid=grid, results=name)[name]
+        assert abs(value - exact) <= error < 1e-4
