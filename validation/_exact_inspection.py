@@ -66,7 +66,7 @@ def inspection_series(model: Any, nodes: int) -> dict[str, Any]:
     last = _period(model, float(rest), count, nodes)
     values["availability"] = _renewed(last.working, ends)[0, count]
     values["reliability"] = _renewed(last.working, whole.worn)[0, count]
-    totals = {name: (one, 0.0) for name, one in zip(_COUNTS, np.eye(4), strict=True)}
+    totals = {name: (one, 0.0) for name, one in zip(_COUNTS, np.eye(4).tolist(), strict=True)}
     totals |= {"cost": (prices, 0.0)} | ({"discounted_cost": (prices, rate)} if rate else {})
     for name, (paid, discount) in totals.items():
         first, second, *going = _lives(whole, last, paid, discount)
