@@ -24,6 +24,7 @@ from jax.scipy.linalg import block_diag
 from renewal.blocks._account import Account
 from renewal.blocks._block import Features
 from renewal.blocks._inspection import NOISE_KNOTS, Band, WearInspection
+from renewal.blocks._outcomes import Outcome, as_found
 from renewal.blocks._wear import Wear, gain_knots, gain_rule, passage_knots, scales
 from renewal.kernels import Atom, Density, Landing, gauss
 from renewal.kernels._cells import Cells, moving_as_one
@@ -205,6 +206,12 @@ class EvolvingInspection(WearInspection):
     def _time_knots(self) -> jax.Array:
         room = self.failure_level - self.x
         return jnp.concatenate([passage_knots(wear, room, _PASSAGE_SCORES) for wear in self.wears])
+
+    def _findings(self, outcome: Outcome) -> Any:
+        # Wear that is left as found breaks only at the edges of the cells, so nothing is searched.
+        case = next(case for case in self._cases() if case[0] is outcome)
+        is_left = all(function is as_found for one in case for function in one.functions())
+        return None if is_left else super()._findings(outcome)
 
     def _working(self, account: Account) -> list[Tally]:
         return [account.tally(band.outcome, *self._in(band, account.to)) for band in self._bands()]
