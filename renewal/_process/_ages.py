@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from renewal._process._channels import block_of
 from renewal._process._life import PARTS, Life, Sizes
 from renewal._process._offers import offered
-from renewal._process._planning import check, profile
+from renewal._process._profile import check, profile
 from renewal._programs import program
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._planning import faults as faults_of_process
 from renewal._process._process import Process
+from renewal._process._profile import faults as faults_of_process
 from renewal._process._soundness import checked_masses, mass_flaws
 from renewal._programs import program
 from renewal._solving._evaluate import evaluate

@@ -1,7 +1,6 @@
 """The form of a `Process`, found without computing, and the slips of form that users make."""
 
 import json
-import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal._programs import program
+from renewal._programs._memo import by_identity
 from renewal.blocks._ageing import AgeingInspection
 from renewal.blocks._alarm import Alarm
 from renewal.blocks._block import Block
@@ -54,16 +54,10 @@ class Outline(NamedTuple):
     bands: tuple  # for each of such units, its outcomes whose `then` is a number, and a function
 
 
-# The outline of each process that is alive, by its identity.
-_outlines: dict[int, Outline] = {}
-
-
+@by_identity
 def outline(process: Any) -> Outline:
     """The form of a process, from one trace of `transitions` that integrates nothing."""
-    if id(process) not in _outlines:
-        _outlines[id(process)] = Outline(*json.loads(next(iter(_outline(process)))))
-        weakref.finalize(process, _outlines.pop, id(process), None)
-    return _outlines[id(process)]
+    return Outline(*json.loads(next(iter(_outline(process)))))
 
 
 def space_of(process: Any) -> Space:

@@ -5,7 +5,7 @@ from typing import Any
 
 from renewal import discounting
 from renewal._process._form import outline
-from renewal._process._planning import SMALL
+from renewal._process._profile import SMALL
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.errors import InputError

@@ -14,7 +14,8 @@ from renewal._process._cut_tails import decay_truncation, has_heavy_tail, mean_t
 from renewal._process._form import outline, start_of
 from renewal._process._kernel import ProcessKernel, sizes_of
 from renewal._process._offers import offered
-from renewal._process._planning import breaks, fits, plan
+from renewal._process._planning import fits, plan
+from renewal._process._profile import breaks
 from renewal._process._shifted import Shifted
 from renewal._process._soundness import masses
 from renewal._programs import program

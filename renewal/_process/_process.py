@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import discounting
-from renewal._process import _offers, _planning
+from renewal._process import _offers, _profile
 from renewal._process._ages import AgesOperator
 from renewal._process._form import outline, space_of
 from renewal._process._kernel import kernel_of
@@ -137,16 +137,14 @@ class Process(Model):
         return _OPERATORS[outline(self).layout](self, grid)
 
     def result_scales(self) -> dict[str, float]:
-        return _offers.scales(self, _planning.profile(self)) | super().result_scales()
+        return _offers.scales(self, _profile.profile(self)) | super().result_scales()
 
     def notes(self) -> list[str]:
         rate = self.discount_rate
-        return (
-            [] if rate is None else discounting.notes(rate, _planning.profile(self)["first_wait"])
-        )
+        return [] if rate is None else discounting.notes(rate, _profile.profile(self)["first_wait"])
 
     def undefined(self) -> dict[str, str]:
-        if outline(self).only_blocks or not (faults := _planning.faults(self)):
+        if outline(self).only_blocks or not (faults := _profile.faults(self)):
             return {}
         return {one.name: faults[0] for one in _offers.declared(self) if not one.timed}
 

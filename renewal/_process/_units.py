@@ -22,7 +22,7 @@ from jax.scipy.sparse.linalg import bicgstab
 from renewal._process._channels import Channels, beginning_of, block_of, channels_of
 from renewal._process._form import outline
 from renewal._process._offers import offered
-from renewal._process._planning import check, profile
+from renewal._process._profile import check, profile
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.discounting import annuity

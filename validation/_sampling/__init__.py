@@ -10,7 +10,7 @@ import numpy as np
 from renewal._process import _offers
 from renewal._process._channels import beginning_of
 from renewal._process._form import outline, start_of
-from renewal._process._planning import check
+from renewal._process._profile import check
 from renewal._solving._solve import require_x64
 from renewal.blocks._account import DOWN, UP
 from renewal.validation._sampling import _units

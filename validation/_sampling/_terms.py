@@ -15,7 +15,7 @@ import numpy as np
 from renewal._process._following import state_breaks
 from renewal._process._form import outline, space_of
 from renewal._process._kernel import ProcessKernel
-from renewal._process._planning import profile
+from renewal._process._profile import profile
 from renewal._programs import program
 from renewal.blocks import Block
 from renewal.kernels import Atom, Density, Interval, Landing, Mesh

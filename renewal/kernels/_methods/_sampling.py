@@ -1,7 +1,6 @@
 """A kernel's form, and its terms as arrays of samples."""
 
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._programs._memo import by_identity
 from renewal.errors import InputError
 from renewal.kernels._grid import Grid
 from renewal.kernels._quadrature import rule
@@ -80,19 +80,9 @@ class Form(NamedTuple):
     atomic: tuple[bool, ...]  # for each term that is sampled, whether it is an atom
 
 
-# The form of each kernel that is alive, by its identity.
-_forms: dict[int, Form] = {}
-
-
+@by_identity
 def survey(kernel: Kernel) -> Form:
     """Find a kernel's form by tracing one row, which computes nothing and is done once."""
-    if id(kernel) not in _forms:
-        _forms[id(kernel)] = _traced_form(kernel)
-        weakref.finalize(kernel, _forms.pop, id(kernel), None)
-    return _forms[id(kernel)]
-
-
-def _traced_form(kernel: Kernel) -> Form:
     flows: list[tuple[bool, Flow]] = []
     endless: set[str] = set()
     irregular: list[bool] = []
