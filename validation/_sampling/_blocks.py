@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._form import outline, probed, space_of
+from renewal._events._form import outline, probed, space_of
 from renewal._programs import program
 from renewal.blocks import Block
 from renewal.kernels import Interval

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._following import StateBreaks, cut_at, cuts_of, joined, parts_of, state_breaks
-from renewal._process._form import Probe, checked_terms, outline, space_of, start_of
-from renewal._process._intervals import distinct, far_ends, features, interval, rough_states
-from renewal._process._soundness import chance_flaws
+from renewal._events._following import StateBreaks, cut_at, cuts_of, joined, parts_of, state_breaks
+from renewal._events._form import Probe, checked_terms, outline, space_of, start_of
+from renewal._events._intervals import distinct, far_ends, features, interval, rough_states
+from renewal._events._soundness import chance_flaws
 from renewal._programs import is_traced
 from renewal.blocks._account import Account
 from renewal.blocks._block import Block

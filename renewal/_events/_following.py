@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from renewal._process._form import Probe, outline, source_of, space_of, start_of, transitions_of
-from renewal._process._intervals import for_each_part, interval
+from renewal._events._form import Probe, outline, source_of, space_of, start_of, transitions_of
+from renewal._events._intervals import for_each_part, interval
 from renewal._programs import program
 from renewal.blocks._block import Block
 from renewal.kernels import Density, Flow, Interval, Landing

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from renewal._process._form import outline, probed, space_of
-from renewal._process._soundness import block_flaws
+from renewal._events._form import outline, probed, space_of
+from renewal._events._soundness import block_flaws
 from renewal._programs import program
 from renewal.blocks._account import DOWNTIME
 from renewal.blocks._outcomes import Outcome, as_found, at

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._process._form import outline, probed, space_of
+from renewal._events._form import outline, probed, space_of
 from renewal.blocks._block import Block, Features
 from renewal.blocks._evolving import EvolvingInspection
 from renewal.blocks._stages import moving_ends

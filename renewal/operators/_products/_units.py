@@ -19,10 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
 
-from renewal._process._channels import Channels, beginning_of, block_of, channels_of
-from renewal._process._form import outline
-from renewal._process._offers import offered
-from renewal._process._profile import check, profile
+from renewal._events._form import outline
+from renewal._questions._offers import offered
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.discounting import annuity
@@ -31,6 +29,8 @@ from renewal.kernels import Mesh, gauss
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import SAME_INSTANT
 from renewal.operators import LIFETIME, Operator, Values
+from renewal.operators._products._channels import Channels, beginning_of, block_of, channels_of
+from renewal.operators._profile import check, profile
 
 # Size limits: the states of the product, which take about 3 GB, and those times the inspections
 # up to `time`, which take about a minute.

@@ -1,1 +1,0 @@
-"""`Process`: a model from a user's states and transitions."""

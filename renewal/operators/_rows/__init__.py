@@ -1,0 +1,1 @@
+"""The operator of events on at most one continuous axis: a kernel with a row for each node."""
