@@ -16,7 +16,7 @@ from renewal._deciding._envelope import Piece
 from renewal._deciding._iteration import Solved, best_rule
 from renewal._deciding._rule import Ruled
 from renewal._events._form import outline
-from renewal._events._process import Process
+from renewal._process._process import Process
 from renewal._results import _charts
 from renewal._results._declared import Level
 from renewal._results._results import Result, Results, format_error

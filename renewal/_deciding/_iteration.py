@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from renewal._assembly._rows._kernel import ProcessKernel, meshes_of
+from renewal._assembly._rows._operator import ProcessOperator
 from renewal._deciding._envelope import SETTLED, Piece, pieces_of
 from renewal._deciding._rule import picked
 from renewal._programs import program
 from renewal.errors import InputError, ToleranceError
 from renewal.kernels import Interval
 from renewal.kernels._grid import Grid
-from renewal.operators._rows._kernel import ProcessKernel, meshes_of
-from renewal.operators._rows._operator import ProcessOperator
 
 _MOST_IMPROVEMENTS = 100
 _MOST_MESHES = 12

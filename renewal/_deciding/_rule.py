@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from renewal._events._process import Process
+from renewal._process._process import Process
 from renewal._results._declared import Quantity
 from renewal.kernels import Interval, Landing
 from renewal.parameters import number

@@ -1,1 +1,1 @@
-"""A `Process`: its states, and its events as data that is checked before anything is solved."""
+"""The states and events of a `Process`, as data that is checked before anything is solved."""

@@ -56,7 +56,7 @@ def features(process: Any, index: int) -> Features:
             jnp.array([one.depth for one in found], float),
             tuple(law for one in found for law in one.laws if is_endless(part)),
             jnp.array([each for one in found for each in one.maps], float),
-            jnp.array([one.wait for one in found], float),
+            jnp.array([one.stride for one in found], float),
         )
 
     each = for_each_part(in_part, process, index)
@@ -69,7 +69,7 @@ def features(process: Any, index: int) -> Features:
         each.depth.max(),
         each.laws,
         each.maps.reshape(-1, 5),
-        each.wait.max(),
+        each.stride.max(),
     )
 
 
@@ -123,7 +123,7 @@ def interval(process: Any, index: int, level: int = 0) -> Interval:
     ends = [over_parts(_ends, law) for law in needs.laws]
     is_bounded = any(map(len, ends))
     count = _BOUNDED_WAITS * (level + 1) if is_bounded else _WAITS * max(level - Grid.level, 0)
-    waits = needs.wait * np.arange(count + 1.0)
+    waits = needs.stride * np.arange(count + 1.0)
     before = (ends[-1][:, None] - waits[None, : count // 2]).ravel()
     kinks = jnp.hstack([jnp.asarray(part.kinks, float), edges, waits[1:], before])
     return part._replace(high=top, kinks=kinks, panels=1)

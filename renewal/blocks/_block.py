@@ -40,8 +40,8 @@ class Features(NamedTuple):
     maps
         For each outcome that changes the wear: the ends of its band, where they lead, and the power
         of the solution below a level. What it leads to a level is rough too, with twice that power.
-    wait
-        The mean wait, by which such an age moves.
+    stride
+        How far a usual wait moves such an age, or how far noise moves wear that can fall.
     """
 
     rough_below: Any = ()
@@ -51,7 +51,7 @@ class Features(NamedTuple):
     depth: Any = 0.0
     laws: tuple[Any, ...] = ()
     maps: Any = ()
-    wait: Any = 0.0
+    stride: Any = 0.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

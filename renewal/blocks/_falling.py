@@ -35,7 +35,8 @@ class FallingInspection(WearInspection):
 
     def _features(self) -> Features:
         grain = scales(self.wear)[1]
-        return Features(grains=self.failure_level / grain, depth=grain / 2)
+        stride = self.wear.deviation(self._mean_wait())
+        return Features(grains=self.failure_level / grain, depth=grain / 2, stride=stride)
 
     def _time_knots(self) -> jax.Array:
         room, noise = jax.lax.stop_gradient((self.failure_level - self.x, self.wear.volatility))

@@ -36,10 +36,9 @@ class LifeInspection(Wait):
     _kinds: ClassVar = ("working", "failed")
 
     def _features(self) -> Features:
-        return Features(rough_at_zero=self.law._singular, laws=(self.law,), wait=self._mean_wait())
-
-    def _mean_wait(self) -> Any:
-        return self.after.mean() if isinstance(self.after, Law) else self.after
+        return Features(
+            rough_at_zero=self.law._singular, laws=(self.law,), stride=self._mean_wait()
+        )
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         left = self.law.after(self.x)
@@ -118,7 +117,7 @@ class StagedInspection(LifeInspection):
         ]
         # A plan makes the panels from the root of this: three for a spread of half a wait.
         grains = (2 * wait / jnp.minimum(*spreads)) ** 2
-        return Features(rough_at_zero=True, grains=grains, laws=laws, wait=wait)
+        return Features(rough_at_zero=True, grains=grains, laws=laws, stride=wait)
 
     def _terms(self, account: Account) -> list[Atom | Density]:
         rule = _double_exponential(account.to._panels * (account.to._grid.order + 1))

@@ -133,6 +133,9 @@ class Wait(Block):
             for term in terms
         ]
 
+    def _mean_wait(self) -> Any:
+        return self.after.mean() if isinstance(self.after, Law) else self.after
+
     def _longest(self, grid: Grid) -> jax.Array:
         """The longest that the wait can last, on this grid."""
         if not isinstance(self.after, Law):

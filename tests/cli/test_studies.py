@@ -98,7 +98,7 @@ def test_laws_nest_in_lists_and_in_each_other():
         ("imperfect-repair", "delay=soon", "delay = 'soon' must be a number"),
         ("imperfect-repair", "delay=true", "delay = True must be a number"),
         ("imperfect-repair", "delay=2020-01-01", "delay = .* must be a number"),
-        ("imperfect-repair", "delay={a=1}", "delay = .* must be a number"),
+        ("imperfect-repair", "threshold={a=1}", "threshold = .* must be a number"),
         ("imperfect-repair", "delay.a=1", "delay = 10 has no parts"),
         ("imperfect-repair", "delay=none", "delay is missing"),
         ("imperfect-repair", "delay", "KEY=VALUE"),

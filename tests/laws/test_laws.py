@@ -144,7 +144,7 @@ def test_select_has_one_component_for_each_family():
     laws = [Fixed(1), Exponential(rate=2), Mixture([0.5, 0.5], [Fixed(3), Fixed(5)])] * 30
     means = jax.jit(jax.vmap(lambda index: select(laws, index).mean()))(np.arange(90))
     assert means.tolist() == [1, 0.5, 4] * 30
-    assert len(select(laws, 0).parts()) == 3
+    assert len(select(laws, 0).components) == 3
 
 
 def test_laws_are_found_by_name():

@@ -232,7 +232,7 @@ def test_costs_that_are_not_sums(policy, expected):
 def test_an_uneven_table_of_costs_against_simulation(policy, rate):
     table = Costs(by_action=[[1, 5, 300], [40, 42, 90], [100, 170, 650]])
     model = REPORT.replace(policy=policy, rate=rate, threshold=[4.8, 6.9], costs=table)
-    mean, error = simulate(model, paths=20_000)["cost_rate"]
+    mean, error = simulate(model, paths=20_000)._as_seen["cost_rate"]
     assert abs(solve(model)["cost_rate"].value - mean) < 4.5 * error < 0.1 * mean
 
 

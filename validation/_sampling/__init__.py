@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from renewal._assembly import _offers
+from renewal._assembly._products._channels import beginning_of
+from renewal._assembly._profile import check
 from renewal._events._form import outline, start_of
-from renewal._questions import _offers
 from renewal._solving._solve import require_x64
 from renewal.blocks._account import DOWN, UP
-from renewal.operators._products._channels import beginning_of
-from renewal.operators._profile import check
 from renewal.validation._sampling import _units
 from renewal.validation._sampling._blocks import Blocks
 from renewal.validation._sampling._terms import Table

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._assembly._profile import profile
+from renewal._assembly._rows._kernel import ProcessKernel
 from renewal._events._following import state_breaks
 from renewal._events._form import outline, space_of
 from renewal._programs import program
@@ -22,8 +24,6 @@ from renewal.kernels._methods._moments import source_at
 from renewal.kernels._methods._sampling import Layout, is_endless
 from renewal.kernels._quadrature import rule
 from renewal.laws._law import on_nodes
-from renewal.operators._profile import profile
-from renewal.operators._rows._kernel import ProcessKernel
 from renewal.validation._sampling._blocks import on_rows
 from renewal.validation.simulators.stepping import INTEGRAL, Step
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._assembly._products._channels import block_of
 from renewal._programs import program
 from renewal.blocks._outcomes import at
 from renewal.models import GammaWear
 from renewal.operators import TRANSITIONS
-from renewal.operators._products._channels import block_of
 from renewal.validation._sampling._blocks import case_numbers, choice, on_rows
 from renewal.validation.simulators import wear_paths
 from renewal.validation.simulators.stepping import Step

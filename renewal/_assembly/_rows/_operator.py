@@ -10,21 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._assembly._offers import offered
+from renewal._assembly._profile import breaks
+from renewal._assembly._rows._cut_tails import decay_truncation, has_heavy_tail, mean_truncation
+from renewal._assembly._rows._kernel import ProcessKernel, sizes_of
+from renewal._assembly._rows._planning import fits, plan
+from renewal._assembly._rows._shifted import Shifted
 from renewal._events._form import outline, start_of
 from renewal._events._soundness import masses
 from renewal._programs import program
-from renewal._questions._offers import offered
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.kernels import Decay, LongRun, transient
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._tabulated import Tabulated
 from renewal.operators import DECAY_RATE, LIFETIME, Operator, Square, Values, root
-from renewal.operators._profile import breaks
-from renewal.operators._rows._cut_tails import decay_truncation, has_heavy_tail, mean_truncation
-from renewal.operators._rows._kernel import ProcessKernel, sizes_of
-from renewal.operators._rows._planning import fits, plan
-from renewal.operators._rows._shifted import Shifted
 
 _GROSS_MASS_ERROR = 1e-2
 

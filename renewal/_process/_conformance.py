@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._events._process import Process
+from renewal._assembly._profile import faults as faults_of_process
 from renewal._events._soundness import checked_masses, mass_flaws
+from renewal._process._process import Process
 from renewal._programs import program
 from renewal._solving._evaluate import evaluate
 from renewal._solving._model import Model
@@ -17,7 +18,6 @@ from renewal._solving._solve import concrete, require_x64
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import sample_kernel
 from renewal.laws._flaws import FlawError, examine, named
-from renewal.operators._profile import faults as faults_of_process
 
 # What quadrature may lose on the middle level.
 _LOST_MASS = 1e-5

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from renewal._assembly._profile import MOST_PANELS, check, panels_for, profile
+from renewal._assembly._rows._kernel import Sizes, sizes_of
 from renewal._events._form import outline
 from renewal._programs import program
 from renewal.errors import InputError
 from renewal.kernels import fits_in_time, plan_time
 from renewal.kernels._grid import Grid
-from renewal.operators._profile import MOST_PANELS, check, panels_for, profile
-from renewal.operators._rows._kernel import Sizes, sizes_of
 
 # Doubles in the samples of a kernel: 400 MB.
 _MAX_SAMPLES = 5e7

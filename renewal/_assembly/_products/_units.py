@@ -19,8 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
 
+from renewal._assembly._offers import offered
+from renewal._assembly._products._channels import Channels, beginning_of, block_of, channels_of
+from renewal._assembly._profile import check, profile
 from renewal._events._form import outline
-from renewal._questions._offers import offered
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.discounting import annuity
@@ -29,8 +31,6 @@ from renewal.kernels import Mesh, gauss
 from renewal.kernels._grid import Grid
 from renewal.kernels._methods._sampling import SAME_INSTANT
 from renewal.operators import LIFETIME, Operator, Values
-from renewal.operators._products._channels import Channels, beginning_of, block_of, channels_of
-from renewal.operators._profile import check, profile
 
 # Size limits: the states of the product, which take about 3 GB, and those times the inspections
 # up to `time`, which take about a minute.

@@ -247,6 +247,6 @@ def _mesh(process: Any, index: int, grid: Grid, kinks: Any, found: StateBreaks) 
     if outline(process).falls:
         # The values are nearly straight far down, so the panels can widen quickly.
         depth = needs.depth * (_FOLDS + _FOLDS_PER_LEVEL * grid.level) + 1e-9 * width
-        first = jax.lax.stop_gradient(jnp.minimum(width, depth / 4) / depth)
-        edges.insert(0, part.low - depth * first ** np.linspace(0, 1, 3 + grid.level // 2))
+        first = jax.lax.stop_gradient(jnp.clip(2 * needs.stride, 1e-3 * depth, depth / 4) / depth)
+        edges.insert(0, part.low - depth * first ** np.linspace(0, 1, 3 + grid.level))
     return Mesh(jnp.concatenate(edges), mesh.degree)

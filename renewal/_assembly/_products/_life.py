@@ -21,11 +21,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._assembly._products._channels import block_of, channels_of
 from renewal.kernels import Mesh
 from renewal.kernels._cells import Cells
 from renewal.kernels._grid import Grid
 from renewal.kernels._quadrature import lagrange, unit_gauss
-from renewal.operators._products._channels import block_of, channels_of
 
 # The width of a thin cell. As a power of 2, it is shifted with no rounding.
 _THIN = 2.0**-30

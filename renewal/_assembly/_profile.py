@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from renewal._assembly._products import _channels
+from renewal._assembly._rows._kernel import ProcessKernel, Sizes, meshes_of
 from renewal._events._following import plan_breaks
 from renewal._events._form import outline, probed, space_of
 from renewal._events._intervals import distinct, features, interval, rough_states
@@ -28,8 +30,6 @@ from renewal.kernels._methods._moments import source_at
 from renewal.kernels._methods._sampling import Form, Layout, sample_kernel, survey
 from renewal.kernels._methods._tabulated import Tabulated
 from renewal.laws._flaws import FlawError, Flaws, named, refuse
-from renewal.operators._products import _channels
-from renewal.operators._rows._kernel import ProcessKernel, Sizes, meshes_of
 
 # More than the quadrature of blocks loses on the coarse grid of a plan. Their mass is 1 by
 # construction, if their parts have no flaw.

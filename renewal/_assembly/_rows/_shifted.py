@@ -18,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
+from renewal._assembly._rows._kernel import ProcessKernel
 from renewal._events._form import probed, space_of
 from renewal.blocks._account import Account
 from renewal.blocks._inspection import Band, WearInspection
 from renewal.blocks._outcomes import at
 from renewal.kernels import Atom, Density, Flow, Kernel, Mesh
 from renewal.kernels._quadrature import snapped
-from renewal.operators._rows._kernel import ProcessKernel
 
 # G is extended to twice the longest wait, and faded out with this many smooth derivatives.
 _SMOOTHNESS = 7

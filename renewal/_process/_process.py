@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal import discounting
+from renewal._assembly import _offers, _profile
+from renewal._assembly._products._ages import AgesOperator
+from renewal._assembly._products._units import UnitsOperator
+from renewal._assembly._rows._kernel import kernel_of
+from renewal._assembly._rows._operator import ProcessOperator, outlasts_exponentials
 from renewal._events._form import outline, space_of
 from renewal._programs import is_traced
-from renewal._questions import _offers
 from renewal._results._declared import Quantity
 from renewal._solving._model import Model
 from renewal.blocks import Block
 from renewal.kernels import Atom, Density, Interval, Landing
 from renewal.kernels._grid import Grid
 from renewal.kernels._states import part_holding, points_of
-from renewal.operators import Operator, _profile
-from renewal.operators._products._ages import AgesOperator
-from renewal.operators._products._units import UnitsOperator
-from renewal.operators._rows._kernel import kernel_of
-from renewal.operators._rows._operator import ProcessOperator, outlasts_exponentials
+from renewal.operators import Operator
 from renewal.parameters import Rule, number
 
 # Not 0, but equal to it: so that a start of 0 can be told from none.

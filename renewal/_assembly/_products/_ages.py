@@ -11,8 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from renewal._assembly._offers import offered
+from renewal._assembly._products._channels import block_of
+from renewal._assembly._products._life import PARTS, Life, Sizes
+from renewal._assembly._profile import check, profile
 from renewal._programs import program
-from renewal._questions._offers import offered
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.blocks._wear import scales
@@ -22,9 +25,6 @@ from renewal.kernels import Atom, Density, Flow, Kernel, fits_in_time, plan_time
 from renewal.kernels._grid import Grid
 from renewal.kernels._quadrature import lagrange, unit_gauss
 from renewal.operators import Operator, Square, Values
-from renewal.operators._products._channels import block_of
-from renewal.operators._products._life import PARTS, Life, Sizes
-from renewal.operators._profile import check, profile
 
 # Size limits: cells of the age, and those times the cells in the longest wait.
 _MOST_CELLS, _MOST_PAIRS = 1500, 4e4

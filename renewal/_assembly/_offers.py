@@ -4,12 +4,12 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from renewal import discounting
+from renewal._assembly._profile import SMALL
 from renewal._events._form import outline
 from renewal._results._declared import Quantity
 from renewal.blocks._account import DOWN, DOWNTIME, UP
 from renewal.errors import InputError
 from renewal.operators import DECAY_RATE, TRANSITIONS
-from renewal.operators._profile import SMALL
 
 DECAY = "asymptotic_failure_rate"
 

@@ -1,0 +1,1 @@
+"""Assemble the events of a `Process` into an operator on one grid, and plan that grid."""

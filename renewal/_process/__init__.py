@@ -1,0 +1,1 @@
+"""`Process`, the model that users write: it hands its events to the layers below."""
