@@ -135,11 +135,13 @@ class StagedInspection(LifeInspection):
         soonest, latest = first.support()
         low, high = (jnp.where(one > 0, one, 0.0) for one in (time - latest, time - soonest))
         cuts = jnp.append(jnp.array(moving_ends(self.delay), float), jnp.asarray(cuts, float))
-        cuts = jnp.where(cuts <= low, low, jnp.where(cuts >= high, high, cuts))
-        edges = jnp.hstack([low, jnp.sort(cuts), high])[:, None]
+        cuts = jnp.sort(jnp.where(cuts <= low, low, cuts))
+        edges = jnp.hstack([low, jnp.where(cuts >= high, high, cuts), high])[:, None]
         (near, far, weights), widths = (one[None, :] for one in self.rule), jnp.diff(edges, axis=0)
-        # Each is measured from its own end, where its law may be singular.
-        ages, since = edges[:-1] + widths * near, time - edges[1:] + widths * far
+        # Each is measured from its own end, where its law may be singular. That end is given as 0,
+        # since compiled code may round a time less itself to either side of it.
+        earlier = jnp.append(jnp.where(cuts >= high, 0.0, high - cuts), 0.0)[:, None]
+        ages, since = edges[:-1] + widths * near, soonest + earlier + widths * far
         is_used = (widths > 0) & (self.phase == 0) & np.ones(near.shape, bool)
         ages, since = (jnp.where(is_used, one, 1.0).ravel() for one in (ages, since))
         return ages, jnp.where(
