@@ -43,7 +43,7 @@ def offered(process: Any) -> Collection[Quantity]:
 
 
 def declared(process: Any) -> list[Quantity]:
-    """The same, with those that need a time."""
+    """All results, those at a time included even if the process has no `time`."""
     return list({offer.name: offer for offer in _offers(process)}.values())
 
 

@@ -35,23 +35,23 @@ class Outline(NamedTuple):
     """What a process has. `names` are its own amounts and sources, in the order of mention."""
 
     names: tuple[str, ...]
-    rewarded: tuple[str, ...]
-    sourced: tuple[str, ...]  # by hand-written terms
-    endless: tuple[str, ...]
-    has_densities: bool  # that are hand-written
+    rewarded: tuple[str, ...]  # the names that add up over time
+    sourced: tuple[str, ...]  # those that hand-written terms give as sources
+    endless: tuple[str, ...]  # sources that never end, and so have no long-run mean
+    has_densities: bool  # some hand-written term is a Density
     has_blocks: bool
     only_blocks: bool
-    has_source: bool
+    has_source: bool  # its method `source` gives something
     can_fail: bool
     can_be_down: bool
-    goes_on: bool  # after any failure
-    can_shift: bool  # is one inspection of wear, from one interval
+    goes_on: bool  # no failure ends it
+    can_shift: bool  # it is one inspection of wear on one interval, as `Shifted` needs
     has_alarm: bool
-    alarms: bool  # all its transitions begin with one
-    falls: bool  # its wear can
-    evolves: bool  # the law of its wear is evolved on the mesh
+    alarms: bool  # every transition is an alarm
+    falls: bool  # some wear can fall
+    evolves: bool  # the law of some wear is evolved on the mesh
     layout: str  # of its kernel: "rows", or for several continuous axes "units" or "ages"
-    bands: tuple  # for each of such units, its outcomes whose `then` is a number, and a function
+    bands: tuple  # by unit: how many outcomes have a number for `then`, and how many a function
 
 
 @by_identity
@@ -89,7 +89,7 @@ def source_of(process: Any, x: Any, origin: Any, time: jax.Array) -> dict[str, A
 
 
 def probed(process: Any, x: Any, origin: Any) -> list[Any]:
-    """The same, with a stand-in for every landing and integral."""
+    """`transitions_of`, with a stand-in for every landing and integral."""
     return transitions_of(process, x, Probe.of(process, origin))
 
 

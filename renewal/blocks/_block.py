@@ -56,7 +56,7 @@ class Features(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Block(abc.ABC):
-    """One transition of a policy. `inspection`, `alarm` and `life` make them."""
+    """One transition of a policy. `inspection`, `alarm`, `life` and `together` make them."""
 
     endings: tuple[Outcome, ...] = ()
     running: Running = Running({}, {}, False, {})
@@ -78,7 +78,7 @@ class Block(abc.ABC):
         Parameters
         ----------
         outcomes
-            From `below`, `working`, `failed` and `ended`.
+            From `below`, `working`, `failed`, `ended` and `aged`.
         weight
             The probability that this block is the one that happens, such as ``to.origin == 1``.
         down

@@ -61,12 +61,11 @@ class Band(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class WearInspection(Wait):
-    """Of wear. With a `floor`, only wear from that level on is counted."""
+    """Of wear that only grows. The other motions of wear derive from it."""
 
     wear: Wear
     failure_level: Any
     noise: Any = None
-    floor: Any = None
 
     _kinds: ClassVar[tuple[str, ...]] = ("below", "working", "failed")
 
@@ -167,8 +166,6 @@ class WearInspection(Wait):
         noise = 0.0 if self.noise is None else jax.lax.stop_gradient(self.noise)
         reach = noise * (_NOISE_REACH + _REACH_PER_LEVEL * level)
         low = self.x + self._least_gain if band.low is None else band.low - reach
-        if self.floor is not None:
-            low = jnp.where(low > self.floor, low, self.floor)
         high = self.failure_level if band.high is None else band.high + reach
         high = jnp.where(high < self.failure_level, high, self.failure_level)
         return low - self.x, high - self.x

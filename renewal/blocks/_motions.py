@@ -53,7 +53,7 @@ def inspection(
         The rate of fatal shocks, as a function of the wear at each instant.
     environment
         The generator of a Markov chain, whose state is the axis "environment". A key of the wear,
-        the wear itself and the hazard may then be lists, with an entry for each state.
+        the wear itself and what `hazard` returns may then be lists, with an entry for each state.
     age
         The age, which must be the second axis, "age". A wear's `exponent` then counts, and the
         outcome `aged` says when the unit is replaced.

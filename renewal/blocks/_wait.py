@@ -52,7 +52,7 @@ class Wait(Block):
 
     @abc.abstractmethod
     def _working(self, account: Account) -> list[Tally]:
-        """Of the outcomes that find it working."""
+        """The tally of each outcome that finds the unit working."""
 
     @property
     def _phases(self) -> int:
@@ -64,7 +64,7 @@ class Wait(Block):
         return False
 
     def _failed_by(self, time: jax.Array, end: jax.Array) -> jax.Array:
-        """The chance of a failure by a time, by the phase at a later one."""
+        """The chance of a failure up to `time`, for each phase that holds at `end`."""
         return self._tails(time)[1]
 
     def _failing(self, time: jax.Array) -> jax.Array:

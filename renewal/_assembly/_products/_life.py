@@ -29,6 +29,7 @@ from renewal.kernels._quadrature import lagrange, unit_gauss
 
 # The width of a thin cell. As a power of 2, it is shifted with no rounding.
 _THIN = 2.0**-30
+# `Sizes` counts its spans in so many parts of the first wait.
 PARTS = 16
 
 

@@ -36,7 +36,7 @@ def outlasts_exponentials(process: Any, grid: Grid) -> jax.Array:
 
 
 class ProcessOperator(Operator):
-    """For a long list of starts it solves from all nodes, and interpolates."""
+    """Of a `Process` with at most one continuous axis. A long list of starts is interpolated."""
 
     plan, fits = staticmethod(plan), staticmethod(fits)
 
