@@ -15,7 +15,7 @@ import numpy as np
 from renewal._deciding._envelope import Piece
 from renewal._deciding._iteration import Solved, best_rule
 from renewal._deciding._rule import Ruled
-from renewal._events._form import outline
+from renewal._events._form import outline, space_of
 from renewal._process._process import Process
 from renewal._results import _charts
 from renewal._results._declared import Level
@@ -181,6 +181,8 @@ def _alternatives(model: Any, periods: Any) -> tuple[list[dict], list[Process]]:
     alternatives = [concrete(one.replace(time=None)) for one in offered.values()]
     if len({jax.tree.structure(one) for one in alternatives}) > 1:
         raise InputError("alternatives may differ in their numbers only")
+    if space_of(alternatives[0]).names:
+        raise InputError("decide needs `states` to return a list of parts, not named axes")
     form = outline(alternatives[0])
     if "cost" not in form.rewarded or not form.goes_on:
         raise InputError("decide needs an amount named cost, in a process that never ends")

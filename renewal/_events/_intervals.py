@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from renewal._events._form import outline, probed, space_of
+from renewal._events._form import outline, probed, space_of, start_of
 from renewal.blocks._block import Block, Features
 from renewal.blocks._evolving import EvolvingInspection
 from renewal.blocks._stages import moving_ends
@@ -117,7 +117,7 @@ def interval(process: Any, index: int, level: int = 0) -> Interval:
 
     spread = [over_parts(partial(_quantile_edges, level), law) for law in needs.laws]
     edges = jax.lax.stop_gradient(jnp.concatenate(spread))
-    top = edges.max() + jax.lax.stop_gradient(jnp.max(process.start))
+    top = edges.max() + jax.lax.stop_gradient(jnp.max(jnp.asarray(start_of(process)[0], float)))
     # A wait shifts the age. So a new unit is found at its multiples, which are exact as edges, and
     # the values have a kink at each multiple before an end of the last law.
     ends = [over_parts(_ends, law) for law in needs.laws]

@@ -22,8 +22,10 @@ from renewal._programs import is_traced
 from renewal._results._declared import Quantity
 from renewal._solving._model import Model
 from renewal.blocks import Block
+from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Interval, Landing
 from renewal.kernels._grid import Grid
+from renewal.kernels._space import Space
 from renewal.kernels._states import part_holding, points_of
 from renewal.operators import Operator
 from renewal.parameters import Rule, number
@@ -190,6 +192,27 @@ class Process(Model):
                 yield Rule("start", inside | (self.start_part != index), demand)
         if self._is_placed and not all(isinstance(part, Interval) for part in parts):
             yield self._start_rule(parts)
+        if space.names:
+            yield from self._rules_of_axes(space)
+
+    def _rules_of_axes(self, space: Space) -> Iterator[Rule]:
+        if self._is_placed and not space.continuous:
+            yield Rule(
+                "start", self.start == 0, "needs an Interval. For finite axes, define beginning"
+            )
+        elif not self._is_placed and isinstance(given := self.beginning(), Mapping):
+            space.check_names(given)
+            named = space.first() | dict(given)
+            if np.ndim(self.start) and not any(map(np.ndim, named.values())):
+                raise InputError("start is a list, which `beginning` does not use")
+            inside = [
+                (one.low <= named[n]) & (named[n] <= one.high)
+                for n, one in space.continuous.items()
+            ]
+            for holds in (space.part_with(named) >= 0, *inside):
+                yield Rule(
+                    "start", holds, "gives way to `beginning`, which has a value off its axis"
+                )
 
     def _start_rule(self, parts: Sequence[Any]) -> Rule:
         xp: Any = jnp if is_traced((parts, self.start, self.start_part)) else np

@@ -60,7 +60,9 @@ class AgeingInspection(WearInspection):
         return super()._among(space, x)
 
     def _flaws(self) -> Flaws:
-        limit, flaws = self._of_kind("aged")[0].level, Flaws()
+        limit = self._of_kind("aged")[0].level
+        longest = self.elapsed(jnp.array([0.0, limit]), self.after).max()
+        flaws = WearInspection._flaws(dataclasses.replace(self, after=longest))
         begun = jnp.maximum(abs(self.x), abs(self.age))
         flaws["wear and age must both start at 0, and one starts at {:.6g}"] = begun > 0, begun
         flaws["aged needs a finite limit, not {:.6g}"] = ~jnp.isfinite(limit), limit

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from renewal.errors import InputError
 from renewal.kernels._space import Space
 from renewal.kernels._states import Interval, part_holding, points_of
+from renewal.kernels._switches import depends_on
 from renewal.laws import Drawn, Law, as_law
 
 _PER_TIME = "_per_time"
@@ -68,11 +69,15 @@ class Outcome(NamedTuple):
             each = {name: values[name] for name in space.finite}
             return space.part_with({n: v(found) if callable(v) else v for n, v in each.items()})
 
-        varies = any(callable(values[name]) for name in space.finite)
-        keeps_age = "age" not in then
-        return self._replace(
-            then=values.get(axis, 0.0), part=part if varies else part(None), keeps_age=keeps_age
-        )
+        value, keeps_age = values.get(axis, 0.0), "age" not in then
+        if not any(callable(values[name]) for name in space.finite):
+            return self._replace(then=value, part=part(None), keeps_age=keeps_age)
+
+        def landing(found: Any) -> Any:
+            # As a function that holds the part's switches, it is followed wherever one is.
+            return as_law(value(found) if callable(value) else value) + 0.0 * part(found)
+
+        return self._replace(then=landing, part=part, keeps_age=keeps_age)
 
     def among(self, states: Sequence[Any]) -> "Outcome":
         """With both `then` and `part`, from those that were given. The part −1 is none."""
@@ -113,6 +118,11 @@ class Outcome(NamedTuple):
         law = (1.0 * made).law
         if not callable(then):
             return self._replace(then=drawn().offset, draw=Draw(law, drawn().factor))
+        if depends_on(lambda found: drawn(found).law):
+            raise InputError(
+                "the keys of a law in `then` must not depend on what was found. Scale or shift the "
+                "law instead, as in found * Uniform(0, 1)"
+            )
         draw = Draw(law, lambda found: drawn(found).factor)
         return self._replace(then=lambda found: drawn(found).offset, draw=draw)
 

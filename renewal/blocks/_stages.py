@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from renewal.blocks._account import Account
-from renewal.blocks._block import Features
+from renewal.blocks._block import Block, Features
 from renewal.blocks._outcomes import Outcome
 from renewal.blocks._wait import Wait
+from renewal.errors import InputError
 from renewal.kernels import Atom, Density, Flow
+from renewal.kernels._space import Space, is_endless
 from renewal.kernels._states import edges_of
 from renewal.laws import Law, _numeric
 from renewal.operators import Tally
@@ -39,6 +41,20 @@ class LifeInspection(Wait):
         return Features(
             rough_at_zero=self.law._singular, laws=(self.law,), stride=self._mean_wait()
         )
+
+    def _among(self, space: Space, x: Any) -> Block:
+        block = super()._among(space, x)
+        # An endless axis is cut where no life reaches, which holds only if each failure renews.
+        renews = (
+            type(o.then) in (int, float) and not (o.then or o.draw)
+            for o in block._of_kind("failed")
+        )
+        if any(map(is_endless, space.continuous.values())) and not all(renews):
+            raise InputError(
+                "on an endless Interval a failure must lead to the age 0. Give the axis a finite "
+                "end, and say with jnp.minimum what happens there"
+            )
+        return block
 
     def _tails(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         left = self.law.after(self.x)

@@ -14,6 +14,7 @@ from renewal.blocks._inspection import WearInspection
 from renewal.blocks._outcomes import Outcome, parted
 from renewal.errors import InputError
 from renewal.kernels._space import Space
+from renewal.laws import Law
 from renewal.laws._flaws import Flaws
 from renewal.operators import TRANSITIONS
 
@@ -47,6 +48,8 @@ def together(
                 "together takes inspection(wear, ...).outcomes(...) for each unit, with wear that "
                 "only grows, and no noise, hazard, environment or age"
             )
+        if isinstance(block.after, Law):
+            raise InputError("units that are inspected together need a fixed wait, not a law")
         if block.running.while_failed or not block.hidden:
             raise InputError(
                 "the failure of a unit in together is hidden, and only the system has downtime: "

@@ -61,6 +61,21 @@ class Arguments(NamedTuple):
     differences: jax.Array
 
 
+def depends_on(function: Callable[[jax.Array], Any], shape: tuple[int, ...] = ()) -> bool:
+    """Whether any array that a function returns is computed from its argument."""
+
+    def arrays(x: jax.Array) -> list[jax.Array]:
+        return [one for one in jax.tree.leaves(function(x)) if isinstance(one, jax.Array)]
+
+    try:
+        jax.vmap(arrays, out_axes=None)(jnp.zeros((1, *shape)))
+    except ValueError as error:
+        if "out_axes" not in str(error):
+            raise
+        return True
+    return False
+
+
 class Switches:
     """A function from a number to any tree of numbers, with its switches.
 

@@ -94,6 +94,37 @@ TWO, AGED = {"one": WORN, "other": WORN}, {"wear": WORN, "age": Interval(0.0, 9.
 WIENER = WienerWear(drift=1, volatility=1)
 
 
+def test_a_finite_axis_that_follows_the_length_of_a_life():
+    def transitions(x):
+        early = {"early": lambda lived: lived < 2}
+        return life(Weibull(2, scale=5)).outcomes(failed(then=early, cost=1 + 9 * x.early))
+
+    found = on_one_level(policy({"early": range(2)}, transitions), ["cost_rate"], level=2)
+    cost = 1 + 9 * -math.expm1(-0.16)
+    assert found["cost_rate"] == pytest.approx(cost / (5 * math.gamma(1.5)), rel=1e-7)
+
+
+def test_a_finite_axis_that_follows_the_wear_found():
+    def graded(x):
+        then = {"wear": 0.0, "grade": lambda wear: wear > 7}
+        return read(x.wear).outcomes(working(then=then), failed(), cost=x.grade)
+
+    def banded(x):
+        low, high = ({"wear": 0.0, "grade": grade} for grade in (0, 1))
+        return read(x.wear).outcomes(below(7, then=low), working(then=high), failed(), cost=x.grade)
+
+    states = {"wear": WORN, "grade": range(2)}
+    one, other = (on_one_level(policy(states, each), ["cost_rate"]) for each in (graded, banded))
+    assert one["cost_rate"] == pytest.approx(other["cost_rate"], rel=1e-5)
+
+
+def test_a_beginning_must_lie_on_the_axes():
+    with pytest.raises(renewal.InputError, match="off its axis"):
+        policy({"repairs": range(3)}, None, {"repairs": 5})
+    with pytest.raises(renewal.InputError, match="define beginning"):
+        policy({"state": [1, 2, 3]}, None).replace(start=2)
+
+
 def by_age(x, *outcomes, **options):
     return read(x.wear, age=x.age, **options).outcomes(*outcomes, working(), failed(), cost=1)
 
@@ -126,6 +157,13 @@ def by_age(x, *outcomes, **options):
             TWO,
             lambda x: together([usual(read(x.one)), usual(read(x.other, after=1.0))]),
             "the same `after`",
+        ),
+        (TWO, lambda x: together(usual(read(one, after=LIFE)) for one in x), "a fixed wait"),
+        ([WORN], lambda x: usual(read(x), then=lambda found: Uniform(0, found)), "Scale or shift"),
+        (
+            {"age": OLD},
+            lambda x: inspection(LIFE, x.age, after=1).outcomes(working(), failed(then=x.age)),
+            "must lead to the age 0",
         ),
         (AGED, by_age, "needs one outcome aged"),
         (AGED, lambda x: by_age(x, aged(9), after=LIFE), "needs a fixed wait"),

@@ -24,7 +24,7 @@ from renewal.errors import InputError
 from renewal.kernels._breaks import find_breaks
 from renewal.kernels._cells import Cells
 from renewal.kernels._grid import Grid
-from renewal.kernels._switches import Switches
+from renewal.kernels._switches import Switches, depends_on
 from renewal.laws._flaws import Flaws
 
 # Shares of a band at which a plan looks at its landings.
@@ -264,16 +264,11 @@ def _check_form(process: Any, block: Any) -> None:
         found = block_of(process, list(x))._settings()
         if outline(process).layout == "ages":
             found.append(block_of(process, [0.0, x[1]]).after)
-        return [one for one in jax.tree.leaves(found) if isinstance(one, jax.Array)]
+        return found
 
-    try:
-        # This fails if anything that is returned depends on x.
-        jax.vmap(settings, out_axes=None)(jnp.zeros((1, len(space_of(process).names))))
-    except ValueError as error:
-        if "out_axes" not in str(error):
-            raise
+    if depends_on(settings, (len(space_of(process).names),)):
         raise InputError(
             "with several continuous axes, the state x may only say where each inspection begins. "
             "For wear and age, the wait may depend on the wear too. Use below(...), aged(...) and "
             "functions for `then`"
-        ) from None
+        )
