@@ -119,7 +119,7 @@ def test_wear_that_does_not_truly_age_is_the_plain_one():
         ("shortest_period=3 shortest_from=5", "shortest_period"),
         ("wear.exponent=2 efficiency=0.5", "efficiency"),
         ("wear.rate_variation=0.3 period=1e-4", "period"),
-        ("wear.process=brownian", "wear.process"),
+        ("wear.process=brownian", "wear: unknown process 'brownian'"),
         ("discount_rate=-1", "discount_rate"),
     ],
 )

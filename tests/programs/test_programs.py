@@ -306,8 +306,11 @@ def test_only_large_work_goes_to_the_accelerator():
     assert float(printed.split()[-1]) == pytest.approx(-4)
 
 
-def test_ctrl_c_leaves_the_compiler_working_for_the_next_call(compilations, monkeypatch):
+def test_ctrl_c_leaves_the_compiler_working_for_the_next_call(compilations, monkeypatch, request):
     options, threads = _compiler.options, []
+    # A shell starts its background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def interrupted():
         threads.append(threading.current_thread())
