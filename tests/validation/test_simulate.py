@@ -90,6 +90,15 @@ def test_the_bound_of_an_unseen_rate_is_per_unit_of_time_simulated(unit):
     assert found["cost_rate"] == pytest.approx((1 / unit, 5 * 3 / (1000 * unit)))
 
 
+@pytest.mark.parametrize("name", ["usage", "two-unit", "inspection", "semi-markov", "lead-time"])
+def test_the_error_of_a_cost_rate_is_its_scatter_where_failures_are_seen(name):
+    model = load_study(name).model
+    runs = [simulate(model, paths=4000, seed=seed, results="cost_rate") for seed in range(8)]
+    values, errors = np.transpose([run["cost_rate"] for run in runs])
+    # The deviation of 8 values lies within a factor of 3 of the true one in 99.7 % of samples.
+    assert 1 / 3 < errors.mean() / values.std(ddof=1) < 3
+
+
 def test_the_seed_fixes_every_digit_whatever_else_is_asked():
     whole = simulate(PATHS, paths=12_345, seed=7)
     for name in ("downtime", "long_run_availability"):

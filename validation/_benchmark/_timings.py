@@ -13,11 +13,12 @@ from renewal.validation import simulate
 from renewal.validation._benchmark._measure import Row, apart, once, timed
 
 _PATHS = 40_000
+# Like the command itself, it ends without waiting for a compilation, but reports its memory first.
 _COMMAND = """
-import json, renewal.cli, renewal.validation._benchmark._measure as measure
-status = renewal.cli.main()
-print(json.dumps(measure.peak_megabytes()))
-raise SystemExit(status)
+import json, os, sys, renewal.cli, renewal.validation._benchmark._measure as measure
+status = renewal.cli.main(sys.argv[1:])
+print(json.dumps(measure.peak_megabytes()), flush=True)
+os._exit(status)
 """
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from renewal.validation.simulators import Experiment, Samples
+from renewal.validation.simulators import Experiment, Samples, ratio
 from renewal.validation.simulators.gamma_paths import passage_within
 from renewal.validation.simulators.stepping import spread_over, up_to_time
 
@@ -93,8 +93,9 @@ def _rates(
     fleet.run_until(burn_in + window)
     while fleet.born.min() < burn_in + window:
         fleet.run_until(fleet.step + 1)
-    rates = fleet.past / window
-    return dict(zip(_LONG_RUN, [fleet.prices @ rates, *rates, 1 - rates[-1]], strict=True))
+    amounts = [fleet.prices @ fleet.past, *fleet.past, window - fleet.past[-1]]
+    rates = (ratio(amount, np.full(count, window)) for amount in amounts)
+    return dict(zip(_LONG_RUN, rates, strict=True))
 
 
 class _Fleet:
